@@ -1,0 +1,226 @@
+"""Where the rays and the pixels are.
+
+x runs right and y up, with the axis at the origin. Users give a beam in their own units;
+inside, a `Scan` and a `Grid` measure everything in detector pixels at the axis.
+"""
+
+import dataclasses
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tomodsm import checks
+from tomodsm.numerics.arrays import Array
+
+_MOST_ATTENUATION = 30  # Beyond exp(30), single precision holds nothing of the far side.
+_GOLDEN_STEPS = np.pi * np.outer([1, 2], ((math.sqrt(5) - 1) / 2) ** np.arange(-1, 3))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _Beam:
+    angles: Array
+    _: dataclasses.KW_ONLY
+    center: float | None = None
+    pixel_size: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._set("angles", _radians(self.angles))
+        self._set("pixel_size", checks.positive("pixel_size", self.pixel_size))
+        if self.center is not None:
+            self._set("center", checks.number("center", self.center, "None or one finite column index"))
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def __eq__(self, other: object) -> bool:
+        return type(self) is type(other) and all(np.array_equal(v, vars(other)[k]) for k, v in vars(self).items())
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    def __repr__(self) -> str:
+        fields = [f for f in dataclasses.fields(self)[1:] if getattr(self, f.name) != f.default]
+        keywords = "".join(f", {f.name}={getattr(self, f.name)!r}" for f in fields)
+        return f"{type(self).__name__}(<{len(self.angles)} angles>{keywords})"
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ParallelBeam(_Beam):
+    """Parallel rays `x cos(angle) + y sin(angle) = (column - center) * pixel_size`.
+
+    Parameters
+    ----------
+    angles
+        One angle a view, in radians, in any order and over any range.
+    center
+        Column index of the rotation axis. None is the middle, `(columns - 1) / 2`.
+    pixel_size
+        Detector pitch. Images are attenuation per unit of this length.
+    attenuation
+        For the exponential transform, mu per unit of that length. Needs a full turn.
+
+    Examples
+    --------
+    >>> ParallelBeam([0, 1, 2], center=63.5)
+    ParallelBeam(<3 angles>, center=63.5)
+    """
+
+    attenuation: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("attenuation", checks.number("attenuation", self.attenuation))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FanBeam(_Beam):
+    """A point source and a flat detector on a circle, as ASTRA's `fanflat`.
+
+    Parameters
+    ----------
+    angles
+        One angle a view, in radians. At 0 the source is below the object.
+    source_origin, origin_detector
+        Distances from the source to the axis, and on to the detector, in the unit of `pixel_size`.
+    center
+        Column index at which the axis is seen. None is the middle, `(columns - 1) / 2`.
+    pixel_size
+        Pitch on the detector itself. Images are attenuation per unit of this length.
+    """
+
+    source_origin: float
+    origin_detector: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("source_origin", checks.positive("source_origin", self.source_origin))
+        wanted = "a finite distance, 0 or more"
+        self._set("origin_detector", checks.number("origin_detector", self.origin_detector, wanted, -1e-300))
+
+
+Beam = ParallelBeam | FanBeam
+BeamLike = Beam | ArrayLike
+
+
+def as_beam(geometry: BeamLike) -> Beam:
+    return geometry if isinstance(geometry, Beam) else ParallelBeam(np.asarray(geometry))
+
+
+def axis_pixel(beam: Beam) -> float:
+    """Return the size of a detector pixel at the axis, in the user's unit."""
+    magnification = 1 + beam.origin_detector / beam.source_origin if isinstance(beam, FanBeam) else 1
+    return beam.pixel_size / magnification
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scan:
+    """The measured rays. A parallel beam is a fan with no divergence."""
+
+    angles: Array
+    columns: int
+    center: float
+    pixel: float = 1.0  # A detector pixel at the axis, in the user's unit.
+    divergence: float = 0.0  # One over the distance from source to axis.
+    attenuation: float = 0.0
+
+    @classmethod
+    def of(cls, beam: Beam, columns: int) -> "Scan":
+        if columns < 2:
+            raise ValueError(f"a sinogram must have at least 2 columns, got {columns}; columns are its last axis")
+        center = (columns - 1) / 2 if beam.center is None else beam.center
+        if not 0 <= center <= columns - 1:
+            raise ValueError(f"center must be a column index on the detector, 0 to {columns - 1}, got {center:g}")
+        if isinstance(beam, ParallelBeam):
+            if abs(beam.attenuation) * beam.pixel_size * columns > _MOST_ATTENUATION:
+                raise ValueError(
+                    f"attenuation times the detector's width must be at most {_MOST_ATTENUATION}, got "
+                    f"{beam.attenuation * beam.pixel_size * columns:g}; give it per unit of pixel_size"
+                )
+            return cls(beam.angles, columns, center, beam.pixel_size, 0.0, beam.attenuation * beam.pixel_size)
+        scan = cls(beam.angles, columns, center, axis_pixel(beam), axis_pixel(beam) / beam.source_origin)
+        if (half_fan := math.degrees(np.abs(scan.rays(scan.ends)[0]).max())) > 60:
+            raise ValueError(
+                f"the fan must open at most 60 degrees to a side, got {half_fan:.0f}; "
+                "give source_origin, origin_detector and pixel_size in one unit"
+            )
+        return scan
+
+    @property
+    def ends(self) -> Array:
+        """The outer edges of the first and last column."""
+        return np.array([-0.5, self.columns - 0.5])
+
+    @property
+    def radii(self) -> tuple[float, float]:
+        """How far from the axis the detector's nearer and farther ends reach."""
+        near, far = sorted(np.abs(self.rays(self.ends)[1]).tolist())
+        return near, far
+
+    def rays(self, column: Array) -> tuple[Array, Array]:
+        """Return each column's ray as a parallel one: its turn from the view's angle, and its offset."""
+        turn = -np.arctan((column - self.center) * self.divergence)
+        return turn, (column - self.center) * np.cos(turn)
+
+    def column(self, offset: Array) -> Array:
+        """Return the column whose ray passes the axis at `offset`."""
+        return self.center + offset / np.sqrt(1 - (offset * self.divergence) ** 2)
+
+    def subset(self, views: Array) -> "Scan":
+        return dataclasses.replace(self, angles=self.angles[views])
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """The image's pixels: how many, how large, and where the middle of them lies."""
+
+    shape: tuple[int, ...]
+    voxel: float = 1.0
+    middle: tuple[float, float] = (0.0, 0.0)
+
+    @property
+    def x(self) -> Array:
+        return self.middle[0] + (np.arange(self.shape[1]) - (self.shape[1] - 1) / 2) * self.voxel
+
+    @property
+    def y(self) -> Array:
+        return self.middle[1] - (np.arange(self.shape[0]) - (self.shape[0] - 1) / 2) * self.voxel
+
+    @property
+    def radius(self) -> float:
+        """The distance from the axis to the farthest corner."""
+        return math.hypot(*(np.abs(self.middle) + np.multiply(self.shape[::-1], self.voxel / 2)))
+
+    def spanning(self, low: ArrayLike, high: ArrayLike) -> "Grid":
+        """Return the pixels, in step with these, that cover the box between two (x, y) corners."""
+        origin = np.array([self.x[0], self.y[0]])
+        first, last = (np.round((np.asarray(corner) - origin) / self.voxel) for corner in (low, high))
+        columns, rows = (last - first + 1).astype(int).tolist()
+        x, y = (origin + (first + last) / 2 * self.voxel).tolist()
+        return Grid((rows, columns), self.voxel, (x, y))
+
+    def copy(self, image: Array, onto: "Grid", out: Array) -> None:
+        """Write the part of an image on this grid that another, in step with it, shares."""
+        down, right = round((self.y[0] - onto.y[0]) / self.voxel), round((onto.x[0] - self.x[0]) / self.voxel)
+        source, target = image[max(down, 0) :, max(right, 0) :], out[max(-down, 0) :, max(-right, 0) :]
+        rows, columns = np.minimum(source.shape, target.shape)
+        out[:] = 0
+        target[:rows, :columns] = source[:rows, :columns]
+
+
+def _radians(value: ArrayLike) -> Array:
+    angles = checks.array("angles", value, "one-dimensional", (1,)).astype(float)
+    checks.finite("angles", angles, "remove those views")
+    angles.flags.writeable = False
+    # By span and step, since true radians may start anywhere and run for several turns.
+    if (span := np.ptp(angles)) > 4.2 * np.pi:
+        step = np.median(np.diff(np.unique(angles)))
+        if step > (0.02 if span > 20 * np.pi else 0.2) and np.abs(step - _GOLDEN_STEPS).min() > 1e-3:
+            warnings.warn(
+                f"angles span {span:.4g} in steps of {step:.3g}, which looks like degrees; "
+                "they are taken as radians, so convert them with numpy.radians",
+                stacklevel=2,
+            )
+    return angles

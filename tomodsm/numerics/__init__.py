@@ -1,0 +1,1 @@
+"""Machinery that knows nothing of tomography: compilation, SIMD, FFTs, threads and memory."""

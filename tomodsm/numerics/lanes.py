@@ -1,0 +1,152 @@
+"""Eight complex64 numbers as one SIMD value inside kernels.
+
+Numba does not vectorise short fixed-length loops, so the vector is spelled out here and LLVM maps
+it to whatever registers the processor has. Lanes add and subtract, and multiply by lanes or by a
+number. `load` and `store` take a flat index into a contiguous array, and do not check it.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 8
+
+_FLOATS = ir.VectorType(ir.FloatType(), 2 * WIDTH)
+_FAST = ("fast",)
+
+
+class _LanesType(types.Type):
+    pass
+
+
+_LANES = _LanesType("Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _FLOATS)
+
+
+def _indices(floats: list[int]) -> Any:
+    return ir.Constant(ir.VectorType(ir.IntType(32), len(floats)), floats)
+
+
+def _pick(builder: Any, vector: Any, floats: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, _indices(floats))
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), _FLOATS.as_pointer())
+
+
+def _repeated(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_FLOATS, None), number, ir.IntType(32)(0))
+    return _pick(builder, first, [0] * 2 * WIDTH)
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, array, *args[:2]), align=4)
+
+    return _LANES(array, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, array, *args[:2]), align=4)
+
+    return types.void(array, types.intp, lanes), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring an element into the cache. An index out of bounds does no harm."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        address = builder.bitcast(_address(context, builder, array, *args), byte)
+        builder.call(function, [address, word(0), word(3), word(1)])
+
+    return types.void(array, types.intp), emit
+
+
+@intrinsic
+def transpose(_: Any, source: Any, i: Any, source_step: Any, target: Any, j: Any, target_step: Any) -> Any:
+    """Transpose a tile of 16 x 16 float32, whose rows start at `i`, `i + source_step` and so on."""
+    side = 2 * WIDTH
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def addresses(array_type: Any, array: Any, first: Any, step: Any) -> list[Any]:
+            starts = (builder.add(first, builder.mul(step, step.type(k))) for k in range(side))
+            return [_address(context, builder, array_type, array, start) for start in starts]
+
+        rows = [builder.load(address, align=4) for address in addresses(source, *args[:3])]
+        zips = [_indices([half + k // 2 + k % 2 * side for k in range(side)]) for half in (0, WIDTH)]
+        for _ in range(4):  # Four perfect shuffles swap the four bits of row and column.
+            rows = [builder.shuffle_vector(rows[k], rows[k + WIDTH], z) for k in range(WIDTH) for z in zips]
+        for row, address in zip(rows, addresses(target, *args[3:]), strict=True):
+            builder.store(row, address, align=4)
+
+    return types.void(source, types.intp, types.intp, target, types.intp, types.intp), emit
+
+
+@intrinsic
+def total(_: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = args[0]
+        while (half := vector.type.count // 2) > 1:
+            low, high = (_pick(builder, vector, list(range(i, i + half))) for i in (0, half))
+            vector = builder.fadd(low, high, flags=_FAST)
+        number = context.make_complex(builder, types.complex64)
+        number.real, number.imag = (builder.extract_element(vector, ir.IntType(32)(i)) for i in (0, 1))
+        return number._getvalue()
+
+    return types.complex64(lanes), emit
+
+
+@intrinsic
+def _add(_: Any, a: Any, b: Any) -> Any:
+    return _LANES(a, b), lambda context, builder, signature, args: builder.fadd(*args, flags=_FAST)
+
+
+@intrinsic
+def _subtract(_: Any, a: Any, b: Any) -> Any:
+    return _LANES(a, b), lambda context, builder, signature, args: builder.fsub(*args, flags=_FAST)
+
+
+@intrinsic
+def _multiply(_: Any, lanes: Any, factor: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        a, b = args
+        if isinstance(factor, types.Float):
+            return builder.fmul(a, _repeated(builder, b), flags=_FAST)
+        if factor == _LANES:
+            real, imag = (_pick(builder, b, [i // 2 * 2 + k for i in range(2 * WIDTH)]) for k in (0, 1))
+        else:
+            real, imag = (_repeated(builder, builder.extract_value(b, k)) for k in (0, 1))
+        swapped = _pick(builder, a, [i ^ 1 for i in range(2 * WIDTH)])
+        signed = builder.fmul(imag, ir.Constant(_FLOATS, [-1.0, 1.0] * WIDTH), flags=_FAST)
+        products = builder.fmul(a, real, flags=_FAST), builder.fmul(swapped, signed, flags=_FAST)
+        return builder.fadd(*products, flags=_FAST)
+
+    single = types.float32 if isinstance(factor, types.Float) else types.complex64
+    return _LANES(lanes, factor if factor == _LANES else single), emit
+
+
+def _define(symbol: Any, function: Any) -> None:
+    overload(symbol)(lambda a, b: (lambda a, b: function(a, b)) if a == _LANES else None)
+
+
+_define(operator.add, _add)
+_define(operator.sub, _subtract)
+_define(operator.mul, _multiply)

@@ -1,0 +1,164 @@
+"""The settings of the method, the same at every entry point."""
+
+import dataclasses
+import difflib
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from tomodsm import checks
+from tomodsm.numerics.arrays import Array
+
+Auto = Literal["auto"]
+
+_SUPPORTS = ("auto", "hull", "disc", "square")
+_SOLID_SUPPORTS = {"ball": "disc", "cube": "square"}
+_PROBE_RANGES = {
+    "gamma": ("between 0 and 1 (1.5 for planes in 3D)", 0, 1.5),
+    "width": ("above 0, in pixels", 0, math.inf),
+    "alpha": ("above 2 (3 for planes in 3D)", 2, math.inf),
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Settings:
+    """How to reconstruct. What is "auto" is chosen from each slice; the rest is used as given.
+
+    Parameters
+    ----------
+    gamma
+        Sobolev scale, between 0 and 1. At 0.5 grey levels are quantitative; less flattens
+        contrast and streaks.
+    width
+        Radius of the probe's flat top, in detector pixels at the axis. Wider is smoother.
+    alpha
+        Decay of the probe outside its top, above 2. Less gives a longer tail.
+    support
+        The domain, outside which the image is zero: "auto" or "hull" (the object's outline, or
+        the field of view where it cannot be found; "hull" then warns), "square" (the image),
+        "disc" (inscribed in it), or a boolean mask of the image's shape. "cube" and "ball" are
+        the same as "square" and "disc".
+    taper
+        Angle in radians over which the views at the edges of a gap fade out.
+    outliers
+        Whether to replace impulses in the sinogram. "auto" does if views are at most 3 degrees
+        apart, since only then can an impulse be told from a wire.
+    sharpness
+        Leans the automatic choice to detail (+) or smoothness (-), from -5 to 5. One step
+        halves the automatic width, and the weight of total variation in refinement.
+    refine
+        Number of refinement steps. 15 is a good start.
+    positive
+        Whether refinement keeps the image from going below zero. "auto" does, unless the data
+        are clearly negative somewhere.
+
+    Examples
+    --------
+    >>> Settings(gamma=0.5, support="disc")
+    Settings(gamma=0.5, support='disc')
+    """
+
+    gamma: float | Auto = "auto"
+    width: float | Auto = "auto"
+    alpha: float | Auto = "auto"
+    support: str | Array = "auto"
+    taper: float = math.pi / 18
+    outliers: bool | Auto = "auto"
+    sharpness: float = 0
+    refine: int = 0
+    positive: bool | Auto = "auto"
+
+    def __post_init__(self) -> None:
+        checked = {
+            "support": _support(self.support),
+            "taper": checks.number("taper", self.taper, "from 0 to pi/2, in radians", -1e-300, math.pi / 2 + 1e-6),
+            "outliers": _switch("outliers", self.outliers),
+            "sharpness": checks.number("sharpness", self.sharpness, "from -5 to 5", -5.000001, 5.000001),
+            "refine": checks.count("refine", self.refine, 0),
+            "positive": _switch("positive", self.positive),
+        }
+        for name, (wanted, low, high) in _PROBE_RANGES.items():
+            value = getattr(self, name)
+            if not (isinstance(value, str) and value == "auto"):
+                checked[name] = checks.number(name, value, f"'auto' or a number {wanted}", low, high)
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Settings) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        return f"Settings({', '.join(self._shown())})"
+
+    def __str__(self) -> str:
+        # ASTRA passes an option on as its str, and aborts the process if that holds a comma.
+        return " ".join(self._shown()) or "defaults"
+
+    def _shown(self) -> list[str]:
+        return [
+            f"{name}=<mask {'x'.join(map(str, value.shape))}>" if isinstance(value, np.ndarray) else f"{name}={value!r}"
+            for name, value in vars(self).items()
+            if isinstance(value, np.ndarray) or value != getattr(Settings, name)
+        ]
+
+    def as_options(self) -> dict[str, Any]:
+        """Return the fields as a dict, for ASTRA's `cfg["option"]` or as keywords."""
+        return dict(vars(self))
+
+    def _key(self) -> tuple[object, ...]:
+        return tuple((v.shape, v.tobytes()) if isinstance(v, np.ndarray) else v for v in vars(self).values())
+
+
+def changed(settings: Settings, changes: Mapping[str, Any]) -> Settings:
+    """Return `settings` with `changes`, refusing a name that is not a setting."""
+    if not isinstance(settings, Settings):
+        raise TypeError(f"settings must be a tomodsm.Settings, got {settings!r}; make one with Settings(...)")
+    names = list(vars(settings))
+    for name in changes:
+        if name not in names:
+            close = difflib.get_close_matches(str(name).lower(), names, 1)
+            hint = f"did you mean {close[0]!r}? " if close else ""
+            raise UnknownSettingError(f"unknown setting {name!r}; {hint}the settings are {', '.join(names)}")
+    return dataclasses.replace(settings, **changes)
+
+
+def warn_if_idle(settings: Settings) -> None:
+    if settings.sharpness and settings.width != "auto" and not settings.refine:
+        warnings.warn("sharpness has no effect, since width is given; set width='auto'", stacklevel=3)
+    if settings.positive is True and not settings.refine:
+        warnings.warn("positive has no effect without refinement; set refine=15", stacklevel=3)
+
+
+def refuse_unused(settings: Settings, used: tuple[str, ...], where: str) -> None:
+    """Refuse any setting that asks for something which `where` does not do."""
+    for name, value in vars(settings).items():
+        if name not in used and value != getattr(DEFAULTS, name) and value is not False:
+            raise ValueError(f"{name} does not apply to {where}, got {value!r}; leave it out")
+
+
+class UnknownSettingError(TypeError, ValueError):
+    """A wrong keyword to Python, and a wrong value to a host that passes options in a dict."""
+
+
+def _switch(name: str, value: Any) -> bool | Auto:
+    if np.ndim(value) == 0 and value in ("auto", 0, 1):  # ASTRA passes booleans as 0 and 1.
+        return "auto" if value == "auto" else bool(value)
+    raise ValueError(f"{name} must be 'auto', True or False, got {value!r}")
+
+
+def _support(value: Any) -> str | Array:
+    if np.ndim(value) > 0:
+        return checks.mask("support", value, (2, 3))
+    if value not in (*_SUPPORTS, *_SOLID_SUPPORTS):
+        raise ValueError(f"support must be one of {_SUPPORTS} or a boolean mask, got {value!r}")
+    return _SOLID_SUPPORTS.get(str(value), str(value))
+
+
+DEFAULTS = Settings()
+PAPER = Settings(gamma=0.4, width=1, alpha=3, support="square", outliers=False)
