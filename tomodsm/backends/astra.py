@@ -1,0 +1,90 @@
+"""ASTRA's back-projector. ASTRA is GPL, so it is imported only here and in its plugin, on demand."""
+
+import math
+import threading
+from dataclasses import dataclass
+from types import ModuleType
+
+import numpy as np
+
+from tomodsm.core.backprojector import Rays
+from tomodsm.core.views import is_offset
+from tomodsm.geometry import Grid, Scan
+from tomodsm.numerics.arrays import Array
+
+_REGISTRY = threading.Lock()  # ASTRA's tables of objects are not thread-safe.
+
+
+def import_astra() -> ModuleType:
+    try:
+        import astra
+    except ImportError as error:
+        raise ImportError(
+            f"ASTRA is not installed ({error}); run `pip install astra-toolbox`, or use backend='native'"
+        ) from error
+    module: ModuleType = astra
+    return module
+
+
+@dataclass(frozen=True)
+class ScriptProjector:
+    """The projector that a script made, with its grid, and its scan if that is plain parallel beam."""
+
+    id: int
+    grid: Grid
+    scan: Scan | None
+
+
+class AstraBackprojector:
+    """Uses the script's projector if it has the rays wanted, and else makes a parallel one like it."""
+
+    batch = 1
+    calibrated = False  # Ray-driven, with a scale and a moire that depend on the kind of projector.
+
+    def __init__(self, rays: Rays, grid: Grid, script: ScriptProjector | None = None) -> None:
+        if rays.attenuation:
+            raise ValueError("backend='astra' cannot back-project with attenuation; use backend='native'")
+        self._astra, self._rays, self._grid = import_astra(), rays, grid
+        self._cuda = script is not None and self._astra.projector.is_cuda(script.id)
+        self._script = script if script and script.grid == grid and _serves(script, rays) else None
+
+    def __call__(self, views: Array, out: Array) -> None:
+        for rows, image in zip(views, out, strict=True):
+            if self._script and self._script.scan:
+                columns = np.arange(self._script.scan.columns) - self._rays.first_column(self._script.scan.center)
+                image[:] = self._run(self._script.id, rows.take(columns, axis=1, mode="clip"))
+            else:
+                image[:] = self._run_own(rows)
+
+    def _run_own(self, views: Array) -> Array:
+        astra, rays, grid = self._astra, self._rays, self._grid
+        finer = math.ceil(1 / grid.voxel - 1e-6)  # Rays farther apart than pixels would leave holes.
+        at = np.arange((rays.columns - 1) * finer + 1) / finer
+        if finer > 1:
+            views = np.array([np.interp(at, np.arange(rays.columns), view) for view in views])
+        across = np.column_stack([np.cos(rays.angles), np.sin(rays.angles)])
+        middle = (at[-1] / 2 - rays.center - across @ grid.middle)[:, None] * across
+        vectors = np.hstack([across[:, ::-1] * [1, -1], middle / grid.voxel, across / finer / grid.voxel])
+        beam = astra.create_proj_geom("parallel_vec", len(at), vectors)
+        with _REGISTRY:
+            projector = astra.create_projector(
+                "cuda" if self._cuda else "linear", beam, astra.create_vol_geom(*grid.shape)
+            )
+        try:
+            return self._run(projector, views)
+        finally:
+            with _REGISTRY:
+                astra.projector.delete(projector)
+
+    def _run(self, projector: int, views: Array) -> Array:
+        with _REGISTRY:
+            image: Array = self._astra.OpTomo(projector).BP(np.ascontiguousarray(views, np.float32))
+        return image
+
+
+def _serves(script: ScriptProjector, rays: Rays) -> bool:
+    """Return whether the script has these views, and its detector all the columns that matter."""
+    scan = script.scan
+    if scan is None or is_offset(scan) or script.grid.voxel < 0.99:
+        return False
+    return np.array_equal(scan.angles, rays.angles) and rays.reach <= scan.radii[1] + 1

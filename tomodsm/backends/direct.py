@@ -1,0 +1,45 @@
+"""The sum over views, pixel by pixel: the exact reference, and the only way with attenuation."""
+
+import numpy as np
+
+from tomodsm.backends import spectra
+from tomodsm.core.backprojector import Rays
+from tomodsm.geometry import Grid
+from tomodsm.numerics.arrays import Array
+from tomodsm.numerics.jit import kernel
+
+_FINE = 16  # Samples a pixel; linear interpolation between them is then exact to 0.1%.
+_VIEWS_AT_ONCE = 32
+
+
+class DirectBackprojector:
+    batch = 1
+    calibrated = True
+
+    def __init__(self, rays: Rays, grid: Grid) -> None:
+        self._rays, self._grid, self._gains = rays, grid, spectra.band(rays, grid.voxel)
+
+    def __call__(self, views: Array, out: Array) -> None:
+        rays, length = self._rays, _FINE * self._rays.columns
+        origins = spectra.position(rays, 0, 0)
+        out[:] = 0
+        for rows, image in zip(views, out, strict=True):
+            for first in range(0, len(rows), _VIEWS_AT_ONCE):
+                some = slice(first, first + _VIEWS_AT_ONCE)
+                fine = spectra.upsampled(rows[some], origins[some], self._gains, length, -length // 2)
+                _smear(fine, rays.angles[some], self._grid.x, self._grid.y, rays.attenuation, image)
+
+
+@kernel
+def _smear(fine: Array, angles: Array, x: Array, y: Array, mu: float, image: Array) -> None:
+    middle, last = fine.shape[1] // 2, fine.shape[1] - 1.001
+    for view in range(len(angles)):
+        cos, sin = np.cos(angles[view]), np.sin(angles[view])
+        along_row = np.exp(mu * sin * x)
+        for row in range(len(y)):
+            weight = np.exp(-mu * cos * y[row])
+            for column in range(len(x)):
+                at = min(max(middle + _FINE * (x[column] * cos + y[row] * sin), 0), last)
+                i = np.uintp(at)
+                value = fine[view, i] + (at - i) * (fine[view, i + np.uintp(1)] - fine[view, i])
+                image[row, column] += weight * along_row[column] * value

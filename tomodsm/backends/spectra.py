@@ -1,0 +1,51 @@
+"""Views in Fourier space, where they are shifted by fractions of a pixel and interpolated."""
+
+import numpy as np
+
+from tomodsm.core.backprojector import Rays, aperture
+from tomodsm.numerics import fft
+from tomodsm.numerics.arrays import Array
+from tomodsm.numerics.jit import kernel
+
+
+def band(rays: Rays, voxel: float) -> Array:
+    """Return the gain of each frequency that the grid can show, with the FFT's normalisation."""
+    gains = aperture(np.fft.rfftfreq(rays.columns), voxel) / rays.columns
+    return gains[gains > 0].astype(np.float32)
+
+
+def position(rays: Rays, x: float, y: float) -> Array:
+    """Return the column at which each view sees a point."""
+    return rays.center + x * np.cos(rays.angles) + y * np.sin(rays.angles)
+
+
+def shifted(views: Array, origins: Array, gains: Array, out: Array) -> None:
+    """Write the spectrum of each view, as seen from its column in `origins`, to `out`."""
+    fft.rfft(views, views.shape[1], out)
+    turn(out, origins / views.shape[1], gains)
+
+
+def upsampled(views: Array, origins: Array, gains: Array, length: int, start: int = 0) -> Array:
+    """Return one period of each view in `length` samples, of which sample `-start` is its origin."""
+    spectra, out = np.empty((len(views), len(gains)), np.complex64), np.empty((len(views), length), np.float32)
+    shifted(views, origins, gains, spectra)
+    fft.irfft(spectra, length, out, start)
+    return out
+
+
+@kernel
+def turn(spectra: Array, cycles: Array, gains: Array) -> None:
+    """Multiply frequency k of each view by `gains[k] exp(2 pi i k cycles)`."""
+    run = 64  # Phases are made in two levels, since a sine for each would cost more than the FFT.
+    fine = np.empty(run, np.complex64)
+    for view in range(len(spectra)):
+        step, phase = np.exp(2j * np.pi * cycles[view]), 1 + 0j
+        for k in range(run):
+            fine[k] = phase
+            phase *= step
+        coarse = 1 + 0j
+        for first in range(0, len(gains), run):
+            part, gain, base = spectra[view, first : first + run], gains[first : first + run], np.complex64(coarse)
+            for k in range(len(gain)):
+                part[k] *= fine[k] * base * gain[k]
+            coarse *= phase

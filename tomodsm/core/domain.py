@@ -1,0 +1,140 @@
+"""The domain: where the object may be, and R1, the exact sinogram of its indicator function."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from tomodsm.core import polygon
+from tomodsm.core.views import is_offset
+from tomodsm.geometry import Grid, Scan
+from tomodsm.numerics.arrays import Array
+from tomodsm.numerics.jit import kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """An outline, and the part of it that is shown: a mask if given, else a convex polygon."""
+
+    kind: Literal["given", "hull", "field of view"]
+    edges: Array  # Rows of x0, y0, x1, y1, with the inside on the left.
+    shown: Array
+
+    @classmethod
+    def given(cls, support: str | Array, grid: Grid) -> "Domain":
+        if isinstance(support, str) and support == "disc":
+            radius = min(grid.shape) * grid.voxel / 2
+            mask = np.hypot(grid.x - grid.middle[0], grid.y[:, None] - grid.middle[1]) <= radius
+            return cls("given", polygon.edges(polygon.circle(radius, grid.middle)), mask)
+        mask = np.ones(grid.shape, bool) if isinstance(support, str) else support
+        if mask.shape != grid.shape:
+            raise ValueError(f"support must have the image's shape, {grid.shape}, got {mask.shape}")
+        return cls("given", _outline(mask, grid), mask)
+
+    @classmethod
+    def hull(cls, corners: Array) -> "Domain":
+        return cls("hull", polygon.edges(corners), corners)
+
+    @property
+    def area(self) -> float:
+        return polygon.area(self.edges)
+
+    @property
+    def radius(self) -> float:
+        return float(np.hypot(*self.edges[:, :2].T).max())
+
+    def chords(self, scan: Scan) -> Array:
+        """Return R1, averaged over each detector pixel."""
+        if self.radius * scan.divergence >= 1:
+            raise ValueError(
+                f"support must not reach the source, {scan.pixel / scan.divergence:g} from the axis, got a "
+                f"radius of {self.radius * scan.pixel:g}; use a smaller image or support='auto'"
+            )
+        out = np.zeros((len(scan.angles), scan.columns))
+        _add_chords(self.edges, scan.angles, scan.center, scan.divergence, scan.attenuation, out)
+        return (out / np.cos(scan.rays(np.arange(scan.columns))[0])).astype(np.float32)
+
+    def cut(self, image: Array, grid: Grid) -> None:
+        """Set the image to zero outside. A pixel on a hull keeps the part of it that is inside."""
+        if self.kind == "given":
+            image[~self.shown] = 0
+        else:
+            depths = np.array([-0.5, 0.5]) * grid.voxel if self.kind == "hull" else np.array([-1e-3, 0])
+            polygon.weigh(image, self.shown, grid, depths, np.array([0.0, 1.0]))
+
+    def pixels(self, grid: Grid) -> Array:
+        """Return which pixels are shown."""
+        ones = np.ones(grid.shape, np.float32)
+        self.cut(ones, grid)
+        return ones > 0
+
+
+def field_of_view(scan: Scan) -> Array:
+    """Return the polygon of points that every view sees, or one of each two opposite views."""
+    near, far = scan.radii
+    corners = polygon.circle(far)
+    if far - near < 0.5 or is_offset(scan):
+        return corners
+    views = scan.subset(spread(scan.angles, 180))
+    return polygon.clip(corners, *bounds(views, np.tile(scan.ends, (len(views.angles), 1))))
+
+
+def beyond_view(scan: Scan, corners: Array, overhang: float) -> Domain:
+    """Return the domain for an object of unknown outline, which overhangs the detector so far.
+
+    Only the field of view is shown, but the outline lies beyond it: a map that fell toward its
+    edge, where the object may not, would make a bright rim.
+    """
+    far = scan.radii[1]
+    radius = far * 1.05 ** math.ceil(math.log(1 + (overhang + 3) / far, 1.05))  # Steps, to share maps.
+    if scan.divergence:
+        radius = min(radius, (far + 1 / scan.divergence) / 2)
+    return Domain("field of view", polygon.edges(polygon.circle(radius)), corners)
+
+
+def bounds(scan: Scan, shadows: Array) -> tuple[Array, Array]:
+    """Return the half-planes that keep a point within each view's (first, last) column."""
+    turn, offset = scan.rays(shadows)
+    return (scan.angles[:, None] + turn + [np.pi, 0]).ravel(), (offset * [-1, 1]).ravel()
+
+
+def spread(angles: Array, most: int) -> Array:
+    """Return up to `most` views, evenly picked in order of angle, whatever order they came in."""
+    order = np.argsort(angles % (2 * np.pi), kind="stable")
+    return order[np.linspace(0, len(order) - 1, min(most, len(order))).round().astype(int)]
+
+
+def _outline(mask: Array, grid: Grid) -> Array:
+    steps = np.pad(mask, 1).astype(np.int8)
+    x = np.append(grid.x, grid.x[-1] + grid.voxel) - grid.voxel / 2
+    y = np.append(grid.y, grid.y[-1] - grid.voxel) + grid.voxel / 2
+    row, column = np.nonzero(across := np.diff(steps[1:-1], axis=1))
+    down = across[row, column] > 0
+    upright = np.column_stack([x[column], y[row + ~down], x[column], y[row + down]])
+    row, column = np.nonzero(along := np.diff(steps[:, 1:-1], axis=0))
+    left = along[row, column] > 0
+    return np.vstack([upright, np.column_stack([x[column + left], y[row], x[column + ~left], y[row]])])
+
+
+@kernel
+def _add_chords(edges: Array, angles: Array, center: float, divergence: float, mu: float, out: Array) -> None:
+    """Add the depth at which each ray leaves, and take away that at which it enters."""
+    for view in range(len(angles)):
+        cos, sin = np.cos(angles[view]), np.sin(angles[view])
+        for k in range(len(edges)):
+            depth0, depth1 = edges[k, 1] * cos - edges[k, 0] * sin, edges[k, 3] * cos - edges[k, 2] * sin
+            zoom0, zoom1 = 1 / (1 + divergence * depth0), 1 / (1 + divergence * depth1)
+            u0 = center + 0.5 + (edges[k, 0] * cos + edges[k, 1] * sin) * zoom0
+            u1 = center + 0.5 + (edges[k, 2] * cos + edges[k, 3] * sin) * zoom1
+            low, high = max(min(u0, u1), 0), min(max(u0, u1), out.shape[1])
+            if high <= low:
+                continue
+            rate, sign = 1 / (u1 - u0), np.sign(u0 - u1)
+            for column in range(int(low), math.ceil(high)):
+                a, b = max(low, column), min(high, column + 1)
+                part = ((a + b) / 2 - u0) * rate
+                depth = depth0 * zoom0 + part * (depth1 * zoom1 - depth0 * zoom0)
+                if divergence:
+                    depth /= zoom0 + part * (zoom1 - zoom0)
+                out[view, column] += sign * (b - a) * (math.expm1(mu * depth) / mu if mu else depth)

@@ -1,0 +1,15 @@
+"""The convolution `k * g`, without wrap-around."""
+
+from tomodsm.core.padding import padded
+from tomodsm.core.probe import Probe, response
+from tomodsm.numerics import fft
+from tomodsm.numerics.arrays import Array
+
+
+def apply_filter(views: Array, probe: Probe, first: int, out: Array, attenuation: float = 0.0) -> None:
+    """Write the filtered views to `out`, from column `first` on. That may lie off the detector."""
+    views, margin = padded(views)
+    first += margin
+    columns, wanted = views.shape[1], out.shape[1]
+    length = fft.fast_length(max(2 * (columns - first), 2 * (first + wanted), columns, wanted))
+    fft.convolve(views, response(probe, length, attenuation), out, first)

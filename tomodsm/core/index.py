@@ -1,0 +1,96 @@
+"""The index function of the Direct Sampling Method.
+
+    image = B[w (k * g)] / B[w (k * R1)]    inside the domain, and 0 outside
+
+g is the sinogram, k the probing filter, w the weights, B a back-projector and R1 the sinogram of
+the domain. Numerator and denominator go through one operator, so a constant is exact for any scan.
+"""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Sequence
+
+import numpy as np
+
+from tomodsm.core import normalisation
+from tomodsm.core.backprojector import Backend, Rays
+from tomodsm.core.domain import Domain, spread
+from tomodsm.core.filtering import apply_filter
+from tomodsm.core.normalisation import NormalisationMap
+from tomodsm.core.probe import Probe
+from tomodsm.core.views import Views
+from tomodsm.geometry import Grid, Scan
+from tomodsm.numerics.arrays import Array, Scratch
+
+_DENSE = 3  # Pixels between neighbouring views at the domain's edge, beyond the probe's diameter.
+
+
+class IndexFunction:
+    """The method for one scan and one grid, out to `reach` from the axis. Threads may share it."""
+
+    def __init__(self, scan: Scan, grid: Grid, taper: float, reach: float, backend: Backend) -> None:
+        self.scan, self.grid, self.views = scan, grid, Views.of(scan, taper)
+        self.rays = Rays.covering(grid, reach, self.views.angles, self.views.center, scan.attenuation)
+        self.first = self.rays.first_column(self.views.center)
+        self.weights = self.views.weights.astype(np.float32)
+        if self.weights.shape[1] > 1:
+            self.weights = self.weights.take(self.first + np.arange(self.rays.columns), axis=1, mode="clip")
+        self.backproject = backend(self.rays, grid)
+        self._scratch, self._lock = Scratch(), threading.Lock()
+        self._maps: OrderedDict[object, NormalisationMap] = OrderedDict()
+
+    def numerator(self, sinograms: Sequence[Array], probes: Sequence[Probe], out: Array) -> None:
+        """Write `B[w (k * g)]` of each sinogram to `out`."""
+        filtered = self._scratch("filtered", (len(sinograms), len(self.rays.angles), self.rays.columns))
+        for sinogram, probe, rows in zip(sinograms, probes, filtered, strict=True):
+            apply_filter(self.views.arrange(sinogram), probe, self.first, rows, self.scan.attenuation)
+            rows *= self.weights
+        self.backproject(filtered, out)
+
+    def normalise(self, image: Array, sinogram: Array, probe: Probe, domain: Domain) -> None:
+        """Turn the sinogram's numerator into the image, in place."""
+        if self._has_closed_form(probe, domain):
+            if domain.kind == "field of view":  # A disc's filtered view is flat, so any angles will do.
+                if abs(self.views.coverage - 1) > 1e-6:
+                    image /= np.float32(self.views.coverage)
+                return domain.cut(image, self.grid)
+            depths, values = normalisation.edge_profile(probe, self.grid.voxel)
+            if 10 * depths[-1] * domain.radius < domain.area:
+                return normalisation.divide_at_edge(image, domain.shown, self.grid, depths, values)
+        self.map(probe, domain).divide(image, mean_density(sinogram, self.scan, domain))
+        return domain.cut(image, self.grid)
+
+    def map(self, probe: Probe, domain: Domain) -> NormalisationMap:
+        """Return `B[w (k * R1)]`. The last few are kept, for slices that share probe and domain."""
+        if domain.kind == "hull":
+            return self._make_map(probe, domain)
+        key = probe, domain.edges.tobytes()
+        with self._lock:
+            if key in self._maps:
+                return self._maps[key]
+        made = self._make_map(probe, domain)
+        with self._lock:
+            self._maps[key] = made
+            if len(self._maps) > 2:
+                self._maps.popitem(last=False)
+        return made
+
+    def _make_map(self, probe: Probe, domain: Domain) -> NormalisationMap:
+        values = np.empty((1, *self.grid.shape), np.float32)
+        self.numerator([domain.chords(self.scan)], [probe], values)
+        return NormalisationMap(values[0], domain.pixels(self.grid))
+
+    def _has_closed_form(self, probe: Probe, domain: Domain) -> bool:
+        """Return whether the map of a domain found from the data is known without making it."""
+        plain = probe.gamma == 0.5 and not self.scan.attenuation and self.weights.shape[1] == 1
+        if domain.kind == "given" or not plain or not self.backproject.calibrated:
+            return False
+        dense = domain.radius * self.views.step < _DENSE + 2 * probe.width
+        return domain.kind == "field of view" or (dense and probe.alpha >= 4 and self.views.coverage > 0.998)
+
+
+def mean_density(sinogram: Array, scan: Scan, domain: Domain) -> float:
+    """Return the constant on the domain that has the sinogram's mass."""
+    views = spread(scan.angles, 32)
+    chords = domain.chords(scan.subset(views)).sum(dtype=float)
+    return float(sinogram[views].sum(dtype=float) / chords) if chords > 0 else 0.0

@@ -1,0 +1,44 @@
+"""Division by the normalisation map, and the closed form that the map takes on a complete scan."""
+
+import numpy as np
+
+from tomodsm.core import polygon
+from tomodsm.core.backprojector import aperture
+from tomodsm.core.probe import Probe
+from tomodsm.geometry import Grid
+from tomodsm.numerics.arrays import Array
+
+_FLOOR = 0.4  # Of the map's typical value; below it, division would only amplify noise.
+_FLAT = 0.005  # The map counts as 1 where it is this close.
+
+
+class NormalisationMap:
+    """The image of the domain's indicator function, ready to divide by."""
+
+    def __init__(self, values: Array, inside: Array) -> None:
+        sample = values[inside]
+        typical = np.median(np.abs(sample[:: 1 + sample.size // 10007])) if sample.size else 0
+        floor = _FLOOR * float(typical) or 1.0
+        self.gain = 1 / np.maximum(values, np.float32(floor))
+        self._shortfall = np.maximum(1 - values / np.float32(floor), 0)
+
+    def divide(self, image: Array, mean: float) -> None:
+        """Divide in place. What the floor holds back is made up by `mean`, so a constant stays exact."""
+        image *= self.gain
+        image += np.float32(mean) * self._shortfall
+
+
+def edge_profile(probe: Probe, voxel: float) -> tuple[Array, Array]:
+    """Return depths behind a straight edge, and the map there at gamma 0.5, until it is 1."""
+    step = max(probe.width, voxel, 1) / 8
+    frequency = np.fft.rfftfreq(4096, step)
+    line = np.fft.fftshift(np.fft.irfft(probe.window(frequency) * aperture(frequency, voxel)))
+    depths, values = (np.arange(4096) - 2048) * step, np.cumsum(line) - line / 2
+    wanted = slice(2048 - int(np.ceil(voxel / 2 / step)), max(int(np.argmax(values > 1 - _FLAT)), 2056) + 1)
+    return depths[wanted], np.minimum(values[wanted], 1)
+
+
+def divide_at_edge(image: Array, corners: Array, grid: Grid, depths: Array, values: Array) -> None:
+    """Divide by the map of a convex domain that is much wider than the probe, and cut to it."""
+    inside = np.clip(depths / grid.voxel + 0.5, 0, 1)
+    polygon.weigh(image, corners, grid, depths, inside / np.maximum(values, _FLOOR))

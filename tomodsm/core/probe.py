@@ -1,0 +1,90 @@
+"""The probe `min(1, (r / width) ** -alpha)`, and the filter that its duality product amounts to."""
+
+import math
+from dataclasses import dataclass
+from functools import cache, lru_cache
+
+import numpy as np
+
+from tomodsm.numerics.arrays import Array
+from tomodsm.numerics.jit import kernel
+
+_LOG_STEP = 1e-3
+_ARGUMENTS = np.exp(np.arange(math.log(1e-5), math.log(2e3), _LOG_STEP))
+
+
+@dataclass(frozen=True)
+class Probe:
+    gamma: float
+    width: float
+    alpha: float
+    dimensions: int = 2
+
+    def __post_init__(self) -> None:
+        n = self.dimensions
+        if self.gamma >= n / 2:
+            raise ValueError(f"gamma must be between 0 and {n / 2:g} in {n}D, got {self.gamma:g}")
+        if self.alpha <= n:
+            raise ValueError(f"alpha must be above {n} in {n}D, got {self.alpha:g}")
+
+    def window(self, frequency: Array) -> Array:
+        """Return the probe's Fourier transform at cycles per pixel, scaled to 1 at zero."""
+        return spectrum(2 * np.pi * self.width * frequency, self.alpha, self.dimensions)
+
+
+def spectrum(argument: Array, alpha: float, dimensions: int = 2) -> Array:
+    """Return W, the radial Fourier transform of `min(1, r ** -alpha)` with W(0) = 1."""
+    return np.interp(np.abs(argument), _ARGUMENTS, _tabulated(alpha, dimensions), left=1, right=0)
+
+
+@lru_cache(maxsize=32)
+def response(probe: Probe, length: int, attenuation: float = 0.0) -> Array:
+    """Return the filter `|v| ** (2 gamma) W(2 pi width v)` for a circular convolution of `length`.
+
+    It is exact for lags up to half the length. The cusp at zero gives the kernel a long tail, so
+    it is made on a much finer grid and cut; sampling it on the FFT's own grid shifts grey levels.
+    """
+    fine = 16 * length
+    # With attenuation the radial frequency is sqrt(v^2 - m^2). Means over cells tame its singularity.
+    edges = np.maximum(np.arange(fine // 2 + 2) - 0.5, 0) / fine
+    radial = np.sqrt(np.maximum(edges**2 - (attenuation / (2 * np.pi)) ** 2, 0))
+    power = 2 * probe.gamma + 1
+    ramp = np.diff(radial**power) / (power * np.diff(edges))
+    taps = np.fft.irfft(ramp * probe.window((radial[1:] + radial[:-1]) / 2))
+    lags = np.arange(length)
+    return np.fft.fft(taps[np.minimum(lags, length - lags)]).real
+
+
+def smooth_probe(r: Array, width: float, alpha: float) -> Array:
+    """Return the twice differentiable probe of the paper's appendix, scaled to 1 on its top.
+
+    Lengths are in the paper's unit, the side of the domain, so `width` is below 1. A quintic
+    joins top and tail over the last `width ** 2` before `width`.
+    """
+    s = np.clip((r - width) / width**2 + 1, 0, 1)
+    slope, curvature = -alpha * width, alpha * (alpha + 1) * width**2
+    blend = s**3 * (1 - s) * (slope * (3 * s - 4) + curvature * (1 - s) / 2)
+    return np.maximum(r / width, 1) ** -alpha + blend
+
+
+@lru_cache(maxsize=64)
+def _tabulated(alpha: float, dimensions: int) -> Array:
+    # The probe is a mixture of balls of radius r >= 1, whose shares of its mass are r ** (n - alpha).
+    return _mix(_ball(dimensions), (alpha - dimensions) * _LOG_STEP)
+
+
+@cache
+def _ball(dimensions: int) -> Array:
+    from scipy.special import j1, spherical_jn
+
+    return (2 * j1(_ARGUMENTS) if dimensions == 2 else 3 * spherical_jn(1, _ARGUMENTS)) / _ARGUMENTS
+
+
+@kernel
+def _mix(ball: Array, rate: float) -> Array:
+    """Average `ball`, linear between its samples, with a weight that decays at `rate` from each on."""
+    keep, mean = math.exp(-rate), -math.expm1(-rate) / rate
+    mixed = np.zeros_like(ball)
+    for i in range(len(ball) - 2, -1, -1):
+        mixed[i] = keep * mixed[i + 1] + (1 - mean) * ball[i] + (mean - keep) * ball[i + 1]
+    return mixed

@@ -1,0 +1,161 @@
+"""Parallel views from a fan beam or an offset axis.
+
+Each line through the object may have been measured twice, once from either side. It is read from
+both, with shares that fade smoothly toward the ends of the detector and of each measured arc. One
+rule thus gives a short scan its redundancy weights and an offset axis its blend.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tomodsm.core.weights import Circle
+from tomodsm.geometry import Scan
+from tomodsm.numerics.arrays import Array
+from tomodsm.numerics.jit import kernel
+
+_TAPS = 6  # Lanczos interpolation along the detector: a linear one would blur a second time.
+_FADE = np.radians(10)
+
+
+@dataclass(frozen=True, eq=False)
+class Rebinning:
+    """A linear map. Side 0 is the ray itself and side 1 its reverse."""
+
+    direction: Array  # (measured view): its row once repeats are averaged.
+    column: Array  # (side, column): the first measured column that it is interpolated from.
+    taps: Array  # (side, column, tap)
+    row: Array  # (view, side, column): the direction just before the ray.
+    shares: Array  # (view, side, column, 2): for that direction and the next.
+
+    @classmethod
+    def of(
+        cls, scan: Scan, circle: Circle, angles: Array, offsets: Array, taper: float, offset_axis: bool
+    ) -> tuple["Rebinning", Array]:
+        """Return the map to rays at `angles` and `offsets`, and how far each ray counts as measured."""
+        position = scan.column(np.stack([offsets, -offsets]))
+        turn = np.array([[0], [np.pi]]) - scan.rays(position)[0]
+        inside = np.minimum(position + 0.5, scan.columns - 0.5 - position)
+        blend = max(min(scan.center, scan.columns - 1 - scan.center), 1)
+        # Past the detector's end the edge value stands in, unless the reverse ray is there to ask.
+        trust = np.where(inside > 0, _smoothstep(inside / blend) + 1e-3, 0 if offset_axis else 1e-4)
+        row = np.empty((len(angles), *position.shape), np.int32)
+        shares, measured = np.empty((*row.shape, 2), np.float32), np.empty(row.shape[::2], np.float32)
+        starts = circle.angles - circle.angles[0]
+        _share(
+            np.append(starts, 2 * np.pi), circle.gap, _fade(circle), circle.step, taper,
+            angles - circle.angles[0], turn, trust, not scan.divergence, row, shares, measured,
+        )  # fmt: skip
+        return cls(circle.direction, *_lanczos(position, scan.columns), row, shares), measured
+
+    @classmethod
+    def repeating(cls, source: Array, views: int, columns: int) -> "Rebinning":
+        """Return the map that shows the measured views `source` as they are."""
+        row = np.repeat(source.astype(np.int32)[:, None, None], columns, 2)
+        shares = np.tile(np.array([1, 0], np.float32), (*row.shape, 1))
+        return cls(np.arange(views), np.arange(columns)[None], np.ones((1, columns, 1), np.float32), row, shares)
+
+    def apply(self, sinogram: Array) -> Array:
+        out = np.zeros(self.row.shape[::2], np.float32)
+        scale = (1 / np.bincount(self.direction)).astype(np.float32)
+        lines = np.zeros((len(scale) + 1, out.shape[1]), np.float32)
+        _resample(sinogram, self.direction, scale, self.column[0], self.taps[0], lines)
+        _gather(lines, self.row, self.shares, 0, out)
+        if np.array_equal(self.taps[1], self.taps[0, ::-1]) and np.array_equal(self.column[1], self.column[0, ::-1]):
+            lines = lines[:, ::-1]
+        else:
+            lines[:] = 0
+            _resample(sinogram, self.direction, scale, self.column[1], self.taps[1], lines)
+        _gather(lines, self.row, self.shares, 1, out)
+        return out
+
+
+def _smoothstep(x: Array) -> Array:
+    return np.sin(np.pi / 2 * np.clip(x, 0, 1)) ** 2
+
+
+def _fade(circle: Circle) -> Array:
+    """Return each direction's trust, which falls toward the ends of its arc; the first is repeated."""
+    trust = np.ones(len(circle.angles))
+    for edge in np.flatnonzero(circle.gap | np.roll(circle.gap, 1)):
+        apart = np.abs((circle.angles - circle.angles[edge] + np.pi) % (2 * np.pi) - np.pi)
+        trust = np.minimum(trust, _smoothstep(apart / _FADE) + 1e-2)
+    return np.append(trust, trust[0])
+
+
+def _lanczos(position: Array, columns: int) -> tuple[Array, Array]:
+    position = np.clip(position, 0, columns - 1)
+    nodes = np.floor(position).astype(np.intp)[..., None] + np.arange(_TAPS) - (_TAPS // 2 - 1)
+    weights = np.sinc(nodes - position[..., None]) * np.sinc((nodes - position[..., None]) / (_TAPS / 2))
+    first = np.clip(nodes[..., 0], 0, max(columns - _TAPS, 0))
+    folded = (np.clip(nodes, 0, columns - 1) - first[..., None])[..., None] == np.arange(_TAPS)
+    taps = (weights[..., None] * folded).sum(-2)
+    return first, (taps / taps.sum(-1, keepdims=True)).astype(np.float32)
+
+
+@kernel
+def _share(
+    starts: Array, gap: Array, fade: Array, step: float, taper: float, angles: Array, turn: Array,
+    detector: Array, prefer_direct: bool, row: Array, shares: Array, measured: Array,
+) -> None:  # fmt: skip
+    trust = np.empty(turn.shape)
+    measured[:] = 0
+    ends, one = starts[1:], np.uintp(1)
+    rates, rises = 1 / (ends - starts[:-1]), fade[1:] - fade[:-1]
+    for view in range(len(angles)):
+        for side in range(2):
+            base = angles[view] % (2 * np.pi)
+            k = np.uintp(min(np.searchsorted(ends, (base + turn[side, 0]) % (2 * np.pi)), len(gap) - 1))
+            for m in range(turn.shape[1]):
+                angle = base + turn[side, m]
+                angle -= 2 * np.pi * np.floor(angle / (2 * np.pi))
+                while k < len(gap) - 1 and angle >= ends[k]:
+                    k += one
+                while k > 0 and angle < starts[k]:
+                    k -= one
+                later, seen = (angle - starts[k]) * rates[k], 1.0
+                arc = fade[k] + later * rises[k]
+                if gap[k]:  # The views at its edges are repeated into it, and fade out.
+                    width = ends[k] - starts[k]
+                    reach = min(max(taper, step), width)
+                    early = max(1 - later * width / reach, 0)
+                    late = max(1 - (1 - later) * width / reach, 0)
+                    seen, arc = early + late, 1e-2 / (1 + (min(later, 1 - later) * width / step) ** 2)
+                    later = late / seen if seen > 0 else np.round(later)
+                trust[side, m] = arc * detector[side, m]
+                row[view, side, m], shares[view, side, m, 1] = k, later
+                if detector[side, m] > 0:
+                    measured[view, m] = min(measured[view, m] + seen, 1)
+        for m in range(turn.shape[1]):
+            direct, reverse = trust[0, m], trust[1, m]
+            if prefer_direct:  # A parallel view needs no interpolation, and its reverse may.
+                reverse *= max(1 - direct, 0)
+            part = direct / (direct + reverse)
+            for side, whole in enumerate((part, 1 - part)):
+                shares[view, side, m, 1] *= whole
+                shares[view, side, m, 0] = whole - shares[view, side, m, 1]
+
+
+@kernel
+def _resample(sinogram: Array, direction: Array, scale: Array, column: Array, taps: Array, lines: Array) -> None:
+    """Add each view, interpolated along the detector, to its direction's line."""
+    view = np.zeros(max(sinogram.shape[1], _TAPS), np.float32)
+    for k in range(len(sinogram)):
+        for j in range(sinogram.shape[1]):
+            view[j] = sinogram[k, j] * scale[direction[k]]
+        line = lines[direction[k]]
+        for m in range(len(line)):
+            value = line[m]
+            for tap in range(_TAPS):
+                value += taps[m, tap] * view[np.uintp(column[m] + tap)]
+            line[m] = value
+    lines[-1] = lines[0]
+
+
+@kernel
+def _gather(lines: Array, row: Array, shares: Array, side: int, out: Array) -> None:
+    for view in range(len(out)):
+        rows, parts, target = row[view, side], shares[view, side], out[view]
+        for m in range(len(target)):
+            k = np.uintp(rows[m])
+            target[m] += parts[m, 0] * lines[k, m] + parts[m, 1] * lines[k + np.uintp(1), m]
