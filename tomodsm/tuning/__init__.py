@@ -1,0 +1,1 @@
+"""What is "auto" in the settings, chosen from one slice's data. Nothing here depends on their unit."""

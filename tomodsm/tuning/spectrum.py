@@ -1,0 +1,84 @@
+"""Signal and noise in a sinogram, frequency by frequency."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tomodsm.core.domain import Domain, spread
+from tomodsm.geometry import Scan
+from tomodsm.numerics.arrays import Array
+
+_BANDS = 32
+_SLOPES = np.linspace(-1, 1.5, 6)  # About that of sharp edges, whose power falls as v ** -3 in 2D.
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The mean power of a view, in bands, beyond that of a constant on the domain."""
+
+    frequency: Array
+    bandwidth: Array
+    signal: Array
+    noise: float  # The variance of a ray through the domain.
+    columns: int
+
+    @classmethod
+    def of(cls, sinogram: Array, scan: Scan, domain: Domain) -> "Spectrum":
+        views = spread(scan.angles, int(np.clip(80_000 / scan.columns, 40, 256)))
+        return cls.beyond(sinogram[views], domain.chords(scan.subset(views)))
+
+    @classmethod
+    def beyond(cls, rows: Array, chords: Array, dimensions: int = 2) -> "Spectrum":
+        """Measure what is left of `rows` after their best multiple of the domain's `chords`."""
+        rows, columns = unexplained(rows, chords), rows.shape[1]
+        # Differences have no step at the detector's ends, which would leak into every frequency.
+        frequency = np.fft.rfftfreq(max(columns, 16))[1:]
+        lines = np.fft.rfft(np.diff(rows), max(columns, 16))[:, 1:]
+        power = (lines.real**2 + lines.imag**2).mean(0) / (2 * np.sin(np.pi * frequency)) ** 2
+        edges = np.unique(np.round(np.linspace(0, 1, _BANDS + 1) ** 2 * len(frequency)).astype(int))
+        counts = np.diff(edges)
+        middles, power = (np.add.reduceat(values, edges[:-1]) / counts for values in (frequency, power))
+        signal, floor = _separate(middles, power, counts * len(rows), dimensions + 1)
+        return cls(middles, counts * frequency[0], signal, floor / columns * _concentration(rows, chords), columns)
+
+
+def unexplained(rows: Array, chords: Array) -> Array:
+    chords = chords.astype(float)
+    return rows - chords * ((rows * chords).sum() / max((chords**2).sum(), 1e-30))
+
+
+def _concentration(rows: Array, chords: Array) -> float:
+    """Return how much noisier the rays through the domain are than all, as they are with few photons."""
+    bends, weights = np.abs(np.diff(rows, 2)), chords[:, 1:-1].astype(float)
+    bends = np.minimum(bends, 4 * bends.mean() if bends.size else 0) ** 2  # Edges are not noise.
+    plain = bends.sum() * weights.sum()
+    return float((bends * weights).sum() * bends.size / plain) if plain > 0 else 1.0
+
+
+def _separate(frequency: Array, power: Array, samples: Array, slope: float) -> tuple[Array, float]:
+    """Split power into signal and a white floor.
+
+    Where the floor dominates, the signal is taken from a fitted power law: even a little of the
+    floor, mistaken for signal, would outweigh all the rest.
+    """
+    scale = power.min()
+    if not scale > 0:
+        return power, 0.0
+    power = power / scale
+    used = frequency >= min(0.02, frequency[-4])
+    laws = (frequency / frequency[-1]) ** -(slope + _SLOPES[:, None])
+    model = np.tile(power, (len(laws), 1))
+    for _ in range(6):
+        signal_part = np.clip(1 - 1 / model, 0, 1)
+        weights = used / (model**2 * (1 / samples + (0.3 * signal_part) ** 2))
+        ll, l1, one = (weights * laws**2).sum(1), (weights * laws).sum(1), weights.sum(1)
+        lp, p = (weights * laws * power).sum(1), (weights * power).sum(1)
+        floors = np.clip((ll * p - l1 * lp) / (ll * one - l1**2), 0, p / one)
+        sizes = np.maximum((lp - floors * l1) / ll, 0)
+        model = floors[:, None] + sizes[:, None] * laws
+    misfit = (weights * (power - model) ** 2).sum(1) + (_SLOPES / 0.5) ** 2
+    belief = np.exp((misfit.min() - misfit) / 2)
+    floor, law = belief @ floors / belief.sum(), belief @ (sizes[:, None] * laws) / belief.sum()
+    error = power / np.sqrt(samples) + 0.02 * floor
+    blend = law + (power - floor - law) * law**2 / (law**2 + (3 * error) ** 2)
+    return scale * np.maximum(np.maximum(blend, power - floor - 4 * error), 0), float(scale * floor)
