@@ -1,0 +1,1 @@
+"""Iterative refinement: our extension, and not part of the paper's method."""

@@ -1,0 +1,83 @@
+"""Accelerated proximal gradient (FISTA) from the one-pass image, with total variation and positivity."""
+
+import math
+
+import numpy as np
+
+from tomodsm.core.domain import Domain, spread
+from tomodsm.geometry import Grid, Scan
+from tomodsm.numerics.arrays import Array
+from tomodsm.refinement import choice
+from tomodsm.refinement.misfit import Misfit, dot
+from tomodsm.refinement.projector import Projector
+from tomodsm.refinement.variation import Denoiser
+from tomodsm.settings import Settings
+from tomodsm.tuning.probe import Sampling
+from tomodsm.tuning.spectrum import Spectrum
+from tomodsm.tuning.tuner import Slice
+
+
+class Refiner:
+    def __init__(self, scan: Scan, settings: Settings) -> None:
+        self._scan, self._settings, self._sampling = scan, settings, Sampling.of(scan)
+        Projector(scan, Grid((1, 1)), 1)  # Refuses, before any work, a scan that it cannot serve.
+
+    def refine(self, start: Array, start_grid: Grid, each: Slice) -> tuple[Array, Grid]:
+        """Return the refined image, on the part of the grid (continued if need be) that the domain fills."""
+        scan, domain = self._scan, each.domain
+        corners = domain.edges[:, :2]
+        grid = start_grid if domain.kind == "given" else start_grid.spanning(corners.min(0), corners.max(0))
+        image = np.empty(grid.shape, np.float32)
+        start_grid.copy(start, grid, image)
+        unit = np.float32(np.abs(each.sinogram).max())
+        if not unit:
+            return image, grid
+        sinogram, image = each.sinogram / unit, image / unit
+        power = Spectrum.of(sinogram, scan, domain)
+        shown = domain.pixels(grid)
+        inside = Domain.hull(corners).pixels(grid) if domain.kind == "field of view" else shown
+        projector = Projector(scan, grid, domain.radius + grid.voxel)
+        if domain.kind == "field of view":
+            _fill(image, inside & ~shown, sinogram, projector)
+        misfit = Misfit(scan, choice.knee(power, self._sampling, domain.area), enclosed=domain.kind == "hull")
+        weight = choice.weight(power, self._sampling, domain.area, misfit.noise_gain, image[shown])
+        weight *= 2.0**-self._settings.sharpness
+        denoise = Denoiser(
+            inside, choice.is_positive(sinogram[spread(scan.angles, 64)], power, self._settings.positive)
+        )
+        image = _fista(image, sinogram, projector, misfit, denoise, weight, grid.voxel**2, self._settings.refine)
+        return image * shown * unit, grid
+
+
+def _fill(image: Array, unseen: Array, sinogram: Array, projector: Projector) -> None:
+    """Give the part of the object that overhangs the detector the density that the data lack."""
+    chords = projector.forward(unseen.astype(np.float32))
+    if size := dot(chords, chords):
+        image[unseen] = dot(sinogram - projector.forward(image), chords) / size
+
+
+def _fista(
+    image: Array, sinogram: Array, projector: Projector, misfit: Misfit, denoise: Denoiser, weight: float, area: float, steps: int
+) -> Array:  # fmt: skip
+    """Minimise the misfit plus `weight` times total variation.
+
+    Each step shows the misfit's curvature along it at no cost. One that was too long for that
+    curvature is taken again, shorter, so the iteration cannot diverge.
+    """
+    curvature, t = 0.6 * area, 1.0
+    residual = projector.forward(image) - sinogram
+    now = ahead = [image, residual, misfit(residual)]  # All linear in the image, so momentum is free.
+    for _ in range(steps):
+        gradient = projector.adjoint(ahead[2])
+        while True:
+            image = denoise(ahead[0] - gradient / np.float32(curvature), weight * area / curvature)
+            residual = projector.forward(image) - sinogram
+            new = [image, residual, misfit(residual)]
+            moved, seen, weighed = (a - b for a, b in zip(new, ahead, strict=True))
+            length = dot(moved, moved)
+            if not dot(seen, weighed) > curvature * length + 1e-10 * area * dot(image, image):
+                break
+            curvature = 1.2 * max(curvature, min(dot(seen, weighed) / max(length, 1e-30), 4 * curvature))
+        t, momentum = (1 + math.sqrt(1 + 4 * t * t)) / 2, t - 1
+        now, ahead = new, [a + np.float32(momentum / t) * (a - b) for a, b in zip(new, now, strict=True)]
+    return image
