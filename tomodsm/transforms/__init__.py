@@ -1,0 +1,1 @@
+"""The paper's other transforms, through the same probe, filter and normalisation."""

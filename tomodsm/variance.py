@@ -1,0 +1,173 @@
+"""Error bars: the paper's variance analysis, made exact for the discrete operator.
+
+The image is linear in the sinogram, so a pixel's variance is the sum over rays of the ray's
+variance times its squared coefficient. Views repeated in a taper, and rays shared in rebinning,
+add their coefficients before squaring.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tomodsm import backends, checks
+from tomodsm.core.backprojector import aperture
+from tomodsm.core.index import IndexFunction
+from tomodsm.core.probe import Probe, response
+from tomodsm.core.rebinning import Rebinning
+from tomodsm.geometry import BeamLike, Scan, as_beam
+from tomodsm.numerics import fft, machine
+from tomodsm.numerics.arrays import Array
+from tomodsm.numerics.jit import kernel
+from tomodsm.reconstruction import checked_scan, grid_for, sinogram_at, working_memory
+from tomodsm.settings import DEFAULTS, Settings, changed
+from tomodsm.tuning.tuner import Slice, Tuner
+
+_FINE = 32  # Kernel samples a pixel.
+_BUDGET = 2e9  # Coefficients summed, about two seconds' worth. It sets how many pixels are computed.
+
+
+def noise_map(
+    geometry: BeamLike,
+    sigma: ArrayLike,
+    *,
+    columns: int | None = None,
+    sinogram: ArrayLike | None = None,
+    shape: int | tuple[int, int] | None = None,
+    voxel_size: float | None = None,
+    settings: Settings = DEFAULTS,
+    workers: int | None = None,
+    **changes_to_settings: Any,
+) -> Array:
+    """Predict the standard deviation of each pixel that `reconstruct` returns.
+
+    Parameters
+    ----------
+    geometry, shape, voxel_size, settings, workers, **changes_to_settings
+        As for `reconstruct`, without refinement.
+    sigma
+        Standard deviation of the line integrals, independent from ray to ray: one number, or
+        an array that broadcasts to (view, column).
+    columns
+        The detector's width, unless `sinogram` or `sigma` shows it.
+    sinogram
+        One (view, column) sinogram, from which to choose what is "auto". Without it, `gamma`,
+        `width` and `alpha` must be given, and an automatic support is the field of view.
+
+    Returns
+    -------
+    ndarray
+        float32, as (row, column), in the image's unit. On a large grid the variance is exact on
+        a lattice and interpolated between.
+    """
+    settings, sigmas = changed(settings, changes_to_settings), checks.array("sigma", sigma, "(view, column)", (0, 1, 2))
+    scan, data = _scan(geometry, sigmas, columns, sinogram)
+    if settings.refine:
+        raise ValueError(f"refine must be 0, since refinement is not linear, got {settings.refine}")
+    if data is None and "auto" in (settings.gamma, settings.width, settings.alpha):
+        raise ValueError("gamma, width and alpha are chosen from data; give sinogram=..., or settings from tune()")
+    grid = grid_for(scan, shape, voxel_size)
+    checks.fits(f"a map of shape {grid.shape}", working_memory(scan, grid, settings), "use a smaller shape")
+    tuner = Tuner(scan, grid, settings)
+    index = IndexFunction(scan, grid, settings.taper, tuner.reach, backends.native)
+    nothing = np.zeros((len(scan.angles), scan.columns), np.float32)
+    each = Slice(nothing, tuner.without_outline(nothing)) if data is None else tuner.prepare(data)
+    probe, image = tuner.probe([each]), np.empty((1, *grid.shape), np.float32)
+    index.numerator([each.sinogram], [probe], image)
+    domain = tuner.reviewed(each, image[0], grid, probe).domain
+    image[0] = np.sqrt(
+        _numerator_variance(index, probe, np.broadcast_to(sigmas, nothing.shape), checks.workers(workers))
+    )
+    index.normalise(image[0], nothing, probe, domain)
+    return image[0] / np.float32(scan.pixel)
+
+
+def _scan(
+    geometry: BeamLike, sigmas: Array, columns: int | None, sinogram: ArrayLike | None
+) -> tuple[Scan, Array | None]:
+    checks.finite("sigma", np.atleast_1d(sigmas))
+    if sigmas.min() < 0:
+        raise ValueError(f"sigma must not be negative, got {sigmas.min():g}")
+    data = None
+    if sinogram is not None:
+        stack, scan = checked_scan(checks.array("sinogram", sinogram, "(view, column)", (2,)), geometry)
+        data = sinogram_at(stack, 0)
+        if columns not in (None, scan.columns):
+            raise ValueError(f"columns must be the sinogram's, {scan.columns}, got {columns}; leave it out")
+    else:
+        scan = Scan.of(as_beam(geometry), checks.count("columns", columns or (sigmas.shape or [None])[-1], 2))
+    rays = len(scan.angles), scan.columns
+    if any(side not in (1, whole) for side, whole in zip(sigmas.shape[::-1], rays[::-1], strict=False)):
+        raise ValueError(f"sigma must be one number or broadcast to {rays}, got shape {sigmas.shape}")
+    return scan, data
+
+
+def _numerator_variance(index: IndexFunction, probe: Probe, sigmas: Array, workers: int) -> Array:
+    scan, grid, views = index.scan, index.grid, index.views
+    source = views.source
+    rays = source if isinstance(source, Rebinning) else Rebinning.repeating(source, len(scan.angles), scan.columns)
+    variances = np.zeros((rays.direction.max() + 1, scan.columns))
+    np.add.at(variances, rays.direction, (sigmas / np.bincount(rays.direction)[rays.direction, None]) ** 2)
+    taps = _kernel(probe, scan, grid.voxel)
+    side = max(int(math.sqrt(_BUDGET / (len(views.angles) * len(taps) / _FINE * (2 + rays.taps[:, 0].size)))), 24)
+    x, y = (np.linspace(axis[0], axis[-1], min(side, len(axis))) for axis in (grid.x, grid.y))
+
+    def row(height: float) -> Array:
+        found = _variances(
+            x, height, views.angles, views.center, views.weights, scan.attenuation, taps,
+            rays.column, rays.taps, rays.row, rays.shares, variances,
+        )  # fmt: skip
+        return np.interp(grid.x, x, found)
+
+    rows = np.array(list(machine.threaded(row, y.tolist(), workers)))
+    return np.column_stack([np.interp(-grid.y, -y, column) for column in rows.T])
+
+
+def _kernel(probe: Probe, scan: Scan, voxel: float) -> Array:
+    """Return the filter as the back-projector sees it, finely sampled, out to where its square is spent."""
+    length = fft.fast_length(max(2 * scan.columns, 64))
+    gains = response(probe, length, scan.attenuation)[: length // 2 + 1] * aperture(np.fft.rfftfreq(length), voxel)
+    taps = np.fft.irfft(gains, _FINE * length)[: _FINE * length // 2] * _FINE
+    energy = np.cumsum(taps**2)
+    half = max(int(np.searchsorted(energy, 0.998 * energy[-1])), 8 * _FINE)
+    return np.concatenate([taps[half:0:-1], taps[: half + 1]])
+
+
+@kernel
+def _variances(
+    x: Array, y: float, angles: Array, center: float, weights: Array, mu: float, filter_taps: Array,
+    column: Array, taps: Array, row: Array, shares: Array, variances: Array,
+) -> Array:  # fmt: skip
+    """Return the variance at each point of one row, from the coefficient of every measured ray."""
+    out, coefficients, half = np.zeros(len(x)), np.zeros(variances.shape), len(filter_taps) // 2
+    touched = np.empty(variances.size, np.intp)
+    flat, flat_variances = coefficients.reshape(-1), variances.reshape(-1)
+    for point in range(len(x)):
+        count = 0
+        for view in range(len(angles)):
+            cos, sin = np.cos(angles[view]), np.sin(angles[view])
+            at = center + x[point] * cos + y * sin
+            weight = weights[view, min(max(round(at), 0), weights.shape[1] - 1)] * np.exp(
+                mu * (x[point] * sin - y * cos)
+            )
+            for m in range(max(math.ceil(at - half / _FINE), 0), min(math.floor(at + half / _FINE) + 1, row.shape[2])):
+                value = weight * filter_taps[int((m - at) * _FINE + half + 0.5)]
+                for side in range(row.shape[1]):
+                    for later in range(2):
+                        share = shares[view, side, m, later] * value
+                        if share == 0:
+                            continue
+                        direction = row[view, side, m] + later
+                        first = (direction if direction < len(variances) else 0) * variances.shape[1] + column[side, m]
+                        for tap in range(taps.shape[2]):
+                            if taps[side, m, tap] == 0:
+                                continue
+                            if flat[first + tap] == 0 and count < len(touched):
+                                touched[count] = first + tap
+                                count += 1
+                            flat[first + tap] += share * taps[side, m, tap]
+        for ray in touched[:count]:
+            out[point] += flat[ray] ** 2 * flat_variances[ray]
+            flat[ray] = 0
+    return out
