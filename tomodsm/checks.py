@@ -86,7 +86,7 @@ def finite(name: str, values: Array, fix: str = "replace or remove them") -> Non
         bad = ~(np.abs(part) <= np.finfo(np.float32).max)
         if first is None and bad.any():
             first = (index,) * (values.ndim > 2) + tuple(np.argwhere(bad)[0].tolist())
-        total += np.count_nonzero(bad)
+        total += int(bad.sum())
     if first is not None:
         raise ValueError(
             f"{name} has {total} non-finite value{'' if total == 1 else 's'} (NaN or infinite), "

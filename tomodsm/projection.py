@@ -58,7 +58,7 @@ def project(
     projector, out = Projector(scan, grid, grid.radius), np.empty(result, np.float32)
 
     def one(index: tuple[int, ...]) -> None:
-        out[index] = projector.forward(np.require(images[index], np.float32, "CAW")) * np.float32(scan.pixel)
+        out[index] = projector.forward(np.require(images[index], np.float32, ("C", "A", "W"))) * np.float32(scan.pixel)
 
     list(machine.threaded(one, list(np.ndindex(images.shape[:-2])), checks.workers(workers)))
     return out

@@ -209,7 +209,7 @@ def evenly(count: int, most: int) -> list[int]:
 def sinogram_at(stack: Array, index: int) -> Array:
     with np.errstate(over="ignore"):
         # Writable too, though it is never written to: a read-only array would compile every kernel again.
-        sinogram = np.require(stack[index] if stack.ndim == 3 else stack, np.float32, "CAW")
+        sinogram = np.require(stack[index] if stack.ndim == 3 else stack, np.float32, ("C", "A", "W"))
     if not _is_finite(sinogram):
         checks.finite("sinograms", stack, checks.FIX_THE_LOGARITHM)
     return sinogram

@@ -58,7 +58,7 @@ class Rebinning:
     def apply(self, sinogram: Array) -> Array:
         out = np.zeros(self.row.shape[::2], np.float32)
         scale = (1 / np.bincount(self.direction)).astype(np.float32)
-        lines = np.zeros((len(scale) + 1, out.shape[1]), np.float32)
+        lines = np.zeros((len(scale) + 1, self.row.shape[2]), np.float32)
         _resample(sinogram, self.direction, scale, self.column[0], self.taps[0], lines)
         _gather(lines, self.row, self.shares, 0, out)
         if np.array_equal(self.taps[1], self.taps[0, ::-1]) and np.array_equal(self.column[1], self.column[0, ::-1]):

@@ -62,7 +62,7 @@ def _cubic(f: float) -> tuple[float, float, float, float]:
 
 @kernel
 def _interpolate(
-    views: Array, sinogram: Array, angles: Array, turn: Array, offset: Array, scale: float, reading: bool
+    views: Array, sinogram: Array, angles: Array, turn: Array, offset: Array, scale: np.float32, reading: bool
 ) -> None:
     """Read each ray from views over a half turn, or else add it to them."""
     count, middle = len(views) - 3, views.shape[1] // 2

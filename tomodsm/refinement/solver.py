@@ -57,8 +57,15 @@ def _fill(image: Array, unseen: Array, sinogram: Array, projector: Projector) ->
 
 
 def _fista(
-    image: Array, sinogram: Array, projector: Projector, misfit: Misfit, denoise: Denoiser, weight: float, area: float, steps: int
-) -> Array:  # fmt: skip
+    image: Array,
+    sinogram: Array,
+    projector: Projector,
+    misfit: Misfit,
+    denoise: Denoiser,
+    weight: float,
+    area: float,
+    steps: int,
+) -> Array:
     """Minimise the misfit plus `weight` times total variation.
 
     Each step shows the misfit's curvature along it at no cost. One that was too long for that

@@ -20,7 +20,9 @@ class Denoiser:
 
 
 @kernel
-def _denoise(image: Array, weight: float, inside: Array, floor: float, down: Array, right: Array, out: Array) -> None:
+def _denoise(
+    image: Array, weight: np.float32, inside: Array, floor: np.float32, down: Array, right: Array, out: Array
+) -> None:
     """`down[i + 1, j + 1]` belongs to the step from pixel (i, j) to the one below; `right` likewise."""
     rows, columns = image.shape
     rate, one = np.float32(0.248) / weight, np.float32(1)

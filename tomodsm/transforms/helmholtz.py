@@ -91,7 +91,7 @@ def _probe(settings: Settings, lines: Array, radial: Array, frequencies: tuple[A
         for f in frequencies
     )
     shells = (radial * 64).astype(int).ravel()
-    power, noise = (np.bincount(shells, values.ravel()) for values in (np.abs(lines) ** 2, stencil**2))
+    power, noise = (np.bincount(shells, np.ravel(values)) for values in (np.abs(lines) ** 2, stencil**2))
     noise = noise * power[36:].sum() / noise[36:].sum()
     signal = np.maximum(power - 1.3 * noise, 0)
     windows = np.array([Probe(gamma, width, alpha, 3).window((np.arange(len(power)) + 0.5) / 64) for width in _WIDTHS])

@@ -45,7 +45,7 @@ class Solid:
             below = np.tile(np.pi * (self.ball**2 * t - t**3 / 3), (len(normals), 1))
         elif self.mask.all():
             below = (
-                np.array([_box_below(edges, normal * self.mask.shape * self.voxel) for normal in normals]) * self.volume
+                np.array([box_below(edges, normal * self.mask.shape * self.voxel) for normal in normals]) * self.volume
             )
         else:
             below = np.array([self._mask_below(edges, normal) for normal in normals]) * self.voxel**3
@@ -54,8 +54,9 @@ class Solid:
     def _mask_below(self, edges: Array, normal: Array) -> Array:
         half = _FINE * (sum(self.mask.shape) // 2 + 2)
         counts = np.zeros(2 * half + 1)
-        _count(self.mask, *(n * axis * _FINE for n, axis in zip(normal, axes(self.mask.shape, 1), strict=True)), counts)
-        footprint = np.diff(_box_below(np.arange(-_FINE, _FINE + 2) - 0.5, normal * _FINE))
+        a, b, c = (n * axis * _FINE for n, axis in zip(normal, axes(self.mask.shape, 1), strict=True))
+        _count(self.mask, a, b, c, counts)
+        footprint = np.diff(box_below(np.arange(-_FINE, _FINE + 2) - 0.5, normal * _FINE))
         upper_edges = (np.arange(-half, half + 1) + 0.5) * self.voxel / _FINE
         return np.interp(edges, upper_edges, np.cumsum(np.convolve(counts, footprint, "same")))
 
@@ -64,7 +65,7 @@ def axes(shape: tuple[int, ...], voxel: float) -> list[Array]:
     return [(np.arange(side) - (side - 1) / 2) * voxel for side in shape]
 
 
-def _box_below(t: Array, extents: Array) -> Array:
+def box_below(t: Array, extents: Array) -> Array:
     """Return the share of a box below the planes at `t`, given its sides' extents along their normal."""
     extents = np.maximum(np.abs(extents), 1e-4 * np.abs(extents).max())
     signs = np.array(list(itertools.product((1, -1), repeat=3)))

@@ -80,8 +80,9 @@ class HullFinder:
         size = int(np.clip((air.noise / _QUIET) ** 2, 1, max(_WIDEST_GROUP / self._step, 1)))
         first = np.arange(0, len(angles) - size + 1, max(size // 3, 1))
         first = first[angles[first + size - 1] - angles[first] <= 2 * _WIDEST_GROUP]
-        means = sums if size == 1 else sum(sums[first + k] for k in range(size)) / size
-        groups = replace(self._scan, angles=sum(angles[first + k] for k in range(size)) / size)
+        members = first[:, None] + np.arange(size)
+        means = sums if size == 1 else sums[members].mean(1)
+        groups = replace(self._scan, angles=angles[members].mean(1))
         shadows, softness = _shadows(means, air.level, _SURE * air.scatter(size, _BANDS))
         limits = shadows + (_steady(softness) + _MARGIN) * [-1, 1]
         blind = _BANDS[-1] * ~self._sides  # An offset detector's near end is in the shadow.

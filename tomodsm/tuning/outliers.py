@@ -108,7 +108,7 @@ def _vouches(row: Array, other: Array, column: int, travel: int, background: flo
 
 @kernel
 def _impulses(
-    sinogram: Array, neighbours: Array, travel: Array, least: float, crowded: bool
+    sinogram: Array, neighbours: Array, travel: Array, least: np.float32, crowded: bool
 ) -> tuple[Array, Array, Array]:
     """Return the view, column and replacement of each impulse.
 

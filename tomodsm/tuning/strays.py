@@ -53,7 +53,7 @@ def _standing_out(image: Array, seen: Array, hidden: Array, side: int) -> tuple[
                 for j in range(side):
                     size += sums[np.uintp(k * side + j)]
                 sizes[row, a + k] = abs(size)
-                total, top = total + abs(size), max(top, abs(size))
+                total, top = total + sizes[row, a + k], max(top, sizes[row, a + k])
             number += b - a
     threshold = _SIGMAS * 1.2533 * total / max(number, 1)  # The mean size of a Gaussian is 0.8 sigma.
     return np.nonzero(sizes[: len(sizes) if top > threshold else 0] > threshold)  # type: ignore[return-value]

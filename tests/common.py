@@ -1,0 +1,39 @@
+"""What several test files share."""
+
+import numpy as np
+
+from tomodsm import Settings
+from tomodsm.examples.shapes import Ellipse, box, disc
+
+SHARP = Settings(gamma=0.5, width=0.4, alpha=8)
+LOPSIDED = [
+    (1, Ellipse(0.05, -0.03, 0.8, 0.65, 0.3)),
+    (0.6, box(-0.3, 0.15, 0.2, 0.12, 0.5)),
+    (-0.5, disc(0.4, -0.1, 0.15)),
+]
+
+
+def degrees(start, stop, step):
+    return np.radians(np.arange(start, stop, step))
+
+
+def half_turn(count):
+    return np.linspace(0, np.pi, count, endpoint=False)
+
+
+def radii(size):
+    return np.hypot(*np.mgrid[:size, :size] - (size - 1) / 2)
+
+
+def grey_level(image, truth):
+    """Return the image's mean over the truth's, away from edges."""
+    from scipy.ndimage import maximum_filter, minimum_filter
+
+    flat = (maximum_filter(truth, 7) == minimum_filter(truth, 7)) & (truth > 0)
+    return image[flat].mean() / truth[flat].mean()
+
+
+def displacement(image, truth):
+    """Return the shift, in pixels, that best explains the difference."""
+    slopes = np.stack(np.gradient(truth)).reshape(2, -1).T
+    return np.hypot(*np.linalg.lstsq(slopes, (image - truth).ravel(), rcond=None)[0])

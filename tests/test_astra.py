@@ -1,0 +1,135 @@
+import numpy as np
+import pytest
+from common import LOPSIDED, SHARP, degrees, displacement, grey_level, half_turn
+
+from tomodsm import PAPER, FanBeam, ParallelBeam, reconstruct, register_astra
+from tomodsm.examples import phantoms
+
+ANGLES, TURN = half_turn(180), degrees(0, 360, 1)
+TRUTH, DATA = phantoms.image(LOPSIDED, 128), phantoms.sinogram(LOPSIDED, ANGLES, 128)
+
+
+@pytest.fixture
+def run(astra, peers):
+    register_astra()
+
+    def reconstruct_in_astra(data, beam, half=64.0, options=None, volume=None, projector=None):
+        volume = volume or astra.create_vol_geom(128, 128, -half, half, -half, half)
+        projector = projector or ("line_fanflat" if "fan" in beam["type"] else "linear")
+        return peers.run_astra("DSM", data, beam, volume, SHARP.as_options() | (options or {}), projector=projector)
+
+    return reconstruct_in_astra
+
+
+def assert_right(image, truth=TRUTH):
+    assert phantoms.error(image, truth) < 0.07
+    assert grey_level(image, truth) == pytest.approx(1, abs=0.01)
+    assert displacement(image, truth) < 0.1
+
+
+def test_a_plain_script_uses_its_own_projector(astra, monkeypatch):
+    register_astra()
+    register_astra()
+    beam, volume = astra.create_proj_geom("parallel", 1, 128, ANGLES), astra.create_vol_geom(128, 128)
+    config = astra.astra_dict("DSM")
+    config["ProjectorId"] = astra.create_projector("strip", beam, volume)
+    config["ProjectionDataId"] = astra.data2d.create("-sino", beam, DATA)
+    config["ReconstructionDataId"] = astra.data2d.create("-vol", volume, 7)
+    monkeypatch.delattr(astra, "create_projector")
+    astra.algorithm.run(astra.algorithm.create(config))
+    assert_right(astra.data2d.get(config["ReconstructionDataId"]))
+    np.testing.assert_array_equal(astra.data2d.get(config["ProjectionDataId"]), DATA)
+
+
+@pytest.mark.parametrize(("pitch", "columns"), [(0.2, 128), (2, 256), (1, 96)])
+@pytest.mark.parametrize("projector", ["linear", "line"])
+def test_pitch_and_voxel_size_are_honoured(astra, run, pitch, columns, projector):
+    data = phantoms.sinogram(LOPSIDED, ParallelBeam(ANGLES, pixel_size=pitch), columns)
+    assert_right(
+        run(data, astra.create_proj_geom("parallel", pitch, columns, ANGLES), pitch * columns / 2, projector=projector)
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"backend": "native"}, {"refine": 3}], ids=str)
+def test_a_window_off_the_axis_shows_that_part(astra, run, options):
+    window = astra.create_vol_geom(50, 70, -50, 20, -10, 40)
+    assert_right(
+        run(DATA, astra.create_proj_geom("parallel", 1, 128, ANGLES), options=options, volume=window),
+        TRUTH[24:74, 14:84],
+    )
+
+
+def test_parallel_vec_with_a_shifted_mirrored_or_jittering_detector(astra, run):
+    beam = astra.geom_postalignment(astra.create_proj_geom("parallel", 1, 128, ANGLES), 2.3)
+    data = phantoms.sinogram(LOPSIDED, ParallelBeam(ANGLES, center=61.2), 128)
+    assert_right(run(data, beam))
+    beam["Vectors"][:, 4:] *= -1
+    assert_right(run(data[:, ::-1], beam))
+    shifts = np.random.default_rng(0).uniform(-3, 3, len(ANGLES))
+    beam = astra.geom_postalignment(astra.create_proj_geom("parallel", 1, 128, ANGLES), shifts[:, None])
+    views = [
+        phantoms.sinogram(LOPSIDED, ParallelBeam([a], center=63.5 - s), 128)
+        for a, s in zip(ANGLES, shifts, strict=True)
+    ]
+    assert_right(run(np.vstack(views), beam))
+
+
+@pytest.mark.parametrize(
+    ("angles", "columns", "shift"), [(TURN, 140, 0), (degrees(0, 225, 0.5), 140, -3.4), (TURN, 90, 30.2)]
+)
+def test_fan_beam(astra, run, angles, columns, shift):
+    ours = FanBeam(angles, source_origin=50, origin_detector=100, pixel_size=0.6, center=(columns - 1) / 2 - shift)
+    data, beam = (
+        phantoms.sinogram(LOPSIDED, ours, 128, columns),
+        astra.create_proj_geom("fanflat", 0.6, columns, angles, 50, 100),
+    )
+    assert_right(run(data, astra.geom_postalignment(beam, shift) if shift else beam, 12.8))
+    mirrored = astra.geom_postalignment(beam, shift)
+    mirrored["Vectors"][:, 4:] *= -1
+    assert_right(run(data[:, ::-1], mirrored, 12.8))
+
+
+def test_our_fan_beam_is_astras(astra):
+    beam = astra.create_proj_geom("fanflat", 2, 140, TURN[::30], 200, 200)
+    theirs = astra.create_sino(TRUTH, astra.create_projector("strip_fanflat", beam, astra.create_vol_geom(128)))[1]
+    ours = FanBeam(TURN[::30], source_origin=200, origin_detector=200, pixel_size=2)
+    assert phantoms.error(theirs, phantoms.sinogram(LOPSIDED, ours, 128, 140)) < 0.01
+
+
+def test_a_trajectory_that_is_not_a_circle_is_refused(astra, run):
+    beam = astra.geom_2vec(astra.create_proj_geom("fanflat", 1, 128, ANGLES, 300, 100))
+    beam["Vectors"][:, 0] *= 1.2
+    with pytest.raises(Exception, match="trajectory must be a circle"):
+        run(DATA, beam)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"), [({"gama": 0.4}, "did you mean 'gamma'"), ({"width": -1}, "width must be")]
+)
+def test_a_bad_option_is_an_error(astra, run, options, message):
+    with pytest.raises(Exception, match=message):
+        run(DATA, astra.create_proj_geom("parallel", 1, 128, ANGLES), options=options)
+
+
+def test_bad_data_are_an_error(astra, run):
+    with pytest.raises(Exception, match="non-finite"):
+        run(DATA * np.nan, astra.create_proj_geom("parallel", 1, 128, ANGLES))
+
+
+@pytest.mark.parametrize(
+    "options", [{"settings": PAPER}, {"support": TRUTH > 0, "outliers": False}], ids=["object", "mask"]
+)
+def test_settings_survive_astras_conversions(astra, peers, options):
+    register_astra()
+    beam = astra.create_proj_geom("parallel", 1, 128, ANGLES)
+    image = peers.run_astra("DSM", DATA, beam, astra.create_vol_geom(128), options | {"backend": "native"})
+    assert phantoms.error(image, reconstruct(DATA, ANGLES, **options)) < 1e-4
+
+
+def test_through_tomopy_astra(astra, tomopy):
+    register_astra()
+    options = {"method": "DSM", "proj_type": "linear", "extra_options": {"sharpness": 0.5}}
+    for image in tomopy.recon(
+        np.stack([DATA] * 4, 1), ANGLES, center=64, algorithm=tomopy.astra, options=options, ncore=2
+    ):
+        assert_right(image)

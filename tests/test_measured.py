@@ -1,0 +1,77 @@
+import re
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+from scipy.ndimage import binary_erosion
+
+from tomodsm import dsm
+from tomodsm.examples.phantoms import error
+
+
+@pytest.fixture(scope="module")
+def tooth(measured):
+    return measured.Tooth()
+
+
+def test_the_tooth_through_tomopy_agrees_with_astras_fbp(tomopy, measured, tooth):
+    with h5py.File(measured.TOOTH) as file:
+        raw, flats, darks, theta = (file["exchange"][name][()] for name in ("data", "data_white", "data_dark", "theta"))
+    projections = tomopy.minus_log(tomopy.normalize(raw, flats, darks))
+    center = tomopy.find_center_vo(projections)
+    image, reference = tomopy.recon(projections, np.radians(theta), center=center, algorithm=dsm)[0], tooth.fbp()
+    inside = binary_erosion(reference > 0.003, iterations=2)
+    assert image[inside].mean() == pytest.approx(reference[inside].mean(), rel=0.02)
+
+
+def test_the_tooth_from_26_views(tooth):
+    assert tooth.score(tooth.dsm(tooth.few)) < 0.6
+    refined = tooth.dsm(tooth.few, refine=15)
+    assert tooth.score(refined) < 0.35
+    assert tooth.crack(refined) > 0.5
+
+
+def test_the_crack_is_as_clear_as_gridrecs(tooth):
+    assert tooth.crack(tooth.dsm()) > 0.95 * tooth.crack(tooth.gridrec())
+
+
+def test_the_fan_beam_challenge(measured, data_folder):
+    htc = measured.Htc(data_folder)
+    whole = htc.dsm("full")
+    assert htc.score(whole) > 0.98
+    assert htc.grey(whole) == pytest.approx(1, abs=0.03)
+    assert htc.score(htc.dsm("limited")) > 0.82
+    assert htc.score(htc.dsm("limited", refine=15, backend="native")) > 0.93
+
+
+def test_the_neutron_scan_cut_to_an_offset_axis(measured, data_folder):
+    whole, cut = measured.neutron(data_folder)
+    assert error(cut, whole) < 0.1
+    assert cut.mean() == pytest.approx(whole.mean(), rel=0.01)
+
+
+def check_command(command, scan, flags, center, folder):
+    status, out, err = command("recon", scan, "-o", folder / "found.tif", *flags)
+    printed = re.search(r"center +(\S+)", out)[1]
+    assert status == 0
+    assert float(printed) == pytest.approx(center, abs=1)
+    command("recon", scan, "-o", folder / "given.tif", "--center", printed, *flags)
+    np.testing.assert_array_equal(tifffile.imread(folder / "given.tif"), tifffile.imread(folder / "found.tif"))
+    return out + err
+
+
+def test_the_tooth_in_one_command(command, measured, tmp_path):
+    assert "2 x 640 x 640" in check_command(command, measured.TOOTH, [], 295, tmp_path)
+
+
+def test_the_neutron_sinogram_in_one_command(command, data_folder, tmp_path):
+    assert "repaired  214" in check_command(
+        command, data_folder / "neutron_360.tif", ["--angles", "0..360"], 245.75, tmp_path
+    )
+
+
+def test_the_tiff_stack_in_one_command(command, data_folder, tmp_path):
+    assert "111 angles for 91 frames" in check_command(
+        command, data_folder / "tiff_stack", ["--rows", "60:70"], 85.5, tmp_path
+    )

@@ -1,0 +1,146 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from common import LOPSIDED, SHARP, degrees, grey_level, half_turn, radii
+from hypothesis import example, given
+from hypothesis import strategies as st
+
+from tomodsm import PAPER, FanBeam, ParallelBeam, Settings, reconstruct
+from tomodsm.examples import phantoms
+from tomodsm.examples.shapes import box, disc
+
+ANGLES = half_turn(90)
+DATA = phantoms.noisy(phantoms.sinogram(LOPSIDED, ANGLES, 64), "gaussian", 0.05)
+any_angles = st.lists(st.floats(-6, 6) | st.sampled_from([0, np.pi / 2, np.pi, 1.0]), min_size=1, max_size=40)
+
+
+def beam_of(angles, fan):
+    return (
+        FanBeam(angles, source_origin=120, origin_detector=0, center=39.2) if fan else ParallelBeam(angles, center=39.2)
+    )
+
+
+@pytest.mark.parametrize(
+    ("angles", "noise", "changes", "independent"),
+    [
+        (degrees(-90, 90, 0.25), 0.2, {}, 0.113),
+        (degrees(-90, 90, 0.25), 0.2, {"gamma": 0.6}, 0.333),
+        (degrees(-90, 90, 0.25), 0.3, {"alpha": 5}, 0.176),
+        (degrees(-90, 90, 18), 0.05, {}, 0.164),
+        (degrees(-40, 40.01, 0.25), 0.1, {}, 0.180),
+    ],
+)
+def test_papers_examples_match_an_independent_implementation(angles, noise, changes, independent):
+    phantom = phantoms.four_shapes(0.3, 0.2)
+    data = phantoms.noisy(phantoms.sinogram(phantom, angles, 200, 287), "gaussian", noise)
+    image = reconstruct(data, angles, shape=200, settings=PAPER, **changes)
+    assert phantoms.error(image, phantoms.image(phantom, 200)) == pytest.approx(independent, rel=0.02)
+
+
+@given(any_angles, st.booleans(), st.sampled_from(["square", "disc", "mask"]), st.floats(0.3, 0.55))
+@example(np.radians(np.r_[0:40, 90:130]).tolist(), True, "square", 0.5)
+def test_a_constant_on_the_domain_comes_back_constant(angles, fan, kind, gamma):
+    shape = {"square": box(0, 0, 1, 1), "disc": disc(0, 0, 1), "mask": box(0.25, -0.25, 0.5, 0.25)}[kind]
+    inside = phantoms.image([(1, shape)], 48, oversample=1) > 0
+    data = phantoms.sinogram([(2.5, shape)], beam_of(angles, fan), 48, 80, oversample=400)
+    support = inside if kind == "mask" else kind
+    image = reconstruct(data, beam_of(angles, fan), shape=48, settings=PAPER, gamma=gamma, support=support)
+    np.testing.assert_allclose(image, 2.5 * inside, rtol=0.02)
+
+
+@given(any_angles, st.booleans(), st.randoms(), st.sampled_from([PAPER, Settings()]))
+def test_the_order_of_views_changes_nothing(angles, fan, random, settings):
+    data, order = (
+        phantoms.sinogram(LOPSIDED, beam_of(angles, fan), 48, 80),
+        random.sample(range(len(angles)), len(angles)),
+    )
+    first = reconstruct(data, beam_of(angles, fan), settings=settings)
+    second = reconstruct(data[order], beam_of(np.array(angles)[order], fan), settings=settings)
+    assert phantoms.error(second, first) < 1e-3
+
+
+def test_opposite_views_give_the_same_image():
+    assert (
+        phantoms.error(
+            reconstruct(DATA[:, ::-1], ANGLES + np.pi, settings=PAPER), reconstruct(DATA, ANGLES, settings=PAPER)
+        )
+        < 3e-3
+    )
+
+
+@pytest.mark.parametrize(("pitch", "voxel"), [(0.2, None), (2, 4), (1, 0.5)])
+def test_values_are_per_unit_of_pixel_size(pitch, voxel):
+    beam = ParallelBeam(half_turn(180), pixel_size=pitch)
+    image = reconstruct(phantoms.sinogram(LOPSIDED, beam, 128), beam, voxel_size=voxel)
+    assert len(image) == 128 * pitch / (voxel or pitch)
+    assert grey_level(image, phantoms.image(LOPSIDED, len(image))) == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("refine", [0, 3])
+def test_a_slice_depends_on_nothing_else_in_the_stack(refine):
+    stack = np.stack([DATA, 50 * DATA[::-1], 0 * DATA, DATA**2, DATA])
+    volume = reconstruct(stack, ANGLES, workers=3, refine=refine)
+    assert volume.dtype == np.float32
+    assert not volume[2].any()
+    for sinogram, image in zip(stack, volume, strict=True):
+        np.testing.assert_array_equal(reconstruct(sinogram, ANGLES, refine=refine), image)
+
+
+def test_any_real_array_works_and_is_left_alone():
+    counts = np.round(DATA * 100).clip(0)
+    counts[20, 30] = 60000  # An impulse, which is replaced in a copy only.
+    expected, frozen = reconstruct(counts, ANGLES), counts.copy()
+    frozen.flags.writeable = False
+    assert counts[20, 30] == 60000
+    for same in (
+        counts.astype(np.uint16),
+        counts.astype(">f8"),
+        frozen,
+        np.asfortranarray(counts),
+        counts.repeat(2, 1)[:, ::2],
+        counts.tolist(),
+    ):
+        np.testing.assert_array_equal(reconstruct(same, list(ANGLES)), expected)
+
+
+@given(
+    st.integers(1, 12),
+    st.integers(2, 40),
+    st.integers(1, 30),
+    st.booleans(),
+    st.sampled_from([0, 2]),
+    st.sampled_from(["auto", "disc"]),
+)
+def test_tiny_scans_give_finite_images(views, columns, size, fan, refine, support):
+    rng = np.random.default_rng(columns)
+    angles, center = rng.uniform(0, 6.2, views), rng.uniform(0, columns - 1)
+    beam = (
+        FanBeam(angles, source_origin=90, origin_detector=9, center=center)
+        if fan
+        else ParallelBeam(angles, center=center)
+    )
+    image = reconstruct(rng.random((views, columns)), beam, shape=size, refine=refine, support=support)
+    assert image.shape == (size, size)
+    assert np.abs(image).max() < 100
+
+
+def test_corners_outside_the_field_of_view_stay_bounded():
+    image = reconstruct(DATA, ANGLES, settings=PAPER)
+    assert np.abs(image[radii(64) > 33]).max() < 1
+
+
+def test_settings_are_values():
+    mask = np.eye(4, dtype=bool)
+    settings = Settings(support=mask)
+    mask[0, 0] = False
+    assert settings == Settings(support=np.eye(4)) != Settings(support=mask)
+    assert len({settings, Settings(support=np.eye(4))}) == 1
+    assert eval(repr(PAPER)) == PAPER == Settings(**PAPER.as_options())
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        PAPER.gamma = 0.5
+
+
+def test_progress_is_shown_on_request(capsys):
+    reconstruct(np.stack([DATA] * 3), ANGLES, settings=SHARP, progress=True)
+    assert "3/3" in capsys.readouterr().err

@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+from common import LOPSIDED, SHARP, displacement, half_turn
+
+from tomodsm import PAPER, ParallelBeam, dsm, reconstruct
+from tomodsm.backends import gridrec
+from tomodsm.examples import phantoms
+
+ANGLES = half_turn(120)
+CLEAN = phantoms.sinogram(LOPSIDED, ParallelBeam(ANGLES, center=32), 64)
+STACK = np.stack([phantoms.noisy(CLEAN * scale, "gaussian", 0.1, seed) for seed, scale in enumerate((1, 1e3, 0, 2, 1))])
+
+
+@pytest.fixture
+def recon(tomopy, monkeypatch):
+    monkeypatch.setenv("TOMOPY_PYTHON_THREADS", "8")  # TomoPy leaves this changed after an error.
+    return lambda stack, **options: tomopy.recon(stack, ANGLES, sinogram_order=True, algorithm=dsm, **options)
+
+
+def test_each_slice_has_its_own_fractional_centre(recon):
+    centers = [62.3, 62.3, 65.75, 63.5, 62.3]
+    stack = np.stack([phantoms.sinogram(LOPSIDED, ParallelBeam(ANGLES, center=center), 128) for center in centers])
+    for image in recon(stack, center=np.array(centers), options=SHARP):
+        assert displacement(image, phantoms.image(LOPSIDED, 128)) < 0.1
+
+
+@pytest.mark.parametrize(("ncore", "nchunk"), [(1, 1), (2, None), (2, 3), (4, 2)])
+def test_any_split_gives_the_same_volume(recon, ncore, nchunk):
+    split, whole = recon(STACK, ncore=ncore, nchunk=nchunk), recon(STACK, ncore=1)
+    for image, expected in zip(split, whole, strict=True):
+        np.testing.assert_allclose(image, expected, rtol=0, atol=5e-6 * np.abs(expected).max())
+    native = recon(STACK, ncore=ncore, nchunk=nchunk, backend="native")
+    np.testing.assert_array_equal(native, reconstruct(STACK, ParallelBeam(ANGLES.astype(np.float32), center=32)))
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(40, 51), (64, 64), (150, 90)])
+def test_the_grid_is_honoured_and_has_a_clean_border(recon, rows, columns):
+    image = recon(CLEAN[None], num_gridx=rows, num_gridy=columns, options=PAPER)[0]
+    expected = reconstruct(CLEAN, ParallelBeam(ANGLES, center=32), shape=(rows, columns), settings=PAPER)
+    np.testing.assert_allclose(image, expected, atol=0.02)
+
+
+def test_projection_order_gives_the_picture_of_tomopys_sirt(tomopy):
+    ours = tomopy.recon(CLEAN[:, None], ANGLES, center=32, algorithm=dsm)
+    assert phantoms.error(ours, tomopy.recon(CLEAN[:, None], ANGLES, center=32.5, algorithm="sirt", num_iter=60)) < 0.12
+
+
+def test_settings_come_as_options_or_keywords(recon):
+    expected = recon(STACK[:1], **PAPER.as_options())
+    assert phantoms.error(recon(STACK[:1]), expected) > 0.1
+    for options in (
+        {"options": PAPER},
+        {"settings": PAPER},
+        {"options": {"settings": PAPER}},
+        {"options": PAPER.as_options()},
+    ):
+        np.testing.assert_array_equal(recon(STACK[:1], **options), expected)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"filter_name": "hann"}, "unknown setting 'filter_name'"),
+        ({"options": {"gamma": 7}}, "gamma must be"),
+        ({"options": {"gamma": 0.4}, "gamma": 0.5}, "gamma was given both"),
+        ({"center": 99}, "center must be .* 0 to 63, got 99"),
+    ],
+)
+def test_errors_come_out_of_tomopys_threads(recon, options, message):
+    with pytest.raises(ValueError, match=message):
+        recon(STACK, ncore=2, **options)
+
+
+def test_a_bad_value_is_located_in_the_whole_stack(recon):
+    spoilt = STACK.copy()
+    spoilt[3:, 7, 9] = np.nan
+    with pytest.raises(ValueError, match=r"2 non-finite values .* index \(3, 7, 9\)"):
+        recon(spoilt, ncore=2, nchunk=1)
+
+
+def test_a_build_without_gridrec_names_the_other_backends(tomopy, recon, monkeypatch):
+    monkeypatch.setattr(tomopy.util.extern.gridrec, "LIB_TOMOPY_GRIDREC", None)  # As TomoPy leaves it.
+    gridrec._library.cache_clear()
+    with pytest.raises(ImportError, match="no gridrec; use backend='native' or backend='astra'"):
+        recon(STACK)

@@ -1,0 +1,225 @@
+"""The `tomodsm` command: flags in, one call to `tomodsm.pipeline`, and text out."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import App, Parameter
+
+from tomodsm import pipeline
+from tomodsm._version import __version__
+from tomodsm.examples.demo import run_demo
+from tomodsm.io.reader import read_mask
+from tomodsm.pipeline import Reading, Resources, Setup
+from tomodsm.settings import DEFAULTS, Settings, changed
+
+app = App(
+    name="tomodsm",
+    help="Tomographic reconstruction by the Direct Sampling Method.",
+    version=__version__,
+    default_parameter=Parameter(negative=()),
+    result_action="return_value",
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SettingFlags:
+    """The fields of `Settings`, as they are typed.
+
+    Parameters
+    ----------
+    sharpness
+        Leans the automatic choice to detail (+) or smoothness (-); 1 halves the probe's width.
+    refine
+        Steps of iterative refinement; 15 is a good start.
+    gamma
+        Sobolev scale, between 0 and 1.
+    width
+        Probe width, in detector pixels.
+    alpha
+        Probe decay, above 2.
+    support
+        The domain: auto, hull, disc, square, or a mask in a .npy or TIFF file.
+    taper
+        Limited-angle taper, in radians.
+    outliers
+        Replace impulses in the sinograms.
+    positive
+        Keep a refined image from going below zero.
+    """
+
+    sharpness: float = DEFAULTS.sharpness
+    refine: int = DEFAULTS.refine
+    gamma: str = "auto"
+    width: str = "auto"
+    alpha: str = "auto"
+    support: str = "auto"
+    taper: float = DEFAULTS.taper
+    outliers: Literal["auto", "true", "false"] = "auto"
+    positive: Literal["auto", "true", "false"] = "auto"
+
+    def settings(self) -> Settings:
+        fields: dict[str, Any] = {
+            name: _value(text) if isinstance(text, str) else text for name, text in vars(self).items()
+        }
+        if Path(self.support).suffix:
+            fields["support"] = read_mask(Path(self.support))
+        return changed(DEFAULTS, fields)
+
+
+def _value(text: str) -> Any:
+    try:
+        return float(text)
+    except ValueError:
+        return {"true": True, "false": False}.get(text, text)
+
+
+def _flags(group: str) -> Parameter:
+    return Parameter(name="*", group=group)
+
+
+ReadingFlags = Annotated[Reading, _flags("Reading"), Parameter(allow_leading_hyphen=True)]
+SetupFlags = Annotated[Setup, _flags("Geometry and preparation")]
+Output = Annotated[Path, Parameter(name=("--output", "-o"))]
+
+
+@app.command
+def recon(
+    scan: Path,
+    /,
+    *,
+    output: Output,
+    overwrite: bool = False,
+    resume: bool = False,
+    quiet: bool = False,
+    reading: ReadingFlags = Reading(),
+    setup: SetupFlags = Setup(),
+    settings: Annotated[SettingFlags, _flags("Settings")] = SettingFlags(),
+    resources: Annotated[Resources, _flags("Resources")] = Resources(),
+) -> None:
+    """Reconstruct a raw scan to a volume.
+
+    Parameters
+    ----------
+    scan
+        An HDF5 or NeXus file, a TIFF file or folder, or a .npy file.
+    output
+        NAME.tif, NAME.h5, NAME.zarr, or NAME for a folder of TIFFs.
+    overwrite
+        Replace an existing output.
+    resume
+        Go on with an unfinished run.
+    quiet
+        Show no progress.
+    """
+    result = pipeline.reconstruct_file(
+        scan, output, reading=reading, setup=setup, settings=settings.settings(), resources=resources,
+        overwrite=overwrite, resume=resume, progress=not quiet,
+    )  # fmt: skip
+    print(f"center    {result.center!r}\nsettings  {result.settings}")
+    print(
+        "the output was finished already"
+        if result.repaired is None
+        else f"repaired  {result.repaired} dead or non-positive pixels"
+    )
+    print(f"volume    {result.output} ({' x '.join(map(str, result.shape))})\npreview   {result.preview}")
+
+
+@app.command
+def info(scan: Path, /, *, reading: ReadingFlags = Reading()) -> None:
+    """Show what was found in a scan."""
+    print(pipeline.describe(scan, reading))
+
+
+@app.command
+def center(
+    scan: Path,
+    /,
+    *,
+    output: Annotated[Path | None, Parameter(name=("--output", "-o"))] = None,
+    step: float = 1.0,
+    overwrite: bool = False,
+    reading: ReadingFlags = Reading(),
+    setup: SetupFlags = Setup(),
+) -> None:
+    """Print the centre of rotation, and save a sheet of trial slices round it.
+
+    Parameters
+    ----------
+    output
+        The sheet. By default SCAN-center.png in this folder, numbered if that exists.
+    step
+        Columns between trials.
+    overwrite
+        Replace an existing sheet.
+    """
+    sheet = _picture(output, f"{scan.absolute().stem}-center", overwrite)
+    print(f"center    {pipeline.save_center_sheet(scan, sheet, reading, setup, step)!r}\nsheet     {sheet}")
+
+
+@app.command
+def demo(*, output: Annotated[Path | None, Parameter(name=("--output", "-o"))] = None, overwrite: bool = False) -> None:
+    """Reconstruct a noisy, a sparse and a limited-angle phantom, beside FBP.
+
+    Parameters
+    ----------
+    output
+        The picture. By default tomodsm-demo.png in this folder, numbered if that exists.
+    overwrite
+        Replace an existing picture.
+    """
+    picture = _picture(output, "tomodsm-demo", overwrite)
+    print(f"{run_demo(picture)}\nsaved {picture}")
+
+
+def _picture(given: Path | None, stem: str, overwrite: bool) -> Path:
+    path, number = given or Path(f"{stem}.png"), 1
+    if path.suffix.lower() != ".png" or not path.parent.is_dir():
+        raise ValueError(f"--output must be a .png file in a folder that exists, got {path}")
+    while path.exists() and not overwrite:
+        if given:
+            raise FileExistsError(f"{path} exists; add --overwrite to replace it")
+        path = Path(f"{stem}-{(number := number + 1)}.png")
+    return path
+
+
+class _Notices(logging.Handler):
+    """Prints each notice once, on one line."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self._seen: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self._seen:
+            self._seen.add(message)
+            _say("notice", message)
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    log, notices = logging.getLogger("tomodsm"), _Notices()
+    log.addHandler(notices)
+    logging.getLogger("tifffile").addHandler(logging.NullHandler())  # What it logs comes back as our error.
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
+            command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
+            command(*bound.args, **bound.kwargs)
+    except KeyboardInterrupt:
+        _say("error", "interrupted; an unfinished recon goes on with --resume")
+        return 130
+    except Exception as error:
+        _say("error", str(error) or type(error).__name__)
+        return 1
+    finally:
+        log.removeHandler(notices)
+    return 0

@@ -1,0 +1,1 @@
+"""Scans in and volumes out. Nothing here computes more than a mean."""

@@ -1,0 +1,126 @@
+"""Datasets in HDF5 files, which may be compressed, linked from other files, or virtual."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import h5py
+import hdf5plugin  # noqa: F401  (It registers the compression filters that detectors use.)
+import numpy as np
+
+from tomodsm.io.frames import Frames, as_frames, oriented
+from tomodsm.io.scan import MOST_FRAMES, AngleList
+from tomodsm.numerics.arrays import Array
+
+_DEPTH = 8
+
+
+def opened(path: Path) -> Any:
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        raise OSError(f"cannot open {path} as HDF5: {error}") from None
+
+
+class Hdf5Frames(Frames):
+    def __init__(self, file: Any, name: str, layout: str) -> None:
+        found = dataset(file, name)
+        self._path, self._dataset = Path(file.filename).absolute(), name
+        shape, self._order = as_frames(f"{name} in {file.filename}", found.shape, layout)
+        chunks = found.shape if found.is_virtual else found.chunks  # A virtual dataset hides its sources' chunks.
+        rows_at_once = chunks[self._order[1]] if chunks and self._order[1] is not None else 1
+        super().__init__(f"{name} in {self._path}", [self._path, *_sources(found)], shape, found.dtype, rows_at_once)
+
+    def _read(self, frames: Array, rows: Array) -> Array:
+        out = np.empty((len(frames), len(rows), self.shape[2]), self.dtype)
+        band = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
+        with opened(self._path) as file:
+            found = file[self._dataset]
+            for run in np.split(np.arange(len(frames)), np.flatnonzero(np.diff(frames) != 1) + 1):
+                wanted = dict(
+                    zip(self._order, (slice(frames[run[0]], frames[run[-1]] + 1), band, slice(None)), strict=True)
+                )
+                out[run[0] : run[-1] + 1] = oriented(
+                    found[tuple(wanted[axis] for axis in range(found.ndim))], self._order
+                )
+        return out
+
+
+def dataset(file: Any, name: str) -> Any:
+    """Return a dataset, or say which link on the way to it is broken."""
+    node = file
+    for part in PurePosixPath("/", name).parts[1:]:
+        link = node.get(part, getlink=True) if isinstance(node, h5py.Group) else None
+        if link is None:
+            raise ValueError(f"{file.filename} has no {name}; `tomodsm info` shows what it has")
+        if (child := node.get(part)) is None:
+            if isinstance(link, h5py.ExternalLink):
+                raise FileNotFoundError(
+                    f"{name} links to {link.path} in {link.filename}, which is missing; "
+                    f"put that file beside {node.file.filename}"
+                )
+            _check_soft_link(node, link.path, name)
+        node = child
+    if not isinstance(node, h5py.Dataset):
+        raise ValueError(f"{name} in {file.filename} must be a dataset, got a group")
+    return node
+
+
+def walk(group: Any, prefix: str = "", above: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any]]:
+    """Yield the path of each dataset, through links of every kind, and it or None if its link is broken."""
+    for name in group:
+        try:
+            node = group.get(name)
+        except (OSError, RuntimeError):
+            node = None
+        if not isinstance(node, h5py.Group):
+            yield f"{prefix}/{name}", node if isinstance(node, h5py.Dataset) else None
+        elif len(above) < _DEPTH and node not in above:
+            yield from walk(node, f"{prefix}/{name}", (*above, group))
+
+
+def text(value: Any) -> str:
+    """Return a string that may have been saved as bytes, or as an array of one."""
+    if isinstance(value, np.ndarray):
+        return ":".join(map(text, value.ravel()))
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
+
+
+def vector(file: Any, name: str) -> Array:
+    found = dataset(file, name)
+    if found.dtype.kind not in "iuf" or not found.shape or found.size != max(found.shape) or found.size > MOST_FRAMES:
+        raise ValueError(
+            f"{name} in {file.filename} must be a list of up to {MOST_FRAMES} numbers, got {found.shape} {found.dtype}"
+        )
+    _sources(found)
+    return np.asarray(found[()], float).ravel()
+
+
+def angle_list(file: Any, name: str) -> AngleList:
+    attributes = dataset(file, name).attrs
+    return AngleList(vector(file, name), name, text(attributes.get("units", attributes.get("unit", ""))) or None)
+
+
+def _check_soft_link(group: Any, target: str, name: str) -> None:
+    """Raise for a soft link that leads nowhere, naming the missing file if one is the cause."""
+    with suppress(ValueError, RecursionError):
+        dataset(group.file, str(PurePosixPath(group.name, target)))
+    raise ValueError(f"{name} links to {target}, which is not in {group.file.filename}")
+
+
+def _sources(found: Any) -> list[Path]:
+    """Return the files that hold a dataset. HDF5 reads a virtual one as zeros where one is missing."""
+    home = Path(found.file.filename).absolute()
+    files = [home]
+    parts = {(part.file_name, part.dset_name) for part in found.virtual_sources()} if found.is_virtual else set()
+    for file_name, name in sorted(parts):
+        places = [home] if file_name == "." else [home.parent / file_name, home.parent / Path(file_name).name]
+        source = next((place for place in places if place.exists()), None)
+        if source is None:
+            raise FileNotFoundError(
+                f"{found.name} is a virtual dataset of {file_name}, which is missing; put that file at {places[0]}"
+            )
+        with opened(source) as file:
+            files += _sources(dataset(file, name))
+    return files

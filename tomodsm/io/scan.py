@@ -1,0 +1,87 @@
+"""A raw scan as found in files, and what a user may say about how to read them."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from tomodsm.checks import TooLargeError
+from tomodsm.io.frames import Frames
+from tomodsm.numerics.arrays import Array
+
+MOST_FRAMES = 200_000
+MOST_PIXELS = 32_768  # Rows, and columns.
+MOST_BYTES = 8e12
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """How to read a scan, where its files do not say.
+
+    Parameters
+    ----------
+    data
+        Path of the frames' dataset in an HDF5 file.
+    flats
+        Flat fields: a dataset in the same file, or a TIFF file, a TIFF folder or a .npy file.
+    darks
+        Dark fields, likewise.
+    image_key
+        Dataset that marks each frame as 0 (projection), 1 (flat), 2 (dark) or else unused.
+    angles
+        0:180 (end excluded), 0..360 (both ends included), 0:180:0.5 (with a step), a text
+        file, or a dataset in the same file.
+    angle_unit
+        By default what the file says, and else degrees.
+    logged
+        The data are line integrals already: no flats, darks or logarithm.
+    sinogram_order
+        A 3D array is (row, view, column), not (view, row, column).
+    """
+
+    data: str | None = None
+    flats: str | None = None
+    darks: str | None = None
+    image_key: str | None = None
+    angles: str | None = None
+    angle_unit: Literal["degrees", "radians"] | None = None
+    logged: bool = False
+    sinogram_order: bool = False
+
+
+@dataclass(frozen=True)
+class AngleList:
+    values: Array
+    source: str
+    unit: str | None = None
+
+
+@dataclass
+class RawScan:
+    """Where the frames are. Nothing large is read until it is asked for."""
+
+    path: Path
+    kind: str
+    projections: Frames
+    flats: Frames | None = None
+    darks: Frames | None = None
+    angles: AngleList | None = None
+    logged: bool = False
+    pixel_size: str | None = None  # As the file states it.
+    files: list[Path] = field(default_factory=list)  # Others than those of the frames.
+
+    @property
+    def all_files(self) -> list[Path]:
+        stacks = [frames for frames in (self.projections, self.flats, self.darks) if frames]
+        return sorted({path.resolve() for path in (*self.files, *(f for frames in stacks for f in frames.files))})
+
+
+def check_size(where: str, shape: tuple[int, ...], itemsize: int) -> None:
+    """Refuse a declared (frame, row, column) size that is empty or past the limits."""
+    if not math.prod(shape):
+        raise ValueError(f"{where} is empty: its shape is {shape}")
+    if shape[0] > MOST_FRAMES or max(shape[1:]) > MOST_PIXELS or math.prod(shape) * itemsize > MOST_BYTES:
+        raise TooLargeError(
+            f"{where} declares {' x '.join(map(str, shape))} values; the limit is {MOST_FRAMES} frames of "
+            f"{MOST_PIXELS} x {MOST_PIXELS}, and {MOST_BYTES / 1e12:g} TB in all; split or bin the scan"
+        )

@@ -1,0 +1,19 @@
+"""From a beamline file to a volume: what the `tomodsm` command does, for notebooks and scripts."""
+
+from tomodsm.io.scan import Reading
+from tomodsm.pipeline.center import find_center
+from tomodsm.pipeline.inspection import describe, load_sinograms, save_center_sheet
+from tomodsm.pipeline.options import Resources, Setup
+from tomodsm.pipeline.run import Result, reconstruct_file
+
+__all__ = [
+    "Reading",
+    "Resources",
+    "Result",
+    "Setup",
+    "describe",
+    "find_center",
+    "load_sinograms",
+    "reconstruct_file",
+    "save_center_sheet",
+]

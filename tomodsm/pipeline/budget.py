@@ -1,0 +1,38 @@
+"""How much to take on at once, so that a job keeps within its memory."""
+
+import math
+from dataclasses import dataclass
+
+from tomodsm.checks import TooLargeError
+from tomodsm.geometry import Grid, Scan
+from tomodsm.io.frames import Frames
+from tomodsm.pipeline.options import Resources
+from tomodsm.reconstruction import TUNING_SLICES, working_memory
+from tomodsm.settings import Settings
+
+_INTERPRETER = 5e8  # Python, its libraries and the compiler.
+_MOST_SLICES_A_THREAD = 8  # Larger slabs are no faster, and more is lost with a kill.
+_MOST_STAGED = 2.5e8
+
+
+@dataclass(frozen=True)
+class Budget:
+    threads: int
+    slices: int  # In a slab.
+    views: int  # In a staged file.
+
+    @classmethod
+    def of(cls, frames: Frames, scan: Scan, grid: Grid, settings: Settings, resources: Resources) -> "Budget":
+        views, rows, columns = frames.shape
+        free = resources.budget - min(_INTERPRETER, resources.budget / 3)
+        sinogram = views * columns * (2 * frames.dtype.itemsize + 4)
+        a_slice, a_thread = sinogram + 4 * math.prod(grid.shape), working_memory(scan, grid, settings)
+        if (least := max(a_slice + a_thread, min(rows, TUNING_SLICES) * sinogram + 24 * rows * columns)) > free:
+            raise TooLargeError(
+                f"slices of {grid.shape[0]} x {grid.shape[1]} from {views} views need a budget of "
+                f"{(least + min(_INTERPRETER, least / 2)) / 1e6 + 1:,.0f}MB, got {resources.budget / 1e6:,.0f}MB; "
+                "raise --memory, or lower --size"
+            )
+        threads = min(resources.threads, int(free / (a_slice + a_thread)))
+        slices = min(int((free - threads * a_thread) / a_slice) // threads, _MOST_SLICES_A_THREAD) * threads
+        return cls(threads, slices, max(int(min(free / 4, _MOST_STAGED) / (rows * columns * frames.dtype.itemsize)), 1))

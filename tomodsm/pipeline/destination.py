@@ -1,0 +1,49 @@
+"""Checks that a run will destroy nothing, made before it starts."""
+
+import shutil
+from pathlib import Path
+
+from tomodsm.checks import TooLargeError
+from tomodsm.io.scan import RawScan
+from tomodsm.io.volumes import is_ours
+from tomodsm.pipeline.workspace import Workspace
+
+
+def preview_of(output: Path) -> Path:
+    return output.with_name(f"{output.name}.png")
+
+
+def check_apart(output: Path, scan: RawScan) -> None:
+    """Refuse, whatever the flags, an output that is the input or holds any of it."""
+    inputs = [*scan.all_files, scan.path.resolve()]
+    for target in (output, preview_of(output), Workspace.of(output).folder):
+        resolved = target.resolve()
+        if any(path.is_relative_to(resolved) or (target.is_file() and path.samefile(target)) for path in inputs):
+            raise ValueError(f"--output would replace the input at {target}; choose another name")
+    if (
+        scan.kind == "TIFF folder"
+        and output.suffix.lower().startswith(".tif")
+        and output.parent.resolve() == scan.projections.files[0].parent.resolve()
+    ):
+        raise ValueError(f"--output would join the frames in {output.parent}; choose another folder")
+
+
+def check_replaceable(output: Path, allowed: bool) -> None:
+    if output.is_dir() and not any(output.iterdir()) and not output.suffix:
+        return
+    if output.exists() and not allowed:
+        raise FileExistsError(f"{output} exists; add --overwrite to replace it")
+    if output.is_dir() and not is_ours(output):
+        raise FileExistsError(
+            f"{output} holds files that are not a volume's, and is never replaced; choose another output"
+        )
+    if output.is_file() and output.suffix.lower() in ("", ".zarr"):
+        raise FileExistsError(f"{output} is a file, where a folder is to be written; choose another output")
+
+
+def check_room(folder: Path, size: float) -> None:
+    if size > (free := shutil.disk_usage(folder).free):
+        raise TooLargeError(
+            f"the run needs {size / 1e9:,.1f} GB in {folder.parent}, and {free / 1e9:,.1f} GB are free; "
+            "choose fewer --rows or another disk"
+        )

@@ -1,0 +1,124 @@
+"""Looking at a scan before reconstructing all of it."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from tomodsm import checks
+from tomodsm.core.weights import Circle
+from tomodsm.geometry import Beam
+from tomodsm.io.angles import radians
+from tomodsm.io.pictures import save_sheet
+from tomodsm.io.reader import open_raw
+from tomodsm.io.scan import RawScan, Reading
+from tomodsm.numerics import machine
+from tomodsm.numerics.arrays import Array
+from tomodsm.pipeline.center import find_center
+from tomodsm.pipeline.options import Setup
+from tomodsm.pipeline.preparation import Fields, prepare
+from tomodsm.reconstruction import TUNING_SLICES, evenly, reconstruct
+
+AS_SAVED, AS_FOUND = Reading(), Setup()
+
+
+def describe(path: str | os.PathLike[str], reading: Reading = AS_SAVED) -> str:
+    """Return what was found in a scan's files, reading none of its frames."""
+    scan = open_raw(Path(path), reading)
+    frames = scan.projections
+    lines = {
+        "format": scan.kind,
+        "projections": "{} views x {} rows x {} columns".format(*frames.shape) + f", {frames.dtype}: {frames.name}",
+        **{
+            role: f"{found.shape[0]}: {found.name}" if found else "none"
+            for role, found in (("flats", scan.flats), ("darks", scan.darks))
+        },
+    }
+    try:
+        angles = radians(scan, reading)
+        source, missing = scan.angles.source if scan.angles else "", 180 * Circle.of(angles, np.pi).missing
+        gaps = f", with {missing:.0f} degrees of the half turn missing" if missing >= 1 else ""
+        lines["angles"] = (
+            f"{len(angles)} from {np.degrees(angles[0]):g} to {np.degrees(angles[-1]):g} degrees{gaps}: {source}"
+        )
+    except ValueError as error:
+        lines["angles"] = str(error)
+    if scan.pixel_size:
+        lines["pixel size"] = f"{scan.pixel_size} (used only if given as --pixel-size)"
+    return "\n".join(f"{name:12} {value}" for name, value in lines.items())
+
+
+def load_sinograms(
+    path: str | os.PathLike[str], reading: Reading = AS_SAVED, setup: Setup = AS_FOUND
+) -> tuple[Array, Beam]:
+    """Return the prepared (row, view, column) sinograms of `setup.rows`, and their geometry for `reconstruct`."""
+    scan = open_raw(Path(path), reading)
+    views, count, columns = scan.projections.shape
+    rows = np.array(setup.chosen_rows(count))
+    checks.fits(
+        f"{len(rows)} sinograms", 12.0 * len(rows) * views * columns, "choose fewer rows, or use reconstruct_file"
+    )
+    fields, _, beam = sampled(
+        scan, radians(scan, reading), setup, scan.projections.read(sample_rows(scan)), machine.cores()
+    )
+    return prepare(scan.projections.read(rows), fields.take(rows), setup.rings, machine.cores())[0], beam
+
+
+def save_center_sheet(
+    path: str | os.PathLike[str],
+    sheet: str | os.PathLike[str],
+    reading: Reading = AS_SAVED,
+    setup: Setup = AS_FOUND,
+    step: float = 1.0,
+) -> float:
+    """Return the centre that `reconstruct_file` would use, and save nine trial slices `step` columns apart.
+
+    The slice shown is the middle one of `setup.rows`, or else the sampled one with most contrast.
+    """
+    step, scan = checks.positive("step", step), open_raw(Path(path), reading)
+    if Path(sheet).suffix.lower() != ".png" or Path(sheet).resolve() in scan.all_files:
+        raise ValueError(f"the sheet must be a .png file, and not part of the scan, got {sheet}")
+    angles, columns = radians(scan, reading), scan.projections.shape[2]
+    fields, sample, beam = sampled(scan, angles, setup, scan.projections.read(sample_rows(scan)), machine.cores())
+    sinogram, center = sample[sample.std((1, 2)).argmax()], float(beam.center or 0)
+    if setup.rows is not None:
+        rows = setup.chosen_rows(scan.projections.shape[1])
+        row = np.array([rows[len(rows) // 2]])
+        sinogram = prepare(scan.projections.read(row), fields.take(row), setup.rings, 1)[0][0]
+    trials = {
+        f"{trial:g}{' (used)' * (trial == center)}": reconstruct(
+            sinogram,
+            setup.beam(angles, trial),
+            shape=setup.size,
+            voxel_size=setup.voxel_size,
+            backend=setup.backend,
+            gamma=0.5,
+            width=0.5,
+            alpha=8,  # One filter for all, or a worse centre would just be smoothed more.
+        )
+        for trial in (center + step * np.arange(-4, 5)).tolist()
+        if 0 <= trial <= columns - 1
+    }
+    shown = np.any(list(trials.values()), axis=0)
+    box = np.ix_(shown.any(1), shown.any(0)) if shown.any() else ...
+    save_sheet(Path(sheet), {title: image[box] for title, image in trials.items()}, 3, inches=5)
+    return center
+
+
+def sample_rows(scan: RawScan) -> Array:
+    """Return the rows that stand for the volume. They ignore `--rows`, so that a part equals the whole."""
+    return np.array(evenly(scan.projections.shape[1], TUNING_SLICES))
+
+
+def sampled(scan: RawScan, angles: Array, setup: Setup, raw: Array, workers: int) -> tuple[Fields, Array, Beam]:
+    """Return the scan's fields, the sinograms of the `raw` sample rows, and the beam with its centre."""
+    rows = sample_rows(scan)
+    fields = Fields.of(scan, raw, rows)
+    sinograms, repaired = prepare(raw, fields.take(rows), setup.rings, workers)
+    if repaired.sum() > 0.5 * sinograms.size:
+        raise ValueError(
+            f"most values of {scan.projections.name} are not finite or not above the darks; "
+            "check --darks, or add --logged if they are line integrals"
+        )
+    center = find_center(sinograms, setup.beam(angles, None)) if setup.center is None else setup.center
+    return fields, sinograms, setup.beam(angles, center)

@@ -1,0 +1,212 @@
+"""The whole job: a raw scan of any size to a volume on disk."""
+
+import dataclasses
+import errno
+import logging
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from tomodsm.geometry import Grid, Scan
+from tomodsm.io.angles import radians
+from tomodsm.io.durable import atomic
+from tomodsm.io.pictures import save_sheet
+from tomodsm.io.reader import open_raw
+from tomodsm.io.scan import RawScan, Reading
+from tomodsm.io.volumes import Record, volume_for
+from tomodsm.pipeline import destination
+from tomodsm.pipeline.budget import Budget
+from tomodsm.pipeline.executors import Executor, Task, executor
+from tomodsm.pipeline.inspection import AS_FOUND, AS_SAVED, sample_rows, sampled
+from tomodsm.pipeline.options import Resources, Setup
+from tomodsm.pipeline.record import check_same, record_of, request_of
+from tomodsm.pipeline.tasks import Slabs, Source
+from tomodsm.pipeline.workspace import Workspace, finished, remaining, remove
+from tomodsm.reconstruction import grid_for, tune
+from tomodsm.settings import DEFAULTS, Settings, changed
+
+log = logging.getLogger("tomodsm.pipeline")
+
+_THIS_MACHINE = Resources()
+
+
+@dataclasses.dataclass(frozen=True)
+class Result:
+    """What a run made. `repaired` counts pixels, and is None if the output was finished already."""
+
+    output: Path
+    preview: Path
+    shape: tuple[int, ...]
+    center: float
+    settings: Settings
+    repaired: int | None
+
+
+def reconstruct_file(
+    path: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    *,
+    reading: Reading = AS_SAVED,
+    setup: Setup = AS_FOUND,
+    settings: Settings = DEFAULTS,
+    resources: Resources = _THIS_MACHINE,
+    overwrite: bool = False,
+    resume: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Read, prepare and reconstruct a scan, slab by slab, with one centre and one filter for the volume.
+
+    Parameters
+    ----------
+    path
+        An HDF5 or NeXus file, a TIFF file or folder, or a .npy file.
+    output
+        Ends in .tif, .h5 or .zarr, or has no suffix for a folder of TIFFs. It appears only once
+        it is complete, with a preview beside it.
+    overwrite
+        Replace an existing output or, without `resume`, an unfinished one.
+    resume
+        Go on with an unfinished run of the same input and options, if there is one.
+    """
+    output = Path(os.path.abspath(output))  # noqa: PTH100  (Unlike `resolve`, it keeps a link's own name.)
+    job = _Job(open_raw(Path(path), reading), output, reading, setup, changed(settings, {}), resources)
+    workspace = job.workspace
+    if resume and not workspace.volume.exists() and (record := job.finished_record()):
+        if workspace.folder.exists():
+            with workspace.locked():
+                workspace.discard()
+        return job.result(record, None)
+    earlier = workspace.load("request") if resume else None
+    if earlier:
+        check_same(earlier, job.request, workspace.folder)
+    elif (workspace.folder / "request.json").exists() and not overwrite:
+        raise FileExistsError(
+            f"{workspace.folder} holds an unfinished run; add --resume, or --overwrite to start again"
+        )
+    destination.check_replaceable(output, overwrite)
+    if not earlier and not overwrite and job.preview.exists():
+        raise FileExistsError(f"{job.preview} exists; add --overwrite to replace it")
+    with executor(resources.scheduler) as execute, workspace.locked():
+        try:
+            if not earlier:
+                workspace.begin(job.request)
+            return job.run(execute, progress)
+        except BaseException as error:
+            if not workspace.folder.exists():
+                raise
+            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise OSError(
+                    f"cannot write {workspace.folder}: {error.strerror}; make room, then add --resume"
+                ) from error
+            if isinstance(error, (ValueError, ImportError)) and not finished(workspace.done):
+                workspace.discard()  # The options must change, so there is nothing to resume.
+            raise
+
+
+class _Job:
+    def __init__(
+        self, raw: RawScan, output: Path, reading: Reading, setup: Setup, settings: Settings, resources: Resources
+    ) -> None:
+        self.raw, self.output, self.setup, self.settings, self.resources = raw, output, setup, settings, resources
+        self.workspace, self.preview = Workspace.of(output), destination.preview_of(output)
+        self.volume = volume_for(output, self.workspace.volume)
+        self.angles, self.rows = radians(raw, reading), setup.chosen_rows(raw.projections.shape[1])
+        self.request = request_of(raw, reading, setup, settings)
+        destination.check_apart(output, raw)
+        self._plan(setup.center)
+
+    def finished_record(self) -> Record | None:
+        """Return the output's record, if it is the finished result of this very request."""
+        try:
+            record = volume_for(self.output, self.output).record()
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+        return record if record.get("request") == self.request else None
+
+    def result(self, record: Record, repaired: int | None) -> Result:
+        tuned = Settings(**record["settings"] | {"support": self.settings.support})
+        return Result(self.output, self.preview, tuple(record["shape"]), record["center"], tuned, repaired)
+
+    def run(self, execute: Executor, progress: bool) -> Result:
+        def do(task: Task, folder: Path, count: int, most: int, **labels: Any) -> None:
+            parts = remaining(folder, count, most)
+            with tqdm(total=count, initial=count - sum(map(len, parts)), disable=not progress, **labels) as bar:
+                for part in execute(task, parts):
+                    bar.update(len(part))
+
+        workspace, frames = self.workspace, self.raw.projections
+        record, source = workspace.load("record"), self._source()
+        self._check_room(source)
+        if source.staged is not None:
+            do(source.stage, workspace.staged, frames.shape[0], self.budget.views, desc="reading", unit="view")
+        result = self.result(record or self._choose(source), 0)
+        self._plan(result.center)
+        log.info("center %g, %s", result.center, result.settings)
+        options: dict[str, Any] = {
+            "shape": self.grid.shape,
+            "voxel_size": self.setup.voxel_size,
+            "settings": result.settings,
+        }
+        options |= {"backend": self.setup.backend, "workers": self.budget.threads}
+        beam = self.setup.beam(self.angles, result.center)
+        slabs = Slabs(source, self.volume, self.rows, beam, self.setup.rings, self.raw.logged, options)
+        do(slabs, workspace.done, len(self.rows), self.budget.slices, desc="reconstructing", unit="slice")
+        repaired = self._count_repairs()
+        middle = len(self.rows) // 2
+        save_sheet(
+            self.preview, {f"{self.raw.path.name}, row {self.rows[middle]}": self.volume.read(middle)}, 1, inches=8
+        )
+        workspace.finish(self.output)
+        workspace.discard()
+        return dataclasses.replace(result, repaired=repaired)
+
+    def _plan(self, center: float | None) -> None:
+        self.scan = Scan.of(self.setup.beam(self.angles, center), self.raw.projections.shape[2])
+        self.grid: Grid = grid_for(self.scan, self.setup.size, self.setup.voxel_size)
+        self.budget = Budget.of(self.raw.projections, self.scan, self.grid, self.settings, self.resources)
+
+    def _source(self) -> Source:
+        frames, slab = self.raw.projections, self.budget.slices
+        again_and_again = len(self.rows) > 2 * slab and frames.rows_at_once > 2 * slab * self.rows.step
+        staged = again_and_again or bool(finished(self.workspace.staged))
+        return Source(frames, self.workspace, np.union1d(self.rows, sample_rows(self.raw)) if staged else None)
+
+    def _check_room(self, source: Source) -> None:
+        views, _, columns = source.frames.shape
+        slices = sum(map(len, remaining(self.workspace.done, len(self.rows), len(self.rows))))
+        unread = sum(map(len, remaining(self.workspace.staged, views, views)))
+        staging = 0 if source.staged is None else unread * len(source.staged) * columns * source.frames.dtype.itemsize
+        destination.check_room(self.workspace.folder, 4.0 * slices * math.prod(self.grid.shape) + staging)
+
+    def _choose(self, source: Source) -> Record:
+        """Settle the centre and the filter, and lay out the volume."""
+        fields, sinograms, beam = sampled(
+            self.raw, self.angles, self.setup, source.read(sample_rows(self.raw)), self.budget.threads
+        )
+        self._plan(beam.center)
+        self._check_room(source)
+        tuned = tune(sinograms, beam, shape=self.setup.size, voxel_size=self.setup.voxel_size, settings=self.settings)
+        if fields.flat is not None and fields.dark is not None:
+            with atomic(self.workspace.folder / "fields.npy") as file:
+                np.save(file, np.stack([fields.flat, fields.dark]))
+        record = record_of(self.raw, self.request, self.scan, self.grid, self.rows, tuned)
+        remove(self.volume.path)
+        self.volume.create(record)
+        self.workspace.save("record", record)
+        return record
+
+    def _count_repairs(self) -> int:
+        repairs = np.zeros(len(self.rows), int)
+        for part, path in finished(self.workspace.done).items():
+            repairs[part.start : part.stop] = np.loadtxt(path, int)
+        if (dead := np.flatnonzero(repairs == len(self.angles) * self.scan.columns)).size:
+            log.warning(
+                "%d rows have no usable pixel, and their slices are zero; the first is row %d",
+                len(dead),
+                self.rows[dead[0]],
+            )
+        return int(repairs.sum())
