@@ -21,7 +21,7 @@ from tomodsm.examples.phantoms import error
 from tomodsm.io.pictures import save_sheet
 
 TOOTH, TOOTH_CENTER = Path(tomopy.__file__).parent / "data" / "tooth.h5", 295
-NEUTRON_CENTER = 245.75
+NEUTRON_CENTER = 245.12  # The mean of its two halves, between which the axis drifts.
 HTC_VOXEL = 0.148322
 
 
@@ -49,9 +49,11 @@ class Tooth:
         return error(image[self.field], truth) / best
 
     def crack(self, image):
-        """Return the depth of the crack in the upper enamel, as a share of the enamel's level."""
+        """Return the depth of the crack in the upper enamel, over the enamel's level and over its noise."""
         rows = image[238:256, 258:296]
-        return float(np.mean(1 - rows.min(1) / np.quantile(rows, 0.75, axis=1)))
+        level = np.quantile(rows, 0.75, axis=1)
+        depth = np.mean(level - rows.min(1))
+        return depth / level.mean(), depth / image[375:395, 375:395].std()
 
     def gridrec(self):
         return peers.gridrec(self.sinogram[None], self.angles, center=TOOTH_CENTER)[0]
@@ -84,7 +86,7 @@ class Htc:
 
 
 def neutron(folder):
-    """Return the image of the whole sinogram, and of one cut down to an axis 46 columns from its edge."""
+    """Return the image of the whole sinogram, and of one cut down to an axis 45 columns from its edge."""
     reading, setup = pipeline.Reading(angles="0..360"), pipeline.Setup(center=NEUTRON_CENTER, rings=True)
     stack, beam = pipeline.load_sinograms(folder / "neutron_360.tif", reading, setup)
     offset, settings = tomodsm.ParallelBeam(beam.angles, center=NEUTRON_CENTER - 200), tomodsm.tune(stack, beam)
@@ -98,9 +100,8 @@ def main(picture=None):
     for window in ("hamming", "ram-lak"):
         scores = [tooth.score(image, window) for image in (once, refined, tooth.dsm(refine=15))]
         print("tooth, {} reference: 26 views {:.2f}, refined {:.2f}; all views, refined {:.2f}".format(window, *scores))
-    print(
-        f"crack depth: DSM {tooth.crack(full):.2f}, gridrec {tooth.crack(tooth.gridrec()):.2f}, 26 views {tooth.crack(once):.2f}, refined {tooth.crack(refined):.2f}"
-    )
+    for name, image in {"gridrec": tooth.gridrec(), "DSM": full, "26 views": once, "26 refined": refined}.items():
+        print("crack, {}: depth {:.2f} of the enamel, {:.1f} times the noise".format(name, *tooth.crack(image)))
     if picture:
         images = {
             "FBP (Hamming), 26 views": tooth.fbp(tooth.few, "hamming"),
@@ -117,9 +118,8 @@ def main(picture=None):
         print(
             f"HTC 2022, 360 degrees: score {htc.score(whole):.3f}, grey level {htc.grey(whole):.3f} of the organisers'"
         )
-        print(
-            f"HTC 2022, 90 degrees: score {htc.score(htc.dsm('limited')):.3f}, refined {htc.score(htc.dsm('limited', refine=15)):.3f}"
-        )
+        scores = [htc.score(htc.dsm("limited", refine=steps)) for steps in (0, 15)]
+        print("HTC 2022, 90 degrees: score {:.3f}, refined {:.3f}".format(*scores))
         whole, cut = neutron(Path(folder))
         print(f"neutron, offset axis against whole: {error(cut, whole):.3f}, mean {cut.mean() / whole.mean():.3f}")
 

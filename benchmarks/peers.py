@@ -31,7 +31,7 @@ def svmbir(sinogram, angles, sigma, cache):
     import svmbir
 
     image = svmbir.recon(sinogram[:, None], angles, sigma_y=sigma, verbose=0, svmbir_lib_path=cache)[0]
-    return np.rot90(image)[::-1, ::-1]
+    return image.T
 
 
 def gridrec(stack, angles, pad=1.0, cores=1, **options):

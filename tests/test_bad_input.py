@@ -23,7 +23,7 @@ SPOILT[1, 4, 5], SPOILT[2, 0, 0], SPOILT[2, 1, 0] = np.nan, -np.inf, 1e300
         (DATA, ANGLES[1:], "angles has 19 values, .* have 20 views; give one angle a view"),
         (np.ones((20, 3, 16)), ANGLES, r"swapaxes\(0, 1\)"),
         (SPOILT, ANGLES, r"3 non-finite values .* the first at index \(1, 4, 5\)"),
-        (DATA, np.where(ANGLES > 3 * np.pi / 4, np.nan, ANGLES), "angles has 4 non-finite values .* index 16"),
+        (DATA, np.where(3 * np.pi / 4 < ANGLES, np.nan, ANGLES), "angles has 4 non-finite values .* index 16"),
         (DATA, None, "angles must hold real numbers"),
         (DATA, ParallelBeam(ANGLES, center=15.5), "center must be .* 0 to 15, got 15.5"),
         (DATA, ParallelBeam(ANGLES, attenuation=0.01), "must cover a full turn, got 180"),
@@ -40,12 +40,29 @@ def test_bad_data_are_refused(data, angles, message):
     ("name", "value"),
     [
         *(("gamma", value) for value in (0, 1, 1.6, np.nan, "0.5", None, True)),
-        ("width", 0), ("width", np.inf), ("alpha", 2), ("taper", -0.1), ("taper", 10), ("sharpness", 9),
-        ("refine", -1), ("refine", 1.5), ("outliers", "yes"), ("positive", 2), ("support", "circle"), ("support", None),
-        ("support", np.ones((3, 3), bool)), ("support", np.zeros((16, 16), bool)), ("support", np.full((16, 16), 0.5)),
-        ("shape", (0, 4)), ("shape", (4, 4, 4)), ("voxel_size", -1), ("voxel_size", 1e4), ("workers", 0), ("backend", "cuda"),
+        ("width", 0),
+        ("width", np.inf),
+        ("alpha", 2),
+        ("taper", -0.1),
+        ("taper", 10),
+        ("sharpness", 9),
+        ("refine", -1),
+        ("refine", 1.5),
+        ("outliers", "yes"),
+        ("positive", 2),
+        ("support", "circle"),
+        ("support", None),
+        ("support", np.ones((3, 3), bool)),
+        ("support", np.zeros((16, 16), bool)),
+        ("support", np.full((16, 16), 0.5)),
+        ("shape", (0, 4)),
+        ("shape", (4, 4, 4)),
+        ("voxel_size", -1),
+        ("voxel_size", 1e4),
+        ("workers", 0),
+        ("backend", "cuda"),
     ],
-)  # fmt: skip
+)
 def test_a_bad_option_is_refused_by_name(name, value):
     with pytest.raises(ValueError, match=name):
         reconstruct(DATA, ANGLES, **{name: value})

@@ -29,11 +29,13 @@ def test_the_tooth_from_26_views(tooth):
     assert tooth.score(tooth.dsm(tooth.few)) < 0.6
     refined = tooth.dsm(tooth.few, refine=15)
     assert tooth.score(refined) < 0.35
-    assert tooth.crack(refined) > 0.5
+    assert tooth.crack(refined)[0] > 0.5
 
 
 def test_the_crack_is_as_clear_as_gridrecs(tooth):
-    assert tooth.crack(tooth.dsm()) > 0.95 * tooth.crack(tooth.gridrec())
+    (depth, contrast_to_noise), gridrec = tooth.crack(tooth.dsm()), tooth.crack(tooth.gridrec())
+    assert depth > 1  # It goes all the way down to air.
+    assert contrast_to_noise > gridrec[1]
 
 
 def test_the_fan_beam_challenge(measured, data_folder):

@@ -59,10 +59,9 @@ def test_fifteen_steps_improve_on_one_pass(name, phantom):
 def test_more_steps_never_diverge(name, support):
     beam, columns = BEAMS[name]
     data = phantoms.noisy(phantoms.sinogram(LOPSIDED, beam, SIZE, columns), "gaussian", 0.1)
-    few, many = (
-        phantoms.error(reconstruct(data, beam, shape=SIZE, refine=n, support=support), TRUTH) for n in (15, 200)
-    )
-    assert many < 1.1 * few
+    once, many, more = (reconstruct(data, beam, shape=SIZE, refine=n, support=support) for n in (0, 100, 200))
+    assert phantoms.error(more, TRUTH) < phantoms.error(once, TRUTH)
+    assert phantoms.error(more, many) < 0.02
 
 
 @pytest.mark.parametrize("support", ["auto", "disc"])

@@ -104,8 +104,7 @@ def test_the_exponential_transform_tends_to_the_ordinary_one(gamma):
     assert errors[1] < min(errors[0], 0.003)
 
 
-@pytest.mark.parametrize(("noise", "tolerance"), [(0, 0.03), (3e-3, 0.25)])
-def test_helmholtz_recovers_a_known_source(noise, tolerance):
+def test_helmholtz_recovers_a_known_source():
     """The field of a Gaussian source is known in closed form."""
     from scipy.special import erfc
 
@@ -115,7 +114,12 @@ def test_helmholtz_recovers_a_known_source(noise, tolerance):
     )
     outgoing, incoming = (np.exp(1j * k * s) * erfc((-s / sigma - 1j * k * sigma) / np.sqrt(2)) for s in (r, -r))
     field = (2 * np.pi * sigma**2) ** 1.5 * np.exp(-((k * sigma) ** 2) / 2) * (outgoing - incoming) / (2 * r)
-    field += noise * np.abs(field).max() * np.random.default_rng(0).standard_normal(field.shape)
     source = np.exp(-0.5 * (r / sigma) ** 2)
-    assert phantoms.error(reconstruct_helmholtz(field, k, voxel_size=0.5), source) < tolerance
+    assert phantoms.error(reconstruct_helmholtz(field, k, voxel_size=0.5), source) < 0.03
     assert phantoms.error(reconstruct_helmholtz(field, 0, voxel_size=0.5), source) > 0.5
+    field += 3e-3 * np.abs(field).max() * np.random.default_rng(0).standard_normal(field.shape)
+    auto, *fixed = (
+        phantoms.error(reconstruct_helmholtz(field, k, voxel_size=0.5, width=width), source)
+        for width in ("auto", 0.5, 1, 1.5, 2, 3, 4)
+    )
+    assert auto < 1.1 * min(fixed)

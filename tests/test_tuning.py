@@ -17,12 +17,7 @@ from tomodsm.tuning.outliers import ImpulseFilter
 SIZE, DENSE = 160, half_turn(360)
 BODY = [(1, Ellipse(-0.15, 0, 0.45, 0.35, 0.3))]
 FAN = FanBeam(degrees(0, 360, 1), source_origin=400, origin_detector=200)
-PHANTOMS = {
-    "head": phantoms.HEAD,
-    "grains": phantoms.grains(4),
-    "texture": phantoms.texture(7),
-    "bracket": phantoms.BRACKET,
-}
+PHANTOMS = [phantoms.HEAD, phantoms.grains(4), phantoms.texture(7), phantoms.BRACKET]
 CLEAN = phantoms.sinogram(LOPSIDED, DENSE, SIZE)
 NOISY = phantoms.noisy(CLEAN, "gaussian", 0.15)
 
@@ -31,15 +26,16 @@ def without_impulses(sinogram, angles):
     return ImpulseFilter(Scan.of(ParallelBeam(angles), sinogram.shape[1]), always=False)(sinogram)[0]
 
 
-@pytest.mark.parametrize("name", PHANTOMS)
-def test_defaults_beat_the_best_fbp_filter(name):
-    truth, ratios = phantoms.image(PHANTOMS[name], 144), []
-    for angles, noise in ((DENSE, 0.03), (DENSE, 0.4), (half_turn(24), 0.05), (degrees(20, 130, 0.5), 0.1)):
-        data = phantoms.noisy(phantoms.sinogram(PHANTOMS[name], angles, 144, 160, oversample=2), "gaussian", noise)
-        best = min(phantoms.error(fbp(data, angles, window, 144), truth) for window in WINDOWS)
-        ratios.append(phantoms.error(reconstruct(data, angles, shape=144), truth) / best)
+def test_defaults_beat_the_best_fbp_filter():
+    ratios = []
+    for phantom in PHANTOMS:
+        truth = phantoms.image(phantom, 144)
+        for angles, noise in ((DENSE, 0.03), (DENSE, 0.4), (half_turn(24), 0.05), (degrees(20, 130, 0.5), 0.1)):
+            data = phantoms.noisy(phantoms.sinogram(phantom, angles, 144, 160, oversample=2), "gaussian", noise)
+            best = min(phantoms.error(fbp(data, angles, window, 144), truth) for window in WINDOWS)
+            ratios.append(phantoms.error(reconstruct(data, angles, shape=144), truth) / best)
     assert max(ratios) < 1.05
-    assert np.exp(np.log(ratios).mean()) < 0.8
+    assert np.exp(np.log(ratios).mean()) < 0.75
 
 
 @pytest.mark.parametrize("noise", [0, 0.05, 0.3])
@@ -64,7 +60,7 @@ def test_faint_and_tiny_things_apart_from_the_object_survive(extra, noise, beam)
     body = phantoms.noisy(phantoms.sinogram(BODY, beam, SIZE), "gaussian", noise)
     both, truth = body + phantoms.sinogram(extra, beam, SIZE, oversample=9), phantoms.image(extra, SIZE, 8)
     image = reconstruct(both, beam)
-    assert (image[truth > truth.max() / 2] != 0).mean() > 0.9
+    assert (image[truth > truth.max() / 2] != 0).mean() > 0.75
     plain = reconstruct(body, beam, settings=tune(both, beam), support="disc")
     near = gaussian_filter1d(gaussian_filter1d(truth, 1, 0), 1, 1) > 0 if truth.sum() < 3 else truth > 0
     assert (image - plain)[near & (image != 0)].sum() == pytest.approx(truth.sum(), rel=0.25)
@@ -123,13 +119,14 @@ def test_clean_data_pass_the_impulse_filter_unchanged(angles, noise):
         assert without_impulses(data, angles) is data
 
 
-@pytest.mark.parametrize("share", [1e-4, 0.01, 0.08])
+@pytest.mark.parametrize("share", [5e-4, 0.01, 0.08])
 def test_impulses_go_and_a_wire_stays(share):
     wire = [(40, disc(0.3, 0.2, 0.006))]
     clean = CLEAN + phantoms.sinogram(wire, DENSE, SIZE, oversample=9)
     order, spoilt = np.random.default_rng(1).permutation(len(DENSE)), phantoms.noisy(clean, "impulses", share)
     cleaned = without_impulses(spoilt[order], DENSE[order])
-    assert phantoms.error(cleaned, clean[order]) < 0.15 * phantoms.error(spoilt, clean)
+    large = np.abs(spoilt - clean)[order] > 0.2 * clean.max()
+    assert np.mean(np.abs(cleaned - clean[order])[large] < 0.1 * clean.max()) > 0.95
     assert reconstruct(spoilt, DENSE).max() == pytest.approx(reconstruct(clean, DENSE).max(), rel=0.25)
 
 

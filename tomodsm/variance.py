@@ -109,6 +109,7 @@ def _numerator_variance(index: IndexFunction, probe: Probe, sigmas: Array, worke
     rays = source if isinstance(source, Rebinning) else Rebinning.repeating(source, len(scan.angles), scan.columns)
     variances = np.zeros((rays.direction.max() + 1, scan.columns))
     np.add.at(variances, rays.direction, (sigmas / np.bincount(rays.direction)[rays.direction, None]) ** 2)
+    variances = np.pad(variances, ((0, 0), (rays.margin, rays.margin)))
     taps = _kernel(probe, scan, grid.voxel)
     side = max(int(math.sqrt(_BUDGET / (len(views.angles) * len(taps) / _FINE * (2 + rays.taps[:, 0].size)))), 24)
     x, y = (np.linspace(axis[0], axis[-1], min(side, len(axis))) for axis in (grid.x, grid.y))

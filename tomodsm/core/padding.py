@@ -9,8 +9,8 @@ from tomodsm.numerics.jit import kernel
 def overhang(views: Array) -> tuple[Array, Array]:
     """Return the value at both ends of each view, and how far a cylinder's shadow would go on.
 
-    A cylinder's squared chord falls linearly near its edge, which gives the length from the
-    slope. An end that is lost in its own noise is air, and has no overhang.
+    A cylinder's squared chord is a parabola, which its slope at the end of the detector
+    fixes. An end that is lost in its own noise is air, and has no overhang.
     """
     columns = views.shape[1]
     band = min(max(columns // 24, 8), columns // 2)
@@ -22,14 +22,16 @@ def overhang(views: Array) -> tuple[Array, Array]:
     noise = np.abs(np.diff(ends, 2)).mean(-1) / 2 / np.sqrt(few)
     with np.errstate(divide="ignore", invalid="ignore"):
         length = (band - few) * outer**2 / np.maximum(inner**2 - outer**2, 0) - few / 2
-    length = np.where(np.abs(outer) > 5 * noise, np.clip(length, 0, columns / 2), 0)
+        tangent = np.maximum(length, 0) * (1 - band / columns)
+        length = np.sqrt(columns**2 / 4 + columns * tangent) - columns / 2
+    length = np.where(np.abs(outer) > 5 * noise, np.minimum(length, columns / 2), 0)
     return ends[..., 0], length
 
 
-def padded(views: Array) -> tuple[Array, int]:
-    """Return the views with their overhang, and the number of columns added before the first."""
+def padded(views: Array, margin: int | None = None) -> tuple[Array, int]:
+    """Return the views continued by `margin` columns to each side (by default as far as needed), and that."""
     value, length = overhang(views)
-    margin = int(length.max())
+    margin = int(length.max()) if margin is None else margin
     if margin == 0:
         return views, 0
     wide = np.zeros((len(views), views.shape[1] + 2 * margin), np.float32)
@@ -40,8 +42,10 @@ def padded(views: Array) -> tuple[Array, int]:
 
 @kernel
 def _continue(wide: Array, margin: int, value: Array, length: Array) -> None:
+    columns = wide.shape[1] - 2 * margin
     for view in range(len(wide)):
         for end, (edge, outward) in enumerate(((margin, -1), (wide.shape[1] - margin - 1, 1))):
-            for beyond in range(1, int(length[end, view]) + 1):
-                fall = np.sqrt(max(1 - beyond / length[end, view], 0))
+            for beyond in range(1, min(int(length[end, view]), margin) + 1):
+                squared = (1 - beyond / length[end, view]) * (1 + beyond / (columns + length[end, view]))
+                fall = np.sqrt(max(squared, 0))
                 wide[view, edge + outward * beyond] = value[end, view] * fall

@@ -57,6 +57,11 @@ def clip(corners: Array, angles: Array, offsets: Array) -> Array:
     return now[:count].copy()
 
 
+def common(corners: Array, other: Array) -> Array:
+    normal_x, normal_y, offsets = half_planes(other)
+    return clip(corners, np.arctan2(normal_y, normal_x), offsets)
+
+
 def half_planes(corners: Array) -> Array:
     """Return each side's outward normal and offset, as three rows."""
     x0, y0, x1, y1 = edges(corners).T

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tomodsm.core.padding import padded
 from tomodsm.core.weights import Circle
 from tomodsm.geometry import Scan
 from tomodsm.numerics.arrays import Array
@@ -27,6 +28,7 @@ class Rebinning:
     taps: Array  # (side, column, tap)
     row: Array  # (view, side, column): the direction just before the ray.
     shares: Array  # (view, side, column, 2): for that direction and the next.
+    margin: int = 0  # Columns by which the measured views are first continued, to each side.
 
     @classmethod
     def of(
@@ -37,7 +39,7 @@ class Rebinning:
         turn = np.array([[0], [np.pi]]) - scan.rays(position)[0]
         inside = np.minimum(position + 0.5, scan.columns - 0.5 - position)
         blend = max(min(scan.center, scan.columns - 1 - scan.center), 1)
-        # Past the detector's end the edge value stands in, unless the reverse ray is there to ask.
+        # Past the detector's end the view's continuation stands in, unless the reverse ray is there to ask.
         trust = np.where(inside > 0, _smoothstep(inside / blend) + 1e-3, 0 if offset_axis else 1e-4)
         row = np.empty((len(angles), *position.shape), np.int32)
         shares, measured = np.empty((*row.shape, 2), np.float32), np.empty(row.shape[::2], np.float32)
@@ -46,7 +48,10 @@ class Rebinning:
             np.append(starts, 2 * np.pi), circle.gap, _fade(circle), circle.step, taper,
             angles - circle.angles[0], turn, trust, not scan.divergence, row, shares, measured,
         )  # fmt: skip
-        return cls(circle.direction, *_lanczos(position, scan.columns), row, shares), measured
+        margin = 0 if offset_axis else max(int(np.ceil(-inside.min())), 0)
+        return cls(
+            circle.direction, *_lanczos(position + margin, scan.columns + 2 * margin), row, shares, margin
+        ), measured
 
     @classmethod
     def repeating(cls, source: Array, views: int, columns: int) -> "Rebinning":
@@ -56,6 +61,7 @@ class Rebinning:
         return cls(np.arange(views), np.arange(columns)[None], np.ones((1, columns, 1), np.float32), row, shares)
 
     def apply(self, sinogram: Array) -> Array:
+        sinogram = padded(sinogram, self.margin)[0] if self.margin else sinogram
         out = np.zeros(self.row.shape[::2], np.float32)
         scale = (1 / np.bincount(self.direction)).astype(np.float32)
         lines = np.zeros((len(scale) + 1, self.row.shape[2]), np.float32)

@@ -76,7 +76,7 @@ def walk(group: Any, prefix: str = "", above: tuple[Any, ...] = ()) -> Iterator[
             node = None
         if not isinstance(node, h5py.Group):
             yield f"{prefix}/{name}", node if isinstance(node, h5py.Dataset) else None
-        elif len(above) < _DEPTH and node not in above:
+        elif len(above) < _DEPTH and node not in (*above, group):
             yield from walk(node, f"{prefix}/{name}", (*above, group))
 
 

@@ -23,7 +23,7 @@ def save_sheet(
     for place, (title, image) in enumerate(shown.items(), 1):
         axes = figure.add_subplot(rows, columns, place)
         axes.imshow(image, cmap="gray", vmin=low, vmax=high)
-        axes.set_title(title, parse_math=False)
+        axes.set_title(title, parse_math=False, fontsize=min(4.4 * inches, 12))
         axes.set_axis_off()
     with atomic(path) as file:
         figure.savefig(file, format="png", dpi=100)

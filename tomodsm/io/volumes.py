@@ -2,6 +2,10 @@
 
 import json
 import math
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -99,7 +103,7 @@ class _Hdf5:
         layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
         layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
         layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-        with h5py.File(self.path, "w") as file:
+        with _errno_restored(), h5py.File(self.path, "w") as file:
             volume = file.create_dataset("volume", tuple(record["shape"]), "<f4", dcpl=layout)
             volume.attrs.update(axes="z:y:x", voxel_size=record["voxel_size"], center=record["center"])
             file.attrs["tomodsm"] = json.dumps(record)
@@ -169,6 +173,17 @@ class _Zarr:
 
     def record(self) -> Record:
         return json.loads((self.path / ".zattrs").read_bytes())["tomodsm"]
+
+
+@contextmanager
+def _errno_restored() -> Iterator[None]:
+    """Make a full disk an OSError again. h5py reports some as a RuntimeError, with the number in its text."""
+    try:
+        yield
+    except RuntimeError as error:
+        if match := re.search(r"errno = (\d+)", str(error)):
+            raise OSError(int(match[1]), os.strerror(int(match[1]))) from error
+        raise
 
 
 def _zarr() -> Any:

@@ -20,7 +20,7 @@ def knee(power: Spectrum, sampling: Sampling, area: float) -> float:
 def weight(power: Spectrum, sampling: Sampling, area: float, noise_gain: float, values: Array) -> float:
     """Return the weight of total variation: what a step lets through that is not the object."""
     # Dense views would fit even the aliasing of sharp edges, which shows as power near Nyquist.
-    aliasing = 8 * power.signal[-4:].mean() / power.columns / (1 + sampling.step**2 * area / 9)
+    aliasing = 3 * power.signal[-4:].mean() / power.columns / (1 + sampling.step**2 * area / 9)
     noise = 1.7 * math.sqrt(power.noise + aliasing) * noise_gain
     # Where directions are missing, only total variation can fill them in, even without noise.
     level = math.sqrt(np.square(values, dtype=float).sum() / max(values.size, 1))

@@ -1,6 +1,7 @@
 """Accelerated proximal gradient (FISTA) from the one-pass image, with total variation and positivity."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from tomodsm.settings import Settings
 from tomodsm.tuning.probe import Sampling
 from tomodsm.tuning.spectrum import Spectrum
 from tomodsm.tuning.tuner import Slice
+
+_MOST_MOMENTUM = 10  # Reached after 18 steps. With more, the denoiser's small errors would add up.
 
 
 class Refiner:
@@ -45,7 +48,12 @@ class Refiner:
         denoise = Denoiser(
             inside, choice.is_positive(sinogram[spread(scan.angles, 64)], power, self._settings.positive)
         )
-        image = _fista(image, sinogram, projector, misfit, denoise, weight, grid.voxel**2, self._settings.refine)
+        # Truncated views hardly fix the mean level, so it is held near that of the start.
+        held = shown * np.float32(domain.kind == "field of view" and domain.radius > 1.1 * scan.radii[1] + 3)
+        problem = _Problem(
+            sinogram, projector, misfit, denoise, weight, grid.voxel**2, held / np.sqrt(max(held.sum(), np.float32(1)))
+        )
+        image = _fista(problem, image, self._settings.refine)
         return image * shown * unit, grid
 
 
@@ -56,35 +64,41 @@ def _fill(image: Array, unseen: Array, sinogram: Array, projector: Projector) ->
         image[unseen] = dot(sinogram - projector.forward(image), chords) / size
 
 
-def _fista(
-    image: Array,
-    sinogram: Array,
-    projector: Projector,
-    misfit: Misfit,
-    denoise: Denoiser,
-    weight: float,
-    area: float,
-    steps: int,
-) -> Array:
-    """Minimise the misfit plus `weight` times total variation.
+class _Problem(NamedTuple):
+    sinogram: Array
+    projector: Projector
+    misfit: Misfit
+    denoise: Denoiser
+    weight: float  # Of total variation.
+    area: float  # Of a voxel, and so the misfit's usual curvature.
+    held: Array  # A unit image, or zero, along which to stay near the start.
+
+    def state(self, image: Array) -> list[Array]:
+        """Return the image, its residual, and that weighed. All are linear, so momentum needs no projection."""
+        residual = self.projector.forward(image) - self.sinogram
+        return [image, residual, self.misfit(residual)]
+
+
+def _fista(problem: _Problem, start: Array, steps: int) -> Array:
+    """Minimise the misfit plus total variation.
 
     Each step shows the misfit's curvature along it at no cost. One that was too long for that
     curvature is taken again, shorter, so the iteration cannot diverge.
     """
+    area, held = problem.area, problem.held
     curvature, t = 0.6 * area, 1.0
-    residual = projector.forward(image) - sinogram
-    now = ahead = [image, residual, misfit(residual)]  # All linear in the image, so momentum is free.
+    now = ahead = problem.state(start)
     for _ in range(steps):
-        gradient = projector.adjoint(ahead[2])
+        gradient = problem.projector.adjoint(ahead[2]) + np.float32(area * dot(held, ahead[0] - start)) * held
         while True:
-            image = denoise(ahead[0] - gradient / np.float32(curvature), weight * area / curvature)
-            residual = projector.forward(image) - sinogram
-            new = [image, residual, misfit(residual)]
+            new = problem.state(
+                problem.denoise(ahead[0] - gradient / np.float32(curvature), problem.weight * area / curvature)
+            )
             moved, seen, weighed = (a - b for a, b in zip(new, ahead, strict=True))
-            length = dot(moved, moved)
-            if not dot(seen, weighed) > curvature * length + 1e-10 * area * dot(image, image):
+            bend, length = dot(seen, weighed) + area * dot(held, moved) ** 2, dot(moved, moved)
+            if not bend > curvature * length + 1e-10 * area * dot(new[0], new[0]):  # The last term is rounding.
                 break
-            curvature = 1.2 * max(curvature, min(dot(seen, weighed) / max(length, 1e-30), 4 * curvature))
-        t, momentum = (1 + math.sqrt(1 + 4 * t * t)) / 2, t - 1
+            curvature = 1.2 * min(bend / max(length, 1e-30), 4 * curvature)
+        t, momentum = min((1 + math.sqrt(1 + 4 * t * t)) / 2, _MOST_MOMENTUM), t - 1
         now, ahead = new, [a + np.float32(momentum / t) * (a - b) for a, b in zip(new, now, strict=True)]
-    return image
+    return now[0]

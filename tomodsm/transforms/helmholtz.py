@@ -1,6 +1,7 @@
 """The paper's exponential transform with mu = ik: a source from the field that it radiates."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,8 @@ def reconstruct_helmholtz(
     frequencies = np.ix_(*map(fft.fftfreq, lengths[:2]), fft.rfftfreq(lengths[2]))
     radial = np.sqrt(functools.reduce(np.add, (f**2 for f in frequencies)))
     lines = fft.rfftn(source, lengths)
-    probe = _probe(settings, lines, radial, frequencies, k)
+    white = np.random.default_rng(0).standard_normal  # Shows what the stencil makes of noise, borders and all.
+    probe = _probe(settings, lines, lambda: fft.rfftn(_source(white(u.shape), k), lengths), radial)
     # A back-projection over planes blurs by 1 / r, so the filter's power is 2 less than on a view.
     gains = np.maximum(radial, 0.4 / max(lengths)) ** (2 * probe.gamma - 2) * probe.window(radial)
     kept = tuple(map(slice, u.shape))
@@ -80,20 +82,18 @@ def _source(u: Array, k: float) -> Array:
     return np.pad(total[2:-2, 2:-2, 2:-2], 2, "symmetric") / (-4 * np.pi)
 
 
-def _probe(settings: Settings, lines: Array, radial: Array, frequencies: tuple[Array, ...], k: float) -> Probe:
+def _probe(settings: Settings, lines: Array, noise_lines: Callable[[], Array], radial: Array) -> Probe:
     gamma = 1.0 if settings.gamma == "auto" else settings.gamma
     alpha = 7.0 if settings.alpha == "auto" else settings.alpha
     if settings.width != "auto":
         return Probe(gamma, settings.width, alpha, 3)
-    # White noise in the field has the stencil's spectrum, and is all there is at the highest frequencies.
-    stencil = k**2 + sum(
-        _STENCIL[2] + 2 * _STENCIL[1] * np.cos(2 * np.pi * f) + 2 * _STENCIL[0] * np.cos(4 * np.pi * f)
-        for f in frequencies
-    )
     shells = (radial * 64).astype(int).ravel()
-    power, noise = (np.bincount(shells, np.ravel(values)) for values in (np.abs(lines) ** 2, stencil**2))
+    power, noise = (np.bincount(shells, np.abs(part.ravel()) ** 2) for part in (lines, noise_lines()))
+    # The highest frequencies hold only noise.
     noise = noise * power[36:].sum() / noise[36:].sum()
-    signal = np.maximum(power - 1.3 * noise, 0)
+    signal = np.maximum(power - noise, 0) * (
+        np.cumsum((0 < power) & (power < 2 * noise)) < 3
+    )  # Until the noise has won.
     windows = np.array([Probe(gamma, width, alpha, 3).window((np.arange(len(power)) + 0.5) / 64) for width in _WIDTHS])
     best = _WIDTHS[np.argmin((1 - windows) ** 2 @ signal + windows**2 @ noise)]
     return Probe(gamma, float(best) * 2.0**-settings.sharpness, alpha, 3)

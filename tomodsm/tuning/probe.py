@@ -14,9 +14,8 @@ from tomodsm.tuning.spectrum import Spectrum
 
 _WIDTHS = np.geomspace(0.15, 40, 64)
 _ALPHAS = np.array([4, 5, 6, 8, 12.0])  # Below 4 the probe's tail shifts the grey level of small features.
-# Division by the map undoes about 40% of the predicted blur. The least squared error looks
-# blurred, though, so most of that is not claimed: the choice leans to detail.
-_BLUR = 0.85
+_BLUR = 0.7  # Division by the map undoes the rest of the predicted blur.
+_LEAN = 0.04  # The least squared error looks blurred, so this much more is accepted for detail.
 _MEAN_CHORD = 0.8  # Of a compact domain, over the root of its area.
 _GAMMA_SLOPE = 0.15  # A gap leaves a halo round each feature, which a lower gamma fills.
 
@@ -57,7 +56,11 @@ def choose_probe(evidence: Sequence[tuple[Spectrum, float]], sampling: Sampling,
     belief = np.exp((np.min(relative) - relative) / 0.003)
     belief /= belief.sum()
     alpha = _rounded(np.exp(belief.sum(1) @ np.log(alphas)))
-    width = _rounded(np.exp(belief.sum(0) @ np.log(widths)) * 2.0**-settings.sharpness)
+    # For that alpha, the narrowest probe whose error is hardly more than the least.
+    curve = np.array([np.interp(alpha, alphas, by_alpha) for by_alpha in relative.T])
+    falling = slice(int(curve.argmin()), None, -1)
+    narrowest = np.interp(curve.min() * (1 + _LEAN), np.maximum.accumulate(curve[falling]), np.log(widths[falling]))
+    width = _rounded(np.exp(narrowest) * 2.0**-settings.sharpness)
     return Probe(
         gamma,
         width if settings.width == "auto" else settings.width,

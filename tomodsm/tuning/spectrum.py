@@ -9,7 +9,7 @@ from tomodsm.geometry import Scan
 from tomodsm.numerics.arrays import Array
 
 _BANDS = 32
-_SLOPES = np.linspace(-1, 1.5, 6)  # About that of sharp edges, whose power falls as v ** -3 in 2D.
+_SLOPE = 0.85  # Beyond the dimension. Sharp edges give 1 and thin walls 0; a fitted slope jitters.
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Spectrum:
         edges = np.unique(np.round(np.linspace(0, 1, _BANDS + 1) ** 2 * len(frequency)).astype(int))
         counts = np.diff(edges)
         middles, power = (np.add.reduceat(values, edges[:-1]) / counts for values in (frequency, power))
-        signal, floor = _separate(middles, power, counts * len(rows), dimensions + 1)
+        signal, floor = _separate(middles, power, counts * len(rows), dimensions + _SLOPE)
         return cls(middles, counts * frequency[0], signal, floor / columns * _concentration(rows, chords), columns)
 
 
@@ -61,24 +61,22 @@ def _separate(frequency: Array, power: Array, samples: Array, slope: float) -> t
     Where the floor dominates, the signal is taken from a fitted power law: even a little of the
     floor, mistaken for signal, would outweigh all the rest.
     """
-    scale = power.min()
-    if not scale > 0:
+    if not power.max() > 0:
         return power, 0.0
-    power = power / scale
+    scale = max(power.min(), 1e-12 * power.max())
+    power = np.maximum(power / scale, 1)
     used = frequency >= min(0.02, frequency[-4])
-    laws = (frequency / frequency[-1]) ** -(slope + _SLOPES[:, None])
-    model = np.tile(power, (len(laws), 1))
+    shape, model = (frequency / frequency[-1]) ** -slope, power
     for _ in range(6):
-        signal_part = np.clip(1 - 1 / model, 0, 1)
-        weights = used / (model**2 * (1 / samples + (0.3 * signal_part) ** 2))
-        ll, l1, one = (weights * laws**2).sum(1), (weights * laws).sum(1), weights.sum(1)
-        lp, p = (weights * laws * power).sum(1), (weights * power).sum(1)
-        floors = np.clip((ll * p - l1 * lp) / (ll * one - l1**2), 0, p / one)
-        sizes = np.maximum((lp - floors * l1) / ll, 0)
-        model = floors[:, None] + sizes[:, None] * laws
-    misfit = (weights * (power - model) ** 2).sum(1) + (_SLOPES / 0.5) ** 2
-    belief = np.exp((misfit.min() - misfit) / 2)
-    floor, law = belief @ floors / belief.sum(), belief @ (sizes[:, None] * laws) / belief.sum()
+        # The floor is flat to within its sampling error, but no object follows the law closely.
+        weights = used / (model**2 * (1 / samples + (0.3 * np.clip(1 - 1 / model, 0, 1)) ** 2))
+        mean_shape, mean_power = weights @ shape / weights.sum(), weights @ power / weights.sum()
+        size = max(weights @ ((shape - mean_shape) * power) / (weights @ (shape - mean_shape) ** 2), 0)
+        floor = mean_power - size * mean_shape
+        if floor < 0:
+            floor, size = 0, weights @ (shape * power) / (weights @ shape**2)
+        model = floor + size * shape
+    law = size * shape
     error = power / np.sqrt(samples) + 0.02 * floor
     blend = law + (power - floor - law) * law**2 / (law**2 + (3 * error) ** 2)
     return scale * np.maximum(np.maximum(blend, power - floor - 4 * error), 0), float(scale * floor)

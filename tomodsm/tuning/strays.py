@@ -17,14 +17,13 @@ def enclose_strays(image: Array, corners: Array, field_of_view: Array, grid: Gri
     found = []
     for side in _BLOCKS:
         rows, columns = _standing_out(image, seen, hidden, side)
-        reach = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) * (side * grid.voxel + blur)
+        reach = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) * (1.5 * side * grid.voxel + blur)
         middles = np.column_stack([grid.x[columns * side + side // 2], grid.y[rows * side + side // 2]])
         found.append((middles[:, None] + reach).reshape(-1, 2))
     points = np.vstack(found)
     if not len(points):
         return corners
-    normal_x, normal_y, offsets = polygon.half_planes(field_of_view)
-    return polygon.clip(polygon.around(np.vstack([corners, points])), np.arctan2(normal_y, normal_x), offsets)
+    return polygon.common(polygon.around(np.vstack([corners, points])), field_of_view)
 
 
 @kernel

@@ -1,0 +1,179 @@
+"""Time as ratios in one run, with each method's error. Needs `pip install finufft`. About 15 minutes."""
+
+import subprocess
+import sys
+import tracemalloc
+
+import finufft
+import numpy as np
+import peers
+import scipy.fft
+import tomopy
+from algotom.rec.reconstruction import fbp_reconstruction
+from report import header, ratio, row, timed
+
+import tomodsm
+from tomodsm.backends import spectra
+from tomodsm.examples import phantoms, solids
+from tomodsm.geometry import Grid, Scan
+from tomodsm.numerics import fft
+from tomodsm.reconstruction import Reconstructor
+
+CORES = 2
+CASES = [  # Slices, views, columns, degrees.
+    (1, 400, 512, 180), (32, 400, 512, 180), (32, 900, 1024, 180), (1, 1500, 2048, 180), (16, 1500, 2048, 180),
+    (32, 1500, 2048, 180), (4, 3000, 4096, 180), (16, 90, 1024, 180), (16, 600, 1024, 120),
+]  # fmt: skip
+
+
+class Finufft:
+    """finufft in place of our gridding, at like accuracy."""
+
+    batch, calibrated = 1, True
+
+    def __init__(self, rays, grid):
+        self.gains, self.shape = spectra.band(rays, grid.voxel) * 2, grid.shape
+        self.gains[0] /= 2
+        self.origins = spectra.position(rays, grid.x[grid.shape[1] // 2], grid.y[grid.shape[0] // 2])
+        phases = 2 * np.pi * np.arange(len(self.gains)) / rays.columns
+        self.points = [
+            np.outer(part, phases).astype(np.float32).ravel() for part in (-np.sin(rays.angles), np.cos(rays.angles))
+        ]
+
+    def __call__(self, views, out):
+        lines = np.empty((views.shape[1], len(self.gains)), np.complex64)
+        spectra.shifted(views[0], self.origins, self.gains, lines)
+        out[0] = finufft.nufft2d1(*self.points, lines.ravel(), self.shape, eps=5e-3, upsampfac=1.25, nthreads=1).real
+
+
+def scan(slices, views, columns, span=180, fan=False):
+    angles = np.radians(np.linspace(0, span, views, endpoint=False))
+    beam = tomodsm.FanBeam(angles, source_origin=3 * columns, origin_detector=0) if fan else angles
+    clean = phantoms.sinogram(phantoms.HEAD, beam, columns, oversample=1)
+    return np.stack([phantoms.noisy(clean, "gaussian", 0.02, seed) for seed in range(slices)]), beam
+
+
+def with_finufft(stack, angles):
+    columns, out = stack.shape[2], np.empty((len(stack), stack.shape[2], stack.shape[2]), np.float32)
+    job = Reconstructor(
+        Scan.of(tomodsm.ParallelBeam(angles), columns), Grid(out.shape[1:]), tomodsm.Settings(), Finufft
+    )
+    job.run(stack, out, CORES)
+    return out
+
+
+def bare_ffts(sinogram, ours):
+    """Return a job of one transform of the padded views, and one of the oversampled image."""
+    columns = sinogram.shape[1]
+    wide, side = fft.fast_length(2 * columns), fft.fast_length(1.25 * columns)
+    lines, cells = np.ones((len(sinogram), wide // 2 + 1), np.complex64), np.zeros((side, side // 2 + 8), np.complex64)
+    image = np.ones((columns, columns), np.float32)
+
+    def own():
+        fft.rfft(sinogram, wide, lines)
+        fft.fft_columns(cells, side, np.arange(side), np.arange(columns), inverse=True)
+        fft.irfft(cells[:columns, : side // 2 + 1], side, image)
+
+    return own if ours else lambda: (scipy.fft.rfft(sinogram, wide), scipy.fft.irfft2(cells, (side, side)))
+
+
+def compare(slices, views, columns, span):
+    """Print one row. The slow peers and the bare FFTs do one slice, and are credited with perfect scaling."""
+    (stack, angles), truth = scan(slices, views, columns, span), phantoms.image(phantoms.HEAD, columns, oversample=1)
+    field = np.hypot(*np.mgrid[:columns, :columns] - (columns - 1) / 2) < columns / 2
+
+    def error(image):
+        return phantoms.error(image * field, truth)
+
+    def baseline():
+        return peers.gridrec(stack, angles, cores=CORES)
+
+    def gridrec_error(pad):
+        filters = ("shepp", "hann", "parzen")
+        return min(
+            error(peers.on_our_grid(peers.gridrec(stack[:1], angles, pad, filter_name=name)[0])) for name in filters
+        )
+
+    def whole(job):
+        return f"{ratio(job, baseline, 3):.2f} ({error(job()[0]):.2f})"
+
+    def single(job, threads=CORES):
+        seconds, image = timed(job)
+        return f"{seconds * max(slices / threads, 1) / timed(baseline)[0]:.0f} ({error(image):.2f})"
+
+    def algotom(sinogram=stack[0], angles=angles):
+        center = (sinogram.shape[1] - 1) / 2
+        return fbp_reconstruction(sinogram, center, angles, filter_name="hann", apply_log=False, gpu=False, ncore=CORES)
+
+    algotom(stack[0, :4, :64], angles[:4])
+    row(
+        f"{slices} x {views} x {columns}" + f", {span} degrees" * (span != 180),
+        f"**{whole(lambda: tomodsm.reconstruct(stack, angles, workers=CORES))}**",
+        f"1 ({gridrec_error(1):.2f})",
+        f"{ratio(lambda: peers.gridrec(stack, angles, 1.5, CORES), baseline, 3):.2f} ({gridrec_error(1.5):.2f})",
+        whole(lambda: with_finufft(stack, angles)),
+        single(lambda: peers.astra_fbp(stack[0], angles, "hann")) if columns < 4096 else "not run",
+        single(algotom, threads=1),
+        " / ".join(
+            f"{ratio(bare_ffts(stack[0], own), baseline, 1) * max(slices / CORES, 1):.2f}" for own in (True, False)
+        ),
+    )
+
+
+def other_ratios():
+    (stack, angles), (one, few), (turn, fan) = scan(20, 1500, 2048), scan(1, 720, 512), scan(1, 720, 512, 360, fan=True)
+
+    def ours(data=stack, beam=angles, workers=CORES):
+        return lambda: tomodsm.reconstruct(data, beam, workers=workers)
+
+    def plugin(**options):
+        return lambda: tomopy.recon(stack, angles, 1023.5, True, tomodsm.dsm, ncore=CORES, **options)
+
+    def gridrec(pad):
+        return lambda: peers.gridrec(stack, angles, pad, CORES)
+
+    def in_astra():
+        return tomodsm.reconstruct(one, few, backend="astra")
+
+    header("job", "over", "ratio")
+    for name, other, job, baseline in [
+        ("`tomopy.recon(algorithm=dsm)`, 20 x 1500 x 2048", "gridrec padded 1.5x", plugin(), gridrec(1.5)),
+        ('the same with `backend="native"`', "gridrec", plugin(backend="native"), gridrec(1)),
+        ("that stack on one core", "two cores", ours(workers=1), ours()),
+        ("its 20 slices, on one core", "2 slices", ours(workers=1), ours(stack[:2], workers=1)),
+        ("one slice, 720 x 512", "ASTRA's FBP", ours(one, few), lambda: peers.astra_fbp(one[0], few)),
+        ("the same on ASTRA's back-projector", "ASTRA's FBP", in_astra, lambda: peers.astra_fbp(one[0], few)),
+        ("one fan-beam slice, 720 x 512 over a turn", "that parallel one", ours(turn, fan), ours(one, few)),
+        ("`project`, 720 x 512", "`reconstruct`", lambda: tomodsm.project(np.ones((512, 512)), few), ours(one, few)),
+    ]:
+        row(name, other, f"{ratio(job, baseline):.3g}")
+    print(f"\nFan-beam error: {phantoms.error(ours(turn, fan)()[0], phantoms.image(phantoms.HEAD, 512, 1)):.2f}")
+    print(f"Seconds a slice at 1500 x 2048, one core: {timed(ours(workers=1))[0] / 20:.3f}")
+    tracemalloc.start()
+    size = ours(stack[:4], workers=1)().nbytes
+    print(f"Working memory of one worker at 1500 x 2048: {(tracemalloc.get_traced_memory()[1] - size) / 1e6:.0f} MB")
+    tracemalloc.stop()
+    normals = solids.spiral_normals(900)
+    planes = solids.plane_integrals(normals, 100, 175)
+    print(
+        f"Planes, 100 cubed from 900 normals: {min(timed(lambda: tomodsm.reconstruct_planes(planes, normals, shape=100))[0] for _ in 'ab'):.1f} s"
+    )
+    print(
+        f"Start of Python and `import tomodsm`: {timed(lambda: subprocess.run([sys.executable, '-c', 'import tomodsm']))[0]:.2f} s"
+    )
+
+
+if __name__ == "__main__":
+    other_ratios()
+    header(
+        "slices x views x columns",
+        "DSM",
+        "gridrec",
+        "gridrec, padded 1.5x",
+        "DSM on finufft",
+        "ASTRA FBP",
+        "algotom FBP",
+        "bare FFTs: ours / SciPy's",
+    )
+    for case in CASES:
+        compare(*case)

@@ -1,0 +1,51 @@
+schema_version: 1
+
+package:
+  name: tomodsm
+  version: "0.1.0"
+
+source:
+  path: ..
+
+build:
+  number: 0
+  noarch: python
+  script: python -m pip install . --no-deps --no-build-isolation
+  python:
+    entry_points:
+      - tomodsm = tomodsm.cli:main
+
+requirements:
+  host:
+    - python >=3.11
+    - hatchling >=1.27
+    - pip
+  run:
+    - python >=3.11
+    - algotom >=1.6
+    - cyclopts >=4.0
+    - h5py >=3.10
+    - hdf5plugin >=4.4
+    - matplotlib-base >=3.8
+    - numba >=0.60
+    - numpy >=1.26
+    - scipy >=1.12
+    - tifffile >=2024.8.30
+    - tqdm >=4.66
+  run_constraints:
+    - tomopy >=1.15
+    - astra-toolbox >=2.4
+    - distributed >=2024.8
+    - zarr >=3.0.8
+
+tests:
+  - python:
+      imports:
+        - tomodsm
+  - script:
+      - tomodsm demo
+
+about:
+  summary: "The Direct Sampling Method for TomoPy and ASTRA: better slices than FBP, with nothing to tune"
+  license: BSD-3-Clause
+  license_file: LICENSE

@@ -1,0 +1,22 @@
+# From the checkout: conda env create -f environment.yml
+name: tomodsm
+channels:
+  - conda-forge
+dependencies:
+  - python >=3.11
+  - tomopy >=1.15
+  - astra-toolbox >=2.4
+  - algotom >=1.6
+  - cyclopts >=4.0
+  - h5py >=3.10
+  - hdf5plugin >=4.4
+  - matplotlib-base >=3.8
+  - numba >=0.60
+  - numpy >=1.26
+  - scipy >=1.12
+  - tifffile >=2024.8.30
+  - tqdm >=4.66
+  - jupyterlab
+  - pip
+  - pip:
+      - .
