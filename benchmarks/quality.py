@@ -1,9 +1,10 @@
-"""Image quality over seven phantoms and nine scans, as error over that of FBP at its best. About 30 minutes.
+"""Image quality over nine phantoms and nine scans, as error over that of FBP at its best. About 15 minutes.
 
 python benchmarks/quality.py [--no-sirt]
 """
 
 import sys
+from multiprocessing import Pool
 
 import numpy as np
 import peers
@@ -11,6 +12,7 @@ from report import geometric_mean, header, row
 
 import tomodsm
 from tomodsm.examples import phantoms
+from tomodsm.examples.shapes import box, disc
 from tomodsm.geometry import Scan
 from tomodsm.tuning.outliers import ImpulseFilter
 
@@ -21,7 +23,9 @@ PHANTOMS = {  # With the image's and the detector's width.
     "foam": (phantoms.foam(), 200, 287),
     "grains": (phantoms.grains(), 256, 256),
     "texture": (phantoms.texture(), 160, 160),
-    "bracket": (phantoms.BRACKET, 320, 320),
+    "bracket": (phantoms.BRACKET, 256, 256),
+    "wires": ([(1, disc(*at, 0.012)) for at in np.random.default_rng(1).uniform(-0.6, 0.6, (40, 2))], 150, 150),
+    "grating": ([(1, box(x, 0, 0.014, 0.6, 0.2)) for x in np.arange(-0.6, 0.6, 0.06)], 150, 150),
 }
 FULL = np.arange(-90, 90, 0.25)
 SCANS = {
@@ -64,7 +68,9 @@ def errors(phantom, size, columns, degrees, kind, level, sirt):
 
 
 def main(sirt):
-    table = np.array([[errors(*phantom, *scan, sirt) for scan in SCANS.values()] for phantom in PHANTOMS.values()])
+    with Pool() as pool:
+        cases = [(*phantom, *scan, sirt) for phantom in PHANTOMS.values() for scan in SCANS.values()]
+        table = np.reshape(pool.starmap(errors, cases, 1), (len(PHANTOMS), len(SCANS), -1))
     ratios, methods = table[..., 1:] / table[..., :1], METHODS[: table.shape[2] - 1]
     header("scan", "FBP at its best (error)", *methods)
     for index, name in enumerate(SCANS):
@@ -72,9 +78,9 @@ def main(sirt):
     plain = ratios[:, :-1].reshape(-1, len(methods))
     row("**all but impulses**", geometric_mean(table[:, :-1, 0].ravel()), *geometric_mean(plain))
     row("worst of those", "", *plain.max(0))
-    header("phantom (impulses left out)", *methods)
+    header("phantom: mean (worst)", *methods)
     for name, by_scan in zip(PHANTOMS, ratios, strict=True):
-        row(name, *geometric_mean(by_scan[:-1]))
+        row(name, *(f"{geometric_mean(each):.2f} ({each.max():.2f})" for each in by_scan[:-1].T))
 
 
 if __name__ == "__main__":

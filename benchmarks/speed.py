@@ -1,7 +1,11 @@
 """Time as ratios in one run, with each method's error. Needs `pip install finufft`. About 15 minutes."""
 
+import dataclasses
+import functools
+import os
 import subprocess
 import sys
+import tempfile
 import tracemalloc
 
 import finufft
@@ -82,6 +86,8 @@ def compare(slices, views, columns, span):
     (stack, angles), truth = scan(slices, views, columns, span), phantoms.image(phantoms.HEAD, columns, oversample=1)
     field = np.hypot(*np.mgrid[:columns, :columns] - (columns - 1) / 2) < columns / 2
 
+    given = dataclasses.replace(tomodsm.tune(stack, angles), support="disc", outliers=False)
+
     def error(image):
         return phantoms.error(image * field, truth)
 
@@ -109,6 +115,7 @@ def compare(slices, views, columns, span):
     row(
         f"{slices} x {views} x {columns}" + f", {span} degrees" * (span != 180),
         f"**{whole(lambda: tomodsm.reconstruct(stack, angles, workers=CORES))}**",
+        whole(lambda: tomodsm.reconstruct(stack, angles, workers=CORES, settings=given)),
         f"1 ({gridrec_error(1):.2f})",
         f"{ratio(lambda: peers.gridrec(stack, angles, 1.5, CORES), baseline, 3):.2f} ({gridrec_error(1.5):.2f})",
         whole(lambda: with_finufft(stack, angles)),
@@ -155,12 +162,15 @@ def other_ratios():
     tracemalloc.stop()
     normals = solids.spiral_normals(900)
     planes = solids.plane_integrals(normals, 100, 175)
-    print(
-        f"Planes, 100 cubed from 900 normals: {min(timed(lambda: tomodsm.reconstruct_planes(planes, normals, shape=100))[0] for _ in 'ab'):.1f} s"
-    )
-    print(
-        f"Start of Python and `import tomodsm`: {timed(lambda: subprocess.run([sys.executable, '-c', 'import tomodsm']))[0]:.2f} s"
-    )
+    seconds = min(timed(lambda: tomodsm.reconstruct_planes(planes, normals, shape=100))[0] for _ in range(2))
+    print(f"Planes, 100 cubed from 900 normals: {seconds:.1f} s")
+    first_call = "import tomodsm; tomodsm.reconstruct([[0] * 9 + [1] * 14 + [0] * 9] * 31, [i / 10 for i in range(31)])"
+    scripts = {"`import tomodsm`": "import tomodsm", "first slice ever": first_call, "first slice later": first_call}
+    with tempfile.TemporaryDirectory() as cache:
+        for name, script in scripts.items():
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+            seconds = timed(functools.partial(subprocess.run, [sys.executable, "-c", script], env=environment))[0]
+            print(f"New process, {name}: {seconds:.2f} s")
 
 
 if __name__ == "__main__":
@@ -168,6 +178,7 @@ if __name__ == "__main__":
     header(
         "slices x views x columns",
         "DSM",
+        "DSM, nothing automatic",
         "gridrec",
         "gridrec, padded 1.5x",
         "DSM on finufft",

@@ -26,6 +26,7 @@ requirements:
     - cyclopts >=4.0
     - h5py >=3.10
     - hdf5plugin >=4.4
+    - lazy-loader >=0.4
     - matplotlib-base >=3.8
     - numba >=0.60
     - numpy >=1.26

@@ -39,6 +39,7 @@ def test_a_list_reads_alike_however_it_was_saved(read, hundredths, encoding, sep
         '"-1,5"\n"0,25"\n"2"\n"43,75"',
         "[-1.5 0.25\n 2. 43.75]",
         "\u22121.5°\n0.25 deg\n2\u00a0\n4.375E+01 # last",
+        'file,theta\na.tif,-1.5\n"b, c.tif",0.25\nd.tif,2\ne.tif,43.75',
         "0,-1.5\n1,0.25\n2,2\n3,43.75",
         "time;Angle (deg);current\n9;-1,5;200\n8;0,25;200\n7;2;199\n6;43,75;198",
     ],
@@ -58,6 +59,8 @@ def test_a_unit_in_the_header_is_used(read):
         ("0,0\n1,5\n2,10\n3,15", "line 1: '0,0' is ambiguous"),
         ("5 7\n1 2\n8 3\n4 4", "ambiguous which holds the angles"),
         ("0\n1\nn/a\n3", "line 3: expected an angle, got 'n/a'"),
+        ("angle\nnan\n1\n2\n3", "line 2: expected an angle, got 'nan'"),
+        ("(1.5)\n1\n2\n3", "line 1: expected an angle"),
         ("", "no line of numbers"),
     ],
 )

@@ -95,7 +95,7 @@ def test_a_setting_with_nothing_to_act_on_gives_a_warning(options):
 
 @pytest.mark.parametrize(("host", "advice"), [("tomopy", "conda-forge tomopy"), ("astra", "pip install astra-toolbox")])
 def test_a_missing_host_says_how_to_install_it(host, advice):
-    script = f"import sys; sys.modules['{host}'] = None; import tomodsm; tomodsm.reconstruct([[1, 2]], [0], backend='{host}')"
+    script = f"import sys, tomodsm; sys.modules['{host}'] = None; tomodsm.reconstruct([[1, 2]], [0], backend='{host}')"
     last = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr.splitlines()[-1]
     assert last.startswith("ImportError")
     assert advice in last

@@ -104,6 +104,7 @@ def test_any_real_array_works_and_is_left_alone():
         np.testing.assert_array_equal(reconstruct(same, list(ANGLES)), expected)
 
 
+@pytest.mark.filterwarnings("ignore:refinement found nothing")
 @given(
     st.integers(1, 12),
     st.integers(2, 40),

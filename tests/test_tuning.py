@@ -10,7 +10,7 @@ from scipy.ndimage import binary_erosion, gaussian_filter1d
 from tomodsm import FanBeam, ParallelBeam, Settings, reconstruct, tune
 from tomodsm.examples import phantoms
 from tomodsm.examples.fbp import WINDOWS, fbp
-from tomodsm.examples.shapes import Ellipse, box, disc
+from tomodsm.examples.shapes import Blob, Ellipse, box, disc
 from tomodsm.geometry import Scan
 from tomodsm.tuning.outliers import ImpulseFilter
 
@@ -36,6 +36,22 @@ def test_defaults_beat_the_best_fbp_filter():
             ratios.append(phantoms.error(reconstruct(data, angles, shape=144), truth) / best)
     assert max(ratios) < 1.05
     assert np.exp(np.log(ratios).mean()) < 0.75
+
+
+@pytest.mark.parametrize(
+    ("angles", "noise"), [(DENSE, 0), (DENSE, 0.2), (half_turn(45), 0.05)], ids=["clean", "noisy", "sparse"]
+)
+@pytest.mark.parametrize("kind", ["wires", "blobs"])
+def test_objects_with_no_edges_or_only_fine_detail_are_not_mistaken(kind, angles, noise):
+    """Wires have a spectrum as flat as noise's, and blobs have none of the edge that the hull has."""
+    places = np.random.default_rng(1).uniform(-0.45, 0.45, (20, 2))
+    phantom = [(1, disc(*place, 0.011) if kind == "wires" else Blob(*place, 0.08)) for place in places]
+    data, truth = (
+        phantoms.noisy(phantoms.sinogram(phantom, angles, SIZE), "gaussian", noise),
+        phantoms.image(phantom, SIZE),
+    )
+    best = min(phantoms.error(fbp(data, angles, window), truth) for window in WINDOWS)
+    assert phantoms.error(reconstruct(data, angles), truth) < 1.05 * best + 1e-3
 
 
 @pytest.mark.parametrize("noise", [0, 0.05, 0.3])

@@ -124,6 +124,11 @@ def changed(settings: Settings, changes: Mapping[str, Any]) -> Settings:
         if name not in names:
             close = difflib.get_close_matches(str(name).lower(), names, 1)
             hint = f"did you mean {close[0]!r}? " if close else ""
+            hint = (
+                "it belongs to the geometry, as ParallelBeam(angles, ...); "
+                if name in ("center", "pixel_size")
+                else hint
+            )
             raise UnknownSettingError(f"unknown setting {name!r}; {hint}the settings are {', '.join(names)}")
     return dataclasses.replace(settings, **changes)
 

@@ -1,7 +1,6 @@
 """ASTRA's back-projector. ASTRA is GPL, so it is imported only here and in its plugin, on demand."""
 
 import math
-import threading
 from dataclasses import dataclass
 from types import ModuleType
 
@@ -11,8 +10,6 @@ from tomodsm.core.backprojector import Rays
 from tomodsm.core.views import is_offset
 from tomodsm.geometry import Grid, Scan
 from tomodsm.numerics.arrays import Array
-
-_REGISTRY = threading.Lock()  # ASTRA's tables of objects are not thread-safe.
 
 
 def import_astra() -> ModuleType:
@@ -66,20 +63,14 @@ class AstraBackprojector:
         middle = (at[-1] / 2 - rays.center - across @ grid.middle)[:, None] * across
         vectors = np.hstack([across[:, ::-1] * [1, -1], middle / grid.voxel, across / finer / grid.voxel])
         beam = astra.create_proj_geom("parallel_vec", len(at), vectors)
-        with _REGISTRY:
-            projector = astra.create_projector(
-                "cuda" if self._cuda else "linear", beam, astra.create_vol_geom(*grid.shape)
-            )
+        projector = astra.create_projector("cuda" if self._cuda else "linear", beam, astra.create_vol_geom(*grid.shape))
         try:
             return self._run(projector, views)
         finally:
-            with _REGISTRY:
-                astra.projector.delete(projector)
+            astra.projector.delete(projector)
 
     def _run(self, projector: int, views: Array) -> Array:
-        with _REGISTRY:
-            image: Array = self._astra.OpTomo(projector).BP(np.ascontiguousarray(views, np.float32))
-        return image
+        return self._astra.OpTomo(projector).BP(np.ascontiguousarray(views, np.float32))
 
 
 def _serves(script: ScriptProjector, rays: Rays) -> bool:

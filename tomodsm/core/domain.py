@@ -65,9 +65,11 @@ class Domain:
 
     def pixels(self, grid: Grid) -> Array:
         """Return which pixels are shown."""
-        ones = np.ones(grid.shape, np.float32)
-        self.cut(ones, grid)
-        return ones > 0
+        if self.kind == "given":
+            return self.shown
+        spans = polygon.spans(self.shown, grid, grid.voxel / 2 if self.kind == "hull" else 0).astype(np.int32)
+        columns = np.arange(grid.shape[1], dtype=np.int32)
+        return (spans[:, :1] <= columns) & (columns < spans[:, 1:])
 
 
 def field_of_view(scan: Scan) -> Array:

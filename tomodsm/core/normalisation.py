@@ -7,6 +7,7 @@ from tomodsm.core.backprojector import aperture
 from tomodsm.core.probe import Probe
 from tomodsm.geometry import Grid
 from tomodsm.numerics.arrays import Array
+from tomodsm.numerics.jit import kernel
 
 _FLOOR = 0.4  # Of the map's typical value; below it, division would only amplify noise.
 _FLAT = 0.005  # The map counts as 1 where it is this close.
@@ -16,16 +17,21 @@ class NormalisationMap:
     """The image of the domain's indicator function, ready to divide by."""
 
     def __init__(self, values: Array, inside: Array) -> None:
-        sample = values[inside]
-        typical = np.median(np.abs(sample[:: 1 + sample.size // 10007])) if sample.size else 0
-        floor = _FLOOR * float(typical) or 1.0
-        self.gain = 1 / np.maximum(values, np.float32(floor))
-        self._shortfall = np.maximum(1 - values / np.float32(floor), 0)
+        every = (slice(None, None, 1 + int((np.count_nonzero(inside) / 5000) ** (1 / values.ndim))),) * values.ndim
+        sample = values[every][inside[every]]
+        self._values = values
+        self._floor = np.float32(_FLOOR * np.median(np.abs(sample)) if sample.any() else 1)
 
     def divide(self, image: Array, mean: float) -> None:
-        """Divide in place. What the floor holds back is made up by `mean`, so a constant stays exact."""
-        image *= self.gain
-        image += np.float32(mean) * self._shortfall
+        """Divide a contiguous image in place. `mean` makes up what the floor holds back, so constants stay exact."""
+        _divide(image.reshape(-1), self._values.reshape(-1), self._floor, np.float32(mean))
+
+
+@kernel
+def _divide(image: Array, values: Array, floor: np.float32, mean: np.float32) -> None:
+    for i in range(len(image)):
+        divisor = max(values[i], floor)
+        image[i] = (image[i] + mean * (divisor - values[i])) / divisor
 
 
 def edge_profile(probe: Probe, voxel: float) -> tuple[Array, Array]:

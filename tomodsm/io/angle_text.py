@@ -1,6 +1,7 @@
 """Lists of angles in text files, as people and spreadsheets save them."""
 
 import codecs
+import csv
 import re
 import unicodedata
 from pathlib import Path
@@ -15,6 +16,7 @@ MOST_BYTES = 20_000_000
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _UNIT = re.compile(r"(?<![a-z])(deg(?:rees?)?|rad(?:ians?)?)(?![a-z])|(°)", re.IGNORECASE)
+_SPOILT = re.compile(r"[\W\d]+|\W*(nan|inf(inity)?|n/?a|null)\W*|\S+ [-+]?\d+[.,]\d+", re.IGNORECASE)
 _ANGLE = re.compile("angle|theta|omega|rot", re.IGNORECASE)
 
 
@@ -25,16 +27,20 @@ def read_angles(path: Path, count: int) -> AngleList:
     content = _decoded(path.read_bytes())
     lines = [(number, line.split("#")[0].strip()) for number, line in enumerate(content.splitlines(), 1)]
     lines = [(number, line) for number, line in lines if line.strip(",;\t\"' ")]
+    lines = _angle_column(lines)
     start = next((i for i, (_, line) in enumerate(lines) if _is_numbers(line)), None)
     if start is None:
         raise ValueError(f"{path} holds no line of numbers; give one angle a line")
+    # What comes first is a title or a header, unless it looks like an angle gone wrong.
+    while start and _SPOILT.fullmatch(lines[start - 1][1]):
+        start -= 1
     for number, line in lines[start:]:
         if not _is_numbers(line):
             raise ValueError(
                 f"{path}, line {number}: expected an angle, got {line[:40]!r}; remove it or start it with #"
             )
     header, body = lines[start - 1][1] if start else "", [line for _, line in lines[start:]]
-    readings = [values for decimal in (False, True) if (values := _values(body, header, decimal, count)) is not None]
+    readings = [values for decimal in (False, True) if (values := _values(body, decimal, count)) is not None]
     if len(readings) == 2 and not np.array_equal(readings[0], readings[1]):
         readings = _likeliest(readings, header, count)
         if len(readings) == 2:
@@ -77,7 +83,7 @@ def _is_numbers(line: str) -> bool:
     return bool(fields) and all(_NUMBER.fullmatch(field) for field in fields)
 
 
-def _values(body: list[str], header: str, decimal_comma: bool, count: int) -> Array | None:
+def _values(body: list[str], decimal_comma: bool, count: int) -> Array | None:
     """Return the angles under one reading of the commas, if it gives a list or a table that has them."""
     rows = [_fields(line, decimal_comma) for line in body]
     if not all(_NUMBER.fullmatch(field) for row in rows for field in row):
@@ -85,23 +91,23 @@ def _values(body: list[str], header: str, decimal_comma: bool, count: int) -> Ar
     flat, widths = np.array([float(field) for row in rows for field in row]), {len(row) for row in rows}
     if len(rows) == 1 or widths == {1}:
         return flat
-    if len(widths) == 1:
-        table, names = flat.reshape(len(rows), -1), _names(header)
-        named = [i for i, name in enumerate(names) if _ANGLE.search(name)] if len(names) == table.shape[1] else []
-        if len(named) == 1:
-            return table[:, named[0]]
-        if table.shape[1] == 2 and table[0, 0] in (0, 1) and (np.diff(table[:, 0]) == 1).all() and np.ptp(table[:, 1]):
-            return table[:, 1]
+    if widths == {2} and flat[0] in (0, 1) and (np.diff(flat[::2]) == 1).all() and np.ptp(flat[1::2]):
+        return flat[1::2]  # Beside a column of frame numbers.
     steps = np.diff(flat)
     return flat if len(flat) == count and ((steps >= 0).all() or (steps <= 0).all()) else None
 
 
-def _names(header: str) -> list[str]:
-    return [
-        name
-        for name in re.split("[,;\t|]" if re.search("[,;\t|]", header) else r"\s+(?![(\[])", header)
-        if name.strip()
-    ]
+def _angle_column(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    """Reduce a table to the one column that is headed as the angle, if there is such a table."""
+    for first, (_, header) in enumerate(lines[:20]):
+        mark = next((mark for mark in "\t;|," if mark in header), " ")
+        if not _ANGLE.search(header):
+            continue
+        names, *rows = (next(csv.reader([line], delimiter=mark, skipinitialspace=True)) for _, line in lines[first:])
+        named = [index for index, name in enumerate(names) if _ANGLE.search(name)]
+        if len(names) > 1 and len(named) == 1 and rows and all(len(row) == len(names) for row in rows):
+            return [(number, row[named[0]] or "nan") for (number, _), row in zip(lines[first + 1 :], rows, strict=True)]
+    return lines
 
 
 def _likeliest(readings: list[Array], header: str, count: int) -> list[Array]:

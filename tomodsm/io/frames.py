@@ -20,7 +20,8 @@ class Frames(abc.ABC):
             raise ValueError(f"{name} must hold real numbers, got {dtype}; name the frames with --data")
         self.name, self.files, self.dtype = name, files, np.dtype(dtype).newbyteorder("=")
         self.rows_at_once = rows_at_once  # How many rows must be decoded to get at one.
-        self._shape, self._picked = shape, None if shape[0] else np.zeros(0, int)
+        self._shape = shape
+        self._picked: Array | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -1,6 +1,7 @@
 """Accelerated proximal gradient (FISTA) from the one-pass image, with total variation and positivity."""
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +55,10 @@ class Refiner:
             sinogram, projector, misfit, denoise, weight, grid.voxel**2, held / np.sqrt(max(held.sum(), np.float32(1)))
         )
         image = _fista(problem, image, self._settings.refine)
+        if not (image * shown).any():
+            warnings.warn(
+                "refinement found nothing in a slice; if it is not empty, use positive=False or refine=0", stacklevel=2
+            )
         return image * shown * unit, grid
 
 

@@ -92,7 +92,7 @@ def _probe(settings: Settings, lines: Array, noise_lines: Callable[[], Array], r
     # The highest frequencies hold only noise.
     noise = noise * power[36:].sum() / noise[36:].sum()
     signal = np.maximum(power - noise, 0) * (
-        np.cumsum((0 < power) & (power < 2 * noise)) < 3
+        np.cumsum((power > 0) & (power < 2 * noise)) < 3
     )  # Until the noise has won.
     windows = np.array([Probe(gamma, width, alpha, 3).window((np.arange(len(power)) + 0.5) / 64) for width in _WIDTHS])
     best = _WIDTHS[np.argmin((1 - windows) ** 2 @ signal + windows**2 @ noise)]

@@ -50,7 +50,7 @@ class Air:
         ]
         expected = np.mean([noise**2 / block.size for block in blocks])
         slow = deviation(np.array([block.mean() for block in blocks]) - level) ** 2 - 2 * expected
-        drift = np.clip(max(np.sqrt(max(slow, 0)), noise / 40), _ROUNDING, _MOST_DRIFT)
+        drift = np.clip(max(np.sqrt(max(slow, 0)), noise / 150), _ROUNDING, _MOST_DRIFT)
         return cls(level, noise, float(stripes), float(drift), grain)
 
     def scatter(self, views: Array | int, columns: Array | int) -> Array:

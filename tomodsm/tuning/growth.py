@@ -13,7 +13,7 @@ from tomodsm.tuning.shadows import SURE
 _SECTORS = np.array([1, 4, 16, 64])  # Views averaged.
 _LIKELY = 3.5  # Standard deviations that suffice right beside the hull, where a mistake costs little.
 _LONE = 7  # Those needed in a single view, since the tail of photon noise is long.
-_MOST_RAYS = 2e6  # For one width of band. Finer ones, on large scans, are left to `strays`.
+_MOST_WORK = 1e8  # Places times views squared. Finer bands are left to `strays`, which many views make keen.
 
 
 def grow(corners: Array, scan: Scan, sums: Array, air: Air) -> Array:
@@ -37,7 +37,7 @@ def gather(corners: Array, scan: Scan, sums: Array, air: Air) -> Array:
     found = [corners]
     for band in (2, 6, 18, 54, 162):
         step = band / 2 + 0.5
-        if (2 * far / step) ** 2 * len(sums) <= _MOST_RAYS and band < far / 2:
+        if (2 * far / step) ** 2 * len(sums) ** 2 <= _MOST_WORK and band < far / 2:
             axis = np.arange(step / 2 - far, far, step)
             places = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
             places = places[np.hypot(*places.T) < far - step]

@@ -26,7 +26,7 @@ _MARGIN = 0.3  # Pixels, since the intersection follows the smallest of many unc
 
 class HullFinder:
     def __init__(self, scan: Scan, field_of_view: Array, grid: Grid) -> None:
-        self._views = spread(scan.angles, int(np.clip(200_000 / scan.columns, 128, 720)))
+        self._views = spread(scan.angles, int(np.clip(150_000 / scan.columns, 128, 720)))
         self._scan, self._field = scan.subset(self._views), field_of_view
         self._step = Circle.of(self._scan.angles, 2 * np.pi).step
         self._window = (

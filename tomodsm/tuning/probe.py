@@ -14,7 +14,7 @@ from tomodsm.tuning.spectrum import Spectrum
 
 _WIDTHS = np.geomspace(0.15, 40, 64)
 _ALPHAS = np.array([4, 5, 6, 8, 12.0])  # Below 4 the probe's tail shifts the grey level of small features.
-_BLUR = 0.7  # Division by the map undoes the rest of the predicted blur.
+_BLUR = 0.9  # Division by the map undoes the rest of the predicted blur.
 _LEAN = 0.04  # The least squared error looks blurred, so this much more is accepted for detail.
 _MEAN_CHORD = 0.8  # Of a compact domain, over the root of its area.
 _GAMMA_SLOPE = 0.15  # A gap leaves a halo round each feature, which a lower gamma fills.
@@ -50,7 +50,7 @@ def choose_probe(evidence: Sequence[tuple[Spectrum, float]], sampling: Sampling,
     frequency = evidence[0][0].frequency
     windows = np.array([spectrum(2 * np.pi * widths[:, None] * frequency, alpha, n) for alpha in alphas])
     passed = windows * np.sinc(frequency) ** 2
-    error = sum(_expected_error(passed, power, area, sampling, gamma) for power, area in evidence)
+    error = np.sum([_expected_error(passed, power, area, sampling, gamma) for power, area in evidence], axis=0)
     # A soft minimum moves smoothly from slice to slice, where the error is nearly flat.
     relative = error / max(np.min(error), 1e-300)
     belief = np.exp((np.min(relative) - relative) / 0.003)

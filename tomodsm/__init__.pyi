@@ -1,0 +1,15 @@
+from ._version import __version__ as __version__
+from .geometry import FanBeam as FanBeam
+from .geometry import ParallelBeam as ParallelBeam
+from .hosts.astra import register_astra as register_astra
+from .hosts.tomopy import dsm as dsm
+from .projection import project as project
+from .reconstruction import reconstruct as reconstruct
+from .reconstruction import tune as tune
+from .settings import PAPER as PAPER
+from .settings import Settings as Settings
+from .stream import Stream as Stream
+from .transforms.emission import emission_to_exponential as emission_to_exponential
+from .transforms.helmholtz import reconstruct_helmholtz as reconstruct_helmholtz
+from .transforms.planes import reconstruct_planes as reconstruct_planes
+from .variance import noise_map as noise_map
