@@ -1,5 +1,7 @@
 """Measures of noise that the object does not disturb."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from tomodsm.numerics.arrays import Array
@@ -28,16 +30,23 @@ def noise_ceiling(rows: Array, angles: Array) -> float:
     The k-th moment of any object's views is a trigonometric polynomial of degree k in the angle
     (Helgason and Ludwig), so what such a fit leaves is noise. Truncation only adds to it.
     """
-    moments = rows @ np.linalg.qr(np.vander(np.linspace(-1, 1, rows.shape[1]), _MOMENTS, increasing=True))[0]
     spare = 4 if len(rows) >= 60 else 0  # Harmonics for a fan, which keeps the rule only roughly.
-    phases = angles[:, None] * np.arange(1, _MOMENTS + spare)
-    waves = np.column_stack([np.ones(len(rows)), np.stack([np.cos(phases), np.sin(phases)], -1).reshape(len(rows), -1)])
-    parts = np.linalg.qr(waves)[0].T @ moments
-    squares = freedom = 0
-    for k, moment in enumerate(moments.T):
-        if (fitted := 2 * (k + spare) + 1) < len(rows):
-            squares, freedom = (
-                squares + moment @ moment - parts[:fitted, k] @ parts[:fitted, k],
-                freedom + len(rows) - fitted,
-            )
-    return max(squares, 0) / freedom * (_SAFETY + 3 * np.sqrt(2 / freedom)) if freedom > 20 else np.inf
+    polynomials, waves = _bases(rows.shape[1], angles.tobytes(), _MOMENTS + spare)
+    # Not BLAS, whose threads would fight ours.
+    moments = np.einsum("kc,vc->kv", polynomials, rows)
+    parts = np.einsum("kv,wv->kw", moments, waves)
+    fitted = 2 * (np.arange(_MOMENTS) + spare) + 1
+    left = (moments**2).sum(1) - (parts**2 * (np.arange(len(waves)) < fitted[:, None])[: len(parts)]).sum(1)
+    freedom = np.maximum(len(rows) - fitted[: len(parts)], 0).sum()
+    return max(left.sum(), 0) / freedom * (_SAFETY + 3 * np.sqrt(2 / freedom)) if freedom > 20 else np.inf
+
+
+@lru_cache(maxsize=4)
+def _bases(columns: int, angles: bytes, harmonics: int) -> tuple[Array, Array]:
+    """Return orthonormal polynomials along the detector, and waves along the angles, by rising degree."""
+    phases = np.frombuffer(angles)[:, None] * np.arange(1, harmonics)
+    waves = np.column_stack(
+        [np.ones(len(phases)), np.stack([np.cos(phases), np.sin(phases)], -1).reshape(len(phases), -1)]
+    )
+    powers = np.vander(np.linspace(-1, 1, columns), _MOMENTS, increasing=True)
+    return np.linalg.qr(powers)[0].T.copy(), np.linalg.qr(waves)[0].T.copy()
