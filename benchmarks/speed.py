@@ -119,8 +119,8 @@ def compare(slices, views, columns, span):
         f"1 ({gridrec_error(1):.2f})",
         f"{ratio(lambda: peers.gridrec(stack, angles, 1.5, CORES), baseline, 3):.2f} ({gridrec_error(1.5):.2f})",
         whole(lambda: with_finufft(stack, angles)),
-        single(lambda: peers.astra_fbp(stack[0], angles, "hann")) if columns < 4096 else "not run",
-        single(algotom, threads=1),
+        single(lambda: peers.astra_fbp(stack[0], angles, "hann")) if slices * columns**2 < 5e7 else "not run",
+        single(algotom, threads=1) if slices * columns**2 < 5e7 else "not run",
         " / ".join(
             f"{ratio(bare_ffts(stack[0], own), baseline, 1) * max(slices / CORES, 1):.2f}" for own in (True, False)
         ),

@@ -1,4 +1,4 @@
-"""The convolution `k * g`, without wrap-around."""
+"""The convolution `w (k * g)`, without wrap-around."""
 
 from tomodsm.core.padding import padded
 from tomodsm.core.probe import Probe, response
@@ -6,10 +6,10 @@ from tomodsm.numerics import fft
 from tomodsm.numerics.arrays import Array
 
 
-def apply_filter(views: Array, probe: Probe, first: int, out: Array, attenuation: float = 0.0) -> None:
-    """Write the filtered views to `out`, from column `first` on. That may lie off the detector."""
+def apply_filter(views: Array, probe: Probe, first: int, out: Array, weights: Array, attenuation: float = 0.0) -> None:
+    """Write the filtered views, times their weights, to `out` from column `first` on, which may be off the detector."""
     views, margin = padded(views)
     first += margin
     columns, wanted = views.shape[1], out.shape[1]
     length = fft.fast_length(max(2 * (columns - first), 2 * (first + wanted), columns, wanted))
-    fft.convolve(views, response(probe, length, attenuation), out, first)
+    fft.convolve(views, response(probe, length, attenuation), out, first, weights)

@@ -43,8 +43,7 @@ class IndexFunction:
         """Write `B[w (k * g)]` of each sinogram to `out`."""
         filtered = self._scratch("filtered", (len(sinograms), len(self.rays.angles), self.rays.columns))
         for sinogram, probe, rows in zip(sinograms, probes, filtered, strict=True):
-            apply_filter(self.views.arrange(sinogram), probe, self.first, rows, self.scan.attenuation)
-            rows *= self.weights
+            apply_filter(self.views.arrange(sinogram), probe, self.first, rows, self.weights, self.scan.attenuation)
         self.backproject(filtered, out)
 
     def normalise(self, image: Array, sinogram: Array, probe: Probe, domain: Domain) -> None:

@@ -6,26 +6,28 @@ from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
 
 
+@kernel
 def overhang(views: Array) -> tuple[Array, Array]:
     """Return the value at both ends of each view, and how far a cylinder's shadow would go on.
 
     A cylinder's squared chord is a parabola, which its slope at the end of the detector
     fixes. An end that is lost in its own noise is air, and has no overhang.
     """
-    columns = views.shape[1]
+    value, length, columns = np.zeros((2, len(views))), np.zeros((2, len(views))), views.shape[1]
     band = min(max(columns // 24, 8), columns // 2)
-    if band < 4:
-        return np.zeros((2, len(views))), np.zeros((2, len(views)))
-    ends = np.stack([views[:, :band], views[:, : -band - 1 : -1]]).astype(float)
-    few = max(band // 8, 2)
-    outer, inner = ends[..., :few].mean(-1), ends[..., -few:].mean(-1)
-    noise = np.abs(np.diff(ends, 2)).mean(-1) / 2 / np.sqrt(few)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        length = (band - few) * outer**2 / np.maximum(inner**2 - outer**2, 0) - few / 2
-        tangent = np.maximum(length, 0) * (1 - band / columns)
-        length = np.sqrt(columns**2 / 4 + columns * tangent) - columns / 2
-    length = np.where(np.abs(outer) > 5 * noise, np.minimum(length, columns / 2), 0)
-    return ends[..., 0], length
+    few, end = max(band // 8, 2), np.empty(band)
+    for view in range(len(views) if band >= 4 else 0):
+        for side in range(2):
+            noise = 0.0
+            for j in range(band):
+                end[j] = views[view, columns - 1 - j if side else j]
+                noise += abs(end[j] - 2 * end[j - 1] + end[j - 2]) if j > 1 else 0
+            outer, inner = end[:few].mean(), end[-few:].mean()
+            if abs(outer) > 5 * noise / (band - 2) / 2 / np.sqrt(few):
+                linear = (band - few) / max((inner / outer) ** 2 - 1, 1e-9) - few / 2
+                radius = np.sqrt(columns**2 / 4 + max(linear, 0) * (columns - band))
+                value[side, view], length[side, view] = end[0], min(radius - columns / 2, columns / 2)
+    return value, length
 
 
 def padded(views: Array, margin: int | None = None) -> tuple[Array, int]:

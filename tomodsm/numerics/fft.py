@@ -41,11 +41,15 @@ def irfft(spectra: Array, n: int, out: Array, start: int = 0) -> None:
     _irfft(spectra.view(np.float32), plan.inverse[_wrapped(start, out, n)], out, plan, *_blocks(n))
 
 
-def convolve(rows: Array, response: Array, out: Array, start: int = 0) -> None:
-    """Filter each row, circularly, by a real and even `response` given at all n frequencies."""
+def convolve(rows: Array, response: Array, out: Array, start: int = 0, weights: Array | None = None) -> None:
+    """Filter each row, circularly, by a real and even `response` given at all n frequencies.
+
+    The result is multiplied, while it is in cache, by float32 `weights`: (row, 1) or (row, column).
+    """
     n = len(response)
     plan, gains = _plan(n), (response / n).astype(np.float32)
-    _convolve(rows, gains, plan.inverse[_wrapped(start, out, n)], out, plan, *_blocks(n))
+    weights = np.ones((len(rows), 1), np.float32) if weights is None else weights
+    _convolve(rows, gains, plan.inverse[_wrapped(start, out, n)], weights, out, plan, *_blocks(n))
 
 
 def fft_columns(grid: Array, n: int, source: Array, target: Array, *, inverse: bool) -> None:
@@ -222,7 +226,9 @@ def _irfft(spectra: Array, order: Array, out: Array, plan: _Plan, block: Array, 
 
 
 @kernel
-def _convolve(rows: Array, gains: Array, order: Array, out: Array, plan: _Plan, block: Array, stage: Array) -> None:
+def _convolve(
+    rows: Array, gains: Array, order: Array, weights: Array, out: Array, plan: _Plan, block: Array, stage: Array
+) -> None:
     n = len(block)
     for first in range(0, len(rows), _ROWS):
         _read(rows[first:], stage)
@@ -233,6 +239,10 @@ def _convolve(rows: Array, gains: Array, order: Array, out: Array, plan: _Plan, 
         _transform(block, plan)
         _take(block, order, stage)
         _write(stage, out[first:])
+        for row in range(first, min(first + _ROWS, len(rows))):
+            line, weight = out[row], weights[row]
+            for i in range(len(line)):
+                line[i] *= weight[i] if len(weight) > 1 else weight[0]
 
 
 @kernel

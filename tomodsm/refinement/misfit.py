@@ -32,8 +32,7 @@ class Misfit:
 
     def __call__(self, residual: Array) -> Array:
         out = np.empty_like(residual)
-        fft.convolve(residual * self._root, self._ramp, out)
-        out *= self._root
+        fft.convolve(residual * self._root, self._ramp, out, weights=self._root)
         if self._offset is not None:
             out -= self._offset * np.float32(dot(self._offset, residual))
         return out

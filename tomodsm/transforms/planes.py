@@ -71,8 +71,7 @@ def reconstruct_planes(
     first = offsets // 2 - reach
     filtered = np.empty((2, len(rows), 2 * reach + 1), np.float32)
     for views, out in zip((rows, chords), filtered, strict=True):
-        apply_filter(views, probe, first, out)
-    filtered *= weights[:, None]
+        apply_filter(views, probe, first, out, weights[:, None].astype(np.float32))
     volume, values = _backproject(
         filtered, units, (offsets - 1) / 2 - first, axes(sides, voxel), checks.workers(workers)
     )

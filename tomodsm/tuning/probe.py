@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from tomodsm.geometry import Scan
 from tomodsm.numerics.arrays import Array
 from tomodsm.settings import Settings
 from tomodsm.tuning.spectrum import Spectrum
+
+Floats = tuple[float, ...]
 
 _WIDTHS = np.geomspace(0.15, 40, 64)
 _ALPHAS = np.array([4, 5, 6, 8, 12.0])  # Below 4 the probe's tail shifts the grey level of small features.
@@ -47,9 +50,7 @@ def choose_probe(evidence: Sequence[tuple[Spectrum, float]], sampling: Sampling,
     widths = _WIDTHS if settings.width == "auto" else np.array([settings.width])
     alphas = _ALPHAS + n - 2 if settings.alpha == "auto" else np.array([settings.alpha])
     Probe(gamma, widths[0], alphas[0], n)  # Refuses what is out of range in n dimensions.
-    frequency = evidence[0][0].frequency
-    windows = np.array([spectrum(2 * np.pi * widths[:, None] * frequency, alpha, n) for alpha in alphas])
-    passed = windows * np.sinc(frequency) ** 2
+    passed = _filters(*(tuple(values.tolist()) for values in (evidence[0][0].frequency, widths, alphas)), dimensions=n)
     error = np.sum([_expected_error(passed, power, area, sampling, gamma) for power, area in evidence], axis=0)
     # A soft minimum moves smoothly from slice to slice, where the error is nearly flat.
     relative = error / max(np.min(error), 1e-300)
@@ -67,6 +68,13 @@ def choose_probe(evidence: Sequence[tuple[Spectrum, float]], sampling: Sampling,
         alpha if settings.alpha == "auto" else settings.alpha,
         n,
     )
+
+
+@lru_cache(maxsize=4)
+def _filters(frequencies: Floats, widths: Floats, alphas: Floats, *, dimensions: int) -> Array:
+    """Return what each (alpha, width) passes of each frequency, interpolation included."""
+    arguments = 2 * np.pi * np.outer(widths, frequencies)
+    return np.array([spectrum(arguments, alpha, dimensions) for alpha in alphas]) * np.sinc(frequencies) ** 2
 
 
 def _rounded(value: float) -> float:
