@@ -6,9 +6,9 @@ dependencies:
   - python >=3.11
   - tomopy >=1.15
   - astra-toolbox >=2.4
-  - algotom >=1.6
+  - algotom >=1.7
   - cyclopts >=4.0
-  - h5py >=3.10
+  - h5py >=3.12.1
   - hdf5plugin >=4.4
   - lazy-loader >=0.4
   - matplotlib-base >=3.8

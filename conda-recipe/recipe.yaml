@@ -22,9 +22,9 @@ requirements:
     - pip
   run:
     - python >=3.11
-    - algotom >=1.6
+    - algotom >=1.7
     - cyclopts >=4.0
-    - h5py >=3.10
+    - h5py >=3.12.1
     - hdf5plugin >=4.4
     - lazy-loader >=0.4
     - matplotlib-base >=3.8

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -63,19 +64,32 @@ class AstraBackprojector:
         middle = (at[-1] / 2 - rays.center - across @ grid.middle)[:, None] * across
         vectors = np.hstack([across[:, ::-1] * [1, -1], middle / grid.voxel, across / finer / grid.voxel])
         beam = astra.create_proj_geom("parallel_vec", len(at), vectors)
-        projector = astra.create_projector("cuda" if self._cuda else "linear", beam, astra.create_vol_geom(*grid.shape))
+        kind = "cuda" if self._cuda else "linear"
+        projector = astra.create_projector(kind, beam, astra.create_vol_geom(*grid.shape))
         try:
-            return self._run(projector, views)
+            return self._run(projector, views, beam)
         finally:
             astra.projector.delete(projector)
 
-    def _run(self, projector: int, views: Array) -> Array:
-        return self._astra.OpTomo(projector).BP(np.ascontiguousarray(views, np.float32))
+    def _run(self, projector: int, views: Array, beam: dict[str, Any] | None = None) -> Array:
+        operator = self._astra.OpTomo(projector)
+        operator.pg = beam or operator.pg
+        return operator.BP(np.ascontiguousarray(views, np.float32))
+
+
+def _knows_its_geometry(projector: int) -> bool:
+    """ASTRA 2.4 can hand back a vector geometry so rounded that the projector then refuses it."""
+    astra = import_astra()
+    data = astra.data2d.create("-sino", astra.projector.projection_geometry(projector))
+    try:
+        return bool(astra.data2d_c.check_compatible(data, projector))
+    finally:
+        astra.data2d.delete(data)
 
 
 def _serves(script: ScriptProjector, rays: Rays) -> bool:
     """Return whether the script has these views, and its detector all the columns that matter."""
     scan = script.scan
-    if scan is None or is_offset(scan) or script.grid.voxel < 0.99:
+    if scan is None or is_offset(scan) or script.grid.voxel < 0.99 or not _knows_its_geometry(script.id):
         return False
     return np.array_equal(scan.angles, rays.angles) and rays.reach <= scan.radii[1] + 1
