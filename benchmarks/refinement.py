@@ -1,4 +1,4 @@
-"""Fifteen steps of refinement against SIRT and svmbir, at width 512. Needs `pip install svmbir`. About 10 minutes."""
+"""Fifteen steps of refinement against SIRT and svmbir, at width 512. Needs `pip install svmbir`. About 7 minutes."""
 
 import tempfile
 
@@ -12,9 +12,9 @@ from tomodsm.examples import phantoms
 SIZE = 512
 PHANTOMS = {"head": phantoms.HEAD, "foam": phantoms.foam(), "texture": phantoms.texture()}
 SCANS = {
-    "360 views, 20% noise": (np.arange(-90, 90, 0.5), 0.2),
+    "180 views, 20% noise": (np.arange(-90, 90, 1.0), 0.2),
     "45 views, 5% noise": (np.arange(-90, 90, 4.0), 0.05),
-    "120 degrees, 10% noise": (np.arange(-60, 60, 0.5), 0.1),
+    "120 degrees, 10% noise": (np.arange(-60, 60, 1.0), 0.1),
 }
 
 
