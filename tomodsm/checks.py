@@ -79,6 +79,11 @@ def mask(name: str, value: Any, axes: tuple[int, ...]) -> Array:
     return result
 
 
+def is_finite(values: Array) -> bool:
+    """A quick look, with no temporary array. `finite` says where the fault is."""
+    return bool(np.isfinite(values.max()) and np.isfinite(values.min()))
+
+
 def finite(name: str, values: Array, fix: str = "replace or remove them") -> None:
     """Refuse NaN, infinity, and what would be infinite in single precision."""
     total, first = 0, None

@@ -159,6 +159,11 @@ class Scan:
         near, far = sorted(np.abs(self.rays(self.ends)[1]).tolist())
         return near, far
 
+    @property
+    def left_is_near(self) -> bool:
+        """Whether the axis is nearer to the first column than to the last."""
+        return self.center < (self.columns - 1) / 2
+
     def rays(self, column: Array) -> tuple[Array, Array]:
         """Return each column's ray as a parallel one: its turn from the view's angle, and its offset."""
         turn = -np.arctan((column - self.center) * self.divergence)

@@ -157,7 +157,7 @@ class Reconstructor:
                 where.copy(refined, self._tuner.grid, out[index])
             if self._index.scan.pixel != 1:
                 out[index] /= np.float32(self._index.scan.pixel)
-            if not _is_finite(out[index, :: 1 + len(out[index]) // 128]):  # An FFT spreads it to every row.
+            if not checks.is_finite(out[index, :: 1 + len(out[index]) // 128]):  # An FFT spreads it to every row.
                 raise ValueError(f"slice {index} overflows single precision; scale the sinograms down")
 
 
@@ -210,10 +210,6 @@ def sinogram_at(stack: Array, index: int) -> Array:
     with np.errstate(over="ignore"):
         # Writable too, though it is never written to: a read-only array would compile every kernel again.
         sinogram = np.require(stack[index] if stack.ndim == 3 else stack, np.float32, ("C", "A", "W"))
-    if not _is_finite(sinogram):
+    if not checks.is_finite(sinogram):
         checks.finite("sinograms", stack, checks.FIX_THE_LOGARITHM)
     return sinogram
-
-
-def _is_finite(values: Array) -> bool:
-    return bool(np.isfinite(values.max()) and np.isfinite(values.min()))

@@ -33,7 +33,7 @@ def dsm(
     index of the axis, as for gridrec; left out, TomoPy makes it `columns / 2`.
     """
     settings, backend = parse(_merged(options, keywords), own=Gridrec)
-    if not np.isfinite([tomo.min(), tomo.max()]).all():
+    if not checks.is_finite(tomo):
         checks.finite("tomo, as (slice, view, column),", _whole(tomo), checks.FIX_THE_LOGARITHM)
     first = 0
     for axis, run in itertools.groupby(center.tolist()):

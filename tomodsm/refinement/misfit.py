@@ -49,6 +49,6 @@ def _by_column(scan: Scan, enclosed: bool) -> Array:
     if not enclosed:
         weights *= np.minimum((np.minimum(columns, columns[::-1]) + 0.5) / max(scan.columns / 32, 2), 1) ** 2
     if is_offset(scan):  # Rays beyond the overlap are measured once, and those within it twice.
-        toward_far = (columns - scan.center) * np.sign((scan.columns - 1) / 2 - scan.center)
+        toward_far = (columns - scan.center) * (1 if scan.left_is_near else -1)
         weights *= 1 + np.sin(np.pi / 2 * np.clip(toward_far / scan.radii[0], -1, 1))
     return weights

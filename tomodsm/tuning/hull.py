@@ -33,8 +33,7 @@ class HullFinder:
             np.arange(4) * np.pi / 2,
             np.array([grid.x[-1], grid.y[0], -grid.x[0], -grid.y[-1]]) + grid.voxel / 2,
         )
-        left_is_near = scan.center < (scan.columns - 1) / 2
-        self._sides = np.array([not left_is_near, left_is_near]) | (not is_offset(scan))  # Those in air.
+        self._sides = np.array([not scan.left_is_near, scan.left_is_near]) | (not is_offset(scan))  # Those in air.
 
     def __call__(self, sinogram: Array) -> tuple[Array, float] | None:
         """Return the hull's corners and the level of air, or None if there is doubt."""

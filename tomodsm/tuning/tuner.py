@@ -62,7 +62,7 @@ class Tuner:
         if self.given:
             return self.given
         lengths = overhang(sinogram[spread(self.scan.angles, 64)])[1]
-        far_side = int(self.scan.center < (self.scan.columns - 1) / 2)
+        far_side = int(self.scan.left_is_near)
         typical = float(np.median(lengths[far_side] if is_offset(self.scan) else lengths))
         return beyond_view(self.scan, self._field, typical)
 
