@@ -1,4 +1,4 @@
-"""Image quality over nine phantoms and nine scans, as error over that of FBP at its best. About 15 minutes.
+"""Whole-image error over nine phantoms and nine scans, over that of FBP at its best. About 15 minutes.
 
 python benchmarks/quality.py [--no-sirt]
 """
@@ -14,7 +14,7 @@ import tomodsm
 from tomodsm.examples import phantoms
 from tomodsm.examples.shapes import box, disc
 from tomodsm.geometry import Scan
-from tomodsm.tuning.outliers import ImpulseFilter
+from tomodsm.survey.surveyor import Brief, Surveyor
 
 PHANTOMS = {  # With the image's and the detector's width.
     "head": (phantoms.HEAD, 200, 287),
@@ -42,8 +42,8 @@ SCANS = {
 METHODS = [
     "FBP, same mask and impulse removal",
     "DSM, paper's settings",
-    "DSM, defaults",
-    "DSM, refine=15",
+    "DSM, hull",
+    "DSM, hull, refine=15",
     "SIRT, 100 steps",
 ]
 
@@ -60,9 +60,9 @@ def errors(phantom, size, columns, degrees, kind, level, sirt):
 
     images = [
         tomodsm.reconstruct(data, angles, shape=size, **options)
-        for options in ({"settings": tomodsm.PAPER}, {}, {"refine": 15})
+        for options in ({"settings": tomodsm.PAPER}, {"support": "hull"}, {"support": "hull", "refine": 15})
     ]
-    cleaned = ImpulseFilter(Scan.of(tomodsm.ParallelBeam(angles), columns), always=False)(data)[0]
+    cleaned = Surveyor(Scan.of(tomodsm.ParallelBeam(angles), columns), Brief())(data).sinogram
     images += [peers.astra_sirt(data, angles, size)] if sirt else []
     return [best_fbp(data), best_fbp(cleaned, images[1] != 0), *(phantoms.error(image, truth) for image in images)]
 

@@ -4,6 +4,8 @@ import numpy as np
 
 from tomodsm import Settings
 from tomodsm.examples.shapes import Ellipse, box, disc
+from tomodsm.geometry import Scan, as_beam
+from tomodsm.survey.surveyor import Brief, Surveyor
 
 SHARP = Settings(gamma=0.5, width=0.4, alpha=8)
 LOPSIDED = [
@@ -19,6 +21,16 @@ def degrees(start, stop, step):
 
 def half_turn(count):
     return np.linspace(0, np.pi, count, endpoint=False)
+
+
+def surveyed(sinogram, beam, **brief):
+    return Surveyor(Scan.of(as_beam(beam), sinogram.shape[1]), Brief(**brief))(np.asarray(sinogram, np.float32))
+
+
+def counted(paths, photons=1e4, beam=1.0, seed=0, saturation=np.inf):
+    """Return line integrals as a photon counter gives them. `beam` and `saturation` are shares of the flat field."""
+    counts = np.random.default_rng(seed).poisson(photons * beam * np.exp(-paths))
+    return -np.log(counts.clip(1, saturation * photons) / photons).astype(np.float32)
 
 
 def radii(size):

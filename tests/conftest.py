@@ -37,6 +37,11 @@ def peers(astra):
 
 
 @pytest.fixture(scope="session")
+def inside(astra):
+    return importlib.import_module("inside")
+
+
+@pytest.fixture(scope="session")
 def measured(tomopy, astra):
     return importlib.import_module("measured")
 

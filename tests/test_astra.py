@@ -133,3 +133,48 @@ def test_through_tomopy_astra(astra, tomopy):
         np.stack([DATA] * 4, 1), ANGLES, center=64, algorithm=tomopy.astra, options=options, ncore=2
     ):
         assert_right(image)
+
+
+@pytest.fixture
+def script(astra):
+    """Run a script that has no projector, as those for ASTRA's CUDA algorithms have none."""
+    register_astra()
+
+    def run_script(data=DATA, beam=None, **options):
+        config = astra.astra_dict("DSM")
+        beam = beam or astra.create_proj_geom("parallel", 1, 128, ANGLES)
+        config["ProjectionDataId"] = astra.data2d.create("-sino", beam, data)
+        config["ReconstructionDataId"] = astra.data2d.create("-vol", astra.create_vol_geom(128), 7)
+        config["option"] = options
+        astra.algorithm.run(astra.algorithm.create(config))
+        return astra.data2d.get(config["ReconstructionDataId"])
+
+    return run_script
+
+
+def test_a_script_needs_no_projector(astra, script):
+    assert_right(script())
+    fan = FanBeam(TURN, source_origin=300, origin_detector=300, pixel_size=2)
+    data, beam = phantoms.sinogram(LOPSIDED, fan, 128, 140), astra.create_proj_geom("fanflat", 2, 140, TURN, 300, 300)
+    assert_right(script(data, beam))
+
+
+@pytest.mark.parametrize("option", [{"FilterType": "hann"}, {"GPUindex": 0}, {"PixelSuperSampling": 2}], ids=str)
+def test_an_option_with_nothing_to_do_is_answered(script, option):
+    with pytest.warns(UserWarning, match=next(iter(option))):
+        np.testing.assert_array_equal(script(backend="native", **option), script(backend="native"))
+
+
+def test_constraints_and_a_mask_are_honoured(astra, script):
+    plain, mask = script(), np.tri(128)
+    np.testing.assert_array_equal(script(MinConstraint=0.25, MaxConstraint=1.25), plain.clip(0.25, 1.25))
+    masked = script(ReconstructionMaskId=astra.data2d.create("-vol", astra.create_vol_geom(128), mask))
+    np.testing.assert_array_equal(masked, np.where(mask, plain, 7))  # As SIRT leaves the rest as it was.
+    with pytest.raises(Exception, match="cannot use SinogramMaskId; leave those views out"):
+        script(SinogramMaskId=1)
+
+
+def test_an_error_that_tomopys_gpu_list_would_drop_is_logged(script, caplog):
+    with pytest.raises(Exception, match="gama"):
+        script(GPUindex=0, gama=0.4)
+    assert "leaves this slice and the rest of its chunk blank: unknown setting 'gama'" in caplog.text

@@ -13,6 +13,7 @@ from scans import CENTER, COUNTS, DARKS, FLATS, LOGGED, exchange, read_volume
 from tomodsm import FanBeam, Settings, __version__, reconstruct, tune
 from tomodsm.cli import SettingFlags
 from tomodsm.examples import phantoms
+from tomodsm.examples.shapes import disc
 from tomodsm.io.volumes import volume_for
 from tomodsm.pipeline import Setup, load_sinograms
 
@@ -199,3 +200,25 @@ def test_input_and_other_files_are_never_replaced(command, scan, tmp_path):
         assert_refused(command("recon", scan, "-o", target, "--overwrite"), message)
     assert json.loads((tmp_path / "notes" / "mine.json").read_text()) == {}
     assert len(load_sinograms(scan, setup=Setup(center=CENTER))[0]) == 6
+
+
+@pytest.mark.parametrize("dtype", ["u2", "f4"])
+@pytest.mark.parametrize("pin", [disc(0.3, 0.1, 0.12), disc(0, 0, 0.12)], ids=["off the axis", "on it"])
+def test_no_counts_behind_metal_are_the_darkest_rays(scan, pin, dtype):
+    paths = phantoms.sinogram([(0.02, disc(0, 0, 0.7)), (4, pin)], degrees(0, 180, 2), 64)
+    counts, flats = np.random.default_rng(0).poisson(3000 * np.exp(-paths))[:, None], np.full((1, 1, 64), 3000)
+    unit = 1 if dtype == "u2" else 1 / 3000
+    path = exchange("metal.h5", data=(counts * unit).astype(dtype), data_white=flats * unit, data_dark=None)
+    sinogram = load_sinograms(path, setup=Setup(center=31.5))[0][0]
+    assert np.quantile(sinogram[counts[:, 0] == 0], 0.02) > np.log(3000)
+
+
+def test_frames_with_the_shutter_closed_are_left_out_and_named(command, scan):
+    counts = COUNTS.copy()
+    counts[30:33] = np.random.default_rng(0).normal(100, 2, counts[30:33].shape).round()
+    _, out, err = command("recon", exchange("closed.h5", data=counts), "-o", "closed.tif")
+    command("recon", scan, "-o", "out.tif")
+    assert "left out 3 of the 90 views" in err
+    assert "30 to 32" in err
+    assert float(out.split()[1]) == pytest.approx(CENTER, abs=0.3)
+    assert phantoms.error(tifffile.imread("closed.tif"), tifffile.imread("out.tif")) < 0.05

@@ -105,6 +105,7 @@ def test_any_real_array_works_and_is_left_alone():
 
 
 @pytest.mark.filterwarnings("ignore:refinement found nothing")
+@example(1, 2, 5, True, 0, "auto")
 @given(
     st.integers(1, 12),
     st.integers(2, 40),

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import tifffile
 from common import LOPSIDED, SHARP, displacement, half_turn
 
 from tomodsm import PAPER, ParallelBeam, dsm, reconstruct
@@ -61,7 +62,7 @@ def test_settings_come_as_options_or_keywords(recon):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"filter_name": "hann"}, "unknown setting 'filter_name'"),
+        ({"num_iter": 9}, "unknown setting 'num_iter'"),
         ({"options": {"gamma": 7}}, "gamma must be"),
         ({"options": {"gamma": 0.4}, "gamma": 0.5}, "gamma was given both"),
         ({"center": 99}, "center must be .* 0 to 63, got 99"),
@@ -84,3 +85,25 @@ def test_a_build_without_gridrec_names_the_other_backends(tomopy, recon, monkeyp
     gridrec._library.cache_clear()
     with pytest.raises(ImportError, match="no gridrec; use backend='native' or backend='astra'"):
         recon(STACK)
+
+
+def test_gridrecs_filter_is_answered_with_a_warning(recon):
+    with pytest.warns(UserWarning, match="filter_name or filter_par: its probe replaces the filter"):
+        image = recon(STACK[:1], filter_name="butterworth", filter_par=[0.2, 2])
+    np.testing.assert_array_equal(image, recon(STACK[:1]))
+
+
+@pytest.mark.filterwarnings("ignore:DSM does not use filter_name")
+def test_write_center(tomopy, monkeypatch, tmp_path):
+    monkeypatch.setattr(tifffile, "imsave", tifffile.imwrite, raising=False)  # TomoPy 1.15 calls the old name.
+    tomopy.write_center(CLEAN[:, None], ANGLES, str(tmp_path), (30, 35, 2), algorithm=dsm)
+    trials = [tifffile.imread(path) for path in sorted(tmp_path.iterdir())]
+    assert np.argmin([phantoms.error(image, phantoms.image(LOPSIDED, 64)) for image in trials]) == 1
+
+
+@pytest.mark.parametrize("shape", [(1, 64, 32), (1, 32, 64), (1, 65, 65), (64, 64)])
+def test_an_init_recon_of_the_wrong_shape_is_refused_and_not_written(recon, shape):
+    memory = np.zeros(2 * 65 * 65, np.float32)
+    with pytest.raises(ValueError, match="init_recon"):
+        recon(STACK[:1], backend="native", ncore=1, init_recon=memory[: np.prod(shape)].reshape(shape))
+    assert not memory.any()

@@ -47,7 +47,7 @@ class SettingFlags:
     taper
         Limited-angle taper, in radians.
     outliers
-        Replace impulses in the sinograms.
+        Leave out bad frames, level a changing beam and replace zingers.
     positive
         Keep a refined image from going below zero.
     """

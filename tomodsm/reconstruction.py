@@ -1,6 +1,8 @@
 """The one path from sinograms to images, which every entry point takes."""
 
 import dataclasses
+import functools
+import itertools
 import logging
 import math
 from typing import Any
@@ -15,8 +17,12 @@ from tomodsm.core.views import is_offset
 from tomodsm.geometry import BeamLike, Grid, Scan, as_beam
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
-from tomodsm.refinement.solver import Refiner
+from tomodsm.refinement.projector import refuse_attenuation
+from tomodsm.refinement.solver import refine_slice
 from tomodsm.settings import DEFAULTS, Settings, changed, warn_if_idle
+from tomodsm.survey.report import Report
+from tomodsm.survey.surveyor import Survey, Surveyor
+from tomodsm.tuning.prior import choose_prior
 from tomodsm.tuning.tuner import Tuner
 
 log = logging.getLogger("tomodsm")
@@ -98,14 +104,15 @@ def tune(
     """Choose `gamma`, `width` and `alpha` once for a volume, so that all its slices share one filter.
 
     The arguments are those of `reconstruct`. Up to nine evenly spaced slices are read. The
-    outline and the impulses belong to each slice, so `support` and `outliers` stay as they are.
+    outline and the zingers belong to each slice, so `support` and `outliers` stay as they are.
     """
     stack, scan = checked_scan(sinograms, geometry)
     settings = changed(settings, changes_to_settings)
     warn_if_idle(settings)
     tuner = Tuner(scan, grid_for(scan, shape, voxel_size), settings)
     picked = evenly(math.prod(stack.shape[:-2]), TUNING_SLICES)
-    probe = tuner.probe([tuner.prepare(sinogram_at(stack, index)) for index in picked])
+    survey = Surveyor(scan, dataclasses.replace(tuner.brief, outline=lambda _: False))
+    probe = tuner.probe([survey(sinogram_at(stack, index)) for index in picked])
     spent = settings.sharpness if settings.refine else 0  # It is now part of the width.
     tuned = dataclasses.replace(settings, gamma=probe.gamma, width=probe.width, alpha=probe.alpha, sharpness=spent)
     log.info("tuned on %d of the slices: %r", len(picked), tuned)
@@ -118,46 +125,67 @@ class Reconstructor:
     def __init__(self, scan: Scan, grid: Grid, settings: Settings, backend: Backend) -> None:
         warn_if_idle(settings)
         checks.fits(f"an image of shape {grid.shape}", working_memory(scan, grid, settings), "use a smaller shape")
+        self._scan, self._grid, self._settings = scan, grid, settings
         self._tuner = Tuner(scan, grid, settings)
-        self._refiner = Refiner(scan, settings) if settings.refine else None
-        if self._refiner and not self._tuner.given:  # It must explain all the data, not only a window.
-            grid = grid.spanning([-self._tuner.reach] * 2, [self._tuner.reach] * 2)
-        self._index = IndexFunction(scan, grid, settings.taper, self._tuner.reach, backend)
+        self._survey = Surveyor(scan, self._tuner.brief)
+        reach = self._tuner.reach
+        if settings.refine:
+            refuse_attenuation(scan)
+            # Refinement must explain all the data, not only a window.
+            grid = grid if self._tuner.given else grid.spanning([-reach] * 2, [reach] * 2)
+        # One for each set of good views.
+        self._index = functools.lru_cache(maxsize=2)(
+            functools.partial(IndexFunction, grid=grid, taper=settings.taper, reach=reach, backend=backend)
+        )
+        self._batch = self._index(scan).backproject.batch
 
     def run(self, stack: Array, out: Array, workers: int = 1, progress: bool = False) -> None:
         """Write the images of a sinogram, or of a stack of them, to the contiguous `out`."""
-        images = out.reshape(-1, *out.shape[-2:])
-        batch = self._index.backproject.batch
+        wanted = (*stack.shape[:-2], *self._grid.shape)
+        if stack.shape[-2:] != (len(self._scan.angles), self._scan.columns) or out.shape != wanted:
+            raise ValueError(
+                f"sinograms of shape {stack.shape} and images of shape {out.shape} do not fit the geometry"
+            )
+        images, batch, report = out.reshape(-1, *out.shape[-2:]), self._batch, Report()
         batches = [range(first, min(first + batch, len(images))) for first in range(0, len(images), batch)]
-        done = machine.threaded(lambda some: self._slices(stack, some, images), batches, workers)
+        done = machine.threaded(lambda some: self._slices(stack, some, images, report), batches, workers)
         if progress:
             from tqdm.auto import tqdm
 
             done = iter(tqdm(done, total=len(batches), unit="slice", unit_scale=batch if batch > 1 else False))
         for _ in done:
             pass
+        report.warn(len(self._scan.angles))
 
-    def _slices(self, stack: Array, indices: range, out: Array) -> None:
-        slices = [self._tuner.prepare(sinogram_at(stack, index)) for index in indices]
-        probes = [self._tuner.probe([each]) for each in slices]
-        grid = self._index.grid
-        images = (
-            np.empty((len(indices), *grid.shape), np.float32) if self._refiner else out[indices.start : indices.stop]
-        )
-        self._index.numerator([each.sinogram for each in slices], probes, images)
-        for index, prepared, probe, image in zip(indices, slices, probes, images, strict=True):
-            each = self._tuner.reviewed(prepared, image, grid, probe)
+    def _slices(self, stack: Array, indices: range, out: Array, report: Report) -> None:
+        surveys = {index: self._survey(sinogram_at(stack, index)) for index in indices}
+        for _, alike in itertools.groupby(indices, lambda index: surveys[index].scan):
+            some = list(alike)
+            self._alike(some, [surveys[index] for index in some], out[some[0] : some[-1] + 1])
+        for survey in surveys.values():
+            report.add(survey)
+
+    def _alike(self, indices: list[int], surveys: list[Survey], out: Array) -> None:
+        """Reconstruct slices that have the same good views, and so can be back-projected together."""
+        function, refine = self._index(surveys[0].scan), self._settings.refine
+        probes = [self._tuner.probe([survey]) for survey in surveys]
+        images = np.empty((len(surveys), *function.grid.shape), np.float32) if refine else out
+        function.numerator([each.sinogram for each in surveys], [each.noise.in_air for each in surveys], probes, images)
+        for index, survey, probe, image, result in zip(indices, surveys, probes, images, out, strict=True):
+            support = self._tuner.support(survey)
             log.info(
-                "slice %d: gamma=%g, width=%g, alpha=%g, support=%s, air level %.3g, %d impulses",
-                index, probe.gamma, probe.width, probe.alpha, each.domain.kind, each.air, each.impulses,
+                "slice %d: gamma=%g, width=%g, alpha=%g, support=%s, air level %.3g, drift %.3g, %d zingers",
+                index, probe.gamma, probe.width, probe.alpha, support,
+                survey.air.offset, np.ptp(survey.air.drift), survey.zingers,
             )  # fmt: skip
-            self._index.normalise(image, each.sinogram, probe, each.domain)
-            if self._refiner:
-                refined, where = self._refiner.refine(image, grid, each)
-                where.copy(refined, self._tuner.grid, out[index])
-            if self._index.scan.pixel != 1:
-                out[index] /= np.float32(self._index.scan.pixel)
-            if not checks.is_finite(out[index, :: 1 + len(out[index]) // 128]):  # An FFT spreads it to every row.
+            function.normalise(image, survey.sinogram, probe, support)
+            if refine:
+                prior = choose_prior(survey, self._settings)
+                refined, where = refine_slice(image, function.grid, survey, support, prior, refine)
+                where.copy(refined, self._grid, result)
+            if self._scan.pixel != 1:
+                result /= np.float32(self._scan.pixel)
+            if not checks.is_finite(result[:: 1 + len(result) // 128]):  # An FFT spreads it to every row.
                 raise ValueError(f"slice {index} overflows single precision; scale the sinograms down")
 
 

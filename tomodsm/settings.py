@@ -37,15 +37,15 @@ class Settings:
     alpha
         Decay of the probe outside its top, above 2. Less gives a longer tail.
     support
-        The domain, outside which the image is zero: "auto" or "hull" (the object's outline, or
-        the field of view where it cannot be found; "hull" then warns), "square" (the image),
-        "disc" (inscribed in it), or a boolean mask of the image's shape. "cube" and "ball" are
-        the same as "square" and "disc".
+        The domain, outside which the image is zero: "auto" (the field of view on a dense,
+        complete scan, and else the object's hull if only air lies round it), "hull" (on any scan,
+        with a warning if it cannot be found), "square" (the image), "disc" (inscribed in it), or a
+        boolean mask of the image's shape. "cube" and "ball" are the same as "square" and "disc".
     taper
         Angle in radians over which the views at the edges of a gap fade out.
     outliers
-        Whether to replace impulses in the sinogram. "auto" does if views are at most 3 degrees
-        apart, since only then can an impulse be told from a wire.
+        Whether to leave out bad frames, level a changing beam and replace zingers. "auto" replaces
+        zingers only if views are at most 3 degrees apart, since only then can one be told from a wire.
     sharpness
         Leans the automatic choice to detail (+) or smoothness (-), from -5 to 5. One step
         halves the automatic width, and the weight of total variation in refinement.

@@ -5,6 +5,7 @@ variance times its squared coefficient. Views repeated in a taper, and rays shar
 add their coefficients before squaring.
 """
 
+import dataclasses
 import math
 from typing import Any
 
@@ -22,7 +23,8 @@ from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
 from tomodsm.reconstruction import checked_scan, grid_for, sinogram_at, working_memory
 from tomodsm.settings import DEFAULTS, Settings, changed
-from tomodsm.tuning.tuner import Slice, Tuner
+from tomodsm.survey.surveyor import Surveyor
+from tomodsm.tuning.tuner import Tuner
 
 _FINE = 32  # Kernel samples a pixel.
 _BUDGET = 2e9  # Coefficients summed, about two seconds' worth. It sets how many pixels are computed.
@@ -69,18 +71,14 @@ def noise_map(
         raise ValueError("gamma, width and alpha are chosen from data; give sinogram=..., or settings from tune()")
     grid = grid_for(scan, shape, voxel_size)
     checks.fits(f"a map of shape {grid.shape}", working_memory(scan, grid, settings), "use a smaller shape")
-    tuner = Tuner(scan, grid, settings)
-    index = IndexFunction(scan, grid, settings.taper, tuner.reach, backends.native)
-    nothing = np.zeros((len(scan.angles), scan.columns), np.float32)
-    each = Slice(nothing, tuner.without_outline(nothing)) if data is None else tuner.prepare(data)
-    probe, image = tuner.probe([each]), np.empty((1, *grid.shape), np.float32)
-    index.numerator([each.sinogram], [probe], image)
-    domain = tuner.reviewed(each, image[0], grid, probe).domain
-    image[0] = np.sqrt(
-        _numerator_variance(index, probe, np.broadcast_to(sigmas, nothing.shape), checks.workers(workers))
-    )
-    index.normalise(image[0], nothing, probe, domain)
-    return image[0] / np.float32(scan.pixel)
+    tuner, nothing = Tuner(scan, grid, settings), np.zeros((len(scan.angles), scan.columns), np.float32)
+    brief = tuner.brief if data is not None else dataclasses.replace(tuner.brief, outline=lambda _: False)
+    survey = Surveyor(scan, brief)(nothing if data is None else data)
+    index = IndexFunction(survey.scan, grid, settings.taper, tuner.reach, backends.native)
+    probe, sigmas = tuner.probe([survey]), np.delete(np.broadcast_to(sigmas, nothing.shape), survey.bad_views, axis=0)
+    image = np.sqrt(_numerator_variance(index, probe, sigmas, checks.workers(workers))).astype(np.float32)
+    index.normalise(image, np.zeros_like(survey.sinogram), probe, tuner.support(survey))
+    return image / np.float32(scan.pixel)
 
 
 def _scan(
@@ -122,7 +120,7 @@ def _numerator_variance(index: IndexFunction, probe: Probe, sigmas: Array, worke
         return np.interp(grid.x, x, found)
 
     rows = np.array(list(machine.threaded(row, y.tolist(), workers)))
-    return np.column_stack([np.interp(-grid.y, -y, column) for column in rows.T])
+    return np.ascontiguousarray(np.column_stack([np.interp(-grid.y, -y, column) for column in rows.T]))
 
 
 def _kernel(probe: Probe, scan: Scan, voxel: float) -> Array:

@@ -39,12 +39,15 @@ class AstraBackprojector:
     batch = 1
     calibrated = False  # Ray-driven, with a scale and a moire that depend on the kind of projector.
 
-    def __init__(self, rays: Rays, grid: Grid, script: ScriptProjector | None = None) -> None:
+    def __init__(
+        self, rays: Rays, grid: Grid, script: ScriptProjector | None = None, cuda: bool = False, gpu: int | None = None
+    ) -> None:
         if rays.attenuation:
             raise ValueError("backend='astra' cannot back-project with attenuation; use backend='native'")
         self._astra, self._rays, self._grid = import_astra(), rays, grid
-        self._cuda = script is not None and self._astra.projector.is_cuda(script.id)
-        self._script = script if script and script.grid == grid and _serves(script, rays) else None
+        self._cuda, self._gpu = cuda, {"GPUindex": gpu} if cuda and gpu is not None else None
+        usable = script and script.grid == grid and not self._gpu  # Its own GPU was chosen when it was made.
+        self._script = script if script and usable and _serves(script, rays) else None
 
     def __call__(self, views: Array, out: Array) -> None:
         for rows, image in zip(views, out, strict=True):
@@ -65,7 +68,7 @@ class AstraBackprojector:
         vectors = np.hstack([across[:, ::-1] * [1, -1], middle / grid.voxel, across / finer / grid.voxel])
         beam = astra.create_proj_geom("parallel_vec", len(at), vectors)
         kind = "cuda" if self._cuda else "linear"
-        projector = astra.create_projector(kind, beam, astra.create_vol_geom(*grid.shape))
+        projector = astra.create_projector(kind, beam, astra.create_vol_geom(*grid.shape), self._gpu)
         try:
             return self._run(projector, views, beam)
         finally:

@@ -1,5 +1,6 @@
 """The domain: where the object may be, and R1, the exact sinogram of its indicator function."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Literal
@@ -15,7 +16,7 @@ from tomodsm.numerics.jit import kernel
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """An outline, and the part of it that is shown: a mask if given, else a convex polygon."""
+    """An outline, and what is shown: a mask if given, else a convex polygon."""
 
     kind: Literal["given", "hull", "field of view"]
     edges: Array  # Rows of x0, y0, x1, y1, with the inside on the left.
@@ -33,8 +34,18 @@ class Domain:
         return cls("given", _outline(mask, grid), mask)
 
     @classmethod
-    def hull(cls, corners: Array) -> "Domain":
-        return cls("hull", polygon.edges(corners), corners)
+    def hull(cls, corners: Array, shown: Array | None = None) -> "Domain":
+        """More may be `shown` than the hull, for the faint things round an object."""
+        return cls("hull", polygon.edges(corners), corners if shown is None else shown)
+
+    @property
+    def shows_more(self) -> bool:
+        return self.kind == "hull" and not np.array_equal(self.shown, self.edges[:, :2])
+
+    @property
+    def corners(self) -> Array:
+        """(corner, xy) points that enclose both the outline and what is shown."""
+        return self.shown if self.kind == "hull" else self.edges[:, :2]
 
     @property
     def area(self) -> float:
@@ -42,7 +53,7 @@ class Domain:
 
     @property
     def radius(self) -> float:
-        return float(np.hypot(*self.edges[:, :2].T).max())
+        return float(np.hypot(*self.corners.T).max())
 
     def chords(self, scan: Scan) -> Array:
         """Return R1, averaged over each detector pixel."""
@@ -72,6 +83,30 @@ class Domain:
         return (spans[:, :1] <= columns) & (columns < spans[:, 1:])
 
 
+@dataclass(frozen=True, eq=False)
+class Support:
+    """Domains, from wide to narrow, and each one's share of the image. Between two, nothing comes or goes at once."""
+
+    domains: tuple[Domain, ...]
+    shares: tuple[float, ...] = (1.0,)
+    truncated: bool = False  # Whether the object goes on well beyond the detector.
+
+    @property
+    def widest(self) -> Domain:
+        return self.domains[0]
+
+    def weights(self, grid: Grid) -> Array:
+        """Return the share of each pixel that is shown."""
+        parts = [np.float32(share) * each.pixels(grid) for each, share in zip(self.domains, self.shares, strict=True)]
+        return np.sum(parts, axis=0)
+
+    def __str__(self) -> str:
+        if len(self.domains) == 1:
+            return self.widest.kind
+        return " and ".join(f"{share:.0%} {each.kind}" for each, share in zip(self.domains, self.shares, strict=True))
+
+
+@functools.lru_cache(maxsize=8)
 def field_of_view(scan: Scan) -> Array:
     """Return the polygon of points that every view sees, or one of each two opposite views."""
     near, far = scan.radii
@@ -82,7 +117,7 @@ def field_of_view(scan: Scan) -> Array:
     return polygon.clip(corners, *bounds(views, np.tile(scan.ends, (len(views.angles), 1))))
 
 
-def beyond_view(scan: Scan, corners: Array, overhang: float) -> Domain:
+def beyond_view(scan: Scan, overhang: float) -> Domain:
     """Return the domain for an object of unknown outline, which overhangs the detector so far.
 
     Only the field of view is shown, but the outline lies beyond it: a map that fell toward its
@@ -92,7 +127,7 @@ def beyond_view(scan: Scan, corners: Array, overhang: float) -> Domain:
     radius = far * 1.05 ** math.ceil(math.log(1 + (overhang + 3) / far, 1.05))  # Steps, to share maps.
     if scan.divergence:
         radius = min(radius, (far + 1 / scan.divergence) / 2)
-    return Domain("field of view", polygon.edges(polygon.circle(radius)), corners)
+    return Domain("field of view", polygon.edges(polygon.circle(radius)), field_of_view(scan))
 
 
 def bounds(scan: Scan, shadows: Array) -> tuple[Array, Array]:

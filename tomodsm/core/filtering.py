@@ -6,9 +6,14 @@ from tomodsm.numerics import fft
 from tomodsm.numerics.arrays import Array
 
 
-def apply_filter(views: Array, probe: Probe, first: int, out: Array, weights: Array, attenuation: float = 0.0) -> None:
-    """Write the filtered views, times their weights, to `out` from column `first` on, which may be off the detector."""
-    views, margin = padded(views)
+def apply_filter(
+    views: Array, noise: float, probe: Probe, first: int, out: Array, weights: Array, attenuation: float = 0.0
+) -> None:
+    """Write the filtered views, times their weights, to `out` from column `first` on, which may be off the detector.
+
+    Views whose ends stand above the `noise` of one ray are continued first.
+    """
+    views, margin = padded(views, noise)
     first += margin
     columns, wanted = views.shape[1], out.shape[1]
     length = fft.fast_length(max(2 * (columns - first), 2 * (first + wanted), columns, wanted))

@@ -14,7 +14,7 @@ import numpy as np
 
 from tomodsm.core import normalisation
 from tomodsm.core.backprojector import Backend, Rays
-from tomodsm.core.domain import Domain, spread
+from tomodsm.core.domain import Domain, Support, spread
 from tomodsm.core.filtering import apply_filter
 from tomodsm.core.normalisation import NormalisationMap
 from tomodsm.core.probe import Probe
@@ -39,15 +39,39 @@ class IndexFunction:
         self._scratch, self._lock = Scratch(), threading.Lock()
         self._maps: OrderedDict[object, NormalisationMap] = OrderedDict()
 
-    def numerator(self, sinograms: Sequence[Array], probes: Sequence[Probe], out: Array) -> None:
-        """Write `B[w (k * g)]` of each sinogram to `out`."""
+    def numerator(
+        self, sinograms: Sequence[Array], noises: Sequence[float], probes: Sequence[Probe], out: Array
+    ) -> None:
+        """Write `B[w (k * g)]` of each sinogram to `out`. Its noise in air tells whether its views are truncated."""
         filtered = self._scratch("filtered", (len(sinograms), len(self.rays.angles), self.rays.columns))
-        for sinogram, probe, rows in zip(sinograms, probes, filtered, strict=True):
-            apply_filter(self.views.arrange(sinogram), probe, self.first, rows, self.weights, self.scan.attenuation)
+        for sinogram, noise, probe, target in zip(sinograms, noises, probes, filtered, strict=True):
+            views = self.views.arrange(sinogram, noise)
+            apply_filter(views, noise, probe, self.first, target, self.weights, self.scan.attenuation)
         self.backproject(filtered, out)
 
-    def normalise(self, image: Array, sinogram: Array, probe: Probe, domain: Domain) -> None:
+    def normalise(self, image: Array, sinogram: Array, probe: Probe, support: Support) -> None:
         """Turn the sinogram's numerator into the image, in place."""
+        if len(support.domains) == 1:
+            return self._divide(image, sinogram, probe, support.widest)
+        numerator = image.copy()
+        image[:] = 0
+        for domain, share in zip(support.domains, support.shares, strict=True):
+            self._divide(part := numerator * np.float32(share), sinogram * np.float32(share), probe, domain)
+            image += part
+        return None
+
+    def _divide(self, image: Array, sinogram: Array, probe: Probe, domain: Domain) -> None:
+        if domain.shows_more:
+            # Faint things do not enter the map, so that the object's grey level does not hang on finding them.
+            body = Domain.hull(domain.edges[:, :2])
+            made, mean = self.map(probe, body), mean_density(sinogram, self.scan, body)
+            around = made.without_constant(image, mean)
+            made.divide(image, mean)
+            image -= around
+            body.cut(image, self.grid)
+            domain.cut(around, self.grid)
+            image += around
+            return None
         if self._has_closed_form(probe, domain):
             if domain.kind == "field of view":  # A disc's filtered view is flat, so any angles will do.
                 if abs(self.views.coverage - 1) > 1e-6:
@@ -76,7 +100,7 @@ class IndexFunction:
 
     def _make_map(self, probe: Probe, domain: Domain) -> NormalisationMap:
         values = np.empty((1, *self.grid.shape), np.float32)
-        self.numerator([domain.chords(self.scan)], [probe], values)
+        self.numerator([domain.chords(self.scan)], [0.0], [probe], values)
         return NormalisationMap(values[0], domain.pixels(self.grid))
 
     def _has_closed_form(self, probe: Probe, domain: Domain) -> bool:

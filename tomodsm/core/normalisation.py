@@ -9,7 +9,7 @@ from tomodsm.geometry import Grid
 from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
 
-_FLOOR = 0.4  # Of the map's typical value; below it, division would only amplify noise.
+_FLOOR = np.float32(0.4)  # Of the map's typical value; below it, division would only amplify noise.
 _FLAT = 0.005  # The map counts as 1 where it is this close.
 
 
@@ -20,11 +20,15 @@ class NormalisationMap:
         every = (slice(None, None, 1 + int((np.count_nonzero(inside) / 5000) ** (1 / values.ndim))),) * values.ndim
         sample = values[every][inside[every]]
         self._values = values
-        self._floor = np.float32(_FLOOR * np.median(np.abs(sample)) if sample.any() else 1)
+        self._typical = np.float32(np.median(np.abs(sample)) if sample.any() else 1)
 
     def divide(self, image: Array, mean: float) -> None:
         """Divide a contiguous image in place. `mean` makes up what the floor holds back, so constants stay exact."""
-        _divide(image.reshape(-1), self._values.reshape(-1), self._floor, np.float32(mean))
+        _divide(image.reshape(-1), self._values.reshape(-1), _FLOOR * self._typical, np.float32(mean))
+
+    def without_constant(self, numerator: Array, mean: float) -> Array:
+        """Return the image of what is left once `mean` is taken off the domain. It serves outside the domain."""
+        return (numerator - np.float32(mean) * self._values) / self._typical
 
 
 @kernel

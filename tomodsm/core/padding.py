@@ -5,34 +5,38 @@ import numpy as np
 from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
 
+WIDEST_OBJECT = 2  # Detector widths. A view is never continued farther.
+_SIGMAS = 4  # An end is continued from this many standard deviations of its noise, and in full from 1.5 times that.
 
-@kernel
-def overhang(views: Array) -> tuple[Array, Array]:
-    """Return the value at both ends of each view, and how far a cylinder's shadow would go on.
 
-    A cylinder's squared chord is a parabola, which its slope at the end of the detector
-    fixes. An end that is lost in its own noise is air, and has no overhang.
+def end_band(columns: int) -> int:
+    """Return how many columns at each end of the detector show what lies beyond it."""
+    return min(max(columns // 24, 8), columns // 2)
+
+
+def overhang(views: Array, noise: float) -> tuple[Array, Array]:
+    """Return the value at both ends of each view, and how far a cylinder's shadow would go on, as (side, view).
+
+    A cylinder's squared chord is a parabola, which its slope at the end of the detector fixes.
+    An end that is lost in the `noise` of one ray is air, and has no overhang.
     """
-    value, length, columns = np.zeros((2, len(views))), np.zeros((2, len(views))), views.shape[1]
-    band = min(max(columns // 24, 8), columns // 2)
-    few, end = max(band // 8, 2), np.empty(band)
-    for view in range(len(views) if band >= 4 else 0):
-        for side in range(2):
-            noise = 0.0
-            for j in range(band):
-                end[j] = views[view, columns - 1 - j if side else j]
-                noise += abs(end[j] - 2 * end[j - 1] + end[j - 2]) if j > 1 else 0
-            outer, inner = end[:few].mean(), end[-few:].mean()
-            if abs(outer) > 5 * noise / (band - 2) / 2 / np.sqrt(few):
-                linear = (band - few) / max((inner / outer) ** 2 - 1, 1e-9) - few / 2
-                radius = np.sqrt(columns**2 / 4 + max(linear, 0) * (columns - band))
-                value[side, view], length[side, view] = end[0], min(radius - columns / 2, columns / 2)
-    return value, length
+    columns, band = views.shape[1], end_band(views.shape[1])
+    if band < 4:
+        return np.zeros((2, len(views))), np.zeros((2, len(views)))
+    few = max(band // 8, 2)
+    ends = np.stack([views[:, :band], views[:, : -band - 1 : -1]])  # (side, view, inward)
+    outer, inner = ends[..., :few].mean(axis=2, dtype=float), ends[..., -few:].mean(axis=2, dtype=float)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        sure = np.clip(2 * np.abs(outer) / (_SIGMAS * noise) - 2, 0, 1)
+        to_zero = (band - few) / np.maximum((inner / outer) ** 2 - 1, 1e-9) - few / 2  # Were the parabola straight.
+    radius = np.sqrt(columns**2 / 4 + np.maximum(to_zero, 0) * (columns - band))
+    length = np.minimum(radius, WIDEST_OBJECT * columns / 2) - columns / 2
+    return ends[..., 0].astype(float), np.where(outer != 0, length * sure, 0)
 
 
-def padded(views: Array, margin: int | None = None) -> tuple[Array, int]:
+def padded(views: Array, noise: float, margin: int | None = None) -> tuple[Array, int]:
     """Return the views continued by `margin` columns to each side (by default as far as needed), and that."""
-    value, length = overhang(views)
+    value, length = overhang(views, noise)
     margin = int(length.max()) if margin is None else margin
     if margin == 0:
         return views, 0

@@ -57,9 +57,10 @@ def clip(corners: Array, angles: Array, offsets: Array) -> Array:
     return now[:count].copy()
 
 
-def common(corners: Array, other: Array) -> Array:
+def common(corners: Array, other: Array, margin: float = 0.0) -> Array:
+    """Return the part of a polygon that lies within `margin` of the sides of another."""
     normal_x, normal_y, offsets = half_planes(other)
-    return clip(corners, np.arctan2(normal_y, normal_x), offsets)
+    return clip(corners, np.arctan2(normal_y, normal_x), offsets + margin)
 
 
 def half_planes(corners: Array) -> Array:

@@ -60,8 +60,8 @@ class Rebinning:
         shares = np.tile(np.array([1, 0], np.float32), (*row.shape, 1))
         return cls(np.arange(views), np.arange(columns)[None], np.ones((1, columns, 1), np.float32), row, shares)
 
-    def apply(self, sinogram: Array) -> Array:
-        sinogram = padded(sinogram, self.margin)[0] if self.margin else sinogram
+    def apply(self, sinogram: Array, noise: float) -> Array:
+        sinogram = padded(sinogram, noise, self.margin)[0] if self.margin else sinogram
         out = np.zeros(self.row.shape[::2], np.float32)
         scale = (1 / np.bincount(self.direction)).astype(np.float32)
         lines = np.zeros((len(scale) + 1, self.row.shape[2]), np.float32)

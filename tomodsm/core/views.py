@@ -44,9 +44,9 @@ class Views:
         """The typical angle between neighbouring directions."""
         return Circle.of(self.angles, np.pi).step
 
-    def arrange(self, sinogram: Array) -> Array:
+    def arrange(self, sinogram: Array, noise: float) -> Array:
         if isinstance(self.source, Rebinning):
-            return self.source.apply(sinogram)
+            return self.source.apply(sinogram, noise)
         return sinogram if len(self.source) == len(sinogram) else sinogram[self.source]
 
 
@@ -66,7 +66,7 @@ def _rebinned(scan: Scan, taper: float) -> Views:
     far = scan.radii[1] - 0.5
     if scan.divergence:
         angles = _fan_directions(scan, circle, taper)
-        columns = 2 * math.floor(far + 1e-6) + 1 if scan.center % 1 == 0 else 2 * math.floor(far + 0.5)
+        columns = 2 * math.floor(far + 1e-6) + 1 if scan.center % 1 == 0 else 2 * max(math.floor(far + 0.5), 1)
         center = (columns - 1) / 2
     else:  # Keep the measured samples as they are, and add those that the opposite views supply.
         angles = _filled(circle, np.pi)

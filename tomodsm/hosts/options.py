@@ -1,6 +1,7 @@
 """A host's dict of options: any setting, `settings` for a whole `Settings`, and `backend`."""
 
 import ast
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +15,17 @@ def parse(options: Mapping[str, Any], own: Backend) -> tuple[Settings, Backend]:
     backend = backends.named(changes.pop("backend", "auto"), auto=own)
     base = changes.pop("settings", DEFAULTS)
     return changed(_from_text(base) if isinstance(base, str) else base, changes), backend
+
+
+def without_filter(options: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    """Return the options but for the host's `names` for FBP's filter, and say what stands in for that."""
+    if given := [name for name in names if name in options]:
+        warnings.warn(
+            f"DSM does not use {' or '.join(given)}: its probe replaces the filter, and is chosen from the data; "
+            "sharpness=1 gives more detail, and sharpness=-1 less noise",
+            stacklevel=2,
+        )
+    return {name: value for name, value in options.items() if name not in names}
 
 
 def _from_text(text: str) -> Settings:

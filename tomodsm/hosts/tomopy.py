@@ -9,10 +9,12 @@ import numpy as np
 from tomodsm import checks
 from tomodsm.backends.gridrec import Gridrec
 from tomodsm.geometry import ParallelBeam, Scan
-from tomodsm.hosts.options import parse
+from tomodsm.hosts.options import parse, without_filter
 from tomodsm.numerics.arrays import Array
 from tomodsm.reconstruction import Reconstructor, grid_for
 from tomodsm.settings import Settings
+
+_FILTER = ("filter_name", "filter_par")
 
 
 def dsm(
@@ -30,9 +32,15 @@ def dsm(
 
     Give any field of `Settings`, a whole `settings`, or a `backend` ("tomopy", the default, or
     "native" or "astra") to `tomopy.recon` as a keyword or in `options`. `center` is the column
-    index of the axis, as for gridrec; left out, TomoPy makes it `columns / 2`.
+    index of the axis, as for gridrec; left out, TomoPy makes it `columns / 2`. gridrec's
+    `filter_name` and `filter_par` give a warning, since the probe replaces the filter.
     """
-    settings, backend = parse(_merged(options, keywords), own=Gridrec)
+    settings, backend = parse(without_filter(_merged(options, keywords), _FILTER), own=Gridrec)
+    if recon.shape != (wanted := (len(tomo), int(num_gridx), int(num_gridy))):
+        raise ValueError(
+            f"init_recon must have one image of shape {wanted[1:]} for each slice, got {recon.shape} for {len(tomo)} "
+            "slices; leave it out, since DSM does not start from it"
+        )
     if not checks.is_finite(tomo):
         checks.finite("tomo, as (slice, view, column),", _whole(tomo), checks.FIX_THE_LOGARITHM)
     first = 0

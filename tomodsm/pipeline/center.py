@@ -12,8 +12,9 @@ from tomodsm.core.weights import Circle
 from tomodsm.geometry import BeamLike, Scan
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
-from tomodsm.reconstruction import checked_scan
-from tomodsm.tuning.noise import roughness
+from tomodsm.reconstruction import checked_scan, sinogram_at
+from tomodsm.survey.bad_views import find_bad_views
+from tomodsm.survey.statistics import robust_sigma
 
 log = logging.getLogger("tomodsm.pipeline")
 
@@ -30,7 +31,9 @@ def find_center(sinograms: ArrayLike, geometry: BeamLike) -> float:
     stack, scan = checked_scan(sinograms, geometry)
     checks.finite("sinograms", stack)
     stack = stack.reshape(-1, *stack.shape[-2:])
-    contrast = np.array([np.std(sinogram - np.median(sinogram)) / (roughness(sinogram) or 1e-30) for sinogram in stack])
+    bad = np.any([find_bad_views(sinogram_at(stack, row), scan.angles) for row in range(len(stack))], axis=0)
+    stack, scan = (stack[:, ~bad], scan.subset(~bad)) if bad.any() else (stack, scan)
+    contrast = np.array([_contrast(sinogram) for sinogram in stack])
     if contrast.max() < 1.05 or len(scan.angles) < 3 or scan.columns < 8:
         raise ValueError("the centre cannot be found, since the data show no object or too few views; give --center")
     best = [row for row in np.argsort(-contrast)[:_ROWS] if contrast[row] >= contrast.max() / 4]
@@ -38,6 +41,12 @@ def find_center(sinograms: ArrayLike, geometry: BeamLike) -> float:
     if not 0 <= center <= scan.columns - 1:
         raise ValueError(f"the centre that was found, {center:g}, is off the detector; give --center")
     return center
+
+
+def _contrast(sinogram: Array) -> float:
+    """Return the sinogram's standard deviation over that of white noise with the same second differences."""
+    noise = robust_sigma(np.diff(sinogram[:: 1 + len(sinogram) // 16].astype(float), 2)) / np.sqrt(6)
+    return float(np.std(sinogram) / (noise or 1e-30))
 
 
 def _center(sinogram: Array, scan: Scan) -> float:

@@ -11,6 +11,12 @@ from tomodsm.numerics.arrays import Array
 
 log = logging.getLogger("tomodsm.pipeline")
 
+_DARKEST = 0.5  # Counts. A ray with none is darker than one with a single count, but not infinitely so.
+_ONE_COUNT = 1e-4  # Of the beam, where the data are not whole counts: about what a 16-bit camera resolves.
+_BRIGHT = 20  # Counts. Beside so many, chance gives none once in a billion rays.
+_DIM = 0.02  # Of the beam. The rays beside a metal wire are darker than this.
+_LONGEST_DEAD = 2  # Pixels. A longer run with no counts is a shadow, unless the flat field lacks it too.
+
 
 @dataclass(frozen=True)
 class Fields:
@@ -44,18 +50,49 @@ def prepare(raw: Array, fields: Fields, rings: bool, workers: int) -> tuple[Arra
 
     def one(row: int) -> int:
         sinogram = sinograms[row]
-        with np.errstate(all="ignore"):
-            sinogram[:] = raw[:, row]
-            if fields.flat is not None and fields.dark is not None:
-                beam = fields.flat[row] - fields.dark[row]
-                sinogram -= fields.dark[row]
-                np.log(np.divide(np.where(beam > 0, beam, np.nan), sinogram, out=sinogram), out=sinogram)
-        repaired = _repair(sinogram)
+        sinogram[:] = raw[:, row]
+        starved = 0
+        if fields.flat is not None and fields.dark is not None:
+            starved = _to_line_integrals(sinogram, fields.flat[row], fields.dark[row])
+        repaired = starved + _repair(sinogram)
         if rings:
             sinogram[:] = _without_stripes(sinogram)
         return repaired
 
     return sinograms, np.array(list(machine.threaded(one, range(len(sinograms)), workers)))
+
+
+def _to_line_integrals(counts: Array, flat: Array, dark: Array) -> int:
+    """Take the logarithm of (view, column) counts in place, leaving dead pixels not finite.
+
+    Return the number of rays with no counts that are not dead, but the darkest.
+    """
+    beam = np.where(flat > dark, flat - dark, np.nan)
+    starved = 0
+    with np.errstate(all="ignore"):
+        are_whole = (counts < dark + _DARKEST).any() and np.array_equal(counts, np.round(counts))
+        counts -= dark
+        unlit = (counts <= 0) & np.isfinite(counts) & (beam > 0)
+        lit = counts > 0
+        if (are_whole or unlit.any()) and (beam > 0).any() and lit.any():
+            one_count = 1.0 if are_whole else min(_ONE_COUNT * np.nanmean(beam), counts[lit].min())
+            dead = _is_lone(unlit, counts > np.maximum(_BRIGHT * one_count, _DIM * beam))
+            np.maximum(counts, _DARKEST * one_count, out=counts, where=(lit | unlit) & ~dead)
+            starved = int(np.count_nonzero(unlit & ~dead))
+        np.log(np.divide(beam, counts, out=counts), out=counts)
+    return starved
+
+
+def _is_lone(unlit: Array, bright: Array) -> Array:
+    """Return which pixels lie in a short unlit run between bright ones, as dead pixels do and metal does not."""
+    lone, columns = np.zeros_like(unlit), unlit.shape[1]
+    bright = np.pad(bright, ((0, 0), (1, 1)), constant_values=True)
+    for length in range(1, min(_LONGEST_DEAD, columns) + 1):
+        starts = columns - length + 1
+        between = bright[:, :starts] & bright[:, length + 1 :]
+        for inside in range(length):
+            lone[:, inside : inside + starts] |= between
+    return lone & unlit
 
 
 def _open_beam(counts: Array, scan: RawScan) -> np.float32:

@@ -7,34 +7,33 @@ from tomodsm.core.weights import view_weights
 from tomodsm.geometry import Scan
 from tomodsm.numerics import fft
 from tomodsm.numerics.arrays import Array
+from tomodsm.tuning.prior import levelled_ramp
 
 
 class Misfit:
     """A symmetric, positive operator on sinograms. The ramp levels off at `knee` cycles a pixel.
 
-    Unless the object is `enclosed` by air of a known level, the detector's ends fade out and an
-    offset common to all rays counts for nothing.
+    If the object is `truncated`, the detector's ends fade out, and what a whole view shares counts for
+    nothing: there is no air to tell it from a change in the beam.
     """
 
-    def __init__(self, scan: Scan, knee: float, enclosed: bool) -> None:
+    def __init__(self, scan: Scan, knee: float, truncated: bool) -> None:
         length = fft.fast_length(1.5 * scan.columns)
         frequency = np.abs(np.fft.fftfreq(length))
-        frequency[0] = frequency[1] / 4
-        self._ramp = frequency / np.hypot(1, frequency / knee)
+        frequency[0] = frequency[1] / 4  # The mean over its cell.
+        self._ramp = levelled_ramp(frequency, knee)
         by_view = view_weights(scan.angles, 0)[2]
-        self._root = np.sqrt(by_view[:, None] * _by_column(scan, enclosed)).astype(np.float32)
-        self._offset: Array | None = None
-        if not enclosed:
+        self._root = np.sqrt(by_view[:, None] * _by_column(scan, truncated)).astype(np.float32)
+        self._offsets: Array | None = None
+        if truncated:
             weighed = self(np.ones_like(self._root))
-            self._offset = weighed / np.sqrt(weighed.sum(dtype=float)).astype(np.float32)
-        # The standard deviation that unit noise has after one step.
-        self.noise_gain = float(np.sqrt((by_view**2).sum() * np.mean((self._ramp * np.sinc(frequency) ** 2) ** 2)))
+            self._offsets = weighed / np.sqrt(weighed.sum(axis=1, keepdims=True))
 
     def __call__(self, residual: Array) -> Array:
         out = np.empty_like(residual)
         fft.convolve(residual * self._root, self._ramp, out, weights=self._root)
-        if self._offset is not None:
-            out -= self._offset * np.float32(dot(self._offset, residual))
+        if self._offsets is not None:
+            out -= self._offsets * np.einsum("vc,vc->v", self._offsets, residual)[:, None]
         return out
 
 
@@ -43,10 +42,10 @@ def dot(a: Array, b: Array) -> float:
     return float(np.einsum("ij,ij->i", a, b).sum(dtype=float))
 
 
-def _by_column(scan: Scan, enclosed: bool) -> Array:
+def _by_column(scan: Scan, truncated: bool) -> Array:
     columns = np.arange(scan.columns)
     weights = np.cos(scan.rays(columns)[0])
-    if not enclosed:
+    if truncated:
         weights *= np.minimum((np.minimum(columns, columns[::-1]) + 0.5) / max(scan.columns / 32, 2), 1) ** 2
     if is_offset(scan):  # Rays beyond the overlap are measured once, and those within it twice.
         toward_far = (columns - scan.center) * (1 if scan.left_is_near else -1)

@@ -11,15 +11,19 @@ from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
 
 
+def refuse_attenuation(scan: Scan) -> None:
+    if scan.attenuation:
+        raise ValueError(
+            f"project and refine cannot serve attenuation, got {scan.attenuation / scan.pixel:g}; "
+            "use attenuation=0, or reconstruct with refine=0"
+        )
+
+
 class Projector:
     """For images that are zero beyond `reach`. A fan's rays are interpolated from dense parallel views."""
 
     def __init__(self, scan: Scan, grid: Grid, reach: float) -> None:
-        if scan.attenuation:
-            raise ValueError(
-                f"project and refine cannot serve attenuation, got {scan.attenuation / scan.pixel:g}; "
-                "use attenuation=0, or reconstruct with refine=0"
-            )
+        refuse_attenuation(scan)
         self._scan, self._grid = scan, grid
         if scan.divergence:
             count = math.ceil(np.pi * min(reach, grid.radius) / max(grid.voxel, 1)) + 8

@@ -6,60 +6,49 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomodsm.core.domain import Domain, spread
-from tomodsm.geometry import Grid, Scan
+from tomodsm.core.domain import Domain, Support
+from tomodsm.geometry import Grid
 from tomodsm.numerics.arrays import Array
-from tomodsm.refinement import choice
 from tomodsm.refinement.misfit import Misfit, dot
 from tomodsm.refinement.projector import Projector
 from tomodsm.refinement.variation import Denoiser
-from tomodsm.settings import Settings
-from tomodsm.tuning.probe import Sampling
-from tomodsm.tuning.spectrum import Spectrum
-from tomodsm.tuning.tuner import Slice
+from tomodsm.survey.surveyor import Survey
+from tomodsm.tuning.prior import Prior
 
 _MOST_MOMENTUM = 10  # Reached after 18 steps. With more, the denoiser's small errors would add up.
 
 
-class Refiner:
-    def __init__(self, scan: Scan, settings: Settings) -> None:
-        self._scan, self._settings, self._sampling = scan, settings, Sampling.of(scan)
-        Projector(scan, Grid((1, 1)), 1)  # Refuses, before any work, a scan that it cannot serve.
-
-    def refine(self, start: Array, start_grid: Grid, each: Slice) -> tuple[Array, Grid]:
-        """Return the refined image, on the part of the grid (continued if need be) that the domain fills."""
-        scan, domain = self._scan, each.domain
-        corners = domain.edges[:, :2]
-        grid = start_grid if domain.kind == "given" else start_grid.spanning(corners.min(0), corners.max(0))
-        image = np.empty(grid.shape, np.float32)
-        start_grid.copy(start, grid, image)
-        unit = np.float32(np.abs(each.sinogram).max())
-        if not unit:
-            return image, grid
-        sinogram, image = each.sinogram / unit, image / unit
-        power = Spectrum.of(sinogram, scan, domain)
-        shown = domain.pixels(grid)
-        inside = Domain.hull(corners).pixels(grid) if domain.kind == "field of view" else shown
-        projector = Projector(scan, grid, domain.radius + grid.voxel)
-        if domain.kind == "field of view":
+def refine_slice(
+    start: Array, start_grid: Grid, survey: Survey, support: Support, prior: Prior, steps: int
+) -> tuple[Array, Grid]:
+    """Return the refined image, on the part of the grid (continued if need be) that the support fills."""
+    domain = support.widest
+    corners = domain.corners
+    grid = start_grid if domain.kind == "given" else start_grid.spanning(corners.min(0), corners.max(0))
+    image = np.empty(grid.shape, np.float32)
+    start_grid.copy(start, grid, image)
+    unit = np.float32(np.abs(survey.sinogram).max())
+    if not unit:
+        return image, grid
+    sinogram, image = survey.sinogram / unit, image / unit
+    shown, inside = domain.pixels(grid), support.weights(grid)
+    projector = Projector(survey.scan, grid, domain.radius + grid.voxel)
+    held = np.zeros(grid.shape, np.float32)
+    if domain.kind == "field of view" and len(support.domains) == 1:
+        inside = Domain.hull(corners).pixels(grid)
+        if support.truncated:
             _fill(image, inside & ~shown, sinogram, projector)
-        misfit = Misfit(scan, choice.knee(power, self._sampling, domain.area), enclosed=domain.kind == "hull")
-        weight = choice.weight(power, self._sampling, domain.area, misfit.noise_gain, image[shown])
-        weight *= 2.0**-self._settings.sharpness
-        denoise = Denoiser(
-            inside, choice.is_positive(sinogram[spread(scan.angles, 64)], power, self._settings.positive)
+            # Truncated views hardly fix the mean level, so it is held near that of the start.
+            held[shown] = 1 / math.sqrt(max(shown.sum(), 1))
+    misfit = Misfit(survey.scan, prior.knee, support.truncated)
+    weight = max(prior.weight / float(unit), 1e-12)
+    problem = _Problem(sinogram, projector, misfit, Denoiser(inside, prior.positive), weight, grid.voxel**2, held)
+    image = _fista(problem, image, steps)
+    if not (image * shown).any():
+        warnings.warn(
+            "refinement found nothing in a slice; if it is not empty, use positive=False or refine=0", stacklevel=2
         )
-        # Truncated views hardly fix the mean level, so it is held near that of the start.
-        held = shown * np.float32(domain.kind == "field of view" and domain.radius > 1.1 * scan.radii[1] + 3)
-        problem = _Problem(
-            sinogram, projector, misfit, denoise, weight, grid.voxel**2, held / np.sqrt(max(held.sum(), np.float32(1)))
-        )
-        image = _fista(problem, image, self._settings.refine)
-        if not (image * shown).any():
-            warnings.warn(
-                "refinement found nothing in a slice; if it is not empty, use positive=False or refine=0", stacklevel=2
-            )
-        return image * shown * unit, grid
+    return image * shown * unit, grid
 
 
 def _fill(image: Array, unseen: Array, sinogram: Array, projector: Projector) -> None:

@@ -13,11 +13,13 @@ from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
 from tomodsm.settings import DEFAULTS, Settings, changed, refuse_unused, warn_if_idle
+from tomodsm.survey.spectrum import Spectrum
 from tomodsm.transforms.solids import Solid, axes
-from tomodsm.tuning.probe import Sampling, choose_probe
-from tomodsm.tuning.spectrum import Spectrum, unexplained
+from tomodsm.tuning.probe import Evidence, choose_probe
+from tomodsm.tuning.sampling import Sampling
 
 SETTINGS_IN_3D = ("gamma", "width", "alpha", "support", "sharpness")
+_EDGE_SLOPE = 4  # The power of plane integrals through sharp surfaces falls as this power of the frequency.
 
 
 def reconstruct_planes(
@@ -66,12 +68,15 @@ def reconstruct_planes(
     weights, distinct = _areas(units)
     solid, chords = _domain(settings.support, rows, units, sides, voxel)
     sampling = Sampling(1.0, math.sqrt(2 * np.pi / distinct), float(weights @ weights), dimensions=3)
-    probe = choose_probe([(Spectrum.beyond(rows, chords, 3), max(solid.volume, 1))], sampling, settings)
+    # The map restores the domain's own surface, so only the rest can be blurred.
+    rest = min(rows, _unexplained(rows, chords), key=lambda each: float(np.abs(np.diff(each)).sum(dtype=float)))
+    power = Spectrum.over_white_noise(rest, _EDGE_SLOPE)
+    probe = choose_probe([Evidence(power, max(solid.volume, 1), sampling)], settings)
 
     first = offsets // 2 - reach
     filtered = np.empty((2, len(rows), 2 * reach + 1), np.float32)
-    for views, out in zip((rows, chords), filtered, strict=True):
-        apply_filter(views, probe, first, out, weights[:, None].astype(np.float32))
+    for views, noise, out in zip((rows, chords), (math.sqrt(power.noise[0]), 0.0), filtered, strict=True):
+        apply_filter(views, noise, probe, first, out, weights[:, None].astype(np.float32))
     volume, values = _backproject(
         filtered, units, (offsets - 1) / 2 - first, axes(sides, voxel), checks.workers(workers)
     )
@@ -120,7 +125,13 @@ def _domain(
     else:
         solids = [Solid.given(support, shape, voxel)]
     candidates = [(solid, solid.areas(normals, offsets)) for solid in solids]
-    return min(candidates, key=lambda candidate: float(np.square(unexplained(rows, candidate[1])).sum()))
+    return min(candidates, key=lambda candidate: float(np.square(_unexplained(rows, candidate[1]), dtype=float).sum()))
+
+
+def _unexplained(rows: Array, chords: Array) -> Array:
+    """Return what is left of the data after their best multiple of a domain's `chords`."""
+    exact = chords.astype(float)
+    return rows - chords * np.float32((rows * exact).sum() / max((exact**2).sum(), 1e-30))
 
 
 def _backproject(filtered: Array, normals: Array, center: float, grid: list[Array], workers: int) -> Array:

@@ -1,1 +1,1 @@
-"""What is "auto" in the settings, chosen from one slice's data. Nothing here depends on their unit."""
+"""Turn a survey into a probe, a support and a weight of the prior. Nothing here reads a sinogram."""

@@ -1,4 +1,4 @@
-"""The probe with the least expected error: blur, plus noise, plus the streaks of too few views."""
+"""The probe with the least expected error inside the object: blur, plus noise, plus the streaks of too few views."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,75 +6,64 @@ from functools import lru_cache
 
 import numpy as np
 
+from tomodsm import fitted
 from tomodsm.core.probe import Probe, spectrum
-from tomodsm.core.weights import Circle
-from tomodsm.geometry import Scan
 from tomodsm.numerics.arrays import Array
 from tomodsm.settings import Settings
-from tomodsm.tuning.spectrum import Spectrum
+from tomodsm.survey.spectrum import Spectrum
+from tomodsm.tuning.sampling import Sampling
 
 Floats = tuple[float, ...]
 
-_WIDTHS = np.geomspace(0.15, 40, 64)
+_WIDTHS = np.geomspace(0.15, 40, 64)  # In pixels. The narrowest is as sharp as the detector.
 _ALPHAS = np.array([4, 5, 6, 8, 12.0])  # Below 4 the probe's tail shifts the grey level of small features.
-_BLUR = 0.9  # Division by the map undoes the rest of the predicted blur.
-_LEAN = 0.04  # The least squared error looks blurred, so this much more is accepted for detail.
-_MEAN_CHORD = 0.8  # Of a compact domain, over the root of its area.
-_GAMMA_SLOPE = 0.15  # A gap leaves a halo round each feature, which a lower gamma fills.
+_AS_GOOD = 0.005  # Squared errors within this share are as good as each other.
+_BRIDGED = 0.05  # Of the half turn: a gap that the tapers fill.
+_WHOLE_OBJECT = 1 / 3  # The frequency of a feature as large as the object, in cycles across it.
 
 
 @dataclass(frozen=True)
-class Sampling:
-    """What the angles alone decide."""
+class Evidence:
+    """What one slice, or one volume, says about its probe."""
 
-    coverage: float  # The fraction of the half turn that was measured.
-    step: float  # The typical angle between directions.
-    noise_gain: float  # The sum of the views' squared weights.
-    dimensions: int = 2
-
-    @classmethod
-    def of(cls, scan: Scan) -> "Sampling":
-        circle = Circle.of(scan.angles, np.pi)
-        shares = circle.shares
-        return cls(1 - circle.missing, circle.step, float((shares**2 / np.bincount(circle.direction)).sum()))
+    spectrum: Spectrum
+    size: float  # The object's area, or volume, in pixels.
+    sampling: Sampling
 
 
-def choose_probe(evidence: Sequence[tuple[Spectrum, float]], sampling: Sampling, settings: Settings) -> Probe:
-    """Return the settings' probe, with what is "auto" chosen for slices of these spectra and areas."""
-    n = sampling.dimensions
-    gamma = (
-        round((n - 1) / 2 - _GAMMA_SLOPE * max(0.95 - sampling.coverage, 0), 3)
-        if settings.gamma == "auto"
-        else settings.gamma
-    )
+def choose_probe(evidence: Sequence[Evidence], settings: Settings) -> Probe:
+    """Return the settings' probe, with what is "auto" in it chosen for all the evidence together."""
+    dimensions = evidence[0].sampling.dimensions
+    gamma = _gamma(evidence) if settings.gamma == "auto" else settings.gamma
     widths = _WIDTHS if settings.width == "auto" else np.array([settings.width])
-    alphas = _ALPHAS + n - 2 if settings.alpha == "auto" else np.array([settings.alpha])
-    Probe(gamma, widths[0], alphas[0], n)  # Refuses what is out of range in n dimensions.
-    passed = _filters(*(tuple(values.tolist()) for values in (evidence[0][0].frequency, widths, alphas)), dimensions=n)
-    error = np.sum([_expected_error(passed, power, area, sampling, gamma) for power, area in evidence], axis=0)
-    # A soft minimum moves smoothly from slice to slice, where the error is nearly flat.
-    relative = error / max(np.min(error), 1e-300)
-    belief = np.exp((np.min(relative) - relative) / 0.003)
-    belief /= belief.sum()
-    alpha = _rounded(np.exp(belief.sum(1) @ np.log(alphas)))
-    # For that alpha, the narrowest probe whose error is hardly more than the least.
-    curve = np.array([np.interp(alpha, alphas, by_alpha) for by_alpha in relative.T])
-    falling = slice(int(curve.argmin()), None, -1)
-    narrowest = np.interp(curve.min() * (1 + _LEAN), np.maximum.accumulate(curve[falling]), np.log(widths[falling]))
-    width = _rounded(np.exp(narrowest) * 2.0**-settings.sharpness)
+    alphas = _ALPHAS + dimensions - 2 if settings.alpha == "auto" else np.array([settings.alpha])
+    Probe(gamma, widths[0], alphas[0], dimensions)  # Refuses what is out of range in so many dimensions.
+    frequencies = evidence[0].spectrum.frequency
+    passed = _filters(tuple(frequencies.tolist()), tuple(widths.tolist()), tuple(alphas.tolist()), dimensions)
+    errors = np.sum([_expected_error(passed, each, gamma) for each in evidence], axis=0)  # (alpha, width)
+    alpha = _soft_least(alphas, errors.min(axis=1))
+    errors_at_alpha = np.array([np.interp(alpha, alphas, by_alpha) for by_alpha in errors.T])
+    width = _soft_least(widths, errors_at_alpha) * 2.0**-settings.sharpness
     return Probe(
         gamma,
-        width if settings.width == "auto" else settings.width,
-        alpha if settings.alpha == "auto" else settings.alpha,
-        n,
+        _rounded(width) if settings.width == "auto" else settings.width,
+        _rounded(alpha) if settings.alpha == "auto" else settings.alpha,
+        dimensions,
     )
 
 
-@lru_cache(maxsize=4)
-def _filters(frequencies: Floats, widths: Floats, alphas: Floats, *, dimensions: int) -> Array:
-    """Return what each (alpha, width) passes of each frequency, interpolation included."""
-    arguments = 2 * np.pi * np.outer(widths, frequencies)
-    return np.array([spectrum(arguments, alpha, dimensions) for alpha in alphas]) * np.sinc(frequencies) ** 2
+def _gamma(evidence: Sequence[Evidence]) -> float:
+    """Return the quantitative gamma, lowered for a gap: that leaves a halo round each feature, which this fills."""
+    missing = 1 - max(each.sampling.coverage for each in evidence)
+    quantitative = (evidence[0].sampling.dimensions - 1) / 2
+    return round(quantitative - fitted.GAMMA_SLOPE * max(missing - _BRIDGED, 0), 3)
+
+
+def _soft_least(candidates: Array, errors: Array) -> float:
+    """Return the geometric mean of the best candidates. Unlike the very best, it moves smoothly with the data."""
+    least = errors.min()
+    weights = np.exp((least - errors) / (_AS_GOOD * least)) if least > 0 else errors == least
+    return float(np.exp(weights @ np.log(candidates) / weights.sum()))
 
 
 def _rounded(value: float) -> float:
@@ -82,15 +71,27 @@ def _rounded(value: float) -> float:
     return float(f"{value:.3g}")
 
 
-def _expected_error(passed: Array, power: Spectrum, area: float, sampling: Sampling, gamma: float) -> Array:
-    """Return the squared error, summed over the domain, for each filter in `passed`."""
-    n, frequency = sampling.dimensions, power.frequency
-    size, ramp = area ** (1 / n), frequency ** (n - 1)
-    # Whatever gamma is, the map holds the gain at 1 for features as large as the domain.
-    gain = passed * (3 * size * frequency) ** (2 * gamma + 1 - n) / sampling.coverage
-    energy = (n - 1) * np.pi * sampling.coverage * ramp * power.signal
-    apart = (frequency * sampling.step * size * _MEAN_CHORD) ** (n - 1)  # Above 1, views no longer overlap.
-    blur = _BLUR * energy * (1 - np.minimum(gain, 1)) ** 2
-    noise = sampling.noise_gain * power.noise * area * (ramp * gain) ** 2
-    streaks = energy * gain**2 * (np.hypot(1, apart) - 1) * apart**2 / (1 + apart**2)
+@lru_cache(maxsize=4)
+def _filters(frequencies: Floats, widths: Floats, alphas: Floats, dimensions: int) -> Array:
+    """Return what each probe passes, interpolation included, as (alpha, width, frequency)."""
+    arguments = 2 * np.pi * np.outer(widths, frequencies)
+    return np.array([spectrum(arguments, alpha, dimensions) for alpha in alphas]) * np.sinc(frequencies) ** 2
+
+
+def _expected_error(passed: Array, evidence: Evidence, gamma: float) -> Array:
+    """Return the squared error, summed over the object, of each (alpha, width) in `passed`."""
+    power, sampling = evidence.spectrum, evidence.sampling
+    dimensions, frequency = sampling.dimensions, power.frequency
+    across, ramp = evidence.size ** (1 / dimensions), frequency ** (dimensions - 1)
+    # Whatever gamma is, the normalisation map holds the gain at 1 for the object as a whole.
+    tilt = (across * frequency / _WHOLE_OBJECT) ** (2 * gamma + 1 - dimensions)
+    gain = passed * tilt / sampling.coverage
+    # By the Fourier slice theorem, the object's energy at each frequency in the measured directions.
+    energy = (dimensions - 1) * np.pi * sampling.coverage * ramp * power.signal * power.width
+    # Cells of the object's spectrum from one view to the next. Above 1, what lies between turns into streaks.
+    apart = (frequency * sampling.step * across * fitted.STREAK_LENGTH) ** (dimensions - 1)
+    aliased = (np.hypot(1, apart) - 1) * apart**2 / (1 + apart**2)
+    blur = energy * (1 - np.minimum(gain, 1)) ** 2
+    noise = sampling.noise_gain * power.noise * evidence.size * (ramp * gain) ** 2
+    streaks = energy * gain**2 * aliased
     return (blur + noise + streaks) @ power.bandwidth

@@ -1,0 +1,96 @@
+"""Error inside the object, over that of FBP with the best Gaussian. Zeroing the air earns nothing here.
+
+python benchmarks/inside.py
+"""
+
+from dataclasses import dataclass
+from multiprocessing import Pool
+
+import numpy as np
+import peers
+import samples
+from report import geometric_mean, header, row
+from scipy.ndimage import gaussian_filter
+
+import tomodsm
+from tomodsm.examples import phantoms
+
+SCANS = {  # Which of the views, photons a ray, and the scintillator's blur in pixels.
+    "full dose": (slice(None), 50_000, 0),
+    "low dose": (slice(None), 1000, 0),
+    "very low dose": (slice(None), 100, 0),
+    "low dose, scintillator": (slice(None), 200, 0.8),
+    "a tenth of the views": (slice(None, None, 10), 10_000, 0),
+    "a sixth, scintillator": (slice(None, None, 6), 1000, 0.8),
+    "120 degrees": (slice(0, 240), 3000, 0),
+}
+HALF_TURN = np.linspace(0, np.pi, 360, endpoint=False)
+GAUSSIANS = (0, 0.3, 0.4, 0.5, 0.6, 0.75, 0.9, 1.1, 1.35, 1.65, 2, 2.5, 3.1, 3.8)
+END_SLICES = 2  # They are not scored, since the scintillator's blur is wrong there.
+METHODS = {"one pass": {}, "`refine=15`": {"refine": 15}}
+
+
+@dataclass
+class Case:
+    data: np.ndarray  # (slice, view, column)
+    angles: np.ndarray
+    truth: np.ndarray  # (slice, row, column), with the detector's blur.
+    fbp: float = 1.0  # The error of FBP at its best.
+
+    def scored(self, volume):
+        size = volume.shape[-1]
+        inside = np.hypot(*np.mgrid[:size, :size] - (size - 1) / 2) < (samples.RADIUS - 0.04) * size / 2
+        return volume[END_SLICES:-END_SLICES, inside].ravel()
+
+    def score(self, volume):
+        return phantoms.error(self.scored(volume), self.scored(self.truth)) / self.fbp
+
+
+def cases(name, seed, size, slices):
+    """Return one sample in each of the scans."""
+    sample, found = samples.SAMPLES[name](seed), []
+    sharp, clean = samples.volume(sample, size, slices), samples.sinograms(sample, HALF_TURN, size, slices)
+    for views, photons, blur in SCANS.values():
+        data = gaussian_filter(phantoms.noisy(clean[:, views], "photons", photons, seed), (blur, 0, blur))
+        case = Case(data, HALF_TURN[views], gaussian_filter(sharp, blur))
+        case.fbp = _best_fbp(case)
+        found.append(case)
+    return found
+
+
+def _best_fbp(case):
+    """Return the error of ASTRA's FBP with the best Gaussian, and with a limited angle its best gain and offset."""
+    plain = np.stack([peers.astra_fbp(sinogram, case.angles) for sinogram in case.data])
+    right, errors = case.scored(case.truth), []
+    for sigma in GAUSSIANS:
+        values = case.scored(gaussian_filter(plain, (0, sigma, sigma)))
+        if np.ptp(case.angles) < 0.9 * np.pi:
+            values = np.polyval(np.polyfit(values, right, 1), values)
+        errors.append(phantoms.error(values, right))
+    return min(errors)
+
+
+def scores(name):
+    """Return (scan, method) scores, for a seed and a size that the constants were not fitted on."""
+    return [
+        [case.score(tomodsm.reconstruct(case.data, case.angles, workers=1, **options)) for options in METHODS.values()]
+        for case in cases(name, seed=2, size=224, slices=8)
+    ]
+
+
+def main():
+    with Pool() as pool:
+        table = np.array(pool.map(scores, samples.SAMPLES, 1))  # (sample, scan, method)
+    for title, names, parts in (("scan", SCANS, table.swapaxes(0, 1)), ("sample", samples.SAMPLES, table)):
+        header(f"{title}: mean (worst)", *METHODS)
+        for name, part in zip(names, parts, strict=True):
+            row(name, *_cells(part))
+    row("**all**", *_cells(table.reshape(-1, len(METHODS))))
+
+
+def _cells(scores):
+    return [f"{geometric_mean(each):.2f} ({each.max():.2f})" for each in scores.T]
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,29 @@
+import numpy as np
+import pytest
+from common import half_turn, surveyed
+from scipy.ndimage import gaussian_filter1d
+
+from tomodsm.examples import phantoms
+
+
+def response(frequency, blur):
+    taps = gaussian_filter1d(np.eye(33)[16], blur)
+    return (np.cos(2 * np.pi * np.outer(frequency, np.arange(-16, 17))) @ taps) ** 2
+
+
+@pytest.mark.parametrize(("views", "tolerance"), [(360, 0.15), (60, 0.4)])
+@pytest.mark.parametrize(("blur", "readout"), [(0.01, 0), (0.7, 0), (1.2, 0.3)], ids=["white", "blurred", "both"])
+def test_the_noise_is_found_at_each_frequency_beneath_fine_detail(blur, readout, views, tolerance):
+    clean, rng = phantoms.sinogram(phantoms.foam(), half_turn(views), 256), np.random.default_rng(0)
+    noise = gaussian_filter1d(rng.standard_normal(clean.shape), blur) + readout * rng.standard_normal(clean.shape)
+    spectrum = surveyed(gaussian_filter1d(clean, blur) + 8 * noise, half_turn(views)).spectrum
+    right = 64 * (response(spectrum.frequency, blur) + readout**2)
+    assert np.median(np.abs(np.log(spectrum.noise / right))) < tolerance
+
+
+def test_the_signal_does_not_depend_on_the_noise():
+    clean = phantoms.sinogram(phantoms.foam(), half_turn(360), 256)
+    quiet, noisy = (surveyed(phantoms.noisy(clean, "gaussian", level), half_turn(360)).spectrum for level in (0, 0.05))
+    clear = quiet.frequency < 0.15
+    np.testing.assert_allclose(noisy.signal[clear], quiet.signal[clear], rtol=0.35)
+    assert noisy.width == pytest.approx(0.92 * 256, rel=0.03)

@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+from common import counted, degrees, half_turn, radii
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.ndimage import binary_erosion, gaussian_filter1d
+
+from tomodsm import FanBeam, reconstruct
+from tomodsm.examples import phantoms
+from tomodsm.examples.shapes import Ellipse, disc
+
+SIZE = 128
+BODY = [(0.02, Ellipse(0.05, 0, 0.45, 0.35, 0.3))]
+CORE, FIELD = binary_erosion(phantoms.image(BODY, SIZE) > 0.0199, iterations=5), radii(SIZE) < SIZE / 2 - 2
+SCANS = {"complete": half_turn(180), "sparse": half_turn(36), "limited": degrees(0, 130, 1)}
+
+
+def fan(angles):
+    return FanBeam(angles, source_origin=200, origin_detector=0)
+
+
+@pytest.mark.parametrize("photons", [300, 1e7])
+@pytest.mark.parametrize(
+    ("beam", "is_cut"),
+    [
+        (half_turn(120), False),
+        (degrees(0, 360, 1.5), False),
+        (fan(degrees(0, 220, 1)), False),
+        (half_turn(90), True),
+        (degrees(0, 160, 0.5), True),
+        (fan(degrees(0, 180, 1)), True),
+    ],
+)
+def test_the_angles_alone_decide_whether_the_air_is_cut(beam, is_cut, photons):
+    data = counted(phantoms.sinogram(BODY, beam, SIZE), photons)
+    air = (radii(SIZE) > 50) & (radii(SIZE) < 58)
+    assert (reconstruct(data, beam)[air] == 0).mean() == pytest.approx(is_cut, abs=0.05)
+    assert (reconstruct(data, beam, support="hull")[air] == 0).mean() > 0.95
+
+
+@settings(max_examples=100)
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from(list(SCANS)),
+    st.sampled_from(["alone", "matrix", "container", "offset", "few counts"]),
+    st.sampled_from([0.01, 0.8]),
+)
+def test_like_slices_keep_their_material_and_their_grey_level(seed, scan, kind, blur):
+    rng, angles = np.random.default_rng(seed), SCANS[scan]
+    faint, wall = 0.02 * 10 ** rng.uniform(-1.5, -0.7), rng.uniform(0.65, 0.95)
+    round_it = {
+        "matrix": [(faint, disc(0.03, 0, rng.uniform(1.2, 10)))],
+        "container": [(2 * faint, disc(0, 0, wall)), (-2 * faint, disc(0, 0, wall - 0.05))],
+    }.get(kind, [])
+    paths = np.stack([phantoms.sinogram(BODY + round_it, angles, SIZE)] * 6)
+    if kind == "few counts":
+        data = rng.poisson(20 * paths) / 20
+        data *= paths.sum() / 6 / data.sum((1, 2), keepdims=True)  # The total's own scatter is no fault of ours.
+    else:
+        offset = rng.choice([rng.uniform(-0.3, 0.5), rng.uniform(0, 0.05)]) * (kind == "offset")
+        data = gaussian_filter1d(counted(paths + offset, 1e4, seed=seed), blur)
+    volume = reconstruct(data, angles)
+    material = FIELD & (phantoms.image([(np.sign(value), shape) for value, shape in BODY + round_it], SIZE) > 0.9)
+    assert volume[:, material].all()
+    levels = volume[:, CORE].mean(1)
+    # With few counts, chance alone moves the core against the rim by over 1%.
+    assert np.abs(levels / levels.mean() - 1).max() < 0.02 if kind == "few counts" else np.ptp(levels) < 0.02 * 0.02
+
+
+@pytest.mark.parametrize("refine", [0, 10])
+@pytest.mark.parametrize("scan", SCANS)
+def test_the_image_changes_smoothly_as_the_air_rises(scan, refine):
+    data = counted(phantoms.sinogram(BODY, SCANS[scan], SIZE))
+    volume = reconstruct(data + np.arange(0, 0.08, 0.002)[:, None, None], SCANS[scan], refine=refine)
+    assert np.abs(np.diff(volume[:, CORE].mean(1))).max() < 0.02 * 0.02
+    assert refine or volume[-1][FIELD].all()  # It may by now be a matrix.

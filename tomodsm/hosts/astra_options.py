@@ -1,0 +1,76 @@
+"""The options that scripts give ASTRA's own algorithms. Each is honoured, or answered with our equivalent."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tomodsm import checks
+from tomodsm.backends.astra import import_astra
+from tomodsm.hosts.options import without_filter
+from tomodsm.numerics.arrays import Array
+
+_FILTER = ("FilterType", "FilterParameter", "FilterD", "FilterSinogramId")
+_GPU = ("GPUindex", "GPUIndex")
+_NOT_NEEDED = {
+    "ShortScan": "short scans are recognised from their angles, and always weighted",
+    "PixelSuperSampling": "the filter already allows for the voxel's size",
+    "DetectorSuperSampling": "the filter already allows for the detector pixel's size",
+}
+_NAMES = (*_FILTER, *_GPU, *_NOT_NEEDED, "MinConstraint", "MaxConstraint", "ReconstructionMaskId", "SinogramMaskId")
+
+
+@dataclass(frozen=True, eq=False)
+class AstraOptions:
+    ours: dict[str, Any]  # For `options.parse`.
+    gpu: int | None
+    limits: tuple[float, float]
+    mask: Array | None  # (row, column): the pixels to reconstruct. ASTRA leaves the others as they are.
+
+    @classmethod
+    def of(cls, config: Mapping[str, Any], shape: tuple[int, ...]) -> "AstraOptions":
+        """Read an algorithm's config, for a volume of this shape. Older scripts have some options at its top."""
+        options = {name: config[name] for name in _NAMES if name in config}
+        options = without_filter(options | config.get("option", {}) | config.get("options", {}), _FILTER)
+        for name, reason in _NOT_NEEDED.items():
+            if options.pop(name, None) not in (None, 1):
+                warnings.warn(f"DSM does not use {name}: {reason}", stacklevel=2)
+        if "SinogramMaskId" in options:
+            raise ValueError(
+                "DSM cannot use SinogramMaskId; leave those views out of the geometry, or fill in the rays"
+            )
+        gpus = [checks.count(name, options.pop(name), -1) for name in _GPU if name in options]
+        low, high = (
+            checks.number(name, options.pop(name)) if name in options else unlimited
+            for name, unlimited in (("MinConstraint", -math.inf), ("MaxConstraint", math.inf))
+        )
+        if low >= high:
+            raise ValueError(f"MinConstraint must be below MaxConstraint, got {low:g} and {high:g}")
+        mask = _mask(options.pop("ReconstructionMaskId"), shape) if "ReconstructionMaskId" in options else None
+        return cls(options, gpus[0] if gpus and gpus[0] >= 0 else None, (low, high), mask)
+
+    def write(self, image: Array, volume: Array) -> None:
+        np.copyto(volume, np.clip(image, *self.limits), where=True if self.mask is None else self.mask)
+
+
+def shared(name: str, identifier: Any) -> Array:
+    """Return the memory of an ASTRA data object."""
+    astra = import_astra()
+    try:
+        array: Array = astra.data2d.get_shared(checks.count(name, identifier, 0))
+    except (astra.log.AstraError, RuntimeError) as error:
+        raise ValueError(f"{name} must be 2D data in main memory, and not linked from a GPU: {error}") from None
+    # ASTRA has no pointer to give for a GPU's memory, and NumPy then makes an empty array of its own.
+    if array.flags.owndata:
+        raise ValueError(f"{name} is linked from a GPU, which DSM cannot reach; copy it with astra.data2d.create")
+    return array
+
+
+def _mask(identifier: Any, shape: tuple[int, ...]) -> Array:
+    mask = checks.mask("ReconstructionMaskId", shared("ReconstructionMaskId", identifier) != 0, (2,))
+    if mask.shape != shape:
+        raise ValueError(f"ReconstructionMaskId must have the volume's shape, {shape}, got {mask.shape}")
+    return mask

@@ -1,0 +1,1 @@
+"""Measure a sinogram, once: bad views, noise, zingers, air, outline and spectrum. Nothing here chooses a setting."""

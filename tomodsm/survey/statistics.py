@@ -1,0 +1,59 @@
+"""The few statistical tools that every measurement shares."""
+
+import numpy as np
+
+from tomodsm.numerics.arrays import Array
+from tomodsm.numerics.jit import kernel
+
+# Standard deviations that Gaussian noise passes once in ten million tries, and so nowhere in a sinogram.
+SURE = 5.3
+_MEDIAN_SIZE = 0.6745  # The median absolute value of a standard normal variable.
+_NEAR = 5  # Steps to each side. Their median is unmoved by two bad frames among them.
+
+
+def median(values: Array) -> float:
+    """Return the middle value. It is several times quicker than `numpy.median` on small arrays."""
+    flat = values.ravel()
+    return float(np.partition(flat, flat.size // 2)[flat.size // 2]) if flat.size else 0.0
+
+
+@kernel
+def middle(a: float, b: float, c: float) -> float:
+    """Return the median of three."""
+    return max(min(a, b), min(max(a, b), c))
+
+
+def robust_sigma(values: Array) -> float:
+    """Return the standard deviation of zero-mean Gaussian values, unmoved by a minority of others."""
+    return median(np.abs(values)) / _MEDIAN_SIZE
+
+
+def local_step(values: Array) -> Array:
+    """Return, for each step in a series, the median size of the steps round it, or of all if that is more."""
+    steps = np.abs(np.diff(values))
+    near = np.arange(len(steps))[:, None] + np.arange(-_NEAR, _NEAR + 1)
+    local = np.partition(steps.take(near, mode="wrap"), _NEAR, axis=1)[:, _NEAR]
+    return np.maximum(local, median(steps))
+
+
+def abrupt(values: Array) -> Array:
+    """Return which steps in a series are far larger than those round them, and than rounding."""
+    rounding = 1e-5 * np.abs(values).max()
+    return np.abs(np.diff(values)) > SURE / _MEDIAN_SIZE * local_step(values) + rounding
+
+
+def polarity(means: Array, ends: Array) -> int:
+    """Return -1 if the (view) means lie below all the (side, view) ends, as a negative object's do, and else 1."""
+    return -1 if median(means - ends.min(axis=0)) < 0 else 1
+
+
+def ramp(value: float, low: float, high: float) -> float:
+    """Return 0 up to `low` and 1 from `high` on, with a straight line between: a test that does not jump."""
+    if value <= low:
+        return 0.0
+    return 1.0 if value >= high else (value - low) / (high - low)
+
+
+def beyond_noise(size: float, sigma: float) -> float:
+    """Return how much of a measured size is left once all that noise could explain is taken away."""
+    return max(abs(size) - SURE * sigma, 0.0)

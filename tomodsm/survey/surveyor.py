@@ -1,0 +1,80 @@
+"""One slice's sinogram, mended and measured. Each step rests on those before it, and none is revised."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from tomodsm.geometry import Scan
+from tomodsm.numerics.arrays import Array
+from tomodsm.survey.air import Air
+from tomodsm.survey.bad_views import find_bad_views
+from tomodsm.survey.noise import Noise, ViewDifferences
+from tomodsm.survey.outline import Outline, OutlineFinder
+from tomodsm.survey.spectrum import Spectrum
+from tomodsm.survey.zingers import ZingerFilter
+
+_NOISE_RAYS = 12_000  # Enough for the noise at each level to a few percent.
+_SPECTRUM_RAYS = 60_000  # Enough for the power in each band to a few percent.
+_SPECTRUM_ORDER = 8  # Of the differences. A higher one cancels little more of the object, and needs more views.
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What is known of one slice."""
+
+    sinogram: Array  # (view, column): the good views, without zingers, and with the air at zero.
+    scan: Scan  # Of those views.
+    bad_views: Array  # The indices of the others.
+    zingers: int
+    noise: Noise
+    air: Air
+    outline: Outline | None  # None if it was not asked for, or no object was seen.
+    spectrum: Spectrum | None  # None if it was not asked for.
+
+
+@dataclass(frozen=True)
+class Brief:
+    """What a survey is to do."""
+
+    mend: bool = True  # Leave out bad views, replace zingers and level the beam.
+    sparse_zingers: bool = False  # Look for zingers even where views are far apart.
+    zero_air: bool = True
+    outline: Callable[[Scan], bool] = lambda _: False  # Whether the good views call for one.
+    spectrum: bool = True
+
+
+class Surveyor:
+    """For any number of slices of one scan. Threads may share it."""
+
+    def __init__(self, scan: Scan, brief: Brief) -> None:
+        self._scan, self._brief = scan, brief
+        # Like slices have the same bad views.
+        self._instruments = functools.lru_cache(maxsize=4)(functools.partial(_Instruments, scan, brief))
+
+    def __call__(self, sinogram: Array) -> Survey:
+        """Survey a float32 (view, column) sinogram, which is never changed."""
+        brief = self._brief
+        bad = np.flatnonzero(find_bad_views(sinogram, self._scan.angles) if brief.mend else [])
+        tools = self._instruments(tuple(bad.tolist()))
+        sinogram = np.delete(sinogram, bad, axis=0) if len(bad) else sinogram
+        noise = Noise.of(sinogram, tools.second_differences)
+        sinogram, zingers = tools.remove_zingers(sinogram, noise) if brief.mend else (sinogram, 0)
+        air = Air.of(sinogram, tools.scan, noise, level_beam=brief.mend, zero=brief.zero_air)
+        sinogram = air.removed_from(sinogram)
+        outline = tools.find_outline(sinogram, noise, air) if tools.find_outline else None
+        spectrum = Spectrum.of(sinogram, tools.high_differences, noise) if brief.spectrum else None
+        return Survey(sinogram, tools.scan, bad, zingers, noise, air, outline, spectrum)
+
+
+class _Instruments:
+    """What depends on the good views' angles alone."""
+
+    def __init__(self, scan: Scan, brief: Brief, bad_views: tuple[int, ...]) -> None:
+        self.scan = scan = scan.subset(np.delete(np.arange(len(scan.angles)), bad_views)) if bad_views else scan
+        self.second_differences = ViewDifferences.of(scan.angles, 2, max(_NOISE_RAYS // scan.columns, 16))
+        order = min(_SPECTRUM_ORDER, (len(scan.angles) + 1) // 2)  # At least half the views start a window.
+        self.high_differences = ViewDifferences.of(scan.angles, order, max(_SPECTRUM_RAYS // scan.columns, 48))
+        self.remove_zingers = ZingerFilter(scan, brief.sparse_zingers)
+        self.find_outline = OutlineFinder(scan) if brief.outline(scan) else None

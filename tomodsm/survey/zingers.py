@@ -1,0 +1,155 @@
+"""Zingers and dropped samples, told from specks and wires by looking at the next views.
+
+Real material is in every view: it moves a little or spreads out, and keeps its mass. A sample that
+stands far out of its view is a zinger only if a neighbouring view shows neither its peak nor its mass.
+"""
+
+import math
+
+import numpy as np
+
+from tomodsm.core.weights import Circle
+from tomodsm.geometry import Scan
+from tomodsm.numerics.arrays import Array
+from tomodsm.numerics.jit import kernel
+from tomodsm.survey.noise import Noise
+from tomodsm.survey.statistics import middle
+
+_WIDEST_STEP = math.radians(3.01)  # Between views farther apart, a wire cannot be followed.
+_SIGMAS = 8  # More than a Gaussian needs, since the logarithm of few counts has a long tail.
+_HARMLESS = 0.02  # Of the data's range. A smaller zinger does not show in the image.
+_CROWDED = 1e-3  # Of all samples. Above this share, one zinger often lies beside another in the next view.
+_CROWD = 20  # Fewer are no crowd, however small the sinogram.
+_PASSES = 4  # Zingers in consecutive views vouch for each other, and go from the ends inward.
+_PEAK_SEEN = 1 / 3  # A wire that falls between two pixels keeps half its peak, less the noise.
+_MASS_SEEN = 1 / 2  # Midway between a plate, which keeps all its mass, and a zinger, which leaves none.
+_REACH = 2  # Columns to each side that give a sample's background.
+_RUN = 64  # Columns that are screened at once.
+
+
+class ZingerFilter:
+    """For one scan. With `always`, views more than 3 degrees apart are compared too."""
+
+    def __init__(self, scan: Scan, always: bool) -> None:
+        folded = scan.angles % (2 * np.pi)
+        order = np.argsort(folded, kind="stable")
+        to_next = np.diff(folded[order], append=folded[order[0]] + 2 * np.pi)
+        widest = max(_WIDEST_STEP, 3 * Circle.of(scan.angles, 2 * np.pi).step) if always else _WIDEST_STEP
+        has_next = to_next <= widest
+        # At the end of an arc the one neighbour serves twice. A view with none gets -1, and is left alone.
+        after = np.where(has_next, np.roll(order, -1), -1)
+        before = np.where(np.roll(has_next, 1), np.roll(order, 1), after)
+        self._neighbours = np.empty((len(order), 2), np.intp)
+        self._neighbours[order] = np.column_stack([before, np.where(has_next, after, before)])
+
+        radius = scan.radii[1]
+        nearness = radius * scan.divergence  # A fan magnifies what is near its source.
+        columns_a_radian = radius * (1 + nearness**2) / (1 - nearness)
+        step = np.maximum(to_next * has_next, np.roll(to_next * has_next, 1))
+        self._travel = np.empty(len(order), np.intp)  # Columns that a point may move from view to view.
+        self._travel[order] = np.ceil(columns_a_radian * step + 0.5)
+
+    def __call__(self, sinogram: Array, noise: Noise) -> tuple[Array, int]:
+        """Return a (view, column) sinogram without its zingers (itself, if it has none), and their number."""
+        # A single count is never a zinger, even where the median ray has no noise at all.
+        thresholds = np.maximum(_SIGMAS * np.hypot(noise.sigmas, noise.quantum), _HARMLESS * np.ptp(noise.levels))
+        cleaned, count = self._pass(sinogram, noise.levels, thresholds, crowded=False)
+        if count > max(_CROWDED * sinogram.size, _CROWD):
+            for _ in range(_PASSES):
+                cleaned, more = self._pass(cleaned, noise.levels, thresholds, crowded=True)
+                if not more:
+                    break
+            count = int(np.count_nonzero(cleaned != sinogram))
+        return cleaned, count
+
+    def _pass(self, sinogram: Array, levels: Array, thresholds: Array, crowded: bool) -> tuple[Array, int]:
+        found = _find(sinogram, self._neighbours, self._travel, levels, thresholds, crowded)
+        if found:
+            views, columns, values = zip(*found, strict=True)
+            sinogram = sinogram.copy()
+            sinogram[views, columns] = values
+        return sinogram, len(found)
+
+
+@kernel
+def _find(
+    sinogram: Array, neighbours: Array, travel: Array, levels: Array, thresholds: Array, crowded: bool
+) -> list[tuple[int, int, float]]:
+    """Return the view, column and replacement of each zinger. Where they are `crowded`, both neighbours must vouch."""
+    found, work, least = [], np.empty(3 * (2 * _REACH + 1), np.float32), np.float32(np.inf)
+    for threshold in thresholds:
+        least = min(least, np.float32(threshold))
+    for view in range(len(sinogram)):
+        if neighbours[view, 0] < 0:
+            continue
+        rays, before, after = sinogram[view], sinogram[neighbours[view, 0]], sinogram[neighbours[view, 1]]
+        for first in range(0, len(rays), _RUN):
+            stop = min(first + _RUN, len(rays))
+            if not _any_jump(rays[first:stop], before[first:stop], after[first:stop], least):
+                continue
+            for column in range(first, stop):
+                if max(abs(rays[column] - before[column]), abs(rays[column] - after[column])) <= least:
+                    continue
+                background = _background(before, rays, after, column, work)
+                threshold = _nearest(levels, thresholds, background)
+                if abs(rays[column] - background) <= threshold:
+                    continue
+                # A change in the beam lifts the whole view, so the sample must stand out of its own view too.
+                if not crowded and abs(rays[column] - _background(rays, rays, rays, column, work)) <= threshold / 2:
+                    continue
+                vouching = 0
+                for other in (before, after):
+                    vouching += _vouches(rays, other, column, travel[view], background, crowded)
+                if vouching < 1 + crowded:
+                    found.append((view, column, middle(background, before[column], after[column])))
+    return found
+
+
+@kernel
+def _any_jump(rays: Array, before: Array, after: Array, least: np.float32) -> bool:
+    """A quick look that vectorises."""
+    jumps = 0
+    for k in range(len(rays)):
+        jumps += max(abs(rays[k] - before[k]), abs(rays[k] - after[k])) > least
+    return jumps > 0
+
+
+@kernel
+def _nearest(levels: Array, thresholds: Array, level: float) -> float:
+    """Return the greater threshold of the two levels on either side."""
+    above = 0
+    while above < len(levels) - 1 and levels[above] < level:
+        above += 1
+    return max(thresholds[above], thresholds[max(above - 1, 0)])  # type: ignore[no-any-return]
+
+
+@kernel
+def _background(before: Array, rays: Array, after: Array, column: int, work: Array) -> float:
+    """Return the median of the three views round a column, by insertion sort."""
+    count = 0
+    for view in (before, rays, after):
+        for near in range(column - _REACH, column + _REACH + 1):
+            value, place = view[min(max(near, 0), len(view) - 1)], count
+            while place > 0 and work[place - 1] > value:
+                work[place] = work[place - 1]
+                place -= 1
+            work[place] = value
+            count += 1
+    return work[count // 2]  # type: ignore[no-any-return]
+
+
+@kernel
+def _vouches(rays: Array, other: Array, column: int, travel: int, background: float, crowded: bool) -> bool:
+    """Return whether the other view has the peak or the mass that this sample adds to its own."""
+    sign, excess = np.sign(rays[column] - background), abs(rays[column] - background)
+    peak = mass = sign * (other[column] - background)
+    for near in range(max(column - travel, 0), min(column + travel + 1, len(rays))):
+        if near == column:
+            continue
+        left = background if near - 1 == column else rays[max(near - 1, 0)]
+        right = background if near + 1 == column else rays[min(near + 1, len(rays) - 1)]
+        gain = sign * (other[near] - middle(left, rays[near], right))  # Over this view without its zingers.
+        peak, mass = max(peak, gain), mass + gain
+        if not crowded:  # On a slope, a moving edge could hide the peak.
+            peak = max(peak, sign * (other[near] - background))
+    return bool(peak >= _PEAK_SEEN * excess or mass >= _MASS_SEEN * excess)

@@ -1,0 +1,39 @@
+"""What the angles alone decide."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tomodsm.core.weights import Circle
+from tomodsm.geometry import Scan
+
+_DENSE_STEP = math.radians(1.51)  # With views farther apart, streaks are worth the hull.
+_NO_GAP = 0.03  # Of the half turn: 5 degrees, which the tapers at its edges bridge.
+
+
+@dataclass(frozen=True)
+class Sampling:
+    coverage: float  # The fraction of the half turn that was measured.
+    step: float  # The typical angle between directions.
+    noise_gain: float  # The sum of the views' squared weights.
+    dimensions: int = 2
+
+    @staticmethod
+    @functools.lru_cache(maxsize=8)
+    def of(scan: Scan) -> "Sampling":
+        circle = Circle.of(scan.angles, np.pi)
+        repeats = np.bincount(circle.direction)
+        return Sampling(1 - circle.missing, circle.step, float((circle.shares**2 / repeats).sum()))
+
+
+def is_dense(scan: Scan) -> bool:
+    return Sampling.of(scan).step <= _DENSE_STEP
+
+
+def is_complete(scan: Scan) -> bool:
+    """Return whether every line through the field of view was measured. A fan needs its own angle more."""
+    fan = 2 * float(np.abs(scan.rays(scan.ends)[0]).max())
+    turned = 2 * np.pi * (1 - Circle.of(scan.angles, 2 * np.pi).missing)
+    return Sampling.of(scan).coverage >= 1 - _NO_GAP and (not fan or turned >= np.pi * (1 - _NO_GAP) + fan)
