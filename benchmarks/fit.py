@@ -16,7 +16,7 @@ from tomodsm import fitted
 
 ONE_PASS = ("WINDOW_RISE", "STREAK_LENGTH", "GAMMA_SLOPE")
 JOBS = [(name, size) for name in samples.SAMPLES for size in (160, 320)]
-LEAST_GAIN = 0.001  # A constant moves only for more than this, so that it does not follow chance.
+LEAST_GAIN = 0.003  # A constant moves only for more than this, so that it does not follow chance.
 
 
 def scores(cases, constants, refine):

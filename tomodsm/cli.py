@@ -211,6 +211,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logging.getLogger("tifffile").addHandler(logging.NullHandler())  # What it logs comes back as our error.
     try:
         with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)  # They are our notices, whatever the environment says.
             warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
             command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
             command(*bound.args, **bound.kwargs)

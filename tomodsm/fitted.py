@@ -8,7 +8,7 @@ GAMMA_SLOPE = 0.15  # How far gamma falls for each share of the half turn that i
 # Refinement: where the misfit's ramp levels off, and the weight of total variation.
 DENSE_KNEE = 0.7  # Times the frequency up to which the views are dense.
 CLEAR_KNEE = 0.25  # Times the frequency up to which the signal is above the noise.
-NOISE_WEIGHT = 2.1  # Times the standard deviation of the noise that one step lets through.
+NOISE_WEIGHT = 1.7  # Times the standard deviation of the noise that one step lets through.
 ALIASING = 1.9  # The variance that sharp edges add to a ray, over the signal's power near Nyquist.
 LEAST_WEIGHT = 0.004  # Times the object's density, as are the next two.
 GAP_WEIGHT = 0.08  # For each share of the half turn that is missing.

@@ -30,7 +30,8 @@ def test_a_changing_beam_is_levelled_and_reported(scan, beam, refine):
     with pytest.warns(UserWarning, match="the beam drifts or jumps"):
         image = reconstruct(counted(paths, beam=BEAMS[beam]), geometry, shape=SIZE, refine=refine)
     steady = reconstruct(counted(paths), geometry, shape=SIZE, refine=refine)
-    assert phantoms.error(image, TRUTH) < 1.1 * phantoms.error(steady, TRUTH)
+    # A beam of 0.7 alone brings a fifth more noise.
+    assert phantoms.error(image, TRUTH) < 1.2 * phantoms.error(steady, TRUTH)
 
 
 @pytest.mark.filterwarnings("ignore:the beam drifts")

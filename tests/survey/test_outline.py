@@ -1,4 +1,3 @@
-
 import numpy as np
 import pytest
 from common import degrees, grey_level, half_turn, radii, surveyed
@@ -87,12 +86,12 @@ def area(corners):
     return polygon.area(polygon.edges(corners))
 
 
-def test_a_speck_widens_the_extent_and_not_the_body():
+def test_a_speck_widens_the_extent_and_not_the_core():
     angles = degrees(0, 120, 1)
     alone = phantoms.noisy(phantoms.sinogram(BODY, angles, SIZE), "gaussian", 0.05)
     speck = phantoms.sinogram([(0.3, disc(0.55, -0.6, 0.03))], angles, SIZE)
     without, both = outline_of(alone, angles), outline_of(alone + speck, angles)
-    assert area(both.body) == pytest.approx(area(without.body), rel=0.01)
+    assert area(both.core) == pytest.approx(area(without.core), rel=0.01)
     assert area(both.extent) > 1.15 * area(without.extent)
 
 

@@ -1,4 +1,3 @@
-
 import numpy as np
 import pytest
 from common import LOPSIDED, counted, half_turn, surveyed

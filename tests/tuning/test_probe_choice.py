@@ -41,7 +41,7 @@ def test_objects_with_no_edges_or_only_fine_detail_are_not_mistaken(kind, angles
         phantoms.image(phantom, SIZE),
     )
     best = min(phantoms.error(fbp(data, angles, window), truth) for window in WINDOWS)
-    assert phantoms.error(reconstruct(data, angles, support="hull"), truth) < 1.05 * best + 1e-3
+    assert phantoms.error(reconstruct(data, angles), truth) < 1.05 * best + 1e-3
 
 
 @pytest.mark.parametrize("noise", [0, 0.05, 0.3])

@@ -34,7 +34,7 @@ def fan(angles):
 def test_the_angles_alone_decide_whether_the_air_is_cut(beam, is_cut, photons):
     data = counted(phantoms.sinogram(BODY, beam, SIZE), photons)
     air = (radii(SIZE) > 50) & (radii(SIZE) < 58)
-    assert (reconstruct(data, beam)[air] == 0).mean() == pytest.approx(is_cut, abs=0.05)
+    assert (reconstruct(data, beam)[air] == 0).mean() == pytest.approx(float(is_cut), abs=0.05)
     assert (reconstruct(data, beam, support="hull")[air] == 0).mean() > 0.95
 
 

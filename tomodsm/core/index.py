@@ -65,7 +65,7 @@ class IndexFunction:
             # Faint things do not enter the map, so that the object's grey level does not hang on finding them.
             body = Domain.hull(domain.edges[:, :2])
             made, mean = self.map(probe, body), mean_density(sinogram, self.scan, body)
-            around = made.without_constant(image, mean)
+            around = made.beyond(image, domain.pixels(self.grid) & ~body.pixels(self.grid))
             made.divide(image, mean)
             image -= around
             body.cut(image, self.grid)

@@ -26,9 +26,11 @@ class NormalisationMap:
         """Divide a contiguous image in place. `mean` makes up what the floor holds back, so constants stay exact."""
         _divide(image.reshape(-1), self._values.reshape(-1), _FLOOR * self._typical, np.float32(mean))
 
-    def without_constant(self, numerator: Array, mean: float) -> Array:
-        """Return the image of what is left once `mean` is taken off the domain. It serves outside the domain."""
-        return (numerator - np.float32(mean) * self._values) / self._typical
+    def beyond(self, numerator: Array, outside: Array) -> Array:
+        """Return the image for the pixels `outside` the domain, less the blur and streaks that the map foretells."""
+        foretold = self._values[outside].astype(float)
+        density = (numerator[outside] * foretold).sum() / max((foretold**2).sum(), 1e-30)
+        return (numerator - np.float32(density) * self._values) / self._typical
 
 
 @kernel

@@ -15,7 +15,7 @@ from tomodsm.refinement.variation import Denoiser
 from tomodsm.survey.surveyor import Survey
 from tomodsm.tuning.prior import Prior
 
-_MOST_MOMENTUM = 10  # Reached after 18 steps. With more, the denoiser's small errors would add up.
+_MOST_MOMENTUM = 7  # Reached after 12 steps. With more, the denoiser's small errors would add up.
 
 
 def refine_slice(

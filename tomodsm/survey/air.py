@@ -23,6 +23,7 @@ _ROUNDING = 2e-5  # Of the shadow's depth: what single precision and 16-bit coun
 _SURELY_AIR = 0.01  # Of the shadow's depth. Flat fields and glow leave half this in the air of our measured scans.
 _MAYBE_MATERIAL = 0.04  # Far enough above that for noise not to matter in between.
 _SOLID = 0.3  # Of the shadow's depth. An end that holds less counts for less overhang, as that is mostly noise.
+_BEST_BEAM = 0.05  # The share of the views in which the beam counts as at its brightest.
 _ALIKE = 1 / 3  # A jump of the beam is the same at both ends and on average, to within this share.
 
 
@@ -48,15 +49,16 @@ class Air:
         sides = [int(scan.left_is_near)] if is_offset(scan) else [0, 1]  # An offset axis has air at one end only.
         ends = ends[sides]
         sign = polarity(means, ends.mean(axis=2))
-        band = _clear_columns(_nearer_to_air(ends, sign, noise), noise)
+        stripes = _stripes(ends, noise)
+        band = _clear_columns(_nearer_to_air(ends, sign, noise), noise, stripes)
         ends = ends[:, :, :band]
         in_air = _nearer_to_air(ends, sign, noise)  # (view, inward)
-        stripes, slope, slope_error = _stripes_and_slope(in_air, noise)
+        slope, slope_error = _slope(in_air, noise, stripes)
         # At a distance t from its axis, the shadow of a cylinder of radius r is (r^2 - t^2) / t times its slope.
         reach = (WIDEST_OBJECT**2 - 1) * scan.radii[1]
         material, most_material = reach * beyond_noise(slope, slope_error), reach * (slope + 2 * slope_error)
         drift = np.zeros(len(sinogram))
-        if level_beam and len(sinogram) >= _FEWEST_VIEWS:
+        if level_beam and len(sinogram) >= _FEWEST_VIEWS and band >= _FEWEST_COLUMNS:
             drift = _jumps(ends.mean(axis=2), means)
             drift += _drift(in_air.mean(axis=1) - drift, means - drift, noise.of_band(band), most_material)
             drift -= median(drift)
@@ -66,7 +68,9 @@ class Air:
         level = _air_level(in_air, sign, noise, stripes)
         sample = order[:: 1 + len(order) // 32]
         views = sinogram[sample] - drift[sample, None].astype(np.float32)
-        material *= maybe_material(abs(level), _depth(views - np.float32(level)))  # Glow slopes too.
+        # Material must show under the best beam too, and glow slopes as it does.
+        least = float(np.quantile(np.abs(level + drift), _BEST_BEAM))
+        material = min(material, least) * maybe_material(least, _depth(views - np.float32(level)))
         offset = float(np.sign(level) * max(abs(level) - material, 0)) if zero else 0.0
         views -= np.float32(offset)
         ends -= offset
@@ -87,7 +91,7 @@ class Air:
     @property
     def matrix(self) -> float:
         """The most that a faint matrix, too wide to show a slope, could add to every view."""
-        return max(self.offset + float(np.quantile(self.drift, 0.1)), 0)
+        return max(self.offset + float(np.quantile(self.drift, _BEST_BEAM)), 0)
 
     def removed_from(self, sinogram: Array) -> Array:
         """Return the sinogram as a steady beam and a right flat field would have given it."""
@@ -112,29 +116,32 @@ def _nearer_to_air(ends: Array, sign: int, noise: Noise) -> Array:
     return np.where(agree, ends.mean(axis=0), np.where(left_excess > 0, ends[-1], ends[0]))
 
 
-def _clear_columns(in_air: Array, noise: Noise) -> int:
+def _stripes(ends: Array, noise: Noise) -> float:
+    """Return the scatter from column to column that the (side, view, inward) ends keep, averaged over the views."""
+    bends = np.diff(ends.mean(axis=1), 2)  # Their median ignores a container's wall.
+    return float(np.sqrt(max(robust_sigma(bends) ** 2 / 6 - noise.in_air**2 / ends.shape[1], 0)))
+
+
+def _clear_columns(in_air: Array, noise: Noise, stripes: float) -> int:
     """Return how much of the (view, inward) ends to use: less, if only their outer part is flat."""
     band = in_air.shape[1]
-    slope = _stripes_and_slope(in_air, noise)[1]
+    slope = _slope(in_air, noise, stripes)[0]
     for narrower in (band // 2, band // 4, _FEWEST_COLUMNS):
         if _FEWEST_COLUMNS <= narrower < band:
-            _, outer_slope, error = _stripes_and_slope(in_air[:, :narrower], noise)
+            outer_slope, error = _slope(in_air[:, :narrower], noise, stripes)
             if outer_slope + 3 * error < slope / 2:
                 band, slope = narrower, outer_slope
     return band
 
 
-def _stripes_and_slope(in_air: Array, noise: Noise) -> tuple[float, float, float]:
-    """Return the stripes' size, the slope of the (view, inward) ends, and the standard error of that."""
+def _slope(in_air: Array, noise: Noise, stripes: float) -> tuple[float, float]:
+    """Return the size of the mean slope of the (view, inward) ends, and its standard error."""
     views, band = in_air.shape
     if band < _FEWEST_COLUMNS:
-        return 0.0, float(np.abs(in_air).max()), 0.0
-    profile, inward = in_air.mean(axis=0), np.arange(band) - (band - 1) / 2
-    slope = float(profile @ inward / (inward @ inward))
-    scatter = robust_sigma(np.diff(profile, 2)) / np.sqrt(6)  # A container's wall bends only a few columns.
-    stripes = float(np.sqrt(max(scatter**2 - noise.in_air**2 / views, 0)))
+        return float(np.abs(in_air).max()), 0.0
+    inward = np.arange(band) - (band - 1) / 2
     per_column = np.hypot(noise.of_band(band) * np.sqrt(band / views), stripes)
-    return stripes, abs(slope), float(per_column / np.sqrt(inward @ inward))
+    return abs(float(in_air.mean(axis=0) @ inward / (inward @ inward))), float(per_column / np.sqrt(inward @ inward))
 
 
 def _extremes(views: Array, band: int, noise: Noise) -> tuple[float, float]:

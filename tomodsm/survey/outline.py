@@ -17,14 +17,14 @@ from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
 from tomodsm.survey.air import Air
 from tomodsm.survey.noise import Noise
-from tomodsm.survey.statistics import SURE, median
+from tomodsm.survey.shadows import BANDS, Shadows, running_sums
+from tomodsm.survey.statistics import SURE
 
 _GROUP = np.radians(1.5)  # Views this close are averaged, which can only widen a shadow.
-_SHADOW_BANDS = np.array([1, 4, 16])  # Columns averaged in looking for a shadow's edge.
-_FAINTEST_SHADOW = 0.02  # Of the shadow's depth. What is fainter is left to the extent.
+_FAINTEST_SHADOW = 0.015  # Of the shadow's depth. What is fainter is left to the extent.
 _BLUR = 0.9  # Columns beside a shadow that a scintillator lights up.
 _MOST_PLACES = 256  # Across the field, which bounds the time that a wide detector takes.
-_MARGIN = 1.5  # Bands round what is found, since its own edge is fainter still.
+_MARGIN = 1  # Bands round what is found, since its own edge is fainter still.
 _OCTAGON = np.column_stack([np.cos(np.arange(8) * np.pi / 4), np.sin(np.arange(8) * np.pi / 4)])
 _CLIP = 3  # Standard deviations at which a band is clipped, so that a zinger or a few strong rays decide nothing.
 # Scatter in the detector lights up the air beside a shadow: closely, and faintly far off. Each glow has a reach, as a
@@ -58,10 +58,13 @@ class _AirScatter:
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """Both are (corner, xy) polygons."""
+    """Three (corner, xy) polygons, each within the next. On most objects the first two are the same."""
 
-    body: Array  # What every view shows. It is much the same in like slices.
-    extent: Array  # That and all fainter material. It is `body` itself where there is none.
+    core: Array  # The object without any faint fringe, such as a container.
+    body: Array  # What every view shows.
+    extent: Array  # That and all fainter material.
+    fringe_strength: float  # From 0 if the fringe is barely seen, to 1 if it is beyond doubt.
+    fringe_mass: float  # The share of all the mass that is in rays which miss the core.
 
 
 class OutlineFinder:
@@ -74,37 +77,44 @@ class OutlineFinder:
 
     def __call__(self, sinogram: Array, noise: Noise, air: Air) -> Outline | None:
         """Return the outline, or None if no object is seen. The sinogram's air must be zero."""
-        if self._scan.columns <= _SHADOW_BANDS[-1]:
+        if self._scan.columns <= BANDS[-1]:
             return None
         sums = np.zeros((len(self._sizes), self._scan.columns + 1))
-        _running_sums(sinogram, self._group, self._sizes, sums)
+        running_sums(sinogram, self._group, self._sizes, sums)
         scatter = _AirScatter(noise, air.stripes, min(air.unevenness, _MOST_UNEVENNESS * air.depth))
-        shadows, margin = self._shadows(sums, scatter, air.depth)
-        body = self._within(shadows)
+        shadows = self._shadows(sums, scatter, air.depth)
+        body = self._within(shadows.with_fringe)
         if body is None:
             return None
-        in_air = _missing(body, self._scan, 1)
-        glow = _glow(np.diff(sums), in_air)
-        sums[:, 1:] -= np.cumsum(glow, axis=1)
+        core = self._within(shadows.without_fringe) if shadows.strength < 1 else None
+        core = body if core is None else core
+        views, in_air = np.diff(sums), _missing(core, self._scan, 1)
+        fringe_mass = abs(float(views[in_air].sum() / (views.sum() or 1)))
+        glow = _glow(views, in_air)
         glow_error = _GLOW_ERROR * float(np.sqrt(np.square(glow[in_air]).sum() / max(in_air.sum(), 1)))
         scatter = replace(scatter, unevenness=float(np.hypot(scatter.unevenness, glow_error)))
-        # The body follows the narrowest of many uncertain shadows, so the extent starts a little wider.
-        extent, radius = polygon.common(self._field, body, margin) if margin else body, self._scan.radii[1]
+        sums[:, 1:] -= np.cumsum(glow, axis=1)
+        return Outline(
+            core, body, self._extent(core, body, shadows.doubt, sums, scatter), shadows.strength, fringe_mass
+        )
+
+    def _extent(self, core: Array, body: Array, doubt: float, sums: Array, scatter: _AirScatter) -> Array:
+        # An intersection follows the narrowest of many uncertain shadows, so the extent starts a little wider.
+        core, body = (polygon.common(self._field, each, doubt) if doubt else each for each in (core, body))
+        points, radius = [], self._scan.radii[1]
         band = max(2, round(4 * radius / _MOST_PLACES))
         while band < radius / 2:
-            extent = self._with_material(extent, sums, scatter, band)
+            points += self._round_material(core, sums, scatter, band)
             band *= 2
-        return Outline(body, extent)
+        return polygon.common(polygon.around(np.vstack([body, *points])), self._field) if points else body
 
-    def _shadows(self, sums: Array, scatter: _AirScatter, depth: float) -> tuple[Array, float]:
-        """Return the (view, 2) first and last column of each shadow, and how uncertain they typically are."""
-        sigmas = [np.hypot(scatter.random(band) / np.sqrt(self._sizes), scatter.fixed(band)) for band in _SHADOW_BANDS]
-        shadows, faintest = np.tile(self._scan.ends, (len(sums), 1)), _FAINTEST_SHADOW * depth
-        thresholds = np.maximum(SURE * np.column_stack(sigmas), faintest)  # (view, band)
+    def _shadows(self, sums: Array, scatter: _AirScatter, depth: float) -> Shadows:
+        sigmas = [np.hypot(scatter.random(band) / np.sqrt(self._sizes), scatter.fixed(band)) for band in BANDS]
+        faintest = _FAINTEST_SHADOW * depth
+        seen = np.maximum(SURE * np.column_stack(sigmas), faintest)  # (view, band)
         # With few counts the air has no noise, but a shadow's edge does.
-        deep = 3 * np.maximum(thresholds, 2 * scatter.noise.quantum / np.sqrt(np.outer(self._sizes, _SHADOW_BANDS)))
-        hidden = _find_shadows(sums, thresholds, deep, faintest, shadows)
-        return shadows, median(hidden)
+        clear = 3 * np.maximum(seen, 2 * scatter.noise.quantum / np.sqrt(np.outer(self._sizes, BANDS)))
+        return Shadows.of(sums, seen, clear, faintest)
 
     def _within(self, shadows: Array) -> Array | None:
         # A shadow that runs off the detector bounds nothing.
@@ -115,13 +125,13 @@ class OutlineFinder:
         corners = polygon.clip(self._field, normals[seen], offsets[seen])
         return corners if len(corners) >= 3 and polygon.area(polygon.edges(corners)) >= 1 else None
 
-    def _with_material(self, corners: Array, sums: Array, scatter: _AirScatter, band: int) -> Array:
-        """Return the outline, grown round each place where the bands that miss it hold material."""
+    def _round_material(self, core: Array, sums: Array, scatter: _AirScatter, band: int) -> list[Array]:
+        """Return (point, xy) points round the places where the bands that miss the core hold material."""
         scan, spacing = self._scan, band / 2
         means = (sums[:, band:] - sums[:, :-band]) / band  # (view, first column)
         sigma = np.hypot(scatter.random(band) / np.sqrt(self._sizes[:, None]), SURE * scatter.fixed(band))
         limit = np.maximum(_CLIP * sigma, scatter.noise.quantum / band)
-        weights = _missing(corners, scan, band) * self._sizes[:, None]
+        weights = _missing(core, scan, band) * self._sizes[:, None]
         bands = np.stack([np.clip(means, -limit, limit) * weights, weights], axis=-1).astype(np.float32)
         center = scan.center - (band - 1) / 2  # As a band's first column.
 
@@ -130,16 +140,14 @@ class OutlineFinder:
         places = places[np.hypot(*places.T) < scan.radii[1] - spacing]
         total, count = _through(places, bands, scan.angles, center, scan.divergence)
         found = places[scatter.exceeded(total, count, band)]
-        points = [(found[:, None] + _MARGIN * band * _OCTAGON).reshape(-1, 2)]
+        points = [(found[:, None] + _MARGIN * band * _OCTAGON).reshape(-1, 2)] if len(found) else []
 
         # A container is usually centred, and then its wall is at the same columns in every view.
         total, count = bands.sum(axis=0).T
-        rings = np.flatnonzero(scatter.exceeded(total, count, band) & (count == self._sizes.sum()))
+        rings = np.flatnonzero(scatter.exceeded(total, count, band) & (count > self._sizes.sum() / 2))
         if len(rings):
             points.append(polygon.circle(np.abs(scan.rays(rings + (band - 1) / 2)[1]).max() + _MARGIN * band))
-        elif not len(found):
-            return corners
-        return polygon.common(polygon.around(np.vstack([corners, *points])), self._field)
+        return points
 
 
 def _missing(corners: Array, scan: Scan, band: int) -> Array:
@@ -179,59 +187,6 @@ def _blurred(views: Array, reach: float) -> Array:
             out[view, column] += from_left * (1 - keep) / 2
             out[view, -1 - column] += from_right * (1 - keep) / 2
     return out
-
-
-@kernel
-def _running_sums(sinogram: Array, group: Array, sizes: Array, sums: Array) -> None:
-    """Write the running sums of each group's mean view, from which any band's mean is one subtraction."""
-    for view in range(len(sinogram)):
-        rays, total = sinogram[view], sums[group[view], 1:]
-        for column in range(len(rays)):
-            total[column] += rays[column]
-    for index in range(len(sums)):
-        for column in range(1, sums.shape[1]):
-            sums[index, column] = sums[index, column - 1] + sums[index, column] / sizes[index]
-
-
-@kernel
-def _reach(sums: Array, side: int, thresholds: Array) -> int:
-    """Return how many columns in from one side some band first passes its threshold."""
-    columns = len(sums) - 1
-    for inward in range(1, columns + 1):
-        for k in range(len(_SHADOW_BANDS)):
-            band = _SHADOW_BANDS[k]
-            first = columns - inward if side else inward - band
-            if band <= inward and abs(sums[first + band] - sums[first]) > thresholds[k] * band:
-                return inward
-    return 0
-
-
-@kernel
-def _ray(sums: Array, side: int, inward: int) -> float:
-    """Return the size of the ray so many columns in from one side, counted from 1."""
-    first = len(sums) - 1 - inward if side else inward - 1
-    return abs(sums[first + 1] - sums[first])  # type: ignore[no-any-return]
-
-
-@kernel
-def _find_shadows(sums: Array, thresholds: Array, deep_thresholds: Array, faintest: float, shadows: Array) -> Array:
-    """Move each view's (first, last) column in to the edges of its shadow. Return how much of each is unseen."""
-    hidden = np.zeros(shadows.shape)
-    for view in range(len(sums)):
-        for side in range(2):
-            seen, deep = _reach(sums[view], side, thresholds[view]), _reach(sums[view], side, deep_thresholds[view])
-            if not 0 < seen < sums.shape[1] - 1:
-                continue
-            # The tip of a corner is lost in the noise, for about as far as its shadow then takes to triple.
-            hidden[view, side] = deep - seen if deep else seen
-            # Next to a shadow, less evidence is enough.
-            while seen > 1 and _ray(sums[view], side, seen - 1) > max(thresholds[view, 0] / 3, faintest):
-                seen -= 1
-            # The shadow of a round edge grows as the root of the depth, which places the edge within its pixel.
-            first, second = _ray(sums[view], side, seen) ** 2, _ray(sums[view], side, seen + 1) ** 2
-            empty = 0.5 - first / (second - first) if second > 3 * first else 0.0
-            shadows[view, side] += (1 - 2 * side) * max(seen - 1 + empty - hidden[view, side], 0)
-    return hidden
 
 
 @kernel

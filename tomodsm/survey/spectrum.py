@@ -114,7 +114,7 @@ def _without_detail(power: Array, samples: Array, in_air: Array, clean: int) -> 
     noise, basis = power.copy(), samples.copy()
     level, pooled, last = power[0], samples[0], 0  # The mean over the latest bands that agree.
     for band in range(1, len(power)):
-        tolerance = 1 + 3 * np.sqrt(1 / pooled + 1 / samples[band])  # Three standard errors.
+        tolerance = np.exp(3 * np.sqrt(1 / pooled + 1 / samples[band]))  # Three standard errors.
         expected = level * (max(in_air[band] / in_air[last], 0) if last < band - 1 else 1)
         if band >= clean and power[band] > expected * tolerance:
             noise[band], basis[band] = expected, pooled

@@ -17,7 +17,8 @@ Floats = tuple[float, ...]
 
 _WIDTHS = np.geomspace(0.15, 40, 64)  # In pixels. The narrowest is as sharp as the detector.
 _ALPHAS = np.array([4, 5, 6, 8, 12.0])  # Below 4 the probe's tail shifts the grey level of small features.
-_AS_GOOD = 0.005  # Squared errors within this share are as good as each other.
+# Squared errors within these shares are as good as each other. Alpha matters little, and would else follow the noise.
+_AS_GOOD_WIDTH, _AS_GOOD_ALPHA = 0.005, 0.03
 _BRIDGED = 0.05  # Of the half turn: a gap that the tapers fill.
 _WHOLE_OBJECT = 1 / 3  # The frequency of a feature as large as the object, in cycles across it.
 
@@ -41,9 +42,9 @@ def choose_probe(evidence: Sequence[Evidence], settings: Settings) -> Probe:
     frequencies = evidence[0].spectrum.frequency
     passed = _filters(tuple(frequencies.tolist()), tuple(widths.tolist()), tuple(alphas.tolist()), dimensions)
     errors = np.sum([_expected_error(passed, each, gamma) for each in evidence], axis=0)  # (alpha, width)
-    alpha = _soft_least(alphas, errors.min(axis=1))
+    alpha = _soft_least(alphas, errors.min(axis=1), _AS_GOOD_ALPHA)
     errors_at_alpha = np.array([np.interp(alpha, alphas, by_alpha) for by_alpha in errors.T])
-    width = _soft_least(widths, errors_at_alpha) * 2.0**-settings.sharpness
+    width = _soft_least(widths, errors_at_alpha, _AS_GOOD_WIDTH) * 2.0**-settings.sharpness
     return Probe(
         gamma,
         _rounded(width) if settings.width == "auto" else settings.width,
@@ -59,10 +60,10 @@ def _gamma(evidence: Sequence[Evidence]) -> float:
     return round(quantitative - fitted.GAMMA_SLOPE * max(missing - _BRIDGED, 0), 3)
 
 
-def _soft_least(candidates: Array, errors: Array) -> float:
+def _soft_least(candidates: Array, errors: Array, as_good: float) -> float:
     """Return the geometric mean of the best candidates. Unlike the very best, it moves smoothly with the data."""
     least = errors.min()
-    weights = np.exp((least - errors) / (_AS_GOOD * least)) if least > 0 else errors == least
+    weights = np.exp((least - errors) / (as_good * least)) if least > 0 else errors == least
     return float(np.exp(weights @ np.log(candidates) / weights.sum()))
 
 

@@ -1,9 +1,14 @@
 """Where the object may be: the domain that the user gave, the field of view, or the object's hull."""
 
+import numpy as np
+
 from tomodsm.core.domain import Domain, Support, beyond_view
 from tomodsm.survey.air import maybe_material
+from tomodsm.survey.statistics import ramp
 from tomodsm.survey.surveyor import Survey
 
+_CLEAR_FRINGE = 0.25, 0.75  # Between these strengths every view sees the fringe, and none takes it for the core.
+_HEAVY_FRINGE = 0.1, 0.2  # What holds such a share of the mass is the object itself, however faint.
 _TRUNCATED = 0.05  # Of the field's radius: an overhang that refinement must allow for.
 
 
@@ -17,12 +22,15 @@ def choose_support(survey: Survey, flat_is_air: bool) -> Support:
     A wide matrix adds the same to every ray, just as a wrong flat field does. Unless the user has said
     that such a `flat_is_air`, it is not cut.
     """
-    air = survey.air
+    air, outline = survey.air, survey.outline
     doubt = air.at_ends + (0 if flat_is_air else air.matrix)
-    uncut = 1.0 if survey.outline is None else maybe_material(doubt, air.depth)
-    if survey.outline is not None and uncut == 0:
-        return Support((Domain.hull(survey.outline.body, survey.outline.extent),))
-    field = beyond_view(survey.scan, air.overhang)
-    if survey.outline is None or uncut == 1:
-        return Support((field,), truncated=is_truncated(survey))
-    return Support((field, Domain.hull(survey.outline.body, survey.outline.extent)), (uncut, 1 - uncut))
+    uncut = 1.0 if outline is None else maybe_material(doubt, air.depth)
+    parts = [(beyond_view(survey.scan, air.overhang), uncut)] if uncut else []
+    if outline is not None:
+        # A fringe enters the normalisation by degrees, since with a limited angle it moves the grey level.
+        fringe = max(ramp(outline.fringe_strength, *_CLEAR_FRINGE), ramp(outline.fringe_mass, *_HEAVY_FRINGE))
+        fringe = 1.0 if np.array_equal(outline.core, outline.body) else fringe
+        for corners, share in ((outline.body, fringe), (outline.core, 1 - fringe)):
+            parts += [(Domain.hull(corners, outline.extent), (1 - uncut) * share)] if (1 - uncut) * share else []
+    domains, shares = zip(*parts, strict=True)
+    return Support(domains, shares, truncated=uncut == 1 and is_truncated(survey))

@@ -1,0 +1,105 @@
+"""Where each view's shadow begins and ends. Views are given as running sums, so any band's mean is cheap."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tomodsm.numerics.arrays import Array
+from tomodsm.numerics.jit import kernel
+
+BANDS = np.array([1, 4, 16])  # Columns averaged in looking for an edge.
+_EDGE_WIDTH = 1 / 16  # Of the detector. What is seen farther than this from a clear shadow is a fringe, not its edge.
+
+
+@dataclass(frozen=True, eq=False)
+class Shadows:
+    """The first and last column of each shadow, as (view, 2). With no shadow they are the detector's ends.
+
+    A fringe, such as a faint container's, may be seen in one slice and not in the next. So both are given.
+    """
+
+    with_fringe: Array
+    without_fringe: Array
+    strength: float  # Of the typical fringe: 0 if it is barely seen, and 1 if it is all but clear.
+    doubt: float  # Columns by which a typical edge is uncertain.
+
+    @classmethod
+    def of(cls, sums: Array, seen: Array, clear: Array, faintest: float) -> "Shadows":
+        """`seen` and `clear` are the (view, band) means from which a shadow is noticed, and is beyond doubt."""
+        columns = sums.shape[1] - 1
+        outer, inner, hidden, strength = found = np.zeros((4, len(sums), 2))
+        _find_edges(sums, seen, clear, faintest, max(round(_EDGE_WIDTH * columns), 4), found)
+        ends, inward, fringed = np.array([-0.5, columns - 0.5]), np.array([1, -1]), inner != outer
+        typical = float(strength[fringed].mean()) if fringed.any() else 1.0
+        return cls(ends + inward * outer, ends + inward * inner, typical, float(np.floor(hidden.mean() + 0.5)))
+
+
+@kernel
+def running_sums(sinogram: Array, group: Array, sizes: Array, sums: Array) -> None:
+    """Add to (group, column + 1) `sums` the running sums of each group's mean view."""
+    for view in range(len(sinogram)):
+        rays, total = sinogram[view], sums[group[view], 1:]
+        for column in range(len(rays)):
+            total[column] += rays[column]
+    for index in range(len(sums)):
+        for column in range(1, sums.shape[1]):
+            sums[index, column] = sums[index, column - 1] + sums[index, column] / sizes[index]
+
+
+@kernel
+def _band(sums: Array, side: int, inward: int, band: int) -> float:
+    """Return the size of the mean of the band that ends so many columns in from one side."""
+    first = len(sums) - 1 - inward if side else inward - band
+    return abs(sums[first + band] - sums[first]) / band  # type: ignore[no-any-return]
+
+
+@kernel
+def _reach(sums: Array, side: int, thresholds: Array, start: int) -> int:
+    """Return how many columns in from one side, `start` or more, some band first passes its threshold, or 0."""
+    for inward in range(max(start, 1), len(sums) - 1):
+        for k in range(len(BANDS)):
+            if BANDS[k] <= inward and _band(sums, side, inward, BANDS[k]) > thresholds[k]:
+                return inward
+    return 0
+
+
+@kernel
+def _edge(sums: Array, side: int, first: int, hidden: int, least: float) -> float:
+    """Return the columns of air before a shadow that is `first` seen there. Next to it, `least` is evidence enough."""
+    while first > 1 and _band(sums, side, first - 1, 1) > least:
+        first -= 1
+    # The shadow of a round edge grows as the root of the depth, which places the edge within its pixel.
+    here, after = _band(sums, side, first, 1) ** 2, _band(sums, side, first + 1, 1) ** 2
+    empty = 0.5 - here / (after - here) if after > 3 * here else 0.0
+    return max(first - 1 + empty - hidden, 0)
+
+
+@kernel
+def _strength(sums: Array, side: int, first: int, stop: int, seen: Array, clear: Array) -> float:
+    """Return the most of the way from `seen` to `clear` that any band gets in a range of columns."""
+    most = 0.0
+    for inward in range(first, stop):
+        for k in range(len(BANDS)):
+            if BANDS[k] <= inward:
+                most = max(most, (_band(sums, side, inward, BANDS[k]) - seen[k]) / (clear[k] - seen[k]))
+    return most
+
+
+@kernel
+def _find_edges(sums: Array, seen: Array, clear: Array, faintest: float, edge_width: int, found: Array) -> None:
+    outer, inner, hidden, strength = found[0], found[1], found[2], found[3]
+    for view in range(len(sums)):
+        line, least = sums[view], max(seen[view, 0] / 3, faintest)
+        for side in range(2):
+            first = _reach(line, side, seen[view], 1)
+            if not first:
+                continue
+            # The tip of a corner is lost in the noise, for about as far as its shadow then takes to become clear.
+            last = _reach(line, side, clear[view], first)
+            hidden[view, side] = unseen = min(last - first if last else edge_width, edge_width, first // 2)
+            outer[view, side] = inner[view, side] = _edge(line, side, first, unseen, least)
+            if last - first > edge_width:
+                outer[view, side] = _edge(line, side, first, 0, least)  # A fringe's own edge may be sharp.
+                near = _reach(line, side, seen[view], last - edge_width)
+                inner[view, side] = _edge(line, side, near, last - near, least)
+                strength[view, side] = _strength(line, side, first, near, seen[view], clear[view])
