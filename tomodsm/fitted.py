@@ -3,7 +3,7 @@
 # One pass.
 WINDOW_RISE = 0.15  # The share of a shadow, from each edge, over which rays come to count in its spectrum.
 STREAK_LENGTH = 0.7  # The length over which streaks build up, over the root of the object's area.
-GAMMA_SLOPE = 0.15  # How far gamma falls for each share of the half turn that is missing.
+GAMMA_SLOPE = 0.1  # How far gamma falls for each share of the half turn that is missing.
 
 # Refinement: where the misfit's ramp levels off, and the weight of total variation.
 DENSE_KNEE = 0.7  # Times the frequency up to which the views are dense.

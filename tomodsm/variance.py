@@ -77,7 +77,7 @@ def noise_map(
     index = IndexFunction(survey.scan, grid, settings.taper, tuner.reach, backends.native)
     probe, sigmas = tuner.probe([survey]), np.delete(np.broadcast_to(sigmas, nothing.shape), survey.bad_views, axis=0)
     image = np.sqrt(_numerator_variance(index, probe, sigmas, checks.workers(workers))).astype(np.float32)
-    index.normalise(image, np.zeros_like(survey.sinogram), probe, tuner.support(survey))
+    index.divide_noise(image, probe, tuner.support(survey))
     return image / np.float32(scan.pixel)
 
 

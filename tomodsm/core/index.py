@@ -8,7 +8,7 @@ the domain. Numerator and denominator go through one operator, so a constant is 
 
 import threading
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -51,27 +51,25 @@ class IndexFunction:
 
     def normalise(self, image: Array, sinogram: Array, probe: Probe, support: Support) -> None:
         """Turn the sinogram's numerator into the image, in place."""
+        self._mix(image, support, lambda part, domain: self._divide(part, sinogram, probe, domain))
+
+    def divide_noise(self, deviation: Array, probe: Probe, support: Support) -> None:
+        """Turn the numerator's standard deviation into the image's, in place."""
+        self._mix(deviation, support, lambda part, domain: self._divide(part, None, probe, domain))
+
+    @staticmethod
+    def _mix(image: Array, support: Support, divide: Callable[[Array, Domain], None]) -> None:
         if len(support.domains) == 1:
-            return self._divide(image, sinogram, probe, support.widest)
+            return divide(image, support.widest)
         numerator = image.copy()
         image[:] = 0
         for domain, share in zip(support.domains, support.shares, strict=True):
-            self._divide(part := numerator * np.float32(share), sinogram * np.float32(share), probe, domain)
-            image += part
+            divide(part := numerator.copy(), domain)
+            image += np.float32(share) * part
         return None
 
-    def _divide(self, image: Array, sinogram: Array, probe: Probe, domain: Domain) -> None:
-        if domain.shows_more:
-            # Faint things do not enter the map, so that the object's grey level does not hang on finding them.
-            body = Domain.hull(domain.edges[:, :2])
-            made, mean = self.map(probe, body), mean_density(sinogram, self.scan, body)
-            around = made.beyond(image, domain.pixels(self.grid) & ~body.pixels(self.grid))
-            made.divide(image, mean)
-            image -= around
-            body.cut(image, self.grid)
-            domain.cut(around, self.grid)
-            image += around
-            return None
+    def _divide(self, image: Array, sinogram: Array | None, probe: Probe, domain: Domain) -> None:
+        """Divide by the domain's map, and cut to it. With no sinogram there is no object, only noise."""
         if self._has_closed_form(probe, domain):
             if domain.kind == "field of view":  # A disc's filtered view is flat, so any angles will do.
                 if abs(self.views.coverage - 1) > 1e-6:
@@ -80,8 +78,19 @@ class IndexFunction:
             depths, values = normalisation.edge_profile(probe, self.grid.voxel)
             if 10 * depths[-1] * domain.radius < domain.area:
                 return normalisation.divide_at_edge(image, domain.shown, self.grid, depths, values)
-        self.map(probe, domain).divide(image, mean_density(sinogram, self.scan, domain))
-        return domain.cut(image, self.grid)
+        # Faint things round a hull do not enter its map, so that the grey level does not hang on finding them.
+        body = Domain.hull(domain.edges[:, :2]) if domain.shows_more else domain
+        made, mean = self.map(probe, body), 0.0 if sinogram is None else mean_density(sinogram, self.scan, body)
+        if not domain.shows_more:
+            made.divide(image, mean)
+            return domain.cut(image, self.grid)
+        around = made.beyond(image, domain.pixels(self.grid) & ~body.pixels(self.grid) & (sinogram is not None))
+        made.divide(image, mean)
+        image -= around
+        body.cut(image, self.grid)
+        domain.cut(around, self.grid)
+        image += around
+        return None
 
     def map(self, probe: Probe, domain: Domain) -> NormalisationMap:
         """Return `B[w (k * R1)]`. The last few are kept, for slices that share probe and domain."""
@@ -106,7 +115,7 @@ class IndexFunction:
     def _has_closed_form(self, probe: Probe, domain: Domain) -> bool:
         """Return whether the map of a domain found from the data is known without making it."""
         plain = probe.gamma == 0.5 and not self.scan.attenuation and self.weights.shape[1] == 1
-        if domain.kind == "given" or not plain or not self.backproject.calibrated:
+        if domain.kind == "given" or domain.shows_more or not plain or not self.backproject.calibrated:
             return False
         dense = domain.radius * self.views.step < _DENSE + 2 * probe.width
         return domain.kind == "field of view" or (dense and probe.alpha >= 4 and self.views.coverage > 0.998)

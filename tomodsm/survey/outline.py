@@ -88,23 +88,22 @@ class OutlineFinder:
             return None
         core = self._within(shadows.without_fringe) if shadows.strength < 1 else None
         core = body if core is None else core
-        views, in_air = np.diff(sums), _missing(core, self._scan, 1)
-        fringe_mass = abs(float(views[in_air].sum() / (views.sum() or 1)))
+        views = np.diff(sums)
+        fringe_mass = abs(float(views[_missing(core, self._scan, 1)].sum() / (views.sum() or 1)))
+        in_air = _missing(body, self._scan, 1)
         glow = _glow(views, in_air)
         glow_error = _GLOW_ERROR * float(np.sqrt(np.square(glow[in_air]).sum() / max(in_air.sum(), 1)))
         scatter = replace(scatter, unevenness=float(np.hypot(scatter.unevenness, glow_error)))
         sums[:, 1:] -= np.cumsum(glow, axis=1)
-        return Outline(
-            core, body, self._extent(core, body, shadows.doubt, sums, scatter), shadows.strength, fringe_mass
-        )
+        return Outline(core, body, self._extent(body, shadows.doubt, sums, scatter), shadows.strength, fringe_mass)
 
-    def _extent(self, core: Array, body: Array, doubt: float, sums: Array, scatter: _AirScatter) -> Array:
+    def _extent(self, body: Array, doubt: float, sums: Array, scatter: _AirScatter) -> Array:
         # An intersection follows the narrowest of many uncertain shadows, so the extent starts a little wider.
-        core, body = (polygon.common(self._field, each, doubt) if doubt else each for each in (core, body))
+        body = polygon.common(self._field, body, doubt) if doubt else body
         points, radius = [], self._scan.radii[1]
         band = max(2, round(4 * radius / _MOST_PLACES))
         while band < radius / 2:
-            points += self._round_material(core, sums, scatter, band)
+            points += self._round_material(body, sums, scatter, band)
             band *= 2
         return polygon.common(polygon.around(np.vstack([body, *points])), self._field) if points else body
 
@@ -125,13 +124,13 @@ class OutlineFinder:
         corners = polygon.clip(self._field, normals[seen], offsets[seen])
         return corners if len(corners) >= 3 and polygon.area(polygon.edges(corners)) >= 1 else None
 
-    def _round_material(self, core: Array, sums: Array, scatter: _AirScatter, band: int) -> list[Array]:
-        """Return (point, xy) points round the places where the bands that miss the core hold material."""
+    def _round_material(self, body: Array, sums: Array, scatter: _AirScatter, band: int) -> list[Array]:
+        """Return (point, xy) points round the places where the bands that miss the body hold material."""
         scan, spacing = self._scan, band / 2
         means = (sums[:, band:] - sums[:, :-band]) / band  # (view, first column)
         sigma = np.hypot(scatter.random(band) / np.sqrt(self._sizes[:, None]), SURE * scatter.fixed(band))
         limit = np.maximum(_CLIP * sigma, scatter.noise.quantum / band)
-        weights = _missing(core, scan, band) * self._sizes[:, None]
+        weights = _missing(body, scan, band) * self._sizes[:, None]
         bands = np.stack([np.clip(means, -limit, limit) * weights, weights], axis=-1).astype(np.float32)
         center = scan.center - (band - 1) / 2  # As a band's first column.
 

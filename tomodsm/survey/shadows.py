@@ -8,6 +8,8 @@ from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
 
 BANDS = np.array([1, 4, 16])  # Columns averaged in looking for an edge.
+_SHARP_EDGE = 2  # Columns over which even a sharp edge rises, behind a scintillator.
+_ALL_ROUND = 0.25  # A fringe in more than this share of the edges goes round the object, and is no fin or speck.
 _EDGE_WIDTH = 1 / 16  # Of the detector. What is seen farther than this from a clear shadow is a fringe, not its edge.
 
 
@@ -30,6 +32,9 @@ class Shadows:
         outer, inner, hidden, strength = found = np.zeros((4, len(sums), 2))
         _find_edges(sums, seen, clear, faintest, max(round(_EDGE_WIDTH * columns), 4), found)
         ends, inward, fringed = np.array([-0.5, columns - 0.5]), np.array([1, -1]), inner != outer
+        if fringed.mean() > _ALL_ROUND:  # One view that misses a container would cut it off, so two in five suffice.
+            around = np.stack([np.roll(outer, shift, axis=0) for shift in range(-2, 3)])
+            outer = np.minimum(outer, np.sort(around, axis=0)[1])
         typical = float(strength[fringed].mean()) if fringed.any() else 1.0
         return cls(ends + inward * outer, ends + inward * inner, typical, float(np.floor(hidden.mean() + 0.5)))
 
@@ -89,7 +94,7 @@ def _strength(sums: Array, side: int, first: int, stop: int, seen: Array, clear:
 def _find_edges(sums: Array, seen: Array, clear: Array, faintest: float, edge_width: int, found: Array) -> None:
     outer, inner, hidden, strength = found[0], found[1], found[2], found[3]
     for view in range(len(sums)):
-        line, least = sums[view], max(seen[view, 0] / 3, faintest)
+        line, least, half_way = sums[view], max(seen[view, 0] / 3, faintest), clear[view, 0] * 2 / 3
         for side in range(2):
             first = _reach(line, side, seen[view], 1)
             if not first:
@@ -99,7 +104,5 @@ def _find_edges(sums: Array, seen: Array, clear: Array, faintest: float, edge_wi
             hidden[view, side] = unseen = min(last - first if last else edge_width, edge_width, first // 2)
             outer[view, side] = inner[view, side] = _edge(line, side, first, unseen, least)
             if last - first > edge_width:
-                outer[view, side] = _edge(line, side, first, 0, least)  # A fringe's own edge may be sharp.
-                near = _reach(line, side, seen[view], last - edge_width)
-                inner[view, side] = _edge(line, side, near, last - near, least)
-                strength[view, side] = _strength(line, side, first, near, seen[view], clear[view])
+                inner[view, side] = _edge(line, side, last, 0, half_way)
+                strength[view, side] = _strength(line, side, first, last - _SHARP_EDGE, seen[view], clear[view])
