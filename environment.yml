@@ -10,6 +10,7 @@ dependencies:
   - cyclopts >=4.0
   - h5py >=3.12.1
   - hdf5plugin >=4.4
+  - imagecodecs >=2024.9.22
   - lazy-loader >=0.4
   - matplotlib-base >=3.8
   - numba >=0.60

@@ -8,6 +8,7 @@ from common import LOPSIDED
 
 from tomodsm import ParallelBeam
 from tomodsm.examples import phantoms
+from tomodsm.pipeline import Reading, Setup, load_sinograms
 
 DEGREES, CENTER, ROWS, COLUMNS = np.arange(0, 180, 2.0), 33.25, 6, 64
 _SINOGRAM = phantoms.sinogram(LOPSIDED, ParallelBeam(np.radians(DEGREES), center=CENTER), 56, COLUMNS) / 50
@@ -20,6 +21,12 @@ COUNTS = np.round(100 + (FLATS[0] - 100) * np.exp(-LOGGED)).astype(np.uint16)
 FRAMES = np.concatenate([DARKS, FLATS, DARKS[:1], COUNTS[:40], FLATS[:1], COUNTS[40:], COUNTS[:1]])
 CONTROL = np.r_[2, 2, 1, 1, 1, 3, [0] * 40, 1, [0] * 50, -1]
 FRAME_DEGREES = np.r_[[0] * 6, DEGREES[:40], 80, DEGREES[40:], 0]
+
+
+def assert_reads(path, rows=slice(None), **reading):
+    sinograms, beam = load_sinograms(path, Reading(**reading), Setup(center=CENTER))
+    np.testing.assert_allclose(sinograms, LOGGED.swapaxes(0, 1)[rows], atol=1e-4)
+    np.testing.assert_allclose(beam.angles, np.radians(DEGREES), atol=1e-6)
 
 
 def save_h5(path, datasets, **attributes):

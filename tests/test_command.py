@@ -1,6 +1,9 @@
 import dataclasses
 import json
+import os
 import shlex
+import subprocess
+import sys
 
 import h5py
 import numpy as np
@@ -63,14 +66,6 @@ def test_formats_carry_the_voxel_size_where_viewers_look(command, scan):
     assert zarr.open_group("out.zarr").attrs["multiscales"][0]["datasets"][0]["coordinateTransformations"][0][
         "scale"
     ] == [1, 2, 2]
-
-
-def test_a_large_volume_is_a_bigtiff(tmp_path):
-    volume = volume_for(tmp_path / "big.tif", tmp_path / "big.tif")
-    volume.create({"shape": [300, 2048, 2048], "voxel_size": [1, 1, 1]})  # A sparse file.
-    volume.write(299, np.ones((1, 2048, 2048), np.float32))
-    assert tifffile.imread(tmp_path / "big.tif", key=299).all()
-    (tmp_path / "big.tif").unlink()
 
 
 def test_fan_beam_refinement_and_a_mask(command, scan):
@@ -150,7 +145,7 @@ def test_demo(command, scan, tmp_path):
         ("--center 99", "center must be"),
         ("--angles half", "--angles must be"),
         ("--memory 2", "--memory must be"),
-        ("--memory 10kB", "raise --memory"),
+        ("--memory 60MB", "raise --memory"),
         ("--size 9999999", "lower --size"),
         ("--source-origin 5", "--origin-detector"),
         ("--data /nothing", "has no /nothing"),
@@ -222,3 +217,32 @@ def test_frames_with_the_shutter_closed_are_left_out_and_named(command, scan):
     assert "30 to 32" in err
     assert float(out.split()[1]) == pytest.approx(CENTER, abs=0.3)
     assert phantoms.error(tifffile.imread("closed.tif"), tifffile.imread("out.tif")) < 0.05
+
+
+@pytest.mark.parametrize("mine", ["slice_12_segmented.tif", "slice_00099.tif", "slice_00000.tif"])
+def test_overwrite_replaces_only_what_our_record_lists(command, scan, tmp_path, mine):
+    if mine == "slice_00099.tif":
+        command("recon", scan, "-o", "out", "--center", CENTER)
+    (tmp_path / "out").mkdir(exist_ok=True)
+    (tmp_path / "out" / mine).write_text("mine")
+    assert_refused(command("recon", scan, "-o", "out", "--center", CENTER, "--overwrite"), mine)
+    assert (tmp_path / "out" / mine).read_text() == "mine"
+
+
+@pytest.mark.parametrize("name", [os.fsdecode(b"z\xe4hne"), "歯"], ids=["latin-1", "japanese"])
+def test_a_name_in_any_encoding(scan, tmp_path, name):
+    scan.rename(f"{name}.h5")
+    words = [sys.executable, "-m", "tomodsm", "recon", f"{name}.h5", "-o", f"{name}.tif", "--center=33", "--quiet"]
+    done = subprocess.run(words, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert (done.returncode, done.stderr, read_volume(tmp_path / f"{name}.tif").shape) == (0, b"", (6, 64, 64))
+
+
+def test_debug_shows_a_traceback(command, scan):
+    assert "Traceback" in command("recon", scan, "-o", "out.tif", "--rows", 99, "--debug")[2]
+
+
+@pytest.mark.parametrize("words", [["center"], ["recon", "-o", "out.tif"]], ids=["center", "recon"])
+def test_what_cannot_fit_is_refused_at_once(command, scan, words):
+    data = {"shape": (90_000, 1000, 32768), "dtype": "u2", "chunks": (1, 1, 1024)}
+    path = exchange("huge.h5", data=data, data_white=None, data_dark=None, theta=np.arange(90_000) / 500)
+    assert_refused(command(*words, path, "--size", 32768 * 16), "memory")

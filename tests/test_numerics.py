@@ -47,3 +47,20 @@ def test_thread_count_respects_affinity():
 def test_an_error_in_a_thread_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         list(machine.threaded(lambda x: 1 / x, [2, 1, 0, 3], 2))
+
+
+@pytest.mark.parametrize(
+    ("entry", "tree", "file"),
+    [
+        ("0::/slurm/job_7/step_0", "", "memory.max"),
+        ("9:cpu,memory:/slurm/job_7/step_0", "memory", "memory.limit_in_bytes"),
+    ],
+)
+def test_the_limit_of_the_jobs_own_cgroup_is_found(tmp_path, entry, tree, file):
+    job = tmp_path / "sys/fs/cgroup" / tree / "slurm/job_7"
+    for folder in (job / "step_0", tmp_path / "proc/self"):
+        folder.mkdir(parents=True)
+    (tmp_path / "proc/self/cgroup").write_text(f"3:pids:/other\n{entry}\n")
+    (job / file).write_text("3000000000\n")
+    (job / "step_0" / file).write_text("max\n")
+    assert list(machine.cgroup_limits(tmp_path)) == [3e9]

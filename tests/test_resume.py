@@ -1,21 +1,28 @@
+import contextlib
+import dataclasses
+import errno
 import json
 import os
+import signal
 import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from scans import CENTER, COUNTS, DARKS, FLATS, exchange, read_volume
+from scans import CENTER, COUNTS, DARKS, DEGREES, FLATS, exchange, read_volume
 
+from tomodsm import Settings, reconstruct
 from tomodsm.pipeline import Resources, Setup, reconstruct_file
-from tomodsm.pipeline.workspace import Workspace
+from tomodsm.pipeline.tasks import Slabs
+from tomodsm.pipeline.workspace import Workspace, remove
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 
-COPIES = 12
+COPIES, ONE_THREAD = 12, Resources(workers=1)
 SETUP, FLAGS = Setup(center=CENTER), ["--center", str(CENTER), "--workers", "1", "--quiet"]
 
 
@@ -34,7 +41,7 @@ def unbroken(scan):
 
 
 def start(scan, output, **options):
-    arguments = [sys.executable, "-m", "tomodsm", "recon", scan, "-o", output, *FLAGS, "--memory", "5MB"]
+    arguments = [sys.executable, "-m", "tomodsm", "recon", scan, "-o", output, *FLAGS]
     return subprocess.Popen(arguments, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, **options)
 
 
@@ -112,8 +119,90 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_volume(scan, unbroken, tmp
                 scan,
                 tmp_path / name,
                 setup=SETUP,
-                resources=Resources(memory="5MB", scheduler=cluster.scheduler_address),
+                resources=Resources(scheduler=cluster.scheduler_address),
             )
             np.testing.assert_array_equal(read_volume(tmp_path / name), unbroken)
         killer.join()
     assert lost == [True]
+
+
+@pytest.mark.parametrize(
+    ("name", "lost"),
+    [
+        ("out", "unfinished-*/slice_00000.tif"),
+        ("out", "unfinished-*/tomodsm.json"),
+        ("out.zarr", "unfinished-*/0/0"),
+        ("out.tif", "unfinished-*"),
+        ("out.h5", "unfinished-*"),
+        *(("out.tif", lost) for lost in ("staged/0-*", "staged", "done", "fields.npy", "record.json", "lock")),
+    ],
+)
+def test_resume_redoes_what_has_gone(scan, unbroken, tmp_path, name, lost):
+    workspace = stopped(scan, tmp_path / name)[0].source.workspace
+    remove(next(workspace.folder.glob(lost)))
+    reconstruct_file(scan, tmp_path / name, setup=SETUP, resources=ONE_THREAD, resume=True)
+    np.testing.assert_array_equal(read_volume(tmp_path / name), unbroken)
+
+
+def stopped(scan, output, **options):
+    """Interrupt a run after its first slab, and return the task that was next, and its slices."""
+    work, pending = Slabs.__call__, []
+
+    def interrupt(task, slices):
+        if slices.start:
+            pending.extend([task, slices])
+            raise KeyboardInterrupt
+        work(task, slices)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Slabs, "__call__", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            reconstruct_file(scan, output, setup=SETUP, resources=ONE_THREAD, **options)
+    return pending
+
+
+@pytest.mark.parametrize("name", ["out.tif", "out.h5", "out.zarr", "out"])
+def test_a_task_of_a_cancelled_run_cannot_touch_the_next(scan, unbroken, tmp_path, name):
+    task, _ = stopped(scan, tmp_path / name, settings=Settings(sharpness=-3))
+    stale = dataclasses.replace(task, source=dataclasses.replace(task.source, staged=None))
+    stopped(scan, tmp_path / name, overwrite=True)
+    for slices in (range(8), range(8, 16)):  # One that the new run has done, and one that it has not.
+        with contextlib.suppress(OSError, ValueError):
+            stale(slices)
+    reconstruct_file(scan, tmp_path / name, setup=SETUP, resources=ONE_THREAD, resume=True)
+    np.testing.assert_array_equal(read_volume(tmp_path / name), unbroken)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_nothing_is_removed_while_it_is_open(scan, tmp_path, monkeypatch):
+    unlink = os.unlink
+
+    def as_on_windows(path, **options):
+        in_use = {os.path.realpath(link) for link in Path("/proc/self/fd").iterdir()}
+        assert str(path) not in in_use | set(Path("/proc/self/maps").read_text().split())
+        unlink(path, **options)
+
+    monkeypatch.setattr(os, "unlink", as_on_windows)
+    reconstruct_file(scan, tmp_path / "out.h5", setup=SETUP, resources=ONE_THREAD)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["out.h5", "out.h5.png"]
+
+
+def test_a_file_system_without_locks_is_named(scan, tmp_path, monkeypatch, caplog):
+    def no_locks(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("fcntl.flock", no_locks)
+    reconstruct_file(scan, tmp_path / "out.tif", setup=dataclasses.replace(SETUP, rows="0"))
+    assert "cannot lock" in caplog.text
+
+
+def test_ctrl_c_stops_a_refinement_in_other_threads():
+    data = COUNTS.swapaxes(0, 1)[:2] / 1e4
+    reconstruct(data, np.radians(DEGREES), refine=1)  # Compiles.
+    threading.Timer(0.5, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT)).start()
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            reconstruct(data, np.radians(DEGREES), refine=10**6, workers=2)  # It would take an hour.
+    finally:
+        signal.signal(signal.SIGINT, before)

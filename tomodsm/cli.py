@@ -1,7 +1,9 @@
 """The `tomodsm` command: flags in, one call to `tomodsm.pipeline`, and text out."""
 
+import io
 import logging
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +21,7 @@ from tomodsm.settings import DEFAULTS, Settings, changed
 
 app = App(
     name="tomodsm",
-    help="Tomographic reconstruction by the Direct Sampling Method.",
+    help="Tomographic reconstruction by the Direct Sampling Method. Add --debug to any command for a traceback.",
     version=__version__,
     default_parameter=Parameter(negative=()),
     result_action="return_value",
@@ -127,11 +129,12 @@ def recon(
         else f"repaired  {result.repaired} dead or non-positive pixels"
     )
     print(f"volume    {result.output} ({' x '.join(map(str, result.shape))})\npreview   {result.preview}")
+    print(f"\n{result.roles}")
 
 
 @app.command
 def info(scan: Path, /, *, reading: ReadingFlags = Reading()) -> None:
-    """Show what was found in a scan."""
+    """Show the role of everything in a scan's files, and what is unused."""
     print(pipeline.describe(scan, reading))
 
 
@@ -206,6 +209,10 @@ def _say(kind: str, message: object) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    debug, words = "--debug" in words, [word for word in words if word != "--debug"]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A file's name may be in any encoding.
     log, notices = logging.getLogger("tomodsm"), _Notices()
     log.addHandler(notices)
     logging.getLogger("tifffile").addHandler(logging.NullHandler())  # What it logs comes back as our error.
@@ -213,12 +220,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)  # They are our notices, whatever the environment says.
             warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
-            command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
+            command, bound, _ = app.parse_args(words, exit_on_error=False, print_error=False)
             command(*bound.args, **bound.kwargs)
     except KeyboardInterrupt:
         _say("error", "interrupted; an unfinished recon goes on with --resume")
         return 130
     except Exception as error:
+        if debug:
+            traceback.print_exc()
         _say("error", str(error) or type(error).__name__)
         return 1
     finally:

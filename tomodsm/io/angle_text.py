@@ -13,26 +13,36 @@ from tomodsm.io.scan import AngleList
 from tomodsm.numerics.arrays import Array
 
 MOST_BYTES = 20_000_000
+_MOST_TITLE_LINES = 40
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _UNIT = re.compile(r"(?<![a-z])(deg(?:rees?)?|rad(?:ians?)?)(?![a-z])|(°)", re.IGNORECASE)
 _SPOILT = re.compile(r"[\W\d]+|\W*(nan|inf(inity)?|n/?a|null)\W*|\S+ [-+]?\d+[.,]\d+", re.IGNORECASE)
-_ANGLE = re.compile("angle|theta|omega|rot", re.IGNORECASE)
+_ANGLE = re.compile(r"(?<![a-z])(angles?|thetas?|omega|rot(ation)?)(?![a-z])|rotationangle", re.IGNORECASE)
+_NO_ANGLE = re.compile(r"time|current|exposure|speed|velocity|step|temperature|monitor|intensity", re.IGNORECASE)
+# A unit counts in brackets, alone on a line, or after a word that announces it. "2 deg/s" and "Rad. hardness" do not.
+_GIVEN_UNIT = re.compile(
+    rf"(?:[(\[]|^|\b(?:in|units?|angles?|theta|omega|rotation)[\W_]+)\s*(?:{_UNIT.pattern})\s*(?:[)\]]|[,;.:\"]*\s*$)",
+    re.IGNORECASE,
+)
+_UNIT_OF_VALUE = re.compile(rf"\d\s*(?:{_UNIT.pattern})", re.IGNORECASE)
+_HEADING = re.compile(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?")  # A name, with its unit if that is in brackets.
+
+Lines = list[tuple[int, str]]  # Each with its number in the file.
 
 
 def read_angles(path: Path, count: int) -> AngleList:
     """Read one angle for each of `count` frames. The count only decides between readings of a comma."""
     if (size := path.stat().st_size) > MOST_BYTES:
         raise TooLargeError(f"{path} has {size:,} bytes, and the limit for a list of angles is {MOST_BYTES:,}")
-    content = _decoded(path.read_bytes())
-    lines = [(number, line.split("#")[0].strip()) for number, line in enumerate(content.splitlines(), 1)]
-    lines = [(number, line) for number, line in lines if line.strip(",;\t\"' ")]
-    lines = _angle_column(lines)
+    numbered = list(enumerate(_decoded(path.read_bytes()).splitlines(), 1))
+    heading, column = _angle_column(numbered, path)
+    lines = column or _without_comments(numbered)
     start = next((i for i, (_, line) in enumerate(lines) if _is_numbers(line)), None)
     if start is None:
         raise ValueError(f"{path} holds no line of numbers; give one angle a line")
     # What comes first is a title or a header, unless it looks like an angle gone wrong.
-    while start and _SPOILT.fullmatch(lines[start - 1][1]):
+    while start and (column or _SPOILT.fullmatch(lines[start - 1][1])):
         start -= 1
     for number, line in lines[start:]:
         if not _is_numbers(line):
@@ -51,8 +61,22 @@ def read_angles(path: Path, count: int) -> AngleList:
             )
     if not readings:
         raise ValueError(f"{path} has several columns, and it is ambiguous which holds the angles; head it 'angle'")
-    units = {"radians" if word.lower().startswith("r") else "degrees" for word, _ in _UNIT.findall(content)}
-    return AngleList(readings[0], str(path), units.pop() if len(units) == 1 else None)
+    above = [heading] if column else [line for number, line in numbered if number < lines[start][0]]
+    stated = [line for _, line in numbered if re.search(r"\b(angles?|theta) (are )?in |^\W*units?\b", line, re.I)]
+    return AngleList(readings[0], str(path), _unit([*above, *stated], body))
+
+
+def _unit(titles: list[str], body: list[str]) -> str | None:
+    """Return the unit, if one and only one is given as such."""
+    found = [each for line in titles if not _NO_ANGLE.search(line) for each in _GIVEN_UNIT.findall(line.strip("# "))]
+    found += [each for line in body for each in _UNIT_OF_VALUE.findall(line)]
+    units = {"radians" if word.lower().startswith("r") else "degrees" for word, _ in found}
+    return units.pop() if len(units) == 1 else None
+
+
+def _without_comments(lines: Lines) -> Lines:
+    bare = [(number, line.split("#")[0].strip()) for number, line in lines]
+    return [(number, line) for number, line in bare if line.strip(",;\t\"' ")]
 
 
 def _decoded(data: bytes) -> str:
@@ -97,17 +121,37 @@ def _values(body: list[str], decimal_comma: bool, count: int) -> Array | None:
     return flat if len(flat) == count and ((steps >= 0).all() or (steps <= 0).all()) else None
 
 
-def _angle_column(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
-    """Reduce a table to the one column that is headed as the angle, if there is such a table."""
-    for first, (_, header) in enumerate(lines[:20]):
-        mark = next((mark for mark in "\t;|," if mark in header), " ")
-        if not _ANGLE.search(header):
+def _angle_column(lines: Lines, path: Path) -> tuple[str, Lines]:
+    """Return the heading and the cells of a table's column of angles, or nothing if there is no such table."""
+    for first, (number, line) in enumerate(lines[:_MOST_TITLE_LINES]):
+        header = line.strip("# ")
+        if not (_ANGLE.search(header) or _NO_ANGLE.search(header)) or not (
+            body := _without_comments(lines[first + 1 :])
+        ):
             continue
-        names, *rows = (next(csv.reader([line], delimiter=mark, skipinitialspace=True)) for _, line in lines[first:])
-        named = [index for index, name in enumerate(names) if _ANGLE.search(name)]
-        if len(names) > 1 and len(named) == 1 and rows and all(len(row) == len(names) for row in rows):
-            return [(number, row[named[0]] or "nan") for (number, _), row in zip(lines[first + 1 :], rows, strict=True)]
-    return lines
+        mark = next((mark for mark in "\t;|," if mark in header), None)
+        names, *rows = (_cells(text, mark) for text in (header, *(text for _, text in body)))
+        if (
+            len(rows) > 1
+            and not re.search(r"\d", body[0][1])
+            and any(_UNIT.fullmatch(cell.strip("()[] ")) for cell in rows[0])
+        ):
+            names = [f"{name} ({unit.strip('()[] ')})" for name, unit in zip(names, rows.pop(0), strict=False)]
+            body = body[1:]
+        if len(names) < 2 or not all(len(row) == len(names) for row in rows) or not re.search(r"\d", body[0][1]):
+            continue
+        named = [index for index, name in enumerate(names) if _ANGLE.search(name) and not _NO_ANGLE.search(name)]
+        if len(named) != 1:
+            raise ValueError(
+                f"{path}, line {number}: it is ambiguous which of {header[:60]!r} holds the angles; "
+                "head that column, and no other, 'angle'"
+            )
+        return names[named[0]], [(number, row[named[0]] or "nan") for (number, _), row in zip(body, rows, strict=True)]
+    return "", []
+
+
+def _cells(line: str, mark: str | None) -> list[str]:
+    return next(csv.reader([line], delimiter=mark, skipinitialspace=True)) if mark else _HEADING.findall(line)
 
 
 def _likeliest(readings: list[Array], header: str, count: int) -> list[Array]:

@@ -33,6 +33,9 @@ def parse_angles(given: str, count: int) -> AngleList:
 
 def radians(scan: RawScan, reading: Reading) -> Array:
     """Return the scan's angles, or say what is wrong with them and which flag mends it."""
+    if scan.angles is None and scan.angle_files:
+        names = ", ".join(path.name for path in scan.angle_files)
+        raise ValueError(f"{scan.path} holds several lists of angles ({names}); choose one with --angles")
     if scan.angles is None:
         raise ValueError(f"{scan.path} gives no angles; add --angles, as {FORMS}")
     source, values = scan.angles.source, _matched(scan.angles, scan.projections.shape)
@@ -43,6 +46,11 @@ def radians(scan: RawScan, reading: Reading) -> Array:
     if not unit and len(values) > 2 and np.ptp(values) < 2.02 * np.pi:
         raise ValueError(
             f"the angles in {source} span only {np.ptp(values):.3g} and have no unit, which is ambiguous; "
+            "add --angle-unit radians or --angle-unit degrees"
+        )
+    if not reading.angle_unit and not unit.startswith("rad") and len(values) > 2 and np.ptp(values) < 2.02 * np.pi:
+        raise ValueError(
+            f"the angles in {source} are labelled as {unit}, but span only {np.ptp(values):.3g}, as radians would; "
             "add --angle-unit radians or --angle-unit degrees"
         )
     if unit and not unit.startswith(("deg", "rad", "°")):
@@ -65,6 +73,6 @@ def _matched(angles: AngleList, shape: tuple[int, int, int]) -> Array:
     fix = (
         "add --sinogram-order if its rows are the views"
         if len(values) == shape[1]
-        else "give one a frame with --angles"
+        else "give one a frame with --angles" + ", if the scan was aborted" * (len(values) > frames)
     )
     raise ValueError(f"{angles.source} has {len(values)} angles, but there are {frames} frames; {fix}")

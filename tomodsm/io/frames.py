@@ -2,6 +2,8 @@
 
 import abc
 import copy
+import math
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,6 +16,8 @@ _BATCH_BYTES = 2**25
 
 class Frames(abc.ABC):
     """A (frame, row, column) array, of which `picked` frames belong to this stack."""
+
+    is_stack = False  # Whether the file says so, even of a single frame.
 
     def __init__(self, name: str, files: list[Path], shape: tuple[int, ...], dtype: Any, rows_at_once: int) -> None:
         if np.dtype(dtype).kind not in "biuf":
@@ -29,24 +33,24 @@ class Frames(abc.ABC):
 
     def pick(self, frames: Array) -> Self:
         part = copy.copy(self)
-        part._picked = frames
+        part._picked = frames if self._picked is None else self._picked[frames]
         return part
 
-    def read(self, rows: Array, frames: range | None = None) -> Array:
-        """Return these (increasing) rows of some frames, or of all."""
+    def read(self, rows: Array, frames: Sequence[int] | Array | None = None) -> Array:
+        """Return these rows of some frames, or of all, as (frame, row, column). Both must be increasing."""
         wanted = np.arange(self.shape[0]) if frames is None else np.array(frames)
         wanted = wanted if self._picked is None else self._picked[wanted]
         try:
             return self._read(wanted, rows).astype(self.dtype, copy=False)
         except (OSError, ValueError, KeyError) as error:
-            raise OSError(f"cannot read {self.name}: {error}") from error
+            raise OSError(str(error) if "cannot read" in str(error) else f"cannot read {self.name}: {error}") from error
 
-    def mean(self) -> Array:
+    def __iter__(self) -> Iterator[Array]:
+        """Yield each (row, column) frame."""
         count, rows, columns = self.shape
-        total, batch = np.zeros((rows, columns)), max(_BATCH_BYTES // (rows * columns * self.dtype.itemsize), 1)
+        batch = max(_BATCH_BYTES // (rows * columns * self.dtype.itemsize), 1)
         for first in range(0, count, batch):
-            total += self.read(np.arange(rows), range(first, min(first + batch, count))).sum(0, dtype=float)
-        return (total / count).astype(np.float32)
+            yield from self.read(np.arange(rows), range(first, min(first + batch, count)))
 
     @abc.abstractmethod
     def _read(self, frames: Array, rows: Array) -> Array: ...
@@ -78,16 +82,15 @@ def oriented(array: Array, order: tuple[int | None, ...]) -> Array:
 class MappedFrames(Frames):
     """Raw values in one file: a .npy, or a TIFF whose pages follow each other uncompressed."""
 
-    def __init__(
-        self, path: Path, offset: int, shape: tuple[int, ...], dtype: Any, layout: str, order: str = "C"
-    ) -> None:
-        arranged, self._order = as_frames(str(path), shape, layout)
+    def __init__(self, path: Path, offset: int, shape: tuple[int, ...], dtype: Any, order: str = "C") -> None:
+        arranged, self._order = as_frames(str(path), shape, "frames")
         super().__init__(str(path), [path], arranged, dtype, 1)
         self._map: dict[str, Any] = {"dtype": dtype, "offset": offset, "shape": shape, "order": order}
+        if path.stat().st_size < offset + math.prod(shape) * self.dtype.itemsize:
+            raise ValueError(f"{path} is cut short: it promises more frames than it holds; copy it again")
 
     @classmethod
-    def of_npy(cls, path: Path, sinogram_order: bool, single: str) -> "MappedFrames":
-        """`single` is the layout of a 2D array."""
+    def of_npy(cls, path: Path) -> "MappedFrames":
         with path.open("rb") as file:
             try:
                 first = np.lib.format.read_magic(file)[0] == 1
@@ -95,8 +98,58 @@ class MappedFrames(Frames):
                 shape, fortran, dtype = read(file)
             except ValueError as error:
                 raise ValueError(f"{path} is not a readable .npy file: {error}") from None
-            layout = single if len(shape) == 2 else "sinograms" if sinogram_order else "frames"
-            return cls(path, file.tell(), shape, dtype, layout, "F" if fortran else "C")
+            frames = cls(path, file.tell(), shape, dtype, "F" if fortran else "C")
+        frames.is_stack = len(shape) == 3
+        return frames
 
     def _read(self, frames: Array, rows: Array) -> Array:
         return np.asarray(oriented(np.memmap(self.files[0], mode="r", **self._map), self._order)[np.ix_(frames, rows)])
+
+
+class JoinedFrames(Frames):
+    """Several stacks, one after the other."""
+
+    def __init__(self, name: str, parts: list[Frames]) -> None:
+        first = parts[0]
+        for part in parts:
+            if part.shape[1:] != first.shape[1:] or part.dtype != first.dtype:
+                raise OSError(
+                    f"{part.name} is {part.shape[1:]} {part.dtype}, but the first frame is "
+                    f"{first.shape[1:]} {first.dtype}; move one of them away"
+                )
+        self._parts, self._starts = parts, np.cumsum([0, *(part.shape[0] for part in parts)])
+        # Opening a file for every frame costs about as much as reading the frame whole.
+        rows_at_once = first.shape[1] if self._starts[-1] == len(parts) else max(part.rows_at_once for part in parts)
+        files = list(dict.fromkeys(path for part in parts for path in part.files))
+        super().__init__(name, files, (int(self._starts[-1]), *first.shape[1:]), first.dtype, rows_at_once)
+
+    def _read(self, frames: Array, rows: Array) -> Array:
+        out = np.empty((len(frames), len(rows), self.shape[2]), self.dtype)
+        bounds = np.searchsorted(frames, self._starts)
+        for index in np.flatnonzero(np.diff(bounds)):
+            some = slice(bounds[index], bounds[index + 1])
+            out[some] = self._parts[index].read(rows, frames[some] - self._starts[index])
+        return out
+
+
+class SwappedFrames(Frames):
+    """A stack whose images are sinograms, each of one detector row."""
+
+    def __init__(self, sinograms: Frames) -> None:
+        rows, views, columns = sinograms.shape
+        super().__init__(sinograms.name, sinograms.files, (views, rows, columns), sinograms.dtype, 1)
+        self._sinograms = sinograms
+
+    def _read(self, frames: Array, rows: Array) -> Array:
+        return self._sinograms.read(frames, rows).swapaxes(0, 1)
+
+
+class ConstantFrames(Frames):
+    """One frame with the same value everywhere."""
+
+    def __init__(self, name: str, value: float, shape: tuple[int, ...]) -> None:
+        super().__init__(f"the constant {value:g} in {name}", [], (1, *shape), np.float32, 1)
+        self._value = value
+
+    def _read(self, frames: Array, rows: Array) -> Array:
+        return np.full((len(frames), len(rows), self.shape[2]), self._value, self.dtype)

@@ -1,5 +1,6 @@
 """Datasets in HDF5 files, which may be compressed, linked from other files, or virtual."""
 
+import os
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
@@ -80,6 +81,13 @@ def walk(group: Any, prefix: str = "", above: tuple[Any, ...] = ()) -> Iterator[
             yield from walk(node, f"{prefix}/{name}", (*above, group))
 
 
+def number(found: Any) -> float | None:
+    """Return the value of a dataset that holds one number, perhaps once for each frame."""
+    if found is None or found.dtype.kind not in "iuf" or not 0 < found.size <= MOST_FRAMES:
+        return None
+    return float(np.ravel(found[()])[0])
+
+
 def text(value: Any) -> str:
     """Return a string that may have been saved as bytes, or as an array of one."""
     if isinstance(value, np.ndarray):
@@ -109,13 +117,27 @@ def _check_soft_link(group: Any, target: str, name: str) -> None:
     raise ValueError(f"{name} links to {target}, which is not in {group.file.filename}")
 
 
+def _places(home: Path, name: str) -> list[Path]:
+    """Return where HDF5 looks for a source of a virtual dataset in `home`, in the order of its H5F_prefix_open_file."""
+    if name == ".":
+        return [home]
+    given = Path(name)
+    relative = given.name if given.is_absolute() else given
+    prefix = os.environ.get("HDF5_VDS_PREFIX", "")
+    prefixes = [Path(each) for each in prefix.split(os.pathsep) if each]
+    if prefix.startswith("${ORIGIN}"):
+        prefixes.append(Path(prefix.replace("${ORIGIN}", f"{home.parent}/", 1)))
+    folders = [*prefixes, home.parent, Path.cwd(), home.resolve().parent]
+    return [given] * given.is_absolute() + [folder / relative for folder in folders]
+
+
 def _sources(found: Any) -> list[Path]:
     """Return the files that hold a dataset. HDF5 reads a virtual one as zeros where one is missing."""
     home = Path(found.file.filename).absolute()
     files = [home]
     parts = {(part.file_name, part.dset_name) for part in found.virtual_sources()} if found.is_virtual else set()
     for file_name, name in sorted(parts):
-        places = [home] if file_name == "." else [home.parent / file_name, home.parent / Path(file_name).name]
+        places = _places(home, file_name)
         source = next((place for place in places if place.exists()), None)
         if source is None:
             raise FileNotFoundError(

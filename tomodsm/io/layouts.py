@@ -9,23 +9,34 @@ from typing import Any
 import numpy as np
 
 from tomodsm.io import hdf5
+from tomodsm.io.frames import ConstantFrames, Frames, JoinedFrames
 from tomodsm.io.hdf5 import Hdf5Frames
-from tomodsm.io.scan import AngleList, RawScan, Reading, check_size
+from tomodsm.io.scan import FIELDS, AngleList, RawScan, Reading, check_size
+from tomodsm.survey.report import listed
+
+Tree = dict[str, Any]  # Each dataset by its path, or None for a broken link.
 
 _APS_ROTATION = "/process/acquisition/rotation"
-_ANGLE_NAMES = ("rotation_angle", "theta", "angle", "rot")  # In order of preference, as parts of a name.
+_ANGLE_NAMES = ("rotation_angle", "theta", "angle", "rot")  # In order of preference, as words of a name.
+_EXCHANGE = {"flats": "data_white", "darks": "data_dark"}
+_IMAGE_KEYS = {"flats": 1, "darks": 2}
+# tomoscan saves a value to be used when it takes no such frames. Its layouts have named that in two ways.
+_CONSTANTS = {"flats": ["flat_field_value", "flat_fields/value"], "darks": ["dark_field_value", "dark_fields/value"]}
+# The pixel as it is at the sample, in NXtomo and tomoscan, and only then the camera's own.
+_PIXEL_SIZES = ("sample/x_pixel_size", "objective/resolution", "x_pixel_size")
 
 
-def open_hdf5(path: Path, reading: Reading) -> RawScan:
+def open_hdf5(path: Path, reading: Reading, given: dict[str, Frames]) -> RawScan:
+    """`given` holds the flats and darks that come from other files."""
     with hdf5.opened(path) as file:
         tree = dict(hdf5.walk(file))
-        name = str(PurePosixPath("/", reading.data)) if reading.data else _find_frames(file, tree)
+        name = str(PurePosixPath("/", reading.data)) if reading.data else _find_frames(file, tree, "--data")
         found = hdf5.dataset(file, name)
         by_rows = found.ndim == 2 or reading.sinogram_order or _axes(found).startswith("y")
         frames = Hdf5Frames(file, name, "sinograms" if by_rows else "frames")
         check_size(frames.name, frames.shape, frames.dtype.itemsize)
         scan = RawScan(path, "HDF5", frames, pixel_size=_pixel_size(tree, name))
-        folder, count = str(PurePosixPath(name).parent), frames.shape[0]
+        folder, count, used = str(PurePosixPath(name).parent).rstrip("/"), frames.shape[0], [name]
         key = reading.image_key or _nearest(tree, name, ["image_key_control", "image_key"], count)
         if reading.angles is None:
             scan.angles = _find_angles(file, tree, name, count)
@@ -36,26 +47,81 @@ def open_hdf5(path: Path, reading: Reading) -> RawScan:
             _split_by_key(scan, hdf5.vector(file, key), key)
         elif folder.endswith("/exchange"):
             scan.kind = "Data Exchange"
-        for role, usual in (("flats", "data_white"), ("darks", "data_dark")):
-            given = getattr(reading, role)
-            if (given and not Path(given).exists()) or (not given and not key and f"{folder}/{usual}" in tree):
-                setattr(scan, role, _fields(file, given or f"{folder}/{usual}", frames.shape))
+        for role in FIELDS:
+            named, keyed = getattr(reading, role), getattr(scan, role)
+            names = [] if role in given else [named] if named else [] if keyed else _usual(tree, folder, role)
+            saved = _fields(file, names, frames.shape)
+            if named and keyed:
+                scan.unused.append(f"the {role} that {key} marks (--{role} gives others)")
+            setattr(scan, role, given.get(role) or saved or keyed or _constant(tree, role, frames))
+            scan.unused += [f"{each} (empty, or all zeros)" for each in names if not saved]
+            used += names
+        scan.unused += _other_stacks(file, tree, used)
         return scan
+
+
+def holds(path: Path, name: str) -> bool:
+    with hdf5.opened(path) as file:
+        return file.get(name, getlink=True) is not None
+
+
+def open_fields(path: Path, role: str, name: str) -> Frames:
+    """Return the flats or darks of another file: the dataset `name`, those of its own scan, or its only frames."""
+    with hdf5.opened(path) as file:
+        tree = dict(hdf5.walk(file))
+        if not name and (saved := _fields(file, _usual(tree, "/exchange", role), (0, 0, 0))):
+            return saved
+        chosen = name or _find_frames(file, tree, f"--{role} FILE::DATASET")
+        frames = Hdf5Frames(file, chosen, "frames")
+        key = None if name else _nearest(tree, chosen, ["image_key_control", "image_key"], frames.shape[0])
+        marked = np.flatnonzero(hdf5.vector(file, key) == _IMAGE_KEYS[role]) if key else np.zeros(0, int)
+        return frames.pick(marked) if len(marked) else frames
+
+
+def _usual(tree: Tree, folder: str, role: str) -> list[str]:
+    return [name for when in ("_pre", "", "_post") if (name := f"{folder}/{_EXCHANGE[role]}{when}") in tree]
+
+
+def _constant(tree: Tree, role: str, projections: Frames) -> Frames | None:
+    for name, found in tree.items():
+        if name.endswith(tuple(f"/{each}" for each in _CONSTANTS[role])) and (value := hdf5.number(found)):
+            return ConstantFrames(name, value, projections.shape[1:])
+    return None
+
+
+def _other_stacks(file: Any, tree: Tree, used: list[str]) -> list[str]:
+    """Return a line for each stack of frames that nothing reads. Another link to one that is read is not such."""
+    seen, lines = [hdf5.dataset(file, name) for name in used], []
+    for name, found in tree.items():
+        if found is not None and found.ndim == 3 and found.size and found not in seen:
+            seen.append(found)
+            lines.append(f"{name} (a dataset of {' x '.join(map(str, found.shape))})")
+    return lines
 
 
 def _axes(found: Any) -> str:
     return hdf5.text(found.attrs.get("axes", ""))
 
 
-def _fields(file: Any, name: str, shape: tuple[int, ...]) -> Hdf5Frames | None:
-    found = hdf5.dataset(file, name)
-    if not found.size:
-        return None
-    by_rows = found.ndim == 3 and (_axes(found).startswith("y") or (found.shape[1] != shape[1] == found.shape[0]))
-    return Hdf5Frames(file, name, "sinograms" if by_rows or (found.ndim == 2 and shape[1] == 1) else "frames")
+def _fields(file: Any, names: list[str], shape: tuple[int, ...]) -> Frames | None:
+    """Return the frames of these datasets, for projections of this shape."""
+    parts: list[Frames] = []
+    for name in names:
+        found = hdf5.dataset(file, name)
+        if not found.size:
+            continue
+        by_rows = found.ndim == 3 and (_axes(found).startswith("y") or (found.shape[1] != shape[1] == found.shape[0]))
+        frames = Hdf5Frames(file, name, "sinograms" if by_rows or (found.ndim == 2 and shape[1] == 1) else "frames")
+        check_size(frames.name, frames.shape, frames.dtype.itemsize)
+        rows = np.unique(np.arange(3) * frames.shape[1] // 3)
+        if frames.read(rows).any():  # Some beamlines save zeros where they took no such frames.
+            parts.append(frames)
+    if len(parts) < 2:
+        return parts[0] if parts else None
+    return JoinedFrames(f"{' and '.join(names)} in {file.filename}", parts)
 
 
-def _find_frames(file: Any, tree: dict[str, Any]) -> str:
+def _find_frames(file: Any, tree: Tree, flag: str) -> str:
     """Return the one best candidate. A broken link counts, so that its error is the one shown."""
     stacks = [name for name, found in tree.items() if found is not None and found.ndim == 3]
     keyed = [name for name in stacks if _nearest(tree, name, ["image_key"], tree[name].shape[0])]
@@ -71,11 +137,11 @@ def _find_frames(file: Any, tree: dict[str, Any]) -> str:
         if len(distinct) == 1:
             return distinct[0]
         if distinct:
-            raise ValueError(f"{file.filename} holds several scans ({', '.join(distinct[:5])}); choose one with --data")
-    raise ValueError(f"{file.filename} holds no 2D or 3D dataset; name the frames with --data")
+            raise ValueError(f"{file.filename} holds several scans ({', '.join(distinct[:5])}); choose one with {flag}")
+    raise ValueError(f"{file.filename} holds no 2D or 3D dataset; name the frames with {flag}")
 
 
-def _nearest(tree: dict[str, Any], frames: str, names: list[str], count: int | None = None) -> str | None:
+def _nearest(tree: Tree, frames: str, names: list[str], count: int | None = None) -> str | None:
     """Return the dataset of one of these names, and this size, that shares most of its path with the frames."""
     matches = [path for name in names for path in tree if path.endswith(f"/{name}") and _same_entry(path, frames)]
     beside = [path for path in matches if PurePosixPath(path).parent == PurePosixPath(frames).parent]
@@ -87,16 +153,16 @@ def _same_entry(path: str, frames: str) -> bool:
     return frames.count("/") == 1 or path.split("/")[1] == frames.split("/")[1]
 
 
-def _find_angles(file: Any, tree: dict[str, Any], frames: str, count: int) -> AngleList | None:
+def _find_angles(file: Any, tree: Tree, frames: str, count: int) -> AngleList | None:
     if name := _nearest(tree, frames, ["sample/rotation_angle", "theta"]):
         return hdf5.angle_list(file, name)
-    if all(f"{_APS_ROTATION}/{part}" in tree for part in ("rotation_start", "rotation_step", "num_angles")):
-        start, step, number = (
-            float(np.ravel(hdf5.dataset(file, f"{_APS_ROTATION}/{part}")[()])[0])
-            for part in ("rotation_start", "rotation_step", "num_angles")
-        )
-        check_size(f"{_APS_ROTATION}/num_angles", (int(number), 1, 1), 8)
-        return AngleList(start + step * np.arange(int(number)), _APS_ROTATION, "degrees")
+    start, step, planned = (
+        hdf5.number(tree.get(f"{_APS_ROTATION}/{part}", tree.get(f"{_APS_ROTATION}/rotation_{part}")))
+        for part in ("start", "step", "num_angles")
+    )
+    if start is not None and step:
+        check_size(f"{_APS_ROTATION}/num_angles", (int(planned or count), 1, 1), 8)
+        return AngleList(start + step * np.arange(int(planned or count)), _APS_ROTATION, "degrees")
     lists = [
         path
         for path, found in tree.items()
@@ -105,7 +171,7 @@ def _find_angles(file: Any, tree: dict[str, Any], frames: str, count: int) -> An
     for word in _ANGLE_NAMES:
         for path in lists:
             if (
-                re.search(word, PurePosixPath(path).name.lower())
+                re.search(rf"(?<![a-z]){word}", PurePosixPath(path).name.lower())
                 and _same_entry(path, frames)
                 and np.ptp(tree[path][()])
             ):
@@ -122,14 +188,18 @@ def _split_by_key(scan: RawScan, key: Any, name: str) -> None:
         )
     scan.projections = frames.pick(np.flatnonzero(key == 0))
     scan.flats, scan.darks = (
-        frames.pick(np.flatnonzero(key == role)) if (key == role).any() else None for role in (1, 2)
+        frames.pick(np.flatnonzero(key == role)) if (key == role).any() else None for role in _IMAGE_KEYS.values()
     )
+    if (others := np.flatnonzero(~np.isin(key, (0, 1, 2)))).size:
+        scan.unused.append(f"frame {listed(others)} (marked in {name} as invalid, or as for alignment)")
     if scan.angles and len(scan.angles.values) == len(key):
         scan.angles = dataclasses.replace(scan.angles, values=scan.angles.values[key == 0])
 
 
-def _pixel_size(tree: dict[str, Any], frames: str) -> str | None:
-    found = tree.get(_nearest(tree, frames, ["x_pixel_size"]) or "")
-    if found is None or found.dtype.kind not in "iuf" or found.size != 1:
-        return None
-    return f"{np.ravel(found[()])[0]:g} {hdf5.text(found.attrs.get('units', ''))}".strip()
+def _pixel_size(tree: Tree, frames: str) -> str | None:
+    for name in _PIXEL_SIZES:
+        everywhere = [path for path in tree if path.endswith(f"/{name}") and frames.startswith("/exchange/")]
+        path = _nearest(tree, frames, [name]) or next(iter(everywhere), "")
+        if size := hdf5.number(tree.get(path)):
+            return f"{size:g} {hdf5.text(tree[path].attrs.get('units', ''))}".strip() + f": {path}"
+    return None

@@ -26,7 +26,7 @@ def draw(
     for place, (title, image) in enumerate(shown.items(), 1):
         axes = figure.add_subplot(rows, columns, place)
         axes.imshow(image, cmap="gray", vmin=low, vmax=high)
-        axes.set_title(title, parse_math=False, fontsize=min(4.4 * inches, 12))
+        axes.set_title(title.encode(errors="replace").decode(), parse_math=False, fontsize=min(4.4 * inches, 12))
         axes.set_axis_off()
 
 

@@ -1,76 +1,117 @@
 """Open a scan in any format."""
 
-import re
 from pathlib import Path
 
 import h5py
 
-from tomodsm.io import tiff
+from tomodsm.io import layouts, series, tiff
 from tomodsm.io.angles import parse_angles
-from tomodsm.io.frames import Frames, MappedFrames
-from tomodsm.io.layouts import open_hdf5
-from tomodsm.io.scan import RawScan, Reading, check_size
+from tomodsm.io.folder import describe_others, open_folder
+from tomodsm.io.frames import Frames, JoinedFrames, MappedFrames, SwappedFrames
+from tomodsm.io.scan import FIELDS, RawScan, Reading, check_size
 from tomodsm.numerics.arrays import Array
 
 
 def open_raw(path: Path, reading: Reading) -> RawScan:
-    """Find the frames and the angles, reading headers only."""
+    """Find the frames and the angles, reading little more than headers."""
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
     if reading.logged and (reading.flats or reading.darks):
         raise ValueError("--logged data need no --flats or --darks; give one or the other")
     path = path.absolute()
     in_hdf5 = path.is_file() and h5py.is_hdf5(path)
-    scan = open_hdf5(path, reading) if in_hdf5 else _open_plain(path, reading)
-    views, rows, columns = scan.projections.shape
+    named = {role: name for role in FIELDS if (name := getattr(reading, role))}
+    given = {
+        role: _fields(name, role, path if path.is_dir() else path.parent)
+        for role, name in named.items()
+        if not in_hdf5 or Path(name).exists() or not layouts.holds(path, name)
+    }
+    scan = layouts.open_hdf5(path, reading, given) if in_hdf5 else _open_plain(path, reading, given)
     check_size(scan.projections.name, scan.projections.shape, scan.projections.dtype.itemsize)
-    for role in ("flats", "darks"):
-        given = getattr(reading, role)
-        if given and (Path(given).exists() or not in_hdf5):
-            setattr(scan, role, _frames(Path(given).absolute(), False, "sinograms" if rows == 1 else "frames"))
-        if (frames := getattr(scan, role)) and frames.shape[1:] != (rows, columns) and not reading.logged:
-            raise ValueError(
-                f"the {role} in {frames.name} are {frames.shape[1:]}, but the frames are {(rows, columns)}; "
-                f"give others with --{role}"
-            )
     if reading.logged:
+        scan.unused += [f"{frames.name} (the data are --logged)" for frames in (scan.flats, scan.darks) if frames]
         scan.flats, scan.darks, scan.logged = None, None, True
-    listed = [p for p in sorted(path.glob("*")) if re.fullmatch(r".*(angle|theta).*\.(txt|csv|dat)", p.name.lower())]
-    given = reading.angles or (str(listed[0]) if len(listed) == 1 else None)
-    if given and scan.angles is None:
-        scan.angles = parse_angles(given, views)
-        scan.files += [Path(given)] if Path(given).is_file() else []
+    for role in FIELDS:
+        if frames := getattr(scan, role):
+            setattr(scan, role, _fitted(frames, role, scan.projections))
+    _add_angles(scan, reading)
+    scan.unused += describe_others(scan)
     return scan
 
 
 def read_mask(path: Path) -> Array:
     """Return where the image in a .npy or TIFF file is not zero."""
-    frames = _frames(path, False, "frames")
+    frames = _one_file(path)
     if frames.shape[0] != 1:
         raise ValueError(f"--support must be one image, got {frames.shape[0]} in {path}")
-    return frames.mean() != 0
+    return next(iter(frames)) != 0
 
 
-def _open_plain(path: Path, reading: Reading) -> RawScan:
-    if reading.data or reading.image_key:
+def _open_plain(path: Path, reading: Reading, given: dict[str, Frames]) -> RawScan:
+    if reading.image_key or (reading.data and not path.is_dir()):
         raise ValueError(f"--data and --image-key name datasets in an HDF5 file, and {path} is not one; leave them out")
     if path.is_dir():
-        given = [Path(name).resolve() for name in (reading.flats, reading.darks) if name]
-        return tiff.open_folder(
-            path, reading.sinogram_order, [f for p in given for f in (tiff.tiffs_in(p) if p.is_dir() else [p])]
-        )
-    return RawScan(
-        path, "NumPy" if path.suffix.lower() == ".npy" else "TIFF", _frames(path, reading.sinogram_order, "sinograms")
+        return open_folder(path, reading, given)
+    frames = _one_file(path)
+    if reading.sinogram_order or (frames.shape[0] == 1 and not frames.is_stack):
+        frames = SwappedFrames(frames)
+    kind = "NumPy" if path.suffix.lower() == ".npy" else "TIFF"
+    scan = RawScan(path, kind, frames, given.get("flats"), given.get("darks"))
+    used = set(scan.all_files)
+    if later := [each for each in _later_parts(path) if each.resolve() not in used]:
+        scan.unused.append(f"{later[0].name} (if it continues the stack, give their folder)")
+    return scan
+
+
+def _later_parts(path: Path) -> list[Path]:
+    beside = path.parent.iterdir() if series.is_tiff(path) else []
+    return sorted(each for each in beside if series.is_tiff(each) and series.continues(path, each))
+
+
+def _one_file(path: Path) -> Frames:
+    """Return the frames of a file, with those of the files that surely continue it."""
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist")
+    if path.suffix.lower() == ".npy":
+        return MappedFrames.of_npy(path)
+    if path.suffix.lower() not in tiff.SUFFIXES:
+        raise ValueError(f"{path} must be HDF5, TIFF, a folder of TIFFs or .npy, and is none of them or is damaged")
+    # Only PCO's cameras mark later parts with an @. Any other number may as well be another scan's.
+    later = [each for each in _later_parts(path) if each.stem[len(path.stem) :].startswith("@")]
+    return tiff.open_files([path, *later] if later else tiff.ome_files(path))
+
+
+def _fields(name: str, role: str, folder: Path) -> Frames:
+    """Return the frames that --flats or --darks names: files, folders, a pattern, or FILE::DATASET."""
+    pattern, _, dataset = (name, "", "") if Path(name).exists() else name.partition("::")
+    matches, parts = series.matching(pattern, Path(), folder), []
+    for path in matches:
+        if path.is_dir():
+            files = [each for each in path.iterdir() if series.is_tiff(each)]
+            parts += [tiff.open_files(group) for group in series.grouped(files)]
+        elif h5py.is_hdf5(path):
+            parts.append(layouts.open_fields(path, role, dataset))
+        else:
+            parts.append(tiff.open_files([path]) if len(matches) > 1 and series.is_tiff(path) else _one_file(path))
+    if not parts:
+        raise FileNotFoundError(f"--{role} must name a dataset, files or a folder of TIFFs, and nothing matches {name}")
+    return parts[0] if len(parts) == 1 else JoinedFrames(name, parts)
+
+
+def _fitted(frames: Frames, role: str, projections: Frames) -> Frames:
+    """Return flats or darks with the projections' shape. Those of one detector row may be saved as a sinogram."""
+    wanted = projections.shape[1:]
+    if frames.shape[1:] == wanted:
+        return frames
+    if wanted[0] == 1 and frames.shape[::2] == wanted:
+        return SwappedFrames(frames)
+    raise ValueError(
+        f"the {role} in {frames.name} are {frames.shape[1:]}, but the frames are {wanted}; give others with --{role}"
     )
 
 
-def _frames(path: Path, sinogram_order: bool, single: str) -> Frames:
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist")
-    if path.is_dir() and (files := tiff.tiffs_in(path)):
-        return tiff.folder_frames(files)
-    if path.suffix.lower() == ".npy":
-        return MappedFrames.of_npy(path, sinogram_order, single)
-    if path.suffix.lower() in tiff.SUFFIXES:
-        return tiff.file_frames(path, sinogram_order, single)
-    raise ValueError(f"{path} must be HDF5, TIFF, a folder of TIFFs or .npy, and is none of them or is damaged")
+def _add_angles(scan: RawScan, reading: Reading) -> None:
+    given = reading.angles or (str(scan.angle_files[0]) if len(scan.angle_files) == 1 else None)
+    if given and scan.angles is None:
+        scan.angles = parse_angles(given, scan.projections.shape[0])
+        scan.files += [Path(given)] if Path(given).is_file() else []

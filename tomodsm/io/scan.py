@@ -12,6 +12,7 @@ from tomodsm.numerics.arrays import Array
 MOST_FRAMES = 200_000
 MOST_PIXELS = 32_768  # Rows, and columns.
 MOST_BYTES = 8e12
+FIELDS = ("flats", "darks")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,9 +22,10 @@ class Reading:
     Parameters
     ----------
     data
-        Path of the frames' dataset in an HDF5 file.
+        The projections: a dataset in an HDF5 file, or a pattern such as 'tomo_*.tif' in a folder.
     flats
-        Flat fields: a dataset in the same file, or a TIFF file, a TIFF folder or a .npy file.
+        Flat fields: a dataset in the same file, a TIFF, .npy or HDF5 file (or FILE::DATASET), a folder
+        of TIFFs, or a pattern such as 'ob_*.tif'.
     darks
         Dark fields, likewise.
     image_key
@@ -68,7 +70,10 @@ class RawScan:
     angles: AngleList | None = None
     logged: bool = False
     pixel_size: str | None = None  # As the file states it.
-    files: list[Path] = field(default_factory=list)  # Others than those of the frames.
+    files: list[Path] = field(default_factory=list)  # Others that are read than those of the frames.
+    unused: list[str] = field(default_factory=list)  # Files, frames and datasets, each with the reason.
+    angle_files: list[Path] = field(default_factory=list)  # Those in a folder that are named as lists of angles.
+    other_files: list[Path] = field(default_factory=list)  # All in a folder that are not images.
 
     @property
     def all_files(self) -> list[Path]:

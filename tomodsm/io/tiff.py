@@ -1,7 +1,7 @@
-"""Scans in TIFF files: a folder of frames, a multi-page file or a single sinogram."""
+"""The frames in TIFF files: one file, a stack split over several, or one file a frame."""
 
-import logging
-import re
+import json
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,127 +10,109 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from tomodsm.io.frames import Frames, MappedFrames, as_frames, oriented
-from tomodsm.io.scan import RawScan, check_size
+from tomodsm.io.frames import Frames, JoinedFrames, MappedFrames
+from tomodsm.io.scan import check_size
 from tomodsm.numerics.arrays import Array
 
-log = logging.getLogger("tomodsm.pipeline")
-
 SUFFIXES = (".tif", ".tiff")
-_ROLES = {"flats": re.compile(r"flat|white|bright|(?<![a-z])(ob|refs?)(?![a-z])"), "darks": re.compile("dark")}
 
 
 class PagedFrames(Frames):
-    """Pages that are decoded whole, from one file or from many."""
+    """The pages of one file, each of which is decoded whole."""
 
-    def __init__(self, name: str, pages: list[tuple[Path, int]], layout: str) -> None:
-        with _opened(pages[0][0]) as file:
-            self._page, dtype = file.pages[0].shape, file.pages[0].dtype
-        if len(self._page) != 2:
-            raise ValueError(
-                f"{pages[0][0]} must hold grey frames, got pages of shape {self._page}; save it without colour"
-            )
-        shape, self._order = as_frames(name, (len(pages), *self._page), layout)
-        super().__init__(
-            name, list(dict.fromkeys(path for path, _ in pages)), shape, dtype, shape[1] if layout == "frames" else 1
-        )
-        self._pages = pages
+    def __init__(self, path: Path, shape: tuple[int, ...], dtype: Any) -> None:
+        super().__init__(str(path), [path], shape, dtype, shape[1])
 
     def _read(self, frames: Array, rows: Array) -> Array:
-        pages, lines = (frames, rows) if self._order[0] == 0 else (rows, frames)
-        out = np.empty((len(pages), len(lines), self._page[1]), self.dtype)
-        by_file: dict[Path, list[int]] = {}
-        for position, page in enumerate(pages):
-            by_file.setdefault(self._pages[page][0], []).append(position)
-        for path, positions in by_file.items():
-            with _opened(path) as file:
-                for position in positions:
-                    image = file.pages[self._pages[pages[position]][1]].asarray()
-                    if image.shape != self._page or image.dtype.newbyteorder("=") != self.dtype:
-                        raise ValueError(
-                            f"{path} is {image.shape} {image.dtype}, but the first frame is {self._page} {self.dtype}"
-                        )
-                    out[position] = image[lines]
-        return oriented(out, self._order)
+        out = np.empty((len(frames), len(rows), self.shape[2]), self.dtype)
+        with _opened(self.files[0]) as file:
+            for frame, target in zip(frames, out, strict=True):
+                image = file.pages[int(frame)].asarray()
+                if image.shape != self.shape[1:] or image.dtype.newbyteorder("=") != self.dtype:
+                    raise ValueError(
+                        f"page {frame} is {image.shape} {image.dtype}, but the first is {self.shape[1:]} {self.dtype}"
+                    )
+                target[:] = image[rows]
+        return out
 
 
-def file_frames(path: Path, sinogram_order: bool, single: str) -> Frames:
-    """Open one file. `single` is the layout of a file with one page."""
+def open_files(files: list[Path]) -> Frames:
+    """Return the pages of these files, in this order, as one stack."""
+    parts = [_open_file(path) for path in files]
+    if len(parts) == 1:
+        return parts[0]
+    return JoinedFrames(f"{files[0].parent} ({files[0].name} to {files[-1].name})", parts)
+
+
+def ome_files(path: Path) -> list[Path]:
+    """Return, in order, all the files of the OME-TIFF image that this one is part of. Any other file is alone."""
     with _opened(path) as file:
-        series, count, page = file.series[0], len(file.pages), file.pages[0]
-        whole = len(file.series) == 1 and len(page.shape) == 2 and series.dataoffset is not None
-        count = series.size // page.size if whole else count  # ImageJ lists only the first page of a large file.
-        check_size(str(path), (count, *page.shape[:2]), page.dtype.itemsize)
-        layout = single if count == 1 else "sinograms" if sinogram_order else "frames"
-        if whole:
-            return MappedFrames(
-                path, series.dataoffset, (count, *page.shape), page.dtype.newbyteorder(file.byteorder), layout
-            )
-    return PagedFrames(str(path), [(path, index) for index in range(count)], layout)
+        xml = file.pages[0].description if file.pages[0].is_ome else ""
+    if "FileName" not in xml:
+        return [path]
+    from xml.etree import ElementTree
 
-
-def folder_frames(files: list[Path], sinogram_order: bool = False) -> Frames:
-    """Open files that hold one frame each, or as many as the first."""
-    with _opened(files[0]) as file:
-        pages = len(file.pages)
-    counts = [pages] * len(files)
-    for index, path in enumerate(files if pages > 1 else []):
-        with _opened(path) as file:
-            counts[index] = len(file.pages)
-    listed = [(path, page) for path, count in zip(files, counts, strict=True) for page in range(count)]
-    return PagedFrames(
-        f"{files[0].parent} ({files[0].name} to {files[-1].name})", listed, "sinograms" if sinogram_order else "frames"
-    )
-
-
-def open_folder(folder: Path, sinogram_order: bool, taken: list[Path]) -> RawScan:
-    """Find projections, flats and darks by name, here or one folder down. Files in `taken` are none of them."""
-    found: dict[str, list[Path]] = {"projections": [], "flats": [], "darks": []}
-    here = tiffs_in(folder)
-    below = [
-        path
-        for child in sorted(folder.iterdir())
-        if child.is_dir() and child.suffix != ".partial"
-        for path in tiffs_in(child)
-    ]
-    for path in here + below:
-        name = str(path.relative_to(folder)).lower()
-        if path.resolve() not in taken:
-            found[next((role for role, word in _ROLES.items() if word.search(name)), "projections")].append(path)
-    series: dict[tuple[Path, str], list[Path]] = {}
-    for path in found["projections"] or here:  # A sample may be called "white_beam".
-        series.setdefault((path.parent, re.sub(r"\d+", "#", path.stem)), []).append(path)
-    if len(series) > 1:  # A lone file, or a folder of our own slices, is not a series of projections.
-        series = {
-            key: paths for key, paths in series.items() if len(paths) > 1 and not (key[0] / "tomodsm.json").exists()
-        }
-    if len(series) != 1:
-        names = ", ".join(str(parent.relative_to(folder) / stem) for parent, stem in list(series)[:4]) or "none"
-        raise ValueError(
-            f"{folder} must hold one numbered series of TIFF projections, got {names}; give their own folder"
+    try:
+        planes = ElementTree.fromstring(xml).findall(".//{*}TiffData")
+    except ElementTree.ParseError as error:
+        raise ValueError(f"{path} has damaged OME metadata: {error}") from None
+    planes.sort(key=lambda plane: [int(plane.get(f"First{axis}", 0)) for axis in "TZ"])
+    names = dict.fromkeys(link.get("FileName", "") for plane in planes for link in plane.findall("{*}UUID"))
+    files = [path.with_name(Path(name).name) for name in names if name]
+    if len(files) < 2:  # It may have been renamed.
+        return [path]
+    if missing := [each.name for each in files if not each.exists()]:
+        raise FileNotFoundError(
+            f"{path} is an OME-TIFF in several files, and {missing[0]} is missing; put it beside it"
         )
-    (files,) = series.values()
-    _check_numbers(files)
-    flats, darks = (folder_frames(found[role]) if found[role] and found["projections"] else None for role in _ROLES)
-    return RawScan(folder, "TIFF folder", folder_frames(files, sinogram_order), flats, darks)
+    return files
 
 
-def tiffs_in(folder: Path) -> list[Path]:
-    """Return the TIFF files in the order of their numbers, which need not be zero-padded."""
-    files = [path for path in folder.iterdir() if path.suffix.lower() in SUFFIXES and not path.name.startswith(".")]
-    return sorted(files, key=lambda path: (re.sub(r"\d+", "#", path.stem), _numbers(path)))
+def is_our_volume(path: Path) -> bool:
+    with _opened(path) as file:
+        return "tomodsm" in _shaped(file.pages[0])
 
 
-def _numbers(path: Path) -> list[int]:
-    return [int(digits) for digits in re.findall(r"\d+", path.stem)]
+def is_in_colour(path: Path) -> bool:
+    with _opened(path) as file:
+        return bool(file.pages[0].samplesperpixel > 1 and file.pages[0].planarconfig == tifffile.PLANARCONFIG.CONTIG)
 
 
-def _check_numbers(files: list[Path]) -> None:
-    steps = np.diff(np.array([_numbers(path) for path in files], float), axis=0)
-    if (same := np.flatnonzero(~steps.any(1))).size:
-        raise ValueError(f"{files[same[0]]} and {files[same[0] + 1].name} have the same number; remove one")
-    if steps.size and (jumps := np.flatnonzero(steps[:, -1] > 1.5 * np.median(steps[:, -1]))).size:
-        log.warning("frames may be missing: the numbers jump after %s", files[jumps[0]].name)
+def _open_file(path: Path) -> Frames:
+    with _opened(path) as file:
+        first, listed = file.pages[0], len(file.pages)
+        if len(first.shape) != 2:
+            raise ValueError(f"{path} must hold grey frames, got pages of shape {first.shape}; save it without colour")
+        imagej = file.imagej_metadata or {}
+        if imagej.get("channels", 1) > 1 and imagej["channels"] != imagej.get("images"):
+            raise ValueError(f"{path} has {imagej['channels']} channels; save the one that holds the scan by itself")
+        # ImageJ lists only the first page of a large stack, and the rest follow it.
+        count = max(listed, imagej.get("images", 1), int(np.prod(_shaped(first).get("shape", 0))) // first.size)
+        check_size(str(path), (count, *first.shape), first.dtype.itemsize)
+        last, start = file.pages[listed - 1], first.dataoffsets[0]
+        in_a_row = first.is_final and last.dataoffsets[0] == start + (listed - 1) * first.nbytes
+        end = start + count * first.nbytes if in_a_row else last.dataoffsets[-1] + last.databytecounts[-1]
+        if end > file.filehandle.size or (count > listed and not in_a_row) or (count == listed and _lists_more(file)):
+            raise ValueError(f"{path} is cut short: it promises more frames than it holds; copy it again")
+        if in_a_row:
+            return MappedFrames(path, start, (count, *first.shape), first.dtype.newbyteorder(file.byteorder))
+        return PagedFrames(path, (count, *first.shape), first.dtype)
+
+
+def _shaped(page: Any) -> dict[str, Any]:
+    """Return the description that tifffile writes, if the page has one."""
+    try:
+        found = json.loads(page.description)
+    except ValueError:
+        return {}
+    return found if isinstance(found, dict) else {}
+
+
+def _lists_more(file: Any) -> bool:
+    """Return whether the last page that can be read points to another."""
+    file.filehandle.seek(file.pages.next_page_offset)
+    pointer = file.filehandle.read(file.tiff.offsetsize)
+    return len(pointer) < file.tiff.offsetsize or any(pointer)
 
 
 @contextmanager
@@ -138,9 +120,11 @@ def _opened(path: Path) -> Iterator[Any]:
     try:
         with tifffile.TiffFile(path) as file:
             if not file.pages:
-                raise ValueError(f"{path} holds no image")
+                raise ValueError(f"{path} holds no image, and may be cut short; copy it again")
             yield file
-    except (tifffile.TiffFileError, IndexError) as error:
-        raise ValueError(f"{path} is not a readable TIFF file: {error}") from None
+    except (tifffile.TiffFileError, IndexError, RuntimeError, struct.error) as error:
+        raise ValueError(f"{path} is not a readable TIFF file, and may be cut short: {error}") from None
     except ValueError as error:
-        raise ValueError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+        if str(path) in str(error):
+            raise
+        raise ValueError(f"{path}: {error}") from None

@@ -20,7 +20,8 @@ from tomodsm.numerics.arrays import Array
 Record = dict[str, Any]  # What `docs/files.md` describes; it has the volume's "shape" and "voxel_size".
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25
-_RECORD_FILE = "tomodsm.json"
+_ZARR_CHUNK = 1024
+RECORD_FILE = "tomodsm.json"
 
 
 class Volume(Protocol):
@@ -34,6 +35,9 @@ class Volume(Protocol):
     def read(self, index: int) -> Array: ...
 
     def record(self) -> Record: ...
+
+    def missing(self, record: Record) -> list[int]:
+        """Return the slices that have no storage, because they were not written or have since gone."""
 
 
 def volume_for(output: Path, path: Path) -> Volume:
@@ -50,12 +54,16 @@ def volume_for(output: Path, path: Path) -> Volume:
     return formats[output.suffix.lower()](path)
 
 
-def is_ours(folder: Path) -> bool:
-    """Return whether a folder holds nothing but a volume, so that replacing it loses nothing else."""
-    names = {path.name for path in folder.iterdir()}
-    if ".zattrs" in names:
-        return names <= {".zattrs", ".zgroup", "0"}
-    return all(name == _RECORD_FILE or Path(name).match("slice_*.tif") for name in names)
+def strangers_in(folder: Path) -> list[str]:
+    """Return the names in a folder that no record of ours lists. Replacing the folder would lose them."""
+    volume = _Zarr(folder) if (folder / ".zattrs").exists() else _Folder(folder)
+    try:
+        listed = volume.files(volume.record())
+    except (OSError, ValueError, KeyError, TypeError):
+        listed = set()
+    return sorted(
+        str(path.relative_to(folder)) for path in folder.rglob("*") if not path.is_dir() and path not in listed
+    )
 
 
 def _write_at(path: Path, offset: int, first: int, slices: Array) -> None:
@@ -71,24 +79,52 @@ def _tiff_options(record: Record) -> dict[str, Any]:
     return {"photometric": "minisblack", "resolution": (per_unit, per_unit), "resolutionunit": "none", "byteorder": "<"}
 
 
+def _imagej_description(record: Record, slices: int) -> str:
+    depth, unit = record["voxel_size"][0], record.get("unit", "pixel")
+    return f"ImageJ=1.11a\nimages={slices}\nslices={slices}\nunit={unit}\nspacing={depth!r}\nloop=false\n"
+
+
+def _all_if_short(path: Path, record: Record) -> list[int]:
+    """Return every slice of a volume in one file, if that file is gone or cut short."""
+    whole = path.is_file() and path.stat().st_size > 4 * math.prod(record["shape"])
+    return [] if whole else list(range(record["shape"][0]))
+
+
 @dataclass(frozen=True)
 class _Tiff:
+    """A classic TIFF, since ImageJ reads no BigTIFF. Past 4 GB it lists its first page alone, as ImageJ's own do."""
+
     path: Path
 
     def create(self, record: Record) -> None:
         shape = tuple(record["shape"])
-        big = 4 * math.prod(shape) + 512 * shape[0] > _CLASSIC_TIFF_BYTES
-        metadata = {"axes": "ZYX", "tomodsm": record}
-        tifffile.imwrite(self.path, shape=shape, dtype="<f4", bigtiff=big, metadata=metadata, **_tiff_options(record))
+        one_page = 4 * math.prod(shape) + 512 * shape[0] > _CLASSIC_TIFF_BYTES
+        shaped = {"shape": shape, "axes": "ZYX", "tomodsm": record} | ({"truncated": True} if one_page else {})
+        imagej = _imagej_description(record, shape[0])
+        # There are two descriptions. ImageJ takes the last, which tifffile lets us write only over one of its own.
+        tifffile.imwrite(
+            self.path, shape=shape[1:] if one_page else shape, dtype="<f4", description=json.dumps(shaped),
+            metadata={"room": " " * len(imagej)}, **_tiff_options(record),
+        )  # fmt: skip
+        with tifffile.TiffFile(self.path, mode="r+") as file:
+            file.pages[0].tags.getall("ImageDescription")[1].overwrite(imagej)
+        if one_page:
+            os.truncate(self.path, self._offset() + 4 * math.prod(shape))
 
     def write(self, first: int, slices: Array) -> None:
-        with tifffile.TiffFile(self.path) as file:
-            offset = file.pages[0].dataoffsets[0]
-        _write_at(self.path, offset, first, slices)
+        _write_at(self.path, self._offset(), first, slices)
 
     def read(self, index: int) -> Array:
+        shape = self.record()["shape"][1:]
+        offset = self._offset() + 4 * index * math.prod(shape)
+        return np.fromfile(self.path, "<f4", math.prod(shape), offset=offset).reshape(shape)
+
+    def missing(self, record: Record) -> list[int]:
+        return _all_if_short(self.path, record)
+
+    def _offset(self) -> int:
         with tifffile.TiffFile(self.path) as file:
-            return file.pages[index].asarray()
+            return int(file.pages[0].dataoffsets[0])
 
     def record(self) -> Record:
         with tifffile.TiffFile(self.path) as file:
@@ -117,6 +153,9 @@ class _Hdf5:
         with h5py.File(self.path, "r") as file:
             return file["volume"][index]
 
+    def missing(self, record: Record) -> list[int]:
+        return _all_if_short(self.path, record)
+
     def record(self) -> Record:
         with h5py.File(self.path, "r") as file:
             return json.loads(file.attrs["tomodsm"])
@@ -127,21 +166,30 @@ class _Folder:
     path: Path
 
     def create(self, record: Record) -> None:
-        self.path.mkdir()
-        with atomic(self.path / _RECORD_FILE) as file:
+        self.path.mkdir(exist_ok=True)
+        with atomic(self.path / RECORD_FILE) as file:
             file.write(json.dumps(record, indent=2).encode())
 
     def write(self, first: int, slices: Array) -> None:
         record = self.record()
         for index, image in enumerate(slices, first):
             with atomic(self._file(record, index)) as file:
-                tifffile.imwrite(file, image, **_tiff_options(record))
+                description = _imagej_description(record, 1)
+                tifffile.imwrite(file, image, description=description, metadata=None, **_tiff_options(record))
 
     def read(self, index: int) -> Array:
         return tifffile.imread(self._file(self.record(), index))
 
     def record(self) -> Record:
-        return json.loads((self.path / _RECORD_FILE).read_bytes())
+        return json.loads((self.path / RECORD_FILE).read_bytes())
+
+    def missing(self, record: Record) -> list[int]:
+        size = 4 * math.prod(record["shape"][1:])
+        files = [self._file(record, index) for index in range(record["shape"][0])]
+        return [index for index, path in enumerate(files) if not path.is_file() or path.stat().st_size < size]
+
+    def files(self, record: Record) -> set[Path]:
+        return {self.path / RECORD_FILE, *(self._file(record, index) for index in range(record["shape"][0]))}
 
     def _file(self, record: Record, index: int) -> Path:
         return self.path / f"slice_{range(*record['rows'])[index]:05d}.tif"
@@ -155,7 +203,7 @@ class _Zarr:
 
     def create(self, record: Record) -> None:
         group, shape = _zarr().open_group(self.path, mode="w", zarr_format=2), tuple(record["shape"])
-        chunks = (1, *(min(side, 1024) for side in shape[1:]))
+        chunks = (1, *(min(side, _ZARR_CHUNK) for side in shape[1:]))
         group.create_array(
             "0", shape=shape, dtype="<f4", chunks=chunks, chunk_key_encoding={"name": "v2", "separator": "/"}
         )
@@ -166,13 +214,28 @@ class _Zarr:
         )
 
     def write(self, first: int, slices: Array) -> None:
-        _zarr().open_array(self.path / "0", mode="r+", zarr_format=2)[first : first + len(slices)] = slices
+        # A chunk of zeros is written too, or it could not be told from one that has gone.
+        with _zarr().config.set({"array.write_empty_chunks": True}):
+            _zarr().open_array(self.path / "0", mode="r+", zarr_format=2)[first : first + len(slices)] = slices
 
     def read(self, index: int) -> Array:
         return _zarr().open_array(self.path / "0", mode="r", zarr_format=2)[index]
 
     def record(self) -> Record:
         return json.loads((self.path / ".zattrs").read_bytes())["tomodsm"]
+
+    def missing(self, record: Record) -> list[int]:
+        described = all((self.path / name).is_file() for name in (".zgroup", "0/.zarray"))
+        indices = range(record["shape"][0])
+        return [index for index in indices if not (described and all(map(Path.is_file, self._chunks(record, index))))]
+
+    def files(self, record: Record) -> set[Path]:
+        chunks = {path for index in range(record["shape"][0]) for path in self._chunks(record, index)}
+        return chunks | {self.path / name for name in (".zattrs", ".zgroup", "0/.zarray", "0/.zattrs")}
+
+    def _chunks(self, record: Record, index: int) -> list[Path]:
+        rows, columns = (range(math.ceil(side / _ZARR_CHUNK)) for side in record["shape"][1:])
+        return [self.path / f"0/{index}/{row}/{column}" for row in rows for column in columns]
 
 
 @contextmanager

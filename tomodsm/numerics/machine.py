@@ -1,14 +1,17 @@
 """What this process may use of the machine, and a thread pool that keeps to it."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_worker = threading.local()
 
 
 def cores() -> int:
@@ -17,22 +20,50 @@ def cores() -> int:
 
 
 def memory() -> float:
-    """Return the bytes of memory in the machine, or in its container if that has fewer."""
-    limits = [2.0**42]  # Where the system does not say, only the absurd is refused.
+    """Return the bytes of memory in the machine, or those that this job may use if they are fewer."""
+    limits = [2.0**42, *cgroup_limits()]  # Where the system does not say, only the absurd is refused.
     with suppress(AttributeError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with suppress(ImportError):
+        import resource
+
+        if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            limits.append(address_space)
     return min(limits)
 
 
+def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """Yield the memory limits of this process's control group and of those above it, where Slurm sets its own."""
+    try:
+        groups = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        groups = [["0", "", "/"]]
+    for _, controllers, name in groups:
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        # Version 1 has a tree for each controller, and version 2 one for all.
+        tree, file = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        group = Path(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):
+                yield int((root / "sys/fs/cgroup" / tree / folder / file).read_text())
+
+
 def threaded(function: Callable[[Item], Result], items: Sequence[Item], workers: int) -> Iterator[Result]:
-    """Yield the results in order. An error, or Ctrl-C, cancels the items not yet begun."""
+    """Yield the results in order. An error, or Ctrl-C, cancels the rest, and stops those that `check_cancelled`."""
     if min(workers, len(items)) <= 1:
         yield from map(function, items)
         return
-    pool = ThreadPoolExecutor(workers)
+    cancelled = threading.Event()
+    pool = ThreadPoolExecutor(workers, initializer=setattr, initargs=(_worker, "cancelled", cancelled))
     try:
         yield from pool.map(function, items)
     finally:
+        cancelled.set()
         pool.shutdown(cancel_futures=True)
+
+
+def check_cancelled() -> None:
+    """End a long task whose result is no longer wanted. Ctrl-C itself reaches only the main thread."""
+    if hasattr(_worker, "cancelled") and _worker.cancelled.is_set():
+        raise CancelledError

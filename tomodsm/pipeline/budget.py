@@ -10,7 +10,8 @@ from tomodsm.pipeline.options import Resources
 from tomodsm.reconstruction import TUNING_SLICES, working_memory
 from tomodsm.settings import Settings
 
-_INTERPRETER = 5e8  # Python, its libraries and the compiler.
+_INTERPRETER = 5.5e8  # Python, its libraries and the compiler, as measured on a first run.
+FIELD_BYTES = 48  # For each pixel of a frame, while flats are averaged.
 _MOST_SLICES_A_THREAD = 8  # Larger slabs are no faster, and more is lost with a kill.
 _MOST_STAGED = 2.5e8
 
@@ -24,13 +25,15 @@ class Budget:
     @classmethod
     def of(cls, frames: Frames, scan: Scan, grid: Grid, settings: Settings, resources: Resources) -> "Budget":
         views, rows, columns = frames.shape
-        free = resources.budget - min(_INTERPRETER, resources.budget / 3)
+        free = resources.budget - _INTERPRETER
         sinogram = views * columns * (2 * frames.dtype.itemsize + 4)
         a_slice, a_thread = sinogram + 4 * math.prod(grid.shape), working_memory(scan, grid, settings)
-        if (least := max(a_slice + a_thread, min(rows, TUNING_SLICES) * sinogram + 24 * rows * columns)) > free:
+        if (
+            least := max(a_slice + a_thread, min(rows, TUNING_SLICES) * sinogram + FIELD_BYTES * rows * columns)
+        ) > free:
             raise TooLargeError(
-                f"slices of {grid.shape[0]} x {grid.shape[1]} from {views} views need a budget of "
-                f"{(least + min(_INTERPRETER, least / 2)) / 1e6 + 1:,.0f}MB, got {resources.budget / 1e6:,.0f}MB; "
+                f"slices of {grid.shape[0]} x {grid.shape[1]} from {views} views need a memory budget of "
+                f"{(least + _INTERPRETER) / 1e6 + 1:,.0f}MB, got {resources.budget / 1e6:,.0f}MB; "
                 "raise --memory, or lower --size"
             )
         threads = min(resources.threads, int(free / (a_slice + a_thread)))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from tomodsm.checks import TooLargeError
 from tomodsm.io.scan import RawScan
-from tomodsm.io.volumes import is_ours
+from tomodsm.io.volumes import strangers_in
 from tomodsm.pipeline.workspace import Workspace
 
 
@@ -33,10 +33,12 @@ def check_replaceable(output: Path, allowed: bool) -> None:
         return
     if output.exists() and not allowed:
         raise FileExistsError(f"{output} exists; add --overwrite to replace it")
-    if output.is_dir() and not is_ours(output):
+    if output.is_dir() and (others := strangers_in(output)):
         raise FileExistsError(
-            f"{output} holds files that are not a volume's, and is never replaced; choose another output"
+            f"{output} holds {others[0]}, which no record of ours lists, so it is never replaced; choose another output"
         )
+    if output.is_dir() and output.suffix.lower() not in ("", ".zarr"):
+        raise FileExistsError(f"{output} is a folder, where a file is to be written; choose another output")
     if output.is_file() and output.suffix.lower() in ("", ".zarr"):
         raise FileExistsError(f"{output} is a file, where a folder is to be written; choose another output")
 

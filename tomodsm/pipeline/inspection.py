@@ -1,5 +1,7 @@
 """Looking at a scan before reconstructing all of it."""
 
+import logging
+import math
 import os
 from pathlib import Path
 
@@ -7,45 +9,53 @@ import numpy as np
 
 from tomodsm import checks
 from tomodsm.core.weights import Circle
-from tomodsm.geometry import Beam
+from tomodsm.geometry import Beam, Scan
 from tomodsm.io.angles import radians
 from tomodsm.io.pictures import save_sheet
 from tomodsm.io.reader import open_raw
 from tomodsm.io.scan import RawScan, Reading
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
+from tomodsm.pipeline.budget import FIELD_BYTES
 from tomodsm.pipeline.center import find_center
 from tomodsm.pipeline.options import Setup
 from tomodsm.pipeline.preparation import Fields, prepare
-from tomodsm.reconstruction import TUNING_SLICES, evenly, reconstruct
+from tomodsm.reconstruction import TUNING_SLICES, evenly, grid_for, reconstruct, working_memory
+from tomodsm.settings import DEFAULTS
+
+log = logging.getLogger("tomodsm.pipeline")
 
 AS_SAVED, AS_FOUND = Reading(), Setup()
+_TRIALS = 9
 
 
 def describe(path: str | os.PathLike[str], reading: Reading = AS_SAVED) -> str:
-    """Return what was found in a scan's files, reading none of its frames."""
+    """Return the role of everything in a scan's files, and what is unused."""
     scan = open_raw(Path(path), reading)
-    frames = scan.projections
-    lines = {
-        "format": scan.kind,
-        "projections": "{} views x {} rows x {} columns".format(*frames.shape) + f", {frames.dtype}: {frames.name}",
-        **{
-            role: f"{found.shape[0]}: {found.name}" if found else "none"
-            for role, found in (("flats", scan.flats), ("darks", scan.darks))
-        },
-    }
     try:
-        angles = radians(scan, reading)
+        return roles(scan, radians(scan, reading))
+    except ValueError as error:
+        return roles(scan, str(error))
+
+
+def roles(scan: RawScan, angles: Array | str) -> str:
+    """Return a line for each role. `angles` is in radians, or says why there are none."""
+    frames = scan.projections
+    if not isinstance(angles, str):
         source, missing = scan.angles.source if scan.angles else "", 180 * Circle.of(angles, np.pi).missing
         gaps = f", with {missing:.0f} degrees of the half turn missing" if missing >= 1 else ""
-        lines["angles"] = (
-            f"{len(angles)} from {np.degrees(angles[0]):g} to {np.degrees(angles[-1]):g} degrees{gaps}: {source}"
-        )
-    except ValueError as error:
-        lines["angles"] = str(error)
+        angles = f"{len(angles)} from {np.degrees(angles[0]):g} to {np.degrees(angles[-1]):g} degrees{gaps}: {source}"
+    lines = [
+        ("format", scan.kind),
+        ("projections", "{} views x {} rows x {} columns".format(*frames.shape) + f", {frames.dtype}: {frames.name}"),
+        ("flats", f"{scan.flats.shape[0]}: {scan.flats.name}" if scan.flats else "none"),
+        ("darks", f"{scan.darks.shape[0]}: {scan.darks.name}" if scan.darks else "none"),
+        ("angles", angles),
+    ]
     if scan.pixel_size:
-        lines["pixel size"] = f"{scan.pixel_size} (used only if given as --pixel-size)"
-    return "\n".join(f"{name:12} {value}" for name, value in lines.items())
+        lines.append(("pixel size", f"{scan.pixel_size} (used only if given as --pixel-size)"))
+    lines += [("unused", each) for each in scan.unused]
+    return "\n".join(f"{name:12} {value}" for name, value in lines)
 
 
 def load_sinograms(
@@ -55,9 +65,7 @@ def load_sinograms(
     scan = open_raw(Path(path), reading)
     views, count, columns = scan.projections.shape
     rows = np.array(setup.chosen_rows(count))
-    checks.fits(
-        f"{len(rows)} sinograms", 12.0 * len(rows) * views * columns, "choose fewer rows, or use reconstruct_file"
-    )
+    _check_fits(scan, f"{len(rows)} sinograms", 12.0 * len(rows) * views * columns, "choose fewer rows")
     fields, _, beam = sampled(
         scan, radians(scan, reading), setup, scan.projections.read(sample_rows(scan)), machine.cores()
     )
@@ -79,6 +87,10 @@ def save_center_sheet(
     if Path(sheet).suffix.lower() != ".png" or Path(sheet).resolve() in scan.all_files:
         raise ValueError(f"the sheet must be a .png file, and not part of the scan, got {sheet}")
     angles, columns = radians(scan, reading), scan.projections.shape[2]
+    planned = Scan.of(setup.beam(angles, setup.center), columns)
+    grid = grid_for(planned, setup.size, setup.voxel_size)
+    needed = working_memory(planned, grid, DEFAULTS) + 3 * 4.0 * _TRIALS * math.prod(grid.shape)
+    _check_fits(scan, f"{_TRIALS} trial slices of {grid.shape[0]} x {grid.shape[1]}", needed, "lower --size")
     fields, sample, beam = sampled(scan, angles, setup, scan.projections.read(sample_rows(scan)), machine.cores())
     sinogram, center = sample[sample.std((1, 2)).argmax()], float(beam.center or 0)
     if setup.rows is not None:
@@ -96,13 +108,22 @@ def save_center_sheet(
             width=0.5,
             alpha=8,  # One filter for all, or a worse centre would just be smoothed more.
         )
-        for trial in (center + step * np.arange(-4, 5)).tolist()
+        for trial in (center + step * (np.arange(_TRIALS) - _TRIALS // 2)).tolist()
         if 0 <= trial <= columns - 1
     }
     shown = np.any(list(trials.values()), axis=0)
     box = np.ix_(shown.any(1), shown.any(0)) if shown.any() else ...
     save_sheet(Path(sheet), {title: image[box] for title, image in trials.items()}, 3, inches=5)
     return center
+
+
+def _check_fits(scan: RawScan, what: str, size: float, fix: str) -> None:
+    """Refuse a job that does not fit beside the flats and the sample rows, before any of it is read."""
+    views, rows, columns = scan.projections.shape
+    sample = 12.0 * min(rows, TUNING_SLICES) * views * columns + FIELD_BYTES * rows * columns * (not scan.logged)
+    checks.fits(f"{what}, from frames of {rows} x {columns},", size + sample, f"{fix}, or crop or bin the scan")
+    for unused in scan.unused:
+        log.warning("unused: %s", unused)
 
 
 def sample_rows(scan: RawScan) -> Array:
@@ -115,7 +136,10 @@ def sampled(scan: RawScan, angles: Array, setup: Setup, raw: Array, workers: int
     rows = sample_rows(scan)
     fields = Fields.of(scan, raw, rows)
     sinograms, repaired = prepare(raw, fields.take(rows), setup.rings, workers)
-    if repaired.sum() > 0.5 * sinograms.size:
+    unwritten = np.count_nonzero(~raw.any(axis=(1, 2))) if raw.any() and not scan.logged else 0
+    if unwritten:
+        log.warning("%d of the %d frames hold only zeros, as when a scan is aborted", unwritten, len(raw))
+    if repaired.sum() > 0.5 * sinograms.size * (1 + unwritten / len(raw)):
         raise ValueError(
             f"most values of {scan.projections.name} are not finite or not above the darks; "
             "check --darks, or add --logged if they are line integrals"

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from typing import Literal
 
 from tomodsm import backends, checks
 from tomodsm.geometry import Beam, FanBeam, ParallelBeam
@@ -33,6 +34,8 @@ class Setup:
         In the unit of the pitch. By default, one detector pixel at the axis.
     backend
         The back-projector: native (which auto means), tomopy or astra.
+    unit
+        The unit of the pitch, for viewers such as ImageJ. By default mm, if a pitch is given.
     """
 
     center: float | None = None
@@ -44,9 +47,12 @@ class Setup:
     size: int | None = None
     voxel_size: float | None = None
     backend: str = "auto"
+    unit: Literal["m", "cm", "mm", "um", "nm"] | None = None
 
     def __post_init__(self) -> None:
         backends.named(self.backend)
+        if self.unit not in (None, "m", "cm", "mm", "um", "nm"):
+            raise ValueError(f"--unit must be m, cm, mm, um or nm, got {self.unit!r}")
         if (self.source_origin is None) != (self.origin_detector is None):
             raise ValueError("a fan beam needs both --source-origin and --origin-detector, got only one")
 
@@ -78,8 +84,8 @@ class Resources:
     Parameters
     ----------
     memory
-        The budget, such as 2GB or 500MB; on a cluster, for each task. By default half the
-        machine's memory, up to 8GB.
+        The budget, such as 2GB or 500MB; on a cluster, for each task. By default half of
+        what the machine or the job's cgroup allows, up to 8GB.
     workers
         Threads. By default every core that the process may use, or one for each task on a cluster.
     scheduler

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tomodsm.io.fields import levels, mean_dark, mean_flat
 from tomodsm.io.scan import RawScan
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
 
 log = logging.getLogger("tomodsm.pipeline")
 
+_BRIGHT_AIR = 0.8  # Of the mean counts. Air is brighter than that even under a beam that fades toward its edges.
 _DARKEST = 0.5  # Counts. A ray with none is darker than one with a single count, but not infinitely so.
 _ONE_COUNT = 1e-4  # Of the beam, where the data are not whole counts: about what a 16-bit camera resolves.
 _BRIGHT = 20  # Counts. Beside so many, chance gives none once in a billion rays.
@@ -30,10 +32,17 @@ class Fields:
         """`sample` is the raw (view, row, column) counts of those `rows`, in case there is no flat."""
         if scan.logged:
             return cls(None, None)
-        dark = scan.darks.mean() if scan.darks else np.zeros(scan.projections.shape[1:], np.float32)
-        flat = scan.flats.mean() if scan.flats else None
+        beam = float(levels(scan.flats).max() if scan.flats else np.quantile(np.nan_to_num(sample[:, 0]), 0.99))
+        dark = mean_dark(scan.darks, beam) if scan.darks else np.zeros(scan.projections.shape[1:], np.float32)
+        flat = mean_flat(scan.flats, dark) if scan.flats else None
+        counts = sample[:: 1 + len(sample) // 64] - dark[rows]
         if flat is None or not flat.any():  # Some beamlines save one frame of zeros for none.
-            flat = dark + _open_beam(sample[:: 1 + len(sample) // 64] - dark[rows], scan)
+            flat = dark + _open_beam(counts, scan)
+        elif np.ptp(flat) == 0 and flat.max() <= 1 and _air_level(counts) < _BRIGHT_AIR * np.nanmean(counts):
+            raise ValueError(
+                f"the flats of {scan.path} are a placeholder, all {flat.max():g}, and its edges are not bright as air "
+                "would be; add --logged if it holds line integrals, or give real flats with --flats"
+            )
         elif not (flat > dark).any():
             raise ValueError(
                 f"the flats of {scan.path} are nowhere above its darks; give others with --flats and --darks"
@@ -95,13 +104,18 @@ def _is_lone(unlit: Array, bright: Array) -> Array:
     return lone & unlit
 
 
-def _open_beam(counts: Array, scan: RawScan) -> np.float32:
-    """Return the counts in air, from the brighter end of the detector."""
+def _air_level(counts: Array) -> float:
+    """Return the (view, row, column) counts at the brighter end of the detector."""
     counts, band = np.nan_to_num(counts, posinf=0, neginf=0), max(counts.shape[2] // 32, 1)
-    level = max(np.median(counts[..., :band]), np.median(counts[..., -band:]))
+    written = counts[(counts > 0).any(axis=(1, 2))] if (counts > 0).any() else counts
+    return float(max(np.median(written[..., :band]), np.median(written[..., -band:])))
+
+
+def _open_beam(counts: Array, scan: RawScan) -> np.float32:
+    counts, level = np.nan_to_num(counts, posinf=0, neginf=0), _air_level(counts)
     if not counts.any():
         raise ValueError(f"{scan.projections.name} holds only zeros; check the file, or name other frames with --data")
-    if not level > 0.8 * counts.mean() or level <= 0:
+    if not level > _BRIGHT_AIR * counts.mean() or level <= 0:
         raise ValueError(
             f"{scan.path} has no flats, and its edges are not bright as air would be; "
             "add --flats, or --logged if it holds line integrals"

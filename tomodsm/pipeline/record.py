@@ -14,7 +14,7 @@ from tomodsm.geometry import Grid, Scan
 from tomodsm.io.scan import RawScan, Reading
 from tomodsm.io.volumes import Record
 from tomodsm.pipeline.options import Setup
-from tomodsm.pipeline.workspace import FORMAT_VERSION
+from tomodsm.pipeline.workspace import FORMAT_VERSION, METHOD_VERSION
 from tomodsm.settings import Settings
 
 
@@ -30,13 +30,18 @@ def request_of(scan: RawScan, reading: Reading, setup: Setup, settings: Settings
     }
 
 
-def check_same(earlier: dict[str, Any], request: dict[str, Any], where: Path) -> None:
-    changes = [
+def differences(earlier: dict[str, Any], request: dict[str, Any]) -> list[str]:
+    """Return what has changed. An option that an earlier release did not have was at its default."""
+    earlier = _defaults() | earlier
+    return [
         "the input has changed" if name == "input" else f"{_flag(name)} was {earlier.get(name)} and is now {value}"
         for name, value in request.items()
         if earlier.get(name) != value
     ]
-    if changes:
+
+
+def check_same(earlier: dict[str, Any], request: dict[str, Any], where: Path) -> None:
+    if changes := differences(earlier, request):
         raise ValueError(
             f"cannot resume {where}: {', '.join(changes)}; run it as before, or start again with --overwrite"
         )
@@ -44,20 +49,27 @@ def check_same(earlier: dict[str, Any], request: dict[str, Any], where: Path) ->
 
 def record_of(raw: RawScan, request: dict[str, Any], scan: Scan, grid: Grid, rows: range, settings: Settings) -> Record:
     chosen = {**request, "center": scan.center, **_settings(settings)}
-    usual = {**vars(Reading()), **vars(Setup()), **vars(Settings())}
+    usual = _defaults()
     flags = [_argument(name, chosen[name]) for name in usual if chosen[name] != usual[name]]
     return {
         "format_version": FORMAT_VERSION,
         "tomodsm_version": __version__,
+        "method_version": METHOD_VERSION,
         "input": str(raw.path),
+        "unused": raw.unused,
         "shape": [len(rows), *grid.shape],
         "rows": [rows.start, rows.stop, rows.step],
         "voxel_size": [rows.step * scan.pixel, grid.voxel * scan.pixel, grid.voxel * scan.pixel],
+        "unit": request["unit"] or ("pixel" if request["pixel_size"] == 1 else "mm"),
         "center": scan.center,
         "settings": _settings(settings),
         "command": shlex.join(["tomodsm", "recon", str(raw.path), *flags]),
         "request": request,
     }
+
+
+def _defaults() -> dict[str, Any]:
+    return {**vars(Reading()), **vars(Setup()), **vars(Settings())}
 
 
 def _reading(reading: Reading) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import errno
 import logging
 import math
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -17,15 +18,16 @@ from tomodsm.io.durable import atomic
 from tomodsm.io.pictures import save_sheet
 from tomodsm.io.reader import open_raw
 from tomodsm.io.scan import RawScan, Reading
-from tomodsm.io.volumes import Record, volume_for
+from tomodsm.io.volumes import Record, Volume, volume_for
 from tomodsm.pipeline import destination
 from tomodsm.pipeline.budget import Budget
 from tomodsm.pipeline.executors import Executor, Task, executor
-from tomodsm.pipeline.inspection import AS_FOUND, AS_SAVED, sample_rows, sampled
+from tomodsm.pipeline.inspection import AS_FOUND, AS_SAVED, roles, sample_rows, sampled
 from tomodsm.pipeline.options import Resources, Setup
-from tomodsm.pipeline.record import check_same, record_of, request_of
+from tomodsm.pipeline.preparation import Fields
+from tomodsm.pipeline.record import check_same, differences, record_of, request_of
 from tomodsm.pipeline.tasks import Slabs, Source
-from tomodsm.pipeline.workspace import Workspace, finished, remaining, remove
+from tomodsm.pipeline.workspace import METHOD_VERSION, Workspace, remove
 from tomodsm.reconstruction import grid_for, tune
 from tomodsm.settings import DEFAULTS, Settings, changed
 
@@ -36,7 +38,10 @@ _THIS_MACHINE = Resources()
 
 @dataclasses.dataclass(frozen=True)
 class Result:
-    """What a run made. `repaired` counts pixels, and is None if the output was finished already."""
+    """What a run made. `repaired` counts pixels, and is None if the output was finished already.
+
+    `roles` says what was read as what, as `describe` does.
+    """
 
     output: Path
     preview: Path
@@ -44,6 +49,7 @@ class Result:
     center: float
     settings: Settings
     repaired: int | None
+    roles: str = ""
 
 
 def reconstruct_file(
@@ -75,7 +81,7 @@ def reconstruct_file(
     output = Path(os.path.abspath(output))  # noqa: PTH100  (Unlike `resolve`, it keeps a link's own name.)
     job = _Job(open_raw(Path(path), reading), output, reading, setup, changed(settings, {}), resources)
     workspace = job.workspace
-    if resume and not workspace.volume.exists() and (record := job.finished_record()):
+    if resume and not workspace.has_volume and (record := job.finished_record()):
         if workspace.folder.exists():
             with workspace.locked():
                 workspace.discard()
@@ -90,19 +96,19 @@ def reconstruct_file(
     destination.check_replaceable(output, overwrite)
     if not earlier and not overwrite and job.preview.exists():
         raise FileExistsError(f"{job.preview} exists; add --overwrite to replace it")
+    if earlier and earlier.get("method_version") != METHOD_VERSION:
+        log.warning("the unfinished run is from another version of the method, so all its slices are made again")
+        earlier = None
     with executor(resources.scheduler) as execute, workspace.locked():
         try:
-            if not earlier:
-                workspace.begin(job.request)
-            return job.run(execute, progress)
-        except BaseException as error:
-            if not workspace.folder.exists():
+            job.workspace = workspace.resumed(earlier) if earlier else workspace.begin(job.request)
+            return job.run(execute, overwrite, progress)
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 raise
-            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                raise OSError(
-                    f"cannot write {workspace.folder}: {error.strerror}; make room, then add --resume"
-                ) from error
-            if isinstance(error, (ValueError, ImportError)) and not finished(workspace.done):
+            raise OSError(f"cannot write {workspace.folder}: {error.strerror}; make room, then add --resume") from error
+        except (ValueError, ImportError):
+            if not job.workspace.finished(workspace.done):
                 workspace.discard()  # The options must change, so there is nothing to resume.
             raise
 
@@ -113,37 +119,52 @@ class _Job:
     ) -> None:
         self.raw, self.output, self.setup, self.settings, self.resources = raw, output, setup, settings, resources
         self.workspace, self.preview = Workspace.of(output), destination.preview_of(output)
-        self.volume = volume_for(output, self.workspace.volume)
+        volume_for(output, output)  # Refuses a format that we cannot write.
         self.angles, self.rows = radians(raw, reading), setup.chosen_rows(raw.projections.shape[1])
         self.request = request_of(raw, reading, setup, settings)
         destination.check_apart(output, raw)
         self._plan(setup.center)
 
+    @property
+    def volume(self) -> Volume:
+        return volume_for(self.output, self.workspace.volume)
+
     def finished_record(self) -> Record | None:
-        """Return the output's record, if it is the finished result of this very request."""
+        """Return the output's record, if it is the whole result of this very request."""
+        volume = volume_for(self.output, self.output)
         try:
-            record = volume_for(self.output, self.output).record()
+            record = volume.record()
+            is_same = not differences(record["request"], self.request)
+            # Zarr left out chunks of zeros before records had a method's version.
+            is_checked = "method_version" in record or self.output.suffix.lower() != ".zarr"
+            return record if is_same and not (is_checked and volume.missing(record)) else None
         except (OSError, ValueError, KeyError, TypeError):
             return None
-        return record if record.get("request") == self.request else None
 
     def result(self, record: Record, repaired: int | None) -> Result:
         tuned = Settings(**record["settings"] | {"support": self.settings.support})
-        return Result(self.output, self.preview, tuple(record["shape"]), record["center"], tuned, repaired)
+        shape, center = tuple(record["shape"]), record["center"]
+        return Result(self.output, self.preview, shape, center, tuned, repaired, roles(self.raw, self.angles))
 
-    def run(self, execute: Executor, progress: bool) -> Result:
+    def run(self, execute: Executor, overwrite: bool, progress: bool) -> Result:
         def do(task: Task, folder: Path, count: int, most: int, **labels: Any) -> None:
-            parts = remaining(folder, count, most)
+            parts = workspace.remaining(folder, count, most)
             with tqdm(total=count, initial=count - sum(map(len, parts)), disable=not progress, **labels) as bar:
                 for part in execute(task, parts):
                     bar.update(len(part))
 
         workspace, frames = self.workspace, self.raw.projections
-        record, source = workspace.load("record"), self._source()
+        for unused in self.raw.unused:
+            log.warning("unused: %s", unused)
+        record, source = self._surviving_record(), self._source()
         self._check_room(source)
         if source.staged is not None:
             do(source.stage, workspace.staged, frames.shape[0], self.budget.views, desc="reading", unit="view")
-        result = self.result(record or self._choose(source), 0)
+        record = record or self._choose(source)
+        if not self.raw.logged and not workspace.fields.exists():
+            rows = sample_rows(self.raw)
+            self._save(Fields.of(self.raw, source.read(rows), rows))
+        result = self.result(record, 0)
         self._plan(result.center)
         log.info("center %g, %s", result.center, result.settings)
         options: dict[str, Any] = {
@@ -155,14 +176,40 @@ class _Job:
         beam = self.setup.beam(self.angles, result.center)
         slabs = Slabs(source, self.volume, self.rows, beam, self.setup.rings, self.raw.logged, options)
         do(slabs, workspace.done, len(self.rows), self.budget.slices, desc="reconstructing", unit="slice")
+        if gone := self.volume.missing(record):
+            raise FileNotFoundError(f"{len(gone)} slices have gone from {workspace.folder}; run again with --resume")
         repaired = self._count_repairs()
-        middle = len(self.rows) // 2
-        save_sheet(
-            self.preview, {f"{self.raw.path.name}, row {self.rows[middle]}": self.volume.read(middle)}, 1, inches=8
-        )
+        self._save_preview()
+        destination.check_replaceable(self.output, overwrite)  # Again, as the run may have taken hours.
         workspace.finish(self.output)
         workspace.discard()
         return dataclasses.replace(result, repaired=repaired)
+
+    def _surviving_record(self) -> Record | None:
+        """Return what an earlier attempt chose, and mark the slices that have since gone as not done."""
+        record, every = self.workspace.load("record"), set(range(len(self.rows)))
+        try:
+            gone = set(self.volume.missing(record)) if record and self.volume.record() == record else every
+        except (OSError, ValueError, KeyError, IndexError):
+            gone = every
+        if count := self.workspace.forget(gone):
+            log.warning("%d finished slices have gone from %s, and are made again", count, self.workspace.folder)
+        if record and gone == every:
+            remove(self.volume.path)
+            self.volume.create(record)
+        return record
+
+    def _save(self, fields: Fields) -> None:
+        if fields.flat is not None and fields.dark is not None:
+            with atomic(self.workspace.fields) as file:
+                np.save(file, np.stack([fields.flat, fields.dark]))
+
+    def _save_preview(self) -> None:
+        middle = len(self.rows) // 2
+        title = f"{self.raw.path.name}, row {self.rows[middle]}"
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # A name may be in any script.
+            save_sheet(self.preview, {title: self.volume.read(middle)}, 1, inches=8)
 
     def _plan(self, center: float | None) -> None:
         self.scan = Scan.of(self.setup.beam(self.angles, center), self.raw.projections.shape[2])
@@ -172,13 +219,13 @@ class _Job:
     def _source(self) -> Source:
         frames, slab = self.raw.projections, self.budget.slices
         again_and_again = len(self.rows) > 2 * slab and frames.rows_at_once > 2 * slab * self.rows.step
-        staged = again_and_again or bool(finished(self.workspace.staged))
+        staged = again_and_again or bool(self.workspace.finished(self.workspace.staged))
         return Source(frames, self.workspace, np.union1d(self.rows, sample_rows(self.raw)) if staged else None)
 
     def _check_room(self, source: Source) -> None:
         views, _, columns = source.frames.shape
-        slices = sum(map(len, remaining(self.workspace.done, len(self.rows), len(self.rows))))
-        unread = sum(map(len, remaining(self.workspace.staged, views, views)))
+        slices = sum(map(len, self.workspace.remaining(self.workspace.done, len(self.rows), len(self.rows))))
+        unread = sum(map(len, self.workspace.remaining(self.workspace.staged, views, views)))
         staging = 0 if source.staged is None else unread * len(source.staged) * columns * source.frames.dtype.itemsize
         destination.check_room(self.workspace.folder, 4.0 * slices * math.prod(self.grid.shape) + staging)
 
@@ -190,9 +237,7 @@ class _Job:
         self._plan(beam.center)
         self._check_room(source)
         tuned = tune(sinograms, beam, shape=self.setup.size, voxel_size=self.setup.voxel_size, settings=self.settings)
-        if fields.flat is not None and fields.dark is not None:
-            with atomic(self.workspace.folder / "fields.npy") as file:
-                np.save(file, np.stack([fields.flat, fields.dark]))
+        self._save(fields)
         record = record_of(self.raw, self.request, self.scan, self.grid, self.rows, tuned)
         remove(self.volume.path)
         self.volume.create(record)
@@ -201,7 +246,7 @@ class _Job:
 
     def _count_repairs(self) -> int:
         repairs = np.zeros(len(self.rows), int)
-        for part, path in finished(self.workspace.done).items():
+        for part, path in self.workspace.finished(self.workspace.done).items():
             repairs[part.start : part.stop] = np.loadtxt(path, int)
         if (dead := np.flatnonzero(repairs == len(self.angles) * self.scan.columns)).size:
             log.warning(

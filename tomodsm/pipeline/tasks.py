@@ -11,7 +11,7 @@ from tomodsm.io.frames import Frames
 from tomodsm.io.volumes import Volume
 from tomodsm.numerics.arrays import Array
 from tomodsm.pipeline.preparation import Fields, prepare
-from tomodsm.pipeline.workspace import Workspace, finished, name_of
+from tomodsm.pipeline.workspace import Workspace
 from tomodsm.reconstruction import reconstruct
 
 
@@ -29,7 +29,7 @@ class Source:
 
     def stage(self, views: range) -> None:
         raw = self.frames.read(np.asarray(self.staged), views)
-        with atomic(self.workspace.staged / f"{name_of(views)}.npy") as file:
+        with atomic(self.workspace.file_for(self.workspace.staged, views)) as file:
             np.save(file, np.ascontiguousarray(raw.swapaxes(0, 1)))
 
     def read(self, rows: Array) -> Array:
@@ -37,7 +37,9 @@ class Source:
             return self.frames.read(rows)
         views, _, columns = self.frames.shape
         out, places = np.empty((len(rows), views, columns), self.frames.dtype), np.searchsorted(self.staged, rows)
-        for part, path in finished(self.workspace.staged).items():
+        if self.workspace.remaining(self.workspace.staged, views, views):
+            raise FileNotFoundError(f"frames have gone from {self.workspace.staged}; run again with --resume")
+        for part, path in self.workspace.finished(self.workspace.staged).items():
             out[:, part.start : part.stop] = np.load(path, mmap_mode="r")[places]
         return out.swapaxes(0, 1)
 
@@ -54,8 +56,8 @@ class Slabs:
 
     def __call__(self, slices: range) -> None:
         workspace, rows = self.source.workspace, np.array(self.rows[slices.start : slices.stop])
-        fields = Fields(None, None) if self.logged else Fields(*np.load(workspace.folder / "fields.npy", mmap_mode="r"))
-        sinograms, repaired = prepare(self.source.read(rows), fields.take(rows), self.rings, self.options["workers"])
+        fields = Fields(None, None) if self.logged else Fields(*np.load(workspace.fields, mmap_mode="r")[:, rows])
+        sinograms, repaired = prepare(self.source.read(rows), fields, self.rings, self.options["workers"])
         self.volume.write(slices.start, reconstruct(sinograms, self.beam, **self.options))
-        with atomic(workspace.done / name_of(slices)) as file:
+        with atomic(workspace.file_for(workspace.done, slices)) as file:
             np.savetxt(file, repaired, "%d")

@@ -1,29 +1,41 @@
 """The folder `<output>.partial`, where a run keeps everything until it is finished.
 
-request.json    what was asked for; a resumed run must ask for the same
-record.json     the centre and settings that were then chosen
-unfinished      the volume, under a name that no viewer will open
-staged/         raw frames regrouped by rows, as FIRST-STOP.npy for ranges of views
-done/           a file FIRST-STOP for each finished range of slices, holding its count of repairs
+request.json     what was asked for, which a resumed run must ask for too; the run's name; the method's version
+record.json      the centre and settings that were then chosen
+fields.npy       the mean flat and dark
+unfinished-RUN   the volume, under a name that no viewer will open
+staged/          raw frames regrouped by rows, as FIRST-STOP.RUN for ranges of views
+done/            a file FIRST-STOP.RUN for each finished range of slices, holding its count of repairs
+
+All that a task writes bears its run's name. So a task left over from a cancelled run cannot touch the next.
 """
 
 import json
+import logging
+import re
 import shutil
 import sys
+import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from tomodsm.io.durable import atomic
 
+log = logging.getLogger("tomodsm.pipeline")
+
 FORMAT_VERSION = 1
+METHOD_VERSION = 2  # Raise it whenever the same request would give other slices. A run that has none has 1.
+
+_OURS = re.compile(r"lock|(request|record)\.json|fields\.npy|unfinished(-\w+)?|staged|done|replaced|\..*")
 
 
 @dataclass(frozen=True)
 class Workspace:
     folder: Path
+    run: str = ""
 
     @classmethod
     def of(cls, output: Path) -> "Workspace":
@@ -31,7 +43,11 @@ class Workspace:
 
     @property
     def volume(self) -> Path:
-        return self.folder / "unfinished"
+        return self.folder / f"unfinished-{self.run}"
+
+    @property
+    def fields(self) -> Path:
+        return self.folder / "fields.npy"
 
     @property
     def staged(self) -> Path:
@@ -41,34 +57,40 @@ class Workspace:
     def done(self) -> Path:
         return self.folder / "done"
 
+    @property
+    def has_volume(self) -> bool:
+        """Whether any run's unfinished volume is here."""
+        return any(self.folder.glob("unfinished*"))
+
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Keep a second run off the same output. The lock goes with the process, however it ends."""
-        if self.folder.exists() and not (self.folder / "lock").exists() and any(self.folder.iterdir()):
-            raise FileExistsError(f"{self.folder} is needed for the work, but holds something else; move it away")
         self.folder.mkdir(parents=True, exist_ok=True)
+        if others := [path.name for path in self.folder.iterdir() if not _OURS.fullmatch(path.name)]:
+            raise FileExistsError(f"{self.folder} is needed for the work, but holds {others[0]}; move that away")
         with (self.folder / "lock").open("w") as file:
-            if sys.platform != "win32":
-                import fcntl
+            self._lock(file)
+            try:
+                yield
+            finally:
+                # NFS and Windows cannot remove a file that is open, nor its folder.
+                file.close()
+                if not (self.folder / "request.json").exists():
+                    with suppress(OSError):
+                        (self.folder / "lock").unlink()
+                        self.folder.rmdir()
 
-                try:
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    raise FileExistsError(
-                        f"another run is writing {self.folder}; wait for it, or choose another output"
-                    ) from None
-                except OSError:  # Some cluster file systems have no locks.
-                    pass
-            yield
+    def begin(self, request: dict[str, Any]) -> "Workspace":
+        """Return the workspace of a new run."""
+        self.discard()
+        self.save("request", request | {"run": uuid.uuid4().hex[:12], "method_version": METHOD_VERSION})
+        return self.resumed(self.load("request") or {})
 
-    def begin(self, request: dict[str, Any]) -> None:
-        (self.folder / "request.json").unlink(missing_ok=True)  # First, so that a kill leaves nothing to resume.
-        for path in self.folder.iterdir():
-            if path.name != "lock":
-                remove(path)
-        self.staged.mkdir()
-        self.done.mkdir()
-        self.save("request", request)
+    def resumed(self, request: dict[str, Any]) -> "Workspace":
+        """Return the workspace of the run that saved this request."""
+        self.staged.mkdir(exist_ok=True)
+        self.done.mkdir(exist_ok=True)
+        return replace(self, run=request["run"])
 
     def save(self, name: str, content: dict[str, Any]) -> None:
         with atomic(self.folder / f"{name}.json") as file:
@@ -87,6 +109,28 @@ class Workspace:
             raise ValueError(f"{path} has format version {version}, and we read {FORMAT_VERSION}; upgrade tomodsm")
         return content
 
+    def file_for(self, folder: Path, part: range) -> Path:
+        return folder / f"{part.start}-{part.stop}.{self.run}"
+
+    def finished(self, folder: Path) -> dict[range, Path]:
+        """Return the ranges for which this run has a file in `staged` or `done`."""
+        return {range(*map(int, path.stem.split("-"))): path for path in folder.glob(f"[0-9]*-*.{self.run}")}
+
+    def remaining(self, folder: Path, count: int, most: int) -> list[range]:
+        """Return what is left of `range(count)`, in pieces of up to `most`."""
+        parts, position = [], 0
+        for done in [*sorted(self.finished(folder), key=lambda part: part.start), range(count, count)]:
+            parts += [range(first, min(first + most, done.start)) for first in range(position, done.start, most)]
+            position = max(position, done.stop)
+        return parts
+
+    def forget(self, slices: set[int]) -> int:
+        """Mark the ranges that hold any of these slices as not done. Return how many of the slices were."""
+        lost = {part: path for part, path in self.finished(self.done).items() if not slices.isdisjoint(part)}
+        for path in lost.values():
+            path.unlink()
+        return len({index for part in lost for index in part} & slices)
+
     def finish(self, output: Path) -> None:
         """Move the volume into place. What it replaces is kept until then."""
         for leftover in self.volume.rglob(".*.writing") if self.volume.is_dir() else []:
@@ -97,10 +141,29 @@ class Workspace:
         self.volume.replace(output)
 
     def discard(self) -> None:
-        (self.folder / "request.json").unlink(missing_ok=True)
-        for path in sorted(self.folder.iterdir(), key=lambda path: path.name == "lock"):
-            remove(path)
-        self.folder.rmdir()
+        """Remove all but the lock, which goes when it is released."""
+        (self.folder / "request.json").unlink(missing_ok=True)  # First, so that a kill leaves nothing to resume.
+        for path in self.folder.iterdir():
+            if path.name != "lock":
+                with suppress(OSError):  # A task of an earlier run may have it open. No run reads it again.
+                    remove(path)
+
+    def _lock(self, file: IO[str]) -> None:
+        try:
+            if sys.platform == "win32":
+                import msvcrt
+
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+            else:
+                import fcntl
+
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
+            raise FileExistsError(
+                f"another run is writing {self.folder}; wait for it, or choose another output"
+            ) from None
+        except OSError as error:  # Some cluster file systems have no locks.
+            log.warning("cannot lock %s (%s); take care that no other run writes this output", self.folder, error)
 
 
 def remove(path: Path) -> None:
@@ -108,21 +171,3 @@ def remove(path: Path) -> None:
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)
-
-
-def name_of(part: range) -> str:
-    return f"{part.start}-{part.stop}"
-
-
-def finished(folder: Path) -> dict[range, Path]:
-    """Return the ranges that have a file in the folder."""
-    return {range(*map(int, path.stem.split("-"))): path for path in folder.glob("[0-9]*-*")}
-
-
-def remaining(folder: Path, count: int, most: int) -> list[range]:
-    """Return what is left of `range(count)`, in pieces of up to `most`."""
-    parts, position = [], 0
-    for done in [*sorted(finished(folder), key=lambda part: part.start), range(count, count)]:
-        parts += [range(first, min(first + most, done.start)) for first in range(position, done.start, most)]
-        position = max(position, done.stop)
-    return parts

@@ -8,6 +8,7 @@ import numpy as np
 
 from tomodsm.core.domain import Domain, Support
 from tomodsm.geometry import Grid
+from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
 from tomodsm.refinement.misfit import Misfit, dot
 from tomodsm.refinement.projector import Projector
@@ -83,6 +84,7 @@ def _fista(problem: _Problem, start: Array, steps: int) -> Array:
     curvature, t = 0.6 * area, 1.0
     now = ahead = problem.state(start)
     for _ in range(steps):
+        machine.check_cancelled()
         gradient = problem.projector.adjoint(ahead[2]) + np.float32(area * dot(held, ahead[0] - start)) * held
         while True:
             new = problem.state(

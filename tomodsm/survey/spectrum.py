@@ -11,7 +11,7 @@ from tomodsm.survey.noise import Noise, ViewDifferences
 
 NEAR_NYQUIST = 0.35  # Cycles a pixel.
 _BANDS = 24  # Narrow at low frequencies, where the signal changes fastest.
-_BLOCKS = 48  # Across the detector, in which a shadow is looked for.
+_BLOCKS = 32  # Across the detector, in which a shadow is looked for.
 _SHADOW = 0.1  # Of a view's depth: where its shadow is taken to begin.
 _EDGE_SLOPE = 3  # The power of line integrals through sharp edges falls as this power of the frequency.
 _LAW_DOUBT = 0.5  # The share by which objects depart from that law, from band to band. More makes like slices differ.
@@ -95,9 +95,9 @@ def _windows(views: Array, noise: Noise) -> tuple[Array, float]:
     columns = views.shape[1]
     block = max(columns // _BLOCKS, 1)
     means = np.abs(views[:, : columns // block * block].reshape(len(views), -1, block).mean(axis=2))
-    inside = means > np.maximum(_SHADOW * means.max(axis=1, keepdims=True), 4 * noise.of_band(block))
+    inside = means > np.maximum(_SHADOW * means.max(axis=1, keepdims=True), 3 * noise.of_band(block))
     first, stop = block * inside.argmax(axis=1), columns - block * inside[:, ::-1].argmax(axis=1)
-    margin = block + 2  # The edge may lie anywhere in the next block.
+    margin = block + 1  # The edge may lie anywhere in the next block.
     left, right = np.maximum(first - margin, 0)[:, None], np.minimum(stop + margin, columns)[:, None]
     between = np.arange(1, columns)
     risen = np.minimum(between - left, right - between) / (fitted.WINDOW_RISE * (right - left))

@@ -8,7 +8,7 @@ from tomodsm.survey.statistics import ramp
 from tomodsm.survey.surveyor import Survey
 
 _CLEAR_FRINGE = 0.25, 0.75  # Between these strengths every view sees the fringe, and none takes it for the core.
-_HEAVY_FRINGE = 0.05, 0.15  # What holds such a share of the mass is the object itself, however faint.
+_HEAVY_FRINGE = 0.1, 0.2  # What holds such a share of the mass is the object itself, however faint.
 _TRUNCATED = 0.05  # Of the field's radius: an overhang that refinement must allow for.
 
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import tifffile
 from scans import (
-    CENTER,
     CONTROL,
     COUNTS,
     DARKS,
@@ -13,13 +12,14 @@ from scans import (
     FRAME_DEGREES,
     FRAMES,
     LOGGED,
+    assert_reads,
     exchange,
     nxtomo,
     save_h5,
     virtual,
 )
 
-from tomodsm.pipeline import Reading, Setup, describe, load_sinograms
+from tomodsm.pipeline import describe, load_sinograms
 
 BY_ROWS = {"axes": "y:theta:x"}
 APS = {
@@ -27,12 +27,6 @@ APS = {
     for k, v in {"rotation_start": 0.0, "rotation_step": 2.0, "num_angles": 90}.items()
 }
 EVEN = COUNTS / (FLATS[0] - 100.0) * 5e4 - 100 / (FLATS[0] - 100.0) * 5e4  # As from an even beam and no dark current.
-
-
-def assert_reads(path, rows=slice(None), **reading):
-    sinograms, beam = load_sinograms(path, Reading(**reading), Setup(center=CENTER))
-    np.testing.assert_allclose(sinograms, LOGGED.swapaxes(0, 1)[rows], atol=1e-4)
-    np.testing.assert_allclose(beam.angles, np.radians(DEGREES), atol=1e-6)
 
 
 @pytest.mark.parametrize(

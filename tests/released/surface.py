@@ -1,0 +1,41 @@
+"""The public names, signatures and flags. `python surface.py` under a release prints what must be pinned for it."""
+
+import inspect
+import json
+import re
+import subprocess
+import sys
+
+import tomodsm
+from tomodsm import examples, pipeline
+
+PHANTOMS = ("image", "sinogram", "noisy", "error", "HEAD", "four_shapes", "grains", "texture")
+
+
+def parameters(function):
+    found = inspect.signature(function).parameters.values()
+    return [[each.name, each.kind.name, _default(each.default)] for each in found]
+
+
+def _default(value):
+    return "required" if value is inspect.Parameter.empty else re.sub(r"\(.*", "()", repr(value))
+
+
+def surface():
+    found = {}
+    for module, names in ((tomodsm, None), (pipeline, None), (examples, None), (examples.phantoms, PHANTOMS)):
+        for name in names or module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            found[path] = parameters(value) if callable(value) else []
+            for method, function in inspect.getmembers(value, inspect.isfunction) if inspect.isclass(value) else []:
+                if method in ("as_options", "add", "image"):
+                    found[f"{path}.{method}"] = parameters(function)
+    flags = {}
+    for command in ("recon", "info", "center", "demo"):
+        text = subprocess.check_output([sys.executable, "-m", "tomodsm", command, "--help"], text=True)
+        flags[command] = sorted(set(re.findall(r"(?<![\w-])--?[a-z][a-z-]*", text)))
+    return {"names": found, "flags": flags}
+
+
+if __name__ == "__main__":
+    print(json.dumps(surface()))

@@ -1,0 +1,78 @@
+"""One flat or dark field from many frames, without the frames and pixels that do not belong."""
+
+import logging
+
+import numpy as np
+
+from tomodsm.io.frames import Frames
+from tomodsm.numerics.arrays import Array
+from tomodsm.survey.report import listed
+
+log = logging.getLogger("tomodsm.pipeline")
+
+_LIT_DARK = 0.05  # Of the beam. A dark that is so much brighter than the dimmest had the shutter open.
+_DIM_FLAT = 0.5  # Of the usual beam. Decay and top-up move it by far less between flats.
+_ZINGER_SIGMAS = 12  # Generous, since the noise is greater where the beam is brighter.
+_HARMLESS = 0.02  # Of the beam: a zinger below this leaves no ring that shows.
+
+
+def levels(frames: Frames) -> Array:
+    """Return each frame's median, from a few of its rows."""
+    rows = np.unique(np.arange(8) * frames.shape[1] // 8)
+    means = [np.median(np.nan_to_num(frames.read(rows, [index]))) for index in range(frames.shape[0])]
+    return np.array(means, float)
+
+
+def mean_dark(darks: Frames, beam: float) -> Array:
+    """Return the (row, column) mean. `beam` is the counts that a flat has in all."""
+    found = levels(darks)
+    lowest = found[found != 0].min() if found.any() else 0.0  # A frame of zeros was never written.
+    lit = found - lowest > _LIT_DARK * abs(beam - lowest)
+    darks = _without(darks, lit, "darks", "they are as bright as a flat or a projection")
+    darks = _without(darks, (found[~lit] == 0) & bool(lowest), "darks", "they hold only zeros")
+    return _mean(darks, "darks", abs(beam - lowest), np.float32(0), np.ones(darks.shape[0]))
+
+
+def mean_flat(flats: Frames, dark: Array) -> Array:
+    beams = levels(flats) - float(np.nanmean(dark))
+    usual = float(np.quantile(beams, 0.75, method="higher"))
+    if usual <= 0:
+        return _mean(flats, "flats", np.inf, dark, np.ones(len(beams)))
+    dim = beams < _DIM_FLAT * usual
+    flats = _without(flats, dim, "flats", "they have little or no beam")
+    return _mean(flats, "flats", usual, dark, beams[~dim] / beams[~dim].mean())
+
+
+def _without(frames: Frames, odd: Array, role: str, reason: str) -> Frames:
+    if not odd.any():
+        return frames
+    log.warning(
+        "left out %d of the %d %s, since %s: frame %s of %s",
+        odd.sum(), len(odd), role, reason, listed(np.flatnonzero(odd)), frames.name,
+    )  # fmt: skip
+    return frames.pick(np.flatnonzero(~odd))
+
+
+def _mean(frames: Frames, role: str, beam: float, dark: Array | np.float32, gains: Array) -> Array:
+    """Return the mean, but for a pixel's highest value where that is a zinger. `gains` is each frame's beam."""
+    count = frames.shape[0]
+    total, levelled = np.zeros(frames.shape[1:]), np.zeros(frames.shape[1:], np.float32)
+    highest = np.full(frames.shape[1:], -np.inf, np.float32)
+    with np.errstate(invalid="ignore"):
+        for frame, gain in zip(frames, gains, strict=True):
+            total += frame
+            scaled = (frame.astype(np.float32) - dark) / np.float32(gain)
+            levelled += scaled
+            np.maximum(highest, scaled, out=highest)
+        mean = (total / count).astype(np.float32)
+        if count < 2:
+            return mean
+        others = (levelled - highest) / np.float32(count - 1)
+        excess = highest - others
+        # The highest of a few values is typically one or two standard deviations above the rest.
+        typical = np.median(np.nan_to_num(excess.ravel()[:: 1 + excess.size // 100_000]))
+        zingers = excess > max(_ZINGER_SIGMAS * typical, _HARMLESS * beam)
+    if zingers.any():
+        log.warning("left out %d zingers in the %s", zingers.sum(), role)
+        mean[zingers] = (others + dark)[zingers]
+    return mean
