@@ -1,6 +1,6 @@
 """Fit the constants of `tomodsm/fitted.py`, on the samples of `inside.py` with another seed and other sizes.
 
-python benchmarks/fit.py [NAME ...]
+python benchmarks/fit.py [NAME ...]    (run it again from what it prints, until that stays the same)
 """
 
 import functools
@@ -10,52 +10,71 @@ from multiprocessing import Pool
 import inside
 import numpy as np
 import samples
+from scipy.optimize import minimize
 
 import tomodsm
 from tomodsm import fitted
 
 ONE_PASS = ("WINDOW_RISE", "STREAK_LENGTH", "GAMMA_SLOPE")
-JOBS = [(name, size) for name in samples.SAMPLES for size in (160, 320)]
-LEAST_GAIN = 0.003  # A constant moves only for more than this, so that it does not follow chance.
+VOLUMETRIC = ("ACROSS_SHARE",)
+SPREAD = 1.6  # Constants are tried within this factor of their present values.
+LEAST_GAIN = 0.003  # The constants move only for more than this, so that they do not follow chance.
+WORST = 1.03  # A score above this counts against the fit, beyond its share of the mean.
 
 
-def scores(cases, constants, refine):
+def scores(cases, constants, options):
     vars(fitted).update(constants)
-    middles = (tomodsm.reconstruct(case.data[2], case.angles, refine=refine, workers=1) for case in cases)
+    if options.get("volumetric"):
+        return [case.score(tomodsm.reconstruct(case.data, case.angles, workers=1, **options)) for case in cases]
+    middles = (tomodsm.reconstruct(case.data[2], case.angles, workers=1, **options) for case in cases)
     return [case.score(np.broadcast_to(image, case.truth.shape)) for case, image in zip(cases, middles, strict=True)]
 
 
-def loss(pool, cases, constants, refine):
-    """Return the root mean fourth power of the scores, in which a bad case counts for more than a good one."""
-    found = pool.map(functools.partial(scores, constants=constants, refine=refine), cases, 1)
-    return np.mean(np.power(found, 4)) ** 0.25
+def loss(scores):
+    return np.log(scores).mean() + 0.3 * np.sqrt(np.sum(np.maximum(scores - WORST, 0) ** 2))
 
 
-def fit(pool, cases, constants, names, refine):
-    """Move one constant at a time, by a large factor and then a small one, until none gains."""
-    best = loss(pool, cases, constants, refine)
-    for factor in (1.6, 1.25):
-        moved = True
-        while moved:
-            moved = False
-            for name in names:
-                for scale in (factor, 1 / factor):
-                    trial = constants | {name: float(f"{constants[name] * scale:.2g}")}
-                    if (value := loss(pool, cases, trial, refine)) < best - LEAST_GAIN:
-                        best, constants, moved = value, trial, True
-                        print(f"{best:.4f} with {name} = {trial[name]}", file=sys.stderr, flush=True)
-                        break
-    return constants
+def terms(point):
+    """Return the terms of a quadratic."""
+    extended = np.append(1, point)
+    return np.outer(extended, extended)[np.triu_indices(len(extended))]
+
+
+def fit(pool, cases, constants, names, options):
+    """Fit a quadratic to each case's score over scattered trials, and go to the least loss on those surfaces."""
+
+    def at(point):
+        return constants | {
+            name: float(f"{constants[name] * SPREAD**x:.2g}") for name, x in zip(names, point, strict=True)
+        }
+
+    def measured(point):
+        return np.concatenate(pool.map(functools.partial(scores, constants=at(point), options=options), cases, 1))
+
+    start = np.zeros(len(names))
+    trials = np.random.default_rng(0).uniform(-1, 1, (3 * len(terms(start)) // 2, len(names)))
+    surfaces = np.linalg.lstsq(
+        [terms(each) for each in trials], np.log([measured(each) for each in trials]), rcond=None
+    )[0]
+    best = minimize(lambda point: loss(np.exp(terms(point) @ surfaces)), start, bounds=[(-1, 1)] * len(names)).x
+    before, after = loss(measured(start)), loss(measured(best))
+    print(f"the loss goes from {before:.4f} to {after:.4f}", file=sys.stderr)
+    return at(best) if after < before - LEAST_GAIN else constants
 
 
 def main(wanted):
     constants = {name: value for name, value in vars(fitted).items() if name.isupper()}
     names = wanted or list(constants)
+    stages = [  # The constants, how to reconstruct, and the samples' sizes and slices.
+        (ONE_PASS, {}, (256, 128), 5),
+        (constants.keys() - {*ONE_PASS, *VOLUMETRIC}, {"refine": 15}, (224, 144), 5),
+        (VOLUMETRIC, {"refine": 15, "volumetric": True}, (128,), 10),
+    ]
     with Pool() as pool:
-        cases = pool.starmap(inside.cases, [(name, 1, size, 5) for name, size in JOBS], 1)
-        for refine in (0, 15):
-            if some := [name for name in names if (name in ONE_PASS) == (not refine)]:
-                constants = fit(pool, cases, constants, some, refine)
+        for among, options, sizes, slices in stages:
+            if some := [name for name in names if name in among]:
+                jobs = [(sample, 1, size, slices) for size in sizes for sample in samples.SAMPLES]
+                constants = fit(pool, pool.starmap(inside.cases, jobs, 1), constants, some, options)
     print("\n".join(f"{name} = {constants[name]}" for name in names))
 
 

@@ -26,8 +26,12 @@ SCANS = {  # Which of the views, photons a ray, and the scintillator's blur in p
 }
 HALF_TURN = np.linspace(0, np.pi, 360, endpoint=False)
 GAUSSIANS = (0, 0.3, 0.4, 0.5, 0.6, 0.75, 0.9, 1.1, 1.35, 1.65, 2, 2.5, 3.1, 3.8)
-END_SLICES = 2  # They are not scored, since the scintillator's blur is wrong there.
-METHODS = {"one pass": {}, "`refine=15`": {"refine": 15}}
+METHODS = {
+    "one pass": {},
+    "`refine=15`": {"refine": 15},
+    "volumetric": {"volumetric": True},
+    "volumetric, `refine=15`": {"volumetric": True, "refine": 15},
+}
 
 
 @dataclass
@@ -40,7 +44,8 @@ class Case:
     def scored(self, volume):
         size = volume.shape[-1]
         inside = np.hypot(*np.mgrid[:size, :size] - (size - 1) / 2) < (samples.RADIUS - 0.04) * size / 2
-        return volume[END_SLICES:-END_SLICES, inside].ravel()
+        ends = max(len(volume) // 3, 2)  # They lack neighbours, and the right blur.
+        return volume[ends:-ends, inside].ravel()
 
     def score(self, volume):
         return phantoms.error(self.scored(volume), self.scored(self.truth)) / self.fbp
@@ -74,7 +79,7 @@ def scores(name):
     """Return (scan, method) scores, for a seed and a size that the constants were not fitted on."""
     return [
         [case.score(tomodsm.reconstruct(case.data, case.angles, workers=1, **options)) for options in METHODS.values()]
-        for case in cases(name, seed=2, size=224, slices=8)
+        for case in cases(name, seed=2, size=192, slices=15)
     ]
 
 

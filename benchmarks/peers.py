@@ -27,11 +27,38 @@ def astra_sirt(sinogram, angles, size=None):
     return _parallel("SIRT", sinogram, angles, size, {"MinConstraint": 0}, iterations=100)
 
 
-def svmbir(sinogram, angles, sigma, cache):
+def sirt_steps(sinogram, angles, counts):
+    """Yield ASTRA's SIRT, with positivity, after each of these rising numbers of steps."""
+    beam, volume = (
+        astra.create_proj_geom("parallel", 1, sinogram.shape[1], angles),
+        astra.create_vol_geom(sinogram.shape[1]),
+    )
+    config = astra.astra_dict("SIRT")
+    config["ProjectorId"] = astra.create_projector("linear", beam, volume)
+    config["ProjectionDataId"] = astra.data2d.create("-sino", beam, sinogram)
+    config["ReconstructionDataId"] = astra.data2d.create("-vol", volume, 0)
+    config["option"] = {"MinConstraint": 0}
+    algorithm = astra.algorithm.create(config)
+    for more in np.diff(counts, prepend=0):
+        astra.algorithm.run(algorithm, int(more))
+        yield astra.data2d.get(config["ReconstructionDataId"])
+
+
+def svmbir(stack, angles, weights, sharpness, cache):
+    """With its 3D prior. `stack` and `weights` are (slice, view, column)."""
     import svmbir
 
-    image = svmbir.recon(sinogram[:, None], angles, sigma_y=sigma, verbose=0, svmbir_lib_path=cache)[0]
-    return image.T
+    options = {"weights": weights.swapaxes(0, 1), "sharpness": sharpness, "verbose": 0, "svmbir_lib_path": cache}
+    return svmbir.recon(stack.swapaxes(0, 1), angles, **options).swapaxes(1, 2)
+
+
+def mbirjax(stack, angles, weights, sharpness):
+    import mbirjax
+
+    views = np.ascontiguousarray(stack.swapaxes(0, 1))
+    model = mbirjax.ParallelBeamModel(views.shape, angles.astype(np.float32))
+    model.set_params(sharpness=sharpness, positivity_flag=True, verbose=0)
+    return np.asarray(model.recon(views, weights=np.ascontiguousarray(weights.swapaxes(0, 1)))[0]).transpose(2, 0, 1)
 
 
 def gridrec(stack, angles, pad=1.0, cores=1, **options):

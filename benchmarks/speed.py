@@ -21,7 +21,7 @@ from tomodsm.backends import spectra
 from tomodsm.examples import phantoms, solids
 from tomodsm.geometry import Grid, Scan
 from tomodsm.numerics import fft
-from tomodsm.reconstruction import Reconstructor
+from tomodsm.slicewise import Reconstructor, Stack
 
 CORES = 2
 CASES = [  # Slices, views, columns, degrees.
@@ -62,7 +62,7 @@ def with_finufft(stack, angles):
     job = Reconstructor(
         Scan.of(tomodsm.ParallelBeam(angles), columns), Grid(out.shape[1:]), tomodsm.Settings(), Finufft
     )
-    job.run(stack, out, CORES)
+    job.run(Stack(stack), out, CORES)
     return out
 
 

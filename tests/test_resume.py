@@ -148,11 +148,11 @@ def stopped(scan, output, **options):
     """Interrupt a run after its first slab, and return the task that was next, and its slices."""
     work, pending = Slabs.__call__, []
 
-    def interrupt(task, slices):
+    def interrupt(task, slices, advance):
         if slices.start:
             pending.extend([task, slices])
             raise KeyboardInterrupt
-        work(task, slices)
+        work(task, slices, advance)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Slabs, "__call__", interrupt)

@@ -52,6 +52,8 @@ class SettingFlags:
         Leave out bad frames, level a changing beam and replace zingers.
     positive
         Keep a refined image from going below zero.
+    volumetric
+        Let neighbouring rows inform each other. Best with --refine 15.
     """
 
     sharpness: float = DEFAULTS.sharpness
@@ -63,6 +65,7 @@ class SettingFlags:
     taper: float = DEFAULTS.taper
     outliers: Literal["auto", "true", "false"] = "auto"
     positive: Literal["auto", "true", "false"] = "auto"
+    volumetric: bool = False
 
     def settings(self) -> Settings:
         fields: dict[str, Any] = {

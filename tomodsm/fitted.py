@@ -5,11 +5,22 @@ WINDOW_RISE = 0.15  # The share of a shadow, from each edge, over which rays com
 STREAK_LENGTH = 0.7  # The length over which streaks build up, over the root of the object's area.
 GAMMA_SLOPE = 0.1  # How far gamma falls for each share of the half turn that is missing.
 
-# Refinement: where the misfit's ramp levels off, and the weight of total variation.
+# Refinement: where the misfit's ramp levels off.
 DENSE_KNEE = 0.7  # Times the frequency up to which the views are dense.
-CLEAR_KNEE = 0.25  # Times the frequency up to which the signal is above the noise.
-NOISE_WEIGHT = 1.7  # Times the standard deviation of the noise that one step lets through.
+CLEAR_KNEE = 0.16  # Times the frequency up to which the signal is above the noise.
+FIRST_CURVATURE = 0.8  # What the first step assumes, where an exact inversion has 1.
+
+# The weight of total variation.
+NOISE_WEIGHT = 0.97  # Times the standard deviation of the noise that one step lets through,
+COARSE_POWER = 0.4  # and times this power of the size of the finest detail that shows above the noise.
 ALIASING = 1.9  # The variance that sharp edges add to a ray, over the signal's power near Nyquist.
-LEAST_WEIGHT = 0.004  # Times the object's density, as are the next two.
-GAP_WEIGHT = 0.08  # For each share of the half turn that is missing.
-STEP_WEIGHT = 0.2  # For each radian between views.
+LEAST_WEIGHT = 0.003  # Times the object's density, as are the next two.
+GAP_WEIGHT = 0.06  # For each share of the half turn that is missing.
+STEP_WEIGHT = 0.14  # For each radian between views.
+ACROSS_SHARE = 1.6  # How much of the smoothing the steps between slices take over.
+
+# What keeps texture.
+ROUNDING = 0.094  # Huber's threshold, times the standard deviation of the noise that one step lets through,
+ROUNDING_POWER = 1.5  # and times this power of the size of the finest detail.
+TEXTURE = 0.51  # The share of the result that comes from Wiener shrinkage.
+SHRINKAGE = 2.1  # Times the noise's variance in that shrinkage, since the pilot holds some of the same noise.

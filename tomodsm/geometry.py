@@ -206,9 +206,13 @@ class Grid:
         x, y = (origin + (first + last) / 2 * self.voxel).tolist()
         return Grid((rows, columns), self.voxel, (x, y))
 
+    def place_of(self, other: "Grid") -> tuple[int, int]:
+        """Return the row and column here of the first pixel of another grid, in step with this."""
+        return round((self.y[0] - other.y[0]) / self.voxel), round((other.x[0] - self.x[0]) / self.voxel)
+
     def copy(self, image: Array, onto: "Grid", out: Array) -> None:
         """Write the part of an image on this grid that another, in step with it, shares."""
-        down, right = round((self.y[0] - onto.y[0]) / self.voxel), round((onto.x[0] - self.x[0]) / self.voxel)
+        down, right = self.place_of(onto)
         source, target = image[max(down, 0) :, max(right, 0) :], out[max(-down, 0) :, max(-right, 0) :]
         rows, columns = np.minimum(source.shape, target.shape)
         out[:] = 0

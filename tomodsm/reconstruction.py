@@ -1,33 +1,24 @@
 """The one path from sinograms to images, which every entry point takes."""
 
 import dataclasses
-import functools
-import itertools
-import logging
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import backends, checks
-from tomodsm.core.backprojector import Backend
-from tomodsm.core.index import IndexFunction
+from tomodsm.core.probe import Probe
 from tomodsm.core.views import is_offset
 from tomodsm.geometry import BeamLike, Grid, Scan, as_beam
-from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
-from tomodsm.refinement.projector import refuse_attenuation
-from tomodsm.refinement.solver import refine_slice
 from tomodsm.settings import DEFAULTS, Settings, changed, warn_if_idle
-from tomodsm.survey.report import Report
-from tomodsm.survey.surveyor import Survey, Surveyor
-from tomodsm.tuning.prior import choose_prior
+from tomodsm.slicewise import Advance, Reconstructor, Stack, log, progress_bar, sinogram_at, working_memory
+from tomodsm.survey.surveyor import Surveyor
 from tomodsm.tuning.tuner import Tuner
+from tomodsm.volumetric import TUNING_SLICES, VolumeChoice, evenly, run_volume, tuning_pairs
 
-log = logging.getLogger("tomodsm")
-
-TUNING_SLICES = 9
 _WIDER_FIELD = 1.2  # An axis this lopsided, on a full turn, was put there to see a wider field.
 
 
@@ -61,7 +52,7 @@ def reconstruct(
     backend
         The back-projector: "native" (which "auto" means here), "tomopy" or "astra".
     workers
-        Threads, each taking a slice at a time. By default, every core that the process may use.
+        Threads. By default, every core that the process may use.
     progress
         Whether to show a progress bar.
 
@@ -88,7 +79,9 @@ def reconstruct(
         "use a smaller shape or fewer slices at once, or stream the scan with `tomodsm recon`",
     )
     out = np.empty((*stack.shape[:-2], *grid.shape), np.float32)
-    Reconstructor(scan, grid, settings, backends.named(backend)).run(stack, out, threads, progress)
+    job = Reconstructor(scan, grid, settings, backends.named(backend))
+    with progress_bar(count, progress) as advance:
+        run(job, Stack(stack), out.reshape(count, *grid.shape), range(count), threads, advance)
     return out
 
 
@@ -109,84 +102,37 @@ def tune(
     stack, scan = checked_scan(sinograms, geometry)
     settings = changed(settings, changes_to_settings)
     warn_if_idle(settings)
-    tuner = Tuner(scan, grid_for(scan, shape, voxel_size), settings)
-    picked = evenly(math.prod(stack.shape[:-2]), TUNING_SLICES)
-    survey = Surveyor(scan, dataclasses.replace(tuner.brief, outline=lambda _: False))
-    probe = tuner.probe([survey(sinogram_at(stack, index)) for index in picked])
-    spent = settings.sharpness if settings.refine else 0  # It is now part of the width.
-    tuned = dataclasses.replace(settings, gamma=probe.gamma, width=probe.width, alpha=probe.alpha, sharpness=spent)
+    grid, count = grid_for(scan, shape, voxel_size), math.prod(stack.shape[:-2])
+    if settings.volumetric and count > 1:
+        picked = tuning_pairs(count)
+        probe = VolumeChoice.of(Stack(stack), picked, count, scan, grid, settings).probe
+    else:
+        tuner, picked = Tuner(scan, grid, settings), evenly(count, TUNING_SLICES)
+        survey = Surveyor(scan, dataclasses.replace(tuner.brief, outline=lambda _: False))
+        probe = tuner.probe([survey(sinogram_at(stack, index)) for index in picked])
+    tuned = with_probe(settings, probe)
     log.info("tuned on %d of the slices: %r", len(picked), tuned)
     return tuned
 
 
-class Reconstructor:
-    """A scan, a grid and settings, ready for any number of slices."""
+def with_probe(settings: Settings, probe: Probe) -> Settings:
+    """Return the settings with their probe fixed. Sharpness is then part of the width, unless more depends on it."""
+    sharpness = settings.sharpness if settings.refine or settings.volumetric else 0
+    return dataclasses.replace(settings, gamma=probe.gamma, width=probe.width, alpha=probe.alpha, sharpness=sharpness)
 
-    def __init__(self, scan: Scan, grid: Grid, settings: Settings, backend: Backend) -> None:
-        warn_if_idle(settings)
-        checks.fits(f"an image of shape {grid.shape}", working_memory(scan, grid, settings), "use a smaller shape")
-        self._scan, self._grid, self._settings = scan, grid, settings
-        self._tuner = Tuner(scan, grid, settings)
-        self._survey = Surveyor(scan, self._tuner.brief)
-        reach = self._tuner.reach
-        if settings.refine:
-            refuse_attenuation(scan)
-            # Refinement must explain all the data, not only a window.
-            grid = grid if self._tuner.given else grid.spanning([-reach] * 2, [reach] * 2)
-        # One for each set of good views.
-        self._index = functools.lru_cache(maxsize=2)(
-            functools.partial(IndexFunction, grid=grid, taper=settings.taper, reach=reach, backend=backend)
-        )
-        self._batch = self._index(scan).backproject.batch
 
-    def run(self, stack: Array, out: Array, workers: int = 1, progress: bool = False) -> None:
-        """Write the images of a sinogram, or of a stack of them, to the contiguous `out`."""
-        wanted = (*stack.shape[:-2], *self._grid.shape)
-        if stack.shape[-2:] != (len(self._scan.angles), self._scan.columns) or out.shape != wanted:
-            raise ValueError(
-                f"sinograms of shape {stack.shape} and images of shape {out.shape} do not fit the geometry"
-            )
-        images, batch, report = out.reshape(-1, *out.shape[-2:]), self._batch, Report()
-        batches = [range(first, min(first + batch, len(images))) for first in range(0, len(images), batch)]
-        done = machine.threaded(lambda some: self._slices(stack, some, images, report), batches, workers)
-        if progress:
-            from tqdm.auto import tqdm
-
-            done = iter(tqdm(done, total=len(batches), unit="slice", unit_scale=batch if batch > 1 else False))
-        for _ in done:
-            pass
-        report.warn(len(self._scan.angles))
-
-    def _slices(self, stack: Array, indices: range, out: Array, report: Report) -> None:
-        surveys = {index: self._survey(sinogram_at(stack, index)) for index in indices}
-        for _, alike in itertools.groupby(indices, lambda index: surveys[index].scan):
-            some = list(alike)
-            self._alike(some, [surveys[index] for index in some], out[some[0] : some[-1] + 1])
-        for survey in surveys.values():
-            report.add(survey)
-
-    def _alike(self, indices: list[int], surveys: list[Survey], out: Array) -> None:
-        """Reconstruct slices that have the same good views, and so can be back-projected together."""
-        function, refine = self._index(surveys[0].scan), self._settings.refine
-        probes = [self._tuner.probe([survey]) for survey in surveys]
-        images = np.empty((len(surveys), *function.grid.shape), np.float32) if refine else out
-        function.numerator([each.sinogram for each in surveys], [each.noise.in_air for each in surveys], probes, images)
-        for index, survey, probe, image, result in zip(indices, surveys, probes, images, out, strict=True):
-            support = self._tuner.support(survey)
-            log.info(
-                "slice %d: gamma=%g, width=%g, alpha=%g, support=%s, air level %.3g, drift %.3g, %d zingers",
-                index, probe.gamma, probe.width, probe.alpha, support,
-                survey.air.offset, np.ptp(survey.air.drift), survey.zingers,
-            )  # fmt: skip
-            function.normalise(image, survey.sinogram, probe, support)
-            if refine:
-                prior = choose_prior(survey, self._settings)
-                refined, where = refine_slice(image, function.grid, survey, support, prior, refine)
-                where.copy(refined, self._grid, result)
-            if self._scan.pixel != 1:
-                result /= np.float32(self._scan.pixel)
-            if not checks.is_finite(result[:: 1 + len(result) // 128]):  # An FFT spreads it to every row.
-                raise ValueError(f"slice {index} overflows single precision; scale the sinograms down")
+def run(
+    job: Reconstructor, stack: Stack, out: Array, wanted: range, workers: int = 1, advance: Advance = float
+) -> None:
+    """Write these slices of a whole stack to `out`."""
+    if job.settings.volumetric and len(stack) > 1:
+        choice = VolumeChoice.of(stack, tuning_pairs(len(stack)), len(stack), job.scan, job.grid, job.settings)
+        run_volume(job, choice, stack, 0, wanted, out, workers, advance)
+        return
+    if job.settings.volumetric:
+        warnings.warn("volumetric has no effect on a single slice; give a stack of neighbouring ones", stacklevel=3)
+    whole = len(wanted) == len(stack)
+    job.run(stack if whole else Stack(stack.sinograms[wanted.start : wanted.stop]), out, workers, advance)
 
 
 def checked_scan(sinograms: ArrayLike, geometry: BeamLike) -> tuple[Array, Scan]:
@@ -218,26 +164,3 @@ def grid_for(scan: Scan, shape: Any, voxel_size: float | None) -> Grid:
         across = 2 * far if far > _WIDER_FIELD * near and is_offset(scan) else scan.columns
         shape = math.ceil(across / voxel - 1e-6)
     return Grid(checks.shape(shape, 2), voxel)
-
-
-def working_memory(scan: Scan, grid: Grid, settings: Settings) -> float:
-    """Return an upper estimate of the bytes that one worker needs beyond input and output."""
-    rays = len(scan.angles) * max(scan.columns, 2 * scan.radii[1])
-    rebinned = scan.divergence or is_offset(scan)
-    once = (90.0 if rebinned else 45.0) * rays + 40.0 * math.prod(grid.shape)
-    return once + (80.0 * rays + 300.0 * scan.radii[1] ** 2 / min(grid.voxel, 1) ** 2 if settings.refine else 0)
-
-
-def evenly(count: int, most: int) -> list[int]:
-    """Return the middles of up to `most` equal parts of `range(count)`."""
-    parts = min(count, most)
-    return [(2 * part + 1) * count // (2 * parts) for part in range(parts)]
-
-
-def sinogram_at(stack: Array, index: int) -> Array:
-    with np.errstate(over="ignore"):
-        # Writable too, though it is never written to: a read-only array would compile every kernel again.
-        sinogram = np.require(stack[index] if stack.ndim == 3 else stack, np.float32, ("C", "A", "W"))
-    if not checks.is_finite(sinogram):
-        checks.finite("sinograms", stack, checks.FIX_THE_LOGARITHM)
-    return sinogram

@@ -54,6 +54,9 @@ class Settings:
     positive
         Whether refinement keeps the image from going below zero. "auto" does, unless the data
         are clearly negative somewhere.
+    volumetric
+        Whether the slices are neighbours in one object, one detector row apart. The probe and
+        refinement then reach across them, and all is chosen once for the volume.
 
     Examples
     --------
@@ -70,6 +73,7 @@ class Settings:
     sharpness: float = 0
     refine: int = 0
     positive: bool | Auto = "auto"
+    volumetric: bool = False
 
     def __post_init__(self) -> None:
         checked = {
@@ -79,6 +83,7 @@ class Settings:
             "sharpness": checks.number("sharpness", self.sharpness, "from -5 to 5", -5.000001, 5.000001),
             "refine": checks.count("refine", self.refine, 0),
             "positive": _switch("positive", self.positive),
+            "volumetric": _flag("volumetric", self.volumetric),
         }
         for name, (wanted, low, high) in _PROBE_RANGES.items():
             value = getattr(self, name)
@@ -134,7 +139,7 @@ def changed(settings: Settings, changes: Mapping[str, Any]) -> Settings:
 
 
 def warn_if_idle(settings: Settings) -> None:
-    if settings.sharpness and settings.width != "auto" and not settings.refine:
+    if settings.sharpness and settings.width != "auto" and not (settings.refine or settings.volumetric):
         warnings.warn("sharpness has no effect, since width is given; set width='auto'", stacklevel=3)
     if settings.positive is True and not settings.refine:
         warnings.warn("positive has no effect without refinement; set refine=15", stacklevel=3)
@@ -155,6 +160,12 @@ def _switch(name: str, value: Any) -> bool | Auto:
     if np.ndim(value) == 0 and value in ("auto", 0, 1):  # ASTRA passes booleans as 0 and 1.
         return "auto" if value == "auto" else bool(value)
     raise ValueError(f"{name} must be 'auto', True or False, got {value!r}")
+
+
+def _flag(name: str, value: Any) -> bool:
+    if np.ndim(value) == 0 and value in (0, 1):
+        return bool(value)
+    raise ValueError(f"{name} must be True or False, got {value!r}")
 
 
 def _support(value: Any) -> str | Array:

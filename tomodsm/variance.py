@@ -21,8 +21,9 @@ from tomodsm.geometry import BeamLike, Scan, as_beam
 from tomodsm.numerics import fft, machine
 from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
-from tomodsm.reconstruction import checked_scan, grid_for, sinogram_at, working_memory
+from tomodsm.reconstruction import checked_scan, grid_for
 from tomodsm.settings import DEFAULTS, Settings, changed
+from tomodsm.slicewise import sinogram_at, working_memory
 from tomodsm.survey.surveyor import Surveyor
 from tomodsm.tuning.tuner import Tuner
 
@@ -67,6 +68,8 @@ def noise_map(
     scan, data = _scan(geometry, sigmas, columns, sinogram)
     if settings.refine:
         raise ValueError(f"refine must be 0, since refinement is not linear, got {settings.refine}")
+    if settings.volumetric:
+        raise ValueError("volumetric must be False, since the map is that of one slice, got True")
     if data is None and "auto" in (settings.gamma, settings.width, settings.alpha):
         raise ValueError("gamma, width and alpha are chosen from data; give sinogram=..., or settings from tune()")
     grid = grid_for(scan, shape, voxel_size)

@@ -26,7 +26,7 @@ class Gridding:
     batch = 1
     calibrated = True
 
-    def __init__(self, rays: Rays, grid: Grid) -> None:
+    def __init__(self, rays: Rays, grid: Grid, sharp: bool = False) -> None:
         self._rays, self._scratch = rays, Scratch()
         self._height, self._width = (fft.fast_length(max(_OVERSAMPLING * n, 16)) for n in grid.shape)
         down, right = (np.arange(n) - n // 2 for n in grid.shape)
@@ -34,7 +34,7 @@ class Gridding:
         self._frequencies = np.arange(-self._height // 2 - _EDGE, self._height // 2 + _EDGE + 1) % self._height
         self._correction = _correction(down / self._height), _correction(right / self._width)
         self._origins = spectra.position(rays, grid.x[-right[0]], grid.y[-down[0]])
-        self._gains = spectra.band(rays, grid.voxel)
+        self._gains = spectra.band(rays, grid.voxel, sharp)
         # Cells from one frequency to the next, along each view's line.
         steps = np.column_stack([np.cos(rays.angles) * self._width, -np.sin(rays.angles) * self._height])
         self._steps = steps * grid.voxel / rays.columns

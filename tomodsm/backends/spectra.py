@@ -8,9 +8,12 @@ from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
 
 
-def band(rays: Rays, voxel: float) -> Array:
-    """Return the gain of each frequency that the grid can show, with the FFT's normalisation."""
-    gains = aperture(np.fft.rfftfreq(rays.columns), voxel) / rays.columns
+def band(rays: Rays, voxel: float, sharp: bool = False) -> Array:
+    """Return the gain of each frequency that the grid can show, with the FFT's normalisation.
+
+    It is that of linear interpolation or, if `sharp`, that of a mean over one pixel.
+    """
+    gains = aperture(np.fft.rfftfreq(rays.columns), voxel) ** (0.5 if sharp else 1) / rays.columns
     return gains[gains > 0].astype(np.float32)
 
 

@@ -13,7 +13,7 @@ from tomodsm.backends.astra import AstraBackprojector, ScriptProjector, import_a
 from tomodsm.hosts.astra_geometry import read_beam, read_volume
 from tomodsm.hosts.astra_options import AstraOptions, shared
 from tomodsm.hosts.options import parse
-from tomodsm.reconstruction import Reconstructor, log
+from tomodsm.slicewise import Reconstructor, Stack, log
 
 _DATA = ("ProjectionDataId", "ReconstructionDataId")
 
@@ -65,6 +65,8 @@ class _Plugin:
         settings, backend = parse(self._options.ours, own)
         if self._options.gpu is not None and not (cuda and backend in (own, AstraBackprojector)):
             warnings.warn("GPUindex has no effect, since DSM runs on the CPU with this back end", stacklevel=2)
+        if settings.volumetric:
+            raise ValueError("volumetric needs a stack, and ASTRA's 2D data are one slice; use tomodsm.reconstruct")
         if self._options.limits[0] >= 0 and settings.refine and settings.positive == "auto":
             settings = dataclasses.replace(settings, positive=True)
         self._reconstructor = Reconstructor(scan, grid, settings, own if backend is AstraBackprojector else backend)
@@ -73,7 +75,7 @@ class _Plugin:
         """Reconstruct. As for FBP there is one pass; steps of refinement are the option `refine`."""
         image = np.empty(self._volume.shape, np.float32)
         with self._errors_shown():
-            self._reconstructor.run(self._beam.aligned(self._sinogram), image)
+            self._reconstructor.run(Stack(self._beam.aligned(self._sinogram)), image[None])
         self._options.write(image, self._volume)
 
     @contextmanager

@@ -11,8 +11,9 @@ from tomodsm.backends.gridrec import Gridrec
 from tomodsm.geometry import ParallelBeam, Scan
 from tomodsm.hosts.options import parse, without_filter
 from tomodsm.numerics.arrays import Array
-from tomodsm.reconstruction import Reconstructor, grid_for
+from tomodsm.reconstruction import grid_for, run
 from tomodsm.settings import Settings
+from tomodsm.slicewise import Reconstructor, Stack
 
 _FILTER = ("filter_name", "filter_par")
 
@@ -42,15 +43,17 @@ def dsm(
             "slices; leave it out, since DSM does not start from it"
         )
     if not checks.is_finite(tomo):
-        checks.finite("tomo, as (slice, view, column),", _whole(tomo), checks.FIX_THE_LOGARITHM)
-    first = 0
-    for axis, run in itertools.groupby(center.tolist()):
-        some = slice(first, first := first + len(list(run)))
+        checks.finite("tomo, as (slice, view, column),", _whole(tomo, center)[0], checks.FIX_THE_LOGARITHM)
+    whole, first = _whole(tomo, center) if settings.volumetric else (tomo, 0)
+    if settings.volumetric and np.ptp(center.base if isinstance(center.base, np.ndarray) else center):
+        raise ValueError("volumetric needs one center for all slices, got several; give one, or leave volumetric off")
+    done = 0
+    for axis, alike in itertools.groupby(center.tolist()):
+        some = range(done, done := done + len(list(alike)))
         scan = Scan.of(ParallelBeam(theta, center=axis), tomo.shape[2])
+        job = Reconstructor(scan, grid_for(scan, (num_gridx, num_gridy), None), settings, backend)
         # One thread: TomoPy has already given each core a chunk.
-        Reconstructor(scan, grid_for(scan, (num_gridx, num_gridy), None), settings, backend).run(
-            tomo[some], recon[some]
-        )
+        run(job, Stack(whole), recon[some.start : some.stop], range(first + some.start, first + some.stop))
 
 
 def _merged(options: Mapping[str, Any] | Settings | None, keywords: dict[str, Any]) -> dict[str, Any]:
@@ -62,8 +65,18 @@ def _merged(options: Mapping[str, Any] | Settings | None, keywords: dict[str, An
     return {**options, **keywords}
 
 
-def _whole(chunk: Array) -> Array:
-    """Return the stack that TomoPy cut this chunk from, so that an error can count and index in it."""
-    base = chunk.base
-    whole = isinstance(base, np.ndarray) and base.shape[1:] == chunk.shape[1:] and base.strides[1:] == chunk.strides[1:]
-    return np.asarray(base) if whole else chunk
+def _whole(chunk: Array, center: Array) -> tuple[Array, int]:
+    """Return the stack that TomoPy cut this chunk from, and where in that it begins.
+
+    The chunk may be a view of a larger array of the user's, so it is the centres that tell the stack's extent:
+    TomoPy cuts them alike, from an array with one for each slice.
+    """
+    centers = center.base
+    if not isinstance(centers, np.ndarray) or centers.ndim != 1 or not isinstance(chunk.base, np.ndarray):
+        return chunk, 0
+    first = (center.ctypes.data - centers.ctypes.data) // center.itemsize
+    start, size = chunk.ctypes.data - chunk.base.ctypes.data - first * chunk[0].nbytes, len(centers) * chunk[0].nbytes
+    if not (chunk.base.flags.forc and start >= 0 and start + size <= chunk.base.nbytes):
+        return chunk, 0
+    memory = chunk.base.reshape(-1, order="A").view(np.uint8)[start : start + size]
+    return memory.view(chunk.dtype).reshape(-1, *chunk.shape[1:]), first

@@ -4,14 +4,14 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_worker = threading.local()
+_leader, _worker = threading.local(), threading.local()
 
 
 def cores() -> int:
@@ -54,11 +54,22 @@ def threaded(function: Callable[[Item], Result], items: Sequence[Item], workers:
     if min(workers, len(items)) <= 1:
         yield from map(function, items)
         return
-    cancelled = threading.Event()
-    pool = ThreadPoolExecutor(workers, initializer=setattr, initargs=(_worker, "cancelled", cancelled))
-    try:
+    with team(workers) as pool:
         yield from pool.map(function, items)
+
+
+@contextmanager
+def team(workers: int) -> Iterator[ThreadPoolExecutor]:
+    """Keep one pool for all that this thread hands out meanwhile, so that its threads keep their work arrays."""
+    if hasattr(_leader, "pool"):
+        yield _leader.pool
+        return
+    cancelled = threading.Event()
+    pool = _leader.pool = ThreadPoolExecutor(workers, initializer=setattr, initargs=(_worker, "cancelled", cancelled))
+    try:
+        yield pool
     finally:
+        del _leader.pool
         cancelled.set()
         pool.shutdown(cancel_futures=True)
 
@@ -67,3 +78,9 @@ def check_cancelled() -> None:
     """End a long task whose result is no longer wanted. Ctrl-C itself reaches only the main thread."""
     if hasattr(_worker, "cancelled") and _worker.cancelled.is_set():
         raise CancelledError
+
+
+def each(function: Callable[[Item], object], items: Sequence[Item], workers: int) -> None:
+    """Call a function on every item, for its effect."""
+    for _ in threaded(function, items, workers):
+        pass

@@ -12,7 +12,8 @@ from tomodsm.core.weights import Circle
 from tomodsm.geometry import BeamLike, Scan
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
-from tomodsm.reconstruction import checked_scan, sinogram_at
+from tomodsm.reconstruction import checked_scan
+from tomodsm.slicewise import sinogram_at
 from tomodsm.survey.bad_views import find_bad_views
 from tomodsm.survey.statistics import robust_sigma
 

@@ -4,10 +4,12 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from tomodsm.slicewise import Advance
+
 log = logging.getLogger("tomodsm.pipeline")
 
-Task = Callable[[range], None]
-Executor = Callable[[Task, list[range]], Iterator[range]]  # Yields each part once it is done.
+Task = Callable[[range, Advance], None]
+Executor = Callable[[Task, list[range], Advance], None]
 
 
 @contextmanager
@@ -24,20 +26,19 @@ def executor(scheduler: str | None) -> Iterator[Executor]:
     except (OSError, ValueError) as error:
         raise ConnectionError(f"cannot reach --scheduler {scheduler}: {error}") from None
 
-    def on_cluster(task: Task, parts: list[range]) -> Iterator[range]:
+    def on_cluster(task: Task, parts: list[range], advance: Advance) -> None:
         if parts and not client.nthreads():
             log.warning("waiting for a worker to join %s", scheduler)
         # The scheduler gives a lost worker's tasks to another.
-        futures = {client.submit(task, part, pure=False): part for part in parts}
+        futures = {client.submit(task, part, float, pure=False): part for part in parts}
         for future in distributed.as_completed(list(futures), loop=client.loop):
             future.result()
-            yield futures.pop(future)
+            advance(len(futures.pop(future)))
 
     with client:
         yield on_cluster
 
 
-def _here(task: Task, parts: list[range]) -> Iterator[range]:
+def _here(task: Task, parts: list[range], advance: Advance) -> None:
     for part in parts:
-        task(part)
-        yield part
+        task(part, advance)

@@ -20,8 +20,10 @@ from tomodsm.pipeline.budget import FIELD_BYTES
 from tomodsm.pipeline.center import find_center
 from tomodsm.pipeline.options import Setup
 from tomodsm.pipeline.preparation import Fields, prepare
-from tomodsm.reconstruction import TUNING_SLICES, evenly, grid_for, reconstruct, working_memory
+from tomodsm.reconstruction import grid_for, reconstruct
 from tomodsm.settings import DEFAULTS
+from tomodsm.slicewise import working_memory
+from tomodsm.volumetric import TUNING_SLICES, evenly
 
 log = logging.getLogger("tomodsm.pipeline")
 

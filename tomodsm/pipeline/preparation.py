@@ -53,8 +53,11 @@ class Fields:
         return self if self.flat is None or self.dark is None else Fields(self.flat[rows], self.dark[rows])
 
 
-def prepare(raw: Array, fields: Fields, rings: bool, workers: int) -> tuple[Array, Array]:
-    """Return (row, view, column) sinograms of (view, row, column) counts, and each row's repaired pixels."""
+def prepare(raw: Array, fields: Fields, rings: bool, workers: int, made_up: Array | None = None) -> tuple[Array, Array]:
+    """Return (row, view, column) sinograms of (view, row, column) counts, and each row's repaired pixels.
+
+    Those that were interpolated are marked in `made_up`, which is like the sinograms.
+    """
     sinograms = np.empty((raw.shape[1], raw.shape[0], raw.shape[2]), np.float32)
 
     def one(row: int) -> int:
@@ -63,6 +66,8 @@ def prepare(raw: Array, fields: Fields, rings: bool, workers: int) -> tuple[Arra
         starved = 0
         if fields.flat is not None and fields.dark is not None:
             starved = _to_line_integrals(sinogram, fields.flat[row], fields.dark[row])
+        if made_up is not None:
+            made_up[row] = ~np.isfinite(sinogram)
         repaired = starved + _repair(sinogram)
         if rings:
             sinogram[:] = _without_stripes(sinogram)

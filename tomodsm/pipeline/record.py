@@ -91,5 +91,5 @@ def _flag(name: str) -> str:
 
 
 def _argument(name: str, value: Any) -> str:
-    switch = isinstance(getattr(Reading, name, getattr(Setup, name, None)), bool)
+    switch = isinstance(getattr(Reading, name, getattr(Setup, name, getattr(Settings, name, None))), bool)
     return _flag(name) if switch else f"{_flag(name)}={str(value).lower() if isinstance(value, bool) else value}"

@@ -7,10 +7,8 @@ import math
 import os
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from tomodsm.geometry import Grid, Scan
 from tomodsm.io.angles import radians
@@ -19,6 +17,7 @@ from tomodsm.io.pictures import save_sheet
 from tomodsm.io.reader import open_raw
 from tomodsm.io.scan import RawScan, Reading
 from tomodsm.io.volumes import Record, Volume, volume_for
+from tomodsm.numerics.arrays import Array
 from tomodsm.pipeline import destination
 from tomodsm.pipeline.budget import Budget
 from tomodsm.pipeline.executors import Executor, Task, executor
@@ -26,10 +25,12 @@ from tomodsm.pipeline.inspection import AS_FOUND, AS_SAVED, roles, sample_rows, 
 from tomodsm.pipeline.options import Resources, Setup
 from tomodsm.pipeline.preparation import Fields
 from tomodsm.pipeline.record import check_same, differences, record_of, request_of
-from tomodsm.pipeline.tasks import Slabs, Source
+from tomodsm.pipeline.tasks import Slabs, Source, prepared, rows_needed
 from tomodsm.pipeline.workspace import METHOD_VERSION, Workspace, remove
-from tomodsm.reconstruction import grid_for, tune
+from tomodsm.reconstruction import grid_for, tune, with_probe
 from tomodsm.settings import DEFAULTS, Settings, changed
+from tomodsm.slicewise import progress_bar
+from tomodsm.volumetric import VolumeChoice, slabs, tuning_pairs
 
 log = logging.getLogger("tomodsm.pipeline")
 
@@ -124,6 +125,10 @@ class _Job:
         self.request = request_of(raw, reading, setup, settings)
         destination.check_apart(output, raw)
         self._plan(setup.center)
+        self._choice: VolumeChoice | None = None
+        self._volumetric = settings.volumetric and raw.projections.shape[1] > 1
+        if settings.volumetric and not self._volumetric:
+            log.warning("--volumetric has no effect on a scan of one row")
 
     @property
     def volume(self) -> Volume:
@@ -147,11 +152,9 @@ class _Job:
         return Result(self.output, self.preview, shape, center, tuned, repaired, roles(self.raw, self.angles))
 
     def run(self, execute: Executor, overwrite: bool, progress: bool) -> Result:
-        def do(task: Task, folder: Path, count: int, most: int, **labels: Any) -> None:
-            parts = workspace.remaining(folder, count, most)
-            with tqdm(total=count, initial=count - sum(map(len, parts)), disable=not progress, **labels) as bar:
-                for part in execute(task, parts):
-                    bar.update(len(part))
+        def do(task: Task, parts: list[range], count: int, label: str, unit: str) -> None:
+            with progress_bar(count, progress, count - sum(map(len, parts)), label, unit) as advance:
+                execute(task, parts, advance)
 
         workspace, frames = self.workspace, self.raw.projections
         for unused in self.raw.unused:
@@ -159,7 +162,8 @@ class _Job:
         record, source = self._surviving_record(), self._source()
         self._check_room(source)
         if source.staged is not None:
-            do(source.stage, workspace.staged, frames.shape[0], self.budget.views, desc="reading", unit="view")
+            unread = workspace.remaining(workspace.staged, frames.shape[0], self.budget.views)
+            do(source.stage, unread, frames.shape[0], "reading", "view")
         record = record or self._choose(source)
         if not self.raw.logged and not workspace.fields.exists():
             rows = sample_rows(self.raw)
@@ -167,15 +171,11 @@ class _Job:
         result = self.result(record, 0)
         self._plan(result.center)
         log.info("center %g, %s", result.center, result.settings)
-        options: dict[str, Any] = {
-            "shape": self.grid.shape,
-            "voxel_size": self.setup.voxel_size,
-            "settings": result.settings,
-        }
-        options |= {"backend": self.setup.backend, "workers": self.budget.threads}
-        beam = self.setup.beam(self.angles, result.center)
-        slabs = Slabs(source, self.volume, self.rows, beam, self.setup.rings, self.raw.logged, options)
-        do(slabs, workspace.done, len(self.rows), self.budget.slices, desc="reconstructing", unit="slice")
+        task = Slabs(
+            source, self.volume, self.rows, self.scan, self.grid, result.settings, self.setup, self.raw.logged,
+            self.budget.threads, self._choice or self._choose_for_volume(source, result.settings),
+        )  # fmt: skip
+        do(task, self._slabs_to_do(), len(self.rows), "reconstructing", "slice")
         if gone := self.volume.missing(record):
             raise FileNotFoundError(f"{len(gone)} slices have gone from {workspace.folder}; run again with --resume")
         repaired = self._count_repairs()
@@ -220,7 +220,33 @@ class _Job:
         frames, slab = self.raw.projections, self.budget.slices
         again_and_again = len(self.rows) > 2 * slab and frames.rows_at_once > 2 * slab * self.rows.step
         staged = again_and_again or bool(self.workspace.finished(self.workspace.staged))
-        return Source(frames, self.workspace, np.union1d(self.rows, sample_rows(self.raw)) if staged else None)
+        rows = np.union1d(self.rows, sample_rows(self.raw))
+        if self._volumetric:
+            informing = rows_needed(self.rows, frames.shape[1], bool(self.settings.refine))
+            rows = np.union1d(rows, np.union1d(informing, self._paired_rows()))
+        return Source(frames, self.workspace, rows if staged else None)
+
+    def _paired_rows(self) -> Array:
+        firsts = np.array(tuning_pairs(self.raw.projections.shape[1]))
+        return np.union1d(firsts, firsts + 1)
+
+    def _choose_for_volume(self, source: Source, settings: Settings) -> VolumeChoice | None:
+        if not self._volumetric:
+            return None
+        count, rows = self.raw.projections.shape[1], self._paired_rows()
+        stack = prepared(source, rows, self.raw.logged, self.setup.rings, self.budget.threads)[0]
+        pairs = np.searchsorted(rows, tuning_pairs(count)).tolist()
+        return VolumeChoice.of(stack, pairs, count, self.scan, self.grid, settings)
+
+    def _slabs_to_do(self) -> list[range]:
+        """Return the ranges of slices that are left. Those of a volume are its own slabs."""
+        most = len(self.rows) if self._volumetric else self.budget.slices
+        parts = self.workspace.remaining(self.workspace.done, len(self.rows), most)
+        if not self._volumetric:
+            return parts
+        count, refine = self.raw.projections.shape[1], bool(self.settings.refine)
+        runs = [kept for part in parts for kept, _ in slabs(self.rows[part.start : part.stop], count, refine)]
+        return [range(self.rows.index(kept[0]), self.rows.index(kept[-1]) + 1) for kept in runs]
 
     def _check_room(self, source: Source) -> None:
         views, _, columns = source.frames.shape
@@ -236,8 +262,14 @@ class _Job:
         )
         self._plan(beam.center)
         self._check_room(source)
-        tuned = tune(sinograms, beam, shape=self.setup.size, voxel_size=self.setup.voxel_size, settings=self.settings)
         self._save(fields)
+        self._choice = self._choose_for_volume(source, self.settings)
+        if self._choice:
+            tuned = with_probe(self.settings, self._choice.probe)
+        else:
+            tuned = tune(
+                sinograms, beam, shape=self.setup.size, voxel_size=self.setup.voxel_size, settings=self.settings
+            )
         record = record_of(self.raw, self.request, self.scan, self.grid, self.rows, tuned)
         remove(self.volume.path)
         self.volume.create(record)

@@ -1,40 +1,61 @@
 """How a residual is measured: through a ramp, so that a gradient step is nearly an inversion."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from tomodsm.core.views import is_offset
 from tomodsm.core.weights import view_weights
 from tomodsm.geometry import Scan
-from tomodsm.numerics import fft
+from tomodsm.numerics import fft, machine
 from tomodsm.numerics.arrays import Array
 from tomodsm.tuning.prior import levelled_ramp
 
+_FADE = 1 / 32  # Of the detector: the width over which a truncated view's ends fade out.
+
 
 class Misfit:
-    """A symmetric, positive operator on sinograms. The ramp levels off at `knee` cycles a pixel.
+    """A symmetric, positive operator on (detector row, view, column) data. Its ramp levels off at `knee`.
 
-    If the object is `truncated`, the detector's ends fade out, and what a whole view shares counts for
-    nothing: there is no air to tell it from a change in the beam.
+    `trust` is the root of each ray's weight, from 0 to 1, and is overwritten. Where the object is `truncated`, the
+    detector's ends fade out, and what a whole view shares counts for nothing: it may be a change in the beam.
     """
 
-    def __init__(self, scan: Scan, knee: float, truncated: bool) -> None:
-        length = fft.fast_length(1.5 * scan.columns)
-        frequency = np.abs(np.fft.fftfreq(length))
+    def __init__(self, scan: Scan, knee: float, trust: Array, truncated: Sequence[bool], workers: int) -> None:
+        frequency = np.abs(np.fft.fftfreq(fft.fast_length(1.5 * scan.columns)))
         frequency[0] = frequency[1] / 4  # The mean over its cell.
-        self._ramp = levelled_ramp(frequency, knee)
-        by_view = view_weights(scan.angles, 0)[2]
-        self._root = np.sqrt(by_view[:, None] * _by_column(scan, truncated)).astype(np.float32)
-        self._offsets: Array | None = None
-        if truncated:
-            weighed = self(np.ones_like(self._root))
-            self._offsets = weighed / np.sqrt(weighed.sum(axis=1, keepdims=True))
+        self._ramp, self._whole_ramp, self._workers = levelled_ramp(frequency, knee), frequency, workers
+        self._roots = trust
+        self._offsets: list[Array | None] = [None] * len(trust)
+        for row, root in enumerate(trust):
+            good, by_view = root.any(axis=1), np.zeros(len(root), np.float32)
+            by_view[good] = view_weights(scan.angles[good], 0)[2] if good.any() else 0
+            root *= np.sqrt(by_view)[:, None]
+            root *= np.sqrt(_by_column(scan, truncated[row]), dtype=np.float32)
+            if truncated[row]:
+                self._filter(row, weighed := np.ones_like(root), self._ramp)
+                self._offsets[row] = weighed / np.sqrt(np.maximum(weighed.sum(axis=1, keepdims=True), 1e-30))
+        rank = np.argsort(np.argsort(scan.angles % np.pi, kind="stable"))
+        self.alternating = (1 - 2 * (rank[:, None] % 2)).astype(np.float32)  # (view, 1): a sign for each direction.
 
     def __call__(self, residual: Array) -> Array:
-        out = np.empty_like(residual)
-        fft.convolve(residual * self._root, self._ramp, out, weights=self._root)
-        if self._offsets is not None:
-            out -= self._offsets * np.einsum("vc,vc->v", self._offsets, residual)[:, None]
-        return out
+        """Weigh the residual in place, and return it."""
+        machine.each(lambda row: self._filter(row, residual[row], self._ramp), range(len(residual)), self._workers)
+        return residual
+
+    def inverted(self, residual: Array) -> Array:
+        """The same with the whole ramp, so that the adjoint then gives the residual's image."""
+        machine.each(
+            lambda row: self._filter(row, residual[row], self._whole_ramp), range(len(residual)), self._workers
+        )
+        return residual
+
+    def _filter(self, row: int, views: Array, ramp: Array) -> None:
+        if (offsets := self._offsets[row]) is not None:
+            shares = np.einsum("vc,vc->v", offsets, views) / np.maximum(offsets.sum(axis=1), 1e-30)
+            views -= shares[:, None]
+        views *= self._roots[row]
+        fft.convolve(views, ramp, views, weights=self._roots[row])
 
 
 def dot(a: Array, b: Array) -> float:
@@ -46,7 +67,7 @@ def _by_column(scan: Scan, truncated: bool) -> Array:
     columns = np.arange(scan.columns)
     weights = np.cos(scan.rays(columns)[0])
     if truncated:
-        weights *= np.minimum((np.minimum(columns, columns[::-1]) + 0.5) / max(scan.columns / 32, 2), 1) ** 2
+        weights *= np.minimum((np.minimum(columns, columns[::-1]) + 0.5) / max(_FADE * scan.columns, 2), 1) ** 2
     if is_offset(scan):  # Rays beyond the overlap are measured once, and those within it twice.
         toward_far = (columns - scan.center) * (1 if scan.left_is_near else -1)
         weights *= 1 + np.sin(np.pi / 2 * np.clip(toward_far / scan.radii[0], -1, 1))

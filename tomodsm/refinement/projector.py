@@ -7,7 +7,8 @@ import numpy as np
 from tomodsm.backends.gridding import Gridding
 from tomodsm.core.backprojector import Rays
 from tomodsm.geometry import Grid, Scan
-from tomodsm.numerics.arrays import Array
+from tomodsm.numerics import machine
+from tomodsm.numerics.arrays import Array, Scratch
 from tomodsm.numerics.jit import kernel
 
 
@@ -22,39 +23,67 @@ def refuse_attenuation(scan: Scan) -> None:
 class Projector:
     """For images that are zero beyond `reach`. A fan's rays are interpolated from dense parallel views."""
 
-    def __init__(self, scan: Scan, grid: Grid, reach: float) -> None:
+    def __init__(self, scan: Scan, grid: Grid, reach: float, sharp: bool = False) -> None:
+        """A `sharp` one blurs by the detector's pixel alone, and not by linear interpolation too."""
         refuse_attenuation(scan)
-        self._scan, self._grid = scan, grid
+        self.scan, self.grid = scan, grid
         if scan.divergence:
             count = math.ceil(np.pi * min(reach, grid.radius) / max(grid.voxel, 1)) + 8
             self._rays = Rays.covering(grid, reach, np.arange(-1, count + 2) * np.pi / count, 0)
         else:
             self._rays = Rays.covering(grid, reach, scan.angles, scan.center)
-        self._gridding = Gridding(self._rays, grid)
+        self._gridding, self._scratch = Gridding(self._rays, grid, sharp), Scratch()
 
-    def forward(self, image: Array) -> Array:
-        views = np.empty((len(self._rays.angles), self._rays.columns), np.float32)
-        sinogram = np.zeros((len(self._scan.angles), self._scan.columns), np.float32)
+    def forward(self, image: Array, out: Array | None = None) -> Array:
+        """Return the (view, column) line integrals of a (row, column) image."""
+        sinogram = np.empty((len(self.scan.angles), self.scan.columns), np.float32) if out is None else out
+        views, area = self._views(), np.float32(self.grid.voxel**2)
         self._gridding.adjoint(image, views)
-        self._exchange(views, sinogram, reading=True)
+        if self.scan.divergence:
+            sinogram[:] = 0
+            _interpolate(views, sinogram, *self._fan_rays(), area, True)
+        else:
+            ours, measured = self._shared_columns()
+            sinogram[:, : measured.start], sinogram[:, measured.stop :] = 0, 0
+            np.multiply(views[:, ours], area, out=sinogram[:, measured])
         return sinogram
 
-    def adjoint(self, sinogram: Array) -> Array:
-        views = np.zeros((1, len(self._rays.angles), self._rays.columns), np.float32)
-        image = np.empty((1, *self._grid.shape), np.float32)
-        self._exchange(views[0], sinogram, reading=False)
-        self._gridding(views, image)
-        return image[0]
+    def back(self, sinogram: Array, out: Array | None = None) -> Array:
+        """Return the adjoint of `forward`, over the area of a voxel."""
+        views, image = self._views(), np.empty(self.grid.shape, np.float32) if out is None else out
+        if self.scan.divergence:
+            views[:] = 0
+            _interpolate(views, sinogram, *self._fan_rays(), np.float32(1), False)
+        else:
+            ours, measured = self._shared_columns()
+            views[:, : ours.start], views[:, ours.stop :], views[:, ours] = 0, 0, sinogram[:, measured]
+        self._gridding(views[None], image[None])
+        return image
 
-    def _exchange(self, views: Array, sinogram: Array, reading: bool) -> None:
-        scan, area = self._scan, np.float32(self._grid.voxel**2)
-        if scan.divergence:
-            _interpolate(views, sinogram, scan.angles, *scan.rays(np.arange(scan.columns)), area, reading)
-            return
-        first = self._rays.first_column(scan.center)
-        low, high = max(first, 0), min(first + self._rays.columns, scan.columns)
-        parts = views[:, low - first : high - first], sinogram[:, low:high]
-        np.multiply(parts[not reading], area, out=parts[reading])
+    def _views(self) -> Array:
+        return self._scratch("views", (len(self._rays.angles), self._rays.columns))
+
+    def _fan_rays(self) -> tuple[Array, Array, Array]:
+        return self.scan.angles, *self.scan.rays(np.arange(self.scan.columns))
+
+    def _shared_columns(self) -> tuple[slice, slice]:
+        """Return the columns that our parallel views and the detector both have, as each counts them."""
+        first = self._rays.first_column(self.scan.center)
+        low, high = max(first, 0), min(first + self._rays.columns, self.scan.columns)
+        return slice(low - first, high - first), slice(low, high)
+
+
+class SlabProjector:
+    """The projector pair of a slab whose slices were each scanned in their own plane."""
+
+    def __init__(self, projector: Projector, workers: int) -> None:
+        self._projector, self._workers = projector, workers
+
+    def forward(self, slab: Array, out: Array) -> None:
+        machine.each(lambda at: self._projector.forward(slab[at], out[at]), range(len(slab)), self._workers)
+
+    def adjoint(self, data: Array, out: Array) -> None:
+        machine.each(lambda at: self._projector.back(data[at], out[at]), range(len(data)), self._workers)
 
 
 @kernel

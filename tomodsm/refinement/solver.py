@@ -1,100 +1,122 @@
-"""Accelerated proximal gradient (FISTA) from the one-pass image, with total variation and positivity."""
+"""Accelerated proximal gradient (FISTA; Beck and Teboulle 2009) on a slab, for any projector pair."""
 
 import math
-import warnings
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from tomodsm.core.domain import Domain, Support
-from tomodsm.geometry import Grid
+from tomodsm import fitted
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
+from tomodsm.numerics.jit import kernel
+from tomodsm.refinement import texture
 from tomodsm.refinement.misfit import Misfit, dot
-from tomodsm.refinement.projector import Projector
-from tomodsm.refinement.variation import Denoiser
-from tomodsm.survey.surveyor import Survey
+from tomodsm.refinement.variation import TotalVariation
 from tomodsm.tuning.prior import Prior
 
 _MOST_MOMENTUM = 7  # Reached after 12 steps. With more, the denoiser's small errors would add up.
+_EXACT_EVERY = 5  # Steps, where there is a shortcut. The result is then within 1% of that of exact steps.
+_SAFETY = 1.2  # On the greatest curvature that was seen, which is at most the true one.
 
 
-def refine_slice(
-    start: Array, start_grid: Grid, survey: Survey, support: Support, prior: Prior, steps: int
-) -> tuple[Array, Grid]:
-    """Return the refined image, on the part of the grid (continued if need be) that the support fills."""
-    domain = support.widest
-    corners = domain.corners
-    grid = start_grid if domain.kind == "given" else start_grid.spanning(corners.min(0), corners.max(0))
-    image = np.empty(grid.shape, np.float32)
-    start_grid.copy(start, grid, image)
-    unit = np.float32(np.abs(survey.sinogram).max())
-    if not unit:
-        return image, grid
-    sinogram, image = survey.sinogram / unit, image / unit
-    shown, inside = domain.pixels(grid), support.weights(grid)
-    projector = Projector(survey.scan, grid, domain.radius + grid.voxel)
-    held = np.zeros(grid.shape, np.float32)
-    if domain.kind == "field of view" and len(support.domains) == 1:
-        inside = Domain.hull(corners).pixels(grid)
-        if support.truncated:
-            _fill(image, inside & ~shown, sinogram, projector)
-            # Truncated views hardly fix the mean level, so it is held near that of the start.
-            held[shown] = 1 / math.sqrt(max(shown.sum(), 1))
-    misfit = Misfit(survey.scan, prior.knee, support.truncated)
-    weight = max(prior.weight / float(unit), 1e-12)
-    problem = _Problem(sinogram, projector, misfit, Denoiser(inside, prior.positive), weight, grid.voxel**2, held)
-    image = _fista(problem, image, steps)
-    if not (image * shown).any():
-        warnings.warn(
-            "refinement found nothing in a slice; if it is not empty, use positive=False or refine=0", stacklevel=2
-        )
-    return image * shown * unit, grid
+class ProjectorPair(Protocol):
+    """Between a (slice, row, column) slab and its (detector row, view, column) line integrals."""
+
+    def forward(self, slab: Array, out: Array) -> None: ...
+
+    def adjoint(self, data: Array, out: Array) -> None:
+        """Write the adjoint over a voxel's area, so that a ramp between the two makes it nearly an inverse."""
 
 
-def _fill(image: Array, unseen: Array, sinogram: Array, projector: Projector) -> None:
-    """Give the part of the object that overhangs the detector the density that the data lack."""
-    chords = projector.forward(unseen.astype(np.float32))
-    if size := dot(chords, chords):
-        image[unseen] = dot(sinogram - projector.forward(image), chords) / size
-
-
-class _Problem(NamedTuple):
-    sinogram: Array
-    projector: Projector
+@dataclass(frozen=True, eq=False)
+class Problem:
+    data: Array
+    pair: ProjectorPair
     misfit: Misfit
-    denoise: Denoiser
-    weight: float  # Of total variation.
-    area: float  # Of a voxel, and so the misfit's usual curvature.
-    held: Array  # A unit image, or zero, along which to stay near the start.
+    prior: Prior
+    inside: Array  # (slice, row, column): the share of each voxel that is free. The rest is zero.
+    origin: tuple[int, int, int]  # The slab's first voxel in its volume.
+    held: list[Array | None]  # For each slice, any unit image along which it is to stay near the start.
+    shortcut: Callable[[Array, Array], None] | None = None  # Adds a move's effect to the gradient, nearly and cheaply.
 
-    def state(self, image: Array) -> list[Array]:
-        """Return the image, its residual, and that weighed. All are linear, so momentum needs no projection."""
-        residual = self.projector.forward(image) - self.sinogram
-        return [image, residual, self.misfit(residual)]
+    def residual(self, slab: Array, out: Array) -> Array:
+        """Write what the slab's line integrals exceed the data by to `out`, and return that."""
+        self.pair.forward(slab, out)
+        out -= self.data
+        return out
 
 
-def _fista(problem: _Problem, start: Array, steps: int) -> Array:
-    """Minimise the misfit plus total variation.
+def refined(problem: Problem, start: Array, steps: int, workers: int, on_step: Callable[[], object]) -> Array:
+    """Return the slab that fits the data with little variation, and then has its texture brought back."""
+    slab = _minimise(problem, start, steps, workers, on_step)
+    residual = problem.misfit.inverted(problem.residual(slab, np.empty_like(problem.data)))
+    noisy, noise = np.empty_like(slab), np.empty_like(slab)
+    problem.pair.adjoint(residual, noisy)
+    np.subtract(slab, noisy, out=noisy)
+    residual *= problem.misfit.alternating  # Odd less even views: the object cancels, and the noise does not.
+    problem.pair.adjoint(residual, noise)
+    slab = texture.with_texture(slab, noisy, noise, problem.origin, workers)
+    slab *= problem.inside > 0
+    return np.maximum(slab, 0, out=slab) if problem.prior.positive else slab
 
-    Each step shows the misfit's curvature along it at no cost. One that was too long for that
-    curvature is taken again, shorter, so the iteration cannot diverge.
+
+def _minimise(problem: Problem, start: Array, steps: int, workers: int, on_step: Callable[[], object]) -> Array:
+    """Minimise the misfit plus the prior.
+
+    Two gradients show the misfit's curvature between them at no cost. Steps are shortened to suit the greatest
+    so far, so the iteration cannot diverge.
     """
-    area, held = problem.area, problem.held
-    curvature, t = 0.6 * area, 1.0
-    now = ahead = problem.state(start)
-    for _ in range(steps):
+    prior = problem.prior
+    denoise = TotalVariation(problem.inside, prior.positive, prior.across, workers)
+    levels = [0.0 if along is None else dot(along, image) for along, image in zip(problem.held, start, strict=True)]
+    now, ahead, moved, new = start, start.copy(), np.zeros_like(start), np.empty_like(start)
+    gradient, earlier, residual = np.empty_like(start), np.empty_like(start), np.empty_like(problem.data)
+    curvature, momentum = fitted.FIRST_CURVATURE, 1.0
+    for step in range(steps):
         machine.check_cancelled()
-        gradient = problem.projector.adjoint(ahead[2]) + np.float32(area * dot(held, ahead[0] - start)) * held
-        while True:
-            new = problem.state(
-                problem.denoise(ahead[0] - gradient / np.float32(curvature), problem.weight * area / curvature)
-            )
-            moved, seen, weighed = (a - b for a, b in zip(new, ahead, strict=True))
-            bend, length = dot(seen, weighed) + area * dot(held, moved) ** 2, dot(moved, moved)
-            if not bend > curvature * length + 1e-10 * area * dot(new[0], new[0]):  # The last term is rounding.
-                break
-            curvature = 1.2 * min(bend / max(length, 1e-30), 4 * curvature)
-        t, momentum = min((1 + math.sqrt(1 + 4 * t * t)) / 2, _MOST_MOMENTUM), t - 1
-        now, ahead = new, [a + np.float32(momentum / t) * (a - b) for a, b in zip(new, now, strict=True)]
-    return now[0]
+        if problem.shortcut and step % _EXACT_EVERY:
+            problem.shortcut(moved, gradient)
+        else:
+            gradient, earlier = earlier, gradient
+            problem.pair.adjoint(problem.misfit(problem.residual(ahead, residual)), gradient)
+            for along, level, image, part in zip(problem.held, levels, ahead, gradient, strict=True):
+                if along is not None:
+                    part += np.float32(dot(along, image) - level) * along
+            if step and not problem.shortcut:
+                rise, length, size = _products(*(each.reshape(-1) for each in (moved, gradient, earlier, ahead)))
+                if length > 1e-10 * size:  # A shorter move is rounding.
+                    curvature = max(curvature, _SAFETY * rise / length)
+        _descend(ahead.reshape(-1), gradient.reshape(-1), np.float32(1 / curvature), moved.reshape(-1))
+        denoise(moved, prior.weight / curvature, prior.rounding, new)
+        momentum, before = min((1 + math.sqrt(1 + 4 * momentum**2)) / 2, _MOST_MOMENTUM), momentum
+        _extrapolate(np.float32((before - 1) / momentum), *(each.reshape(-1) for each in (new, now, ahead, moved)))
+        now, new = new, now
+        on_step()
+    return now
+
+
+@kernel
+def _products(moved: Array, gradient: Array, earlier: Array, ahead: Array) -> tuple[float, float, float]:
+    """Return the gradient's rise along the last move, and the squared lengths of that move and of the slab."""
+    rise = length = size = 0.0
+    for i in range(len(moved)):
+        rise += moved[i] * (gradient[i] - earlier[i])
+        length += moved[i] * moved[i]
+        size += ahead[i] * ahead[i]
+    return rise, length, size
+
+
+@kernel
+def _descend(ahead: Array, gradient: Array, step: np.float32, out: Array) -> None:
+    for i in range(len(ahead)):
+        out[i] = ahead[i] - step * gradient[i]
+
+
+@kernel
+def _extrapolate(share: np.float32, new: Array, now: Array, ahead: Array, moved: Array) -> None:
+    """Put `ahead` beyond `new`, and write how far that has `moved` it."""
+    for i in range(len(new)):
+        beyond = new[i] + share * (new[i] - now[i])
+        moved[i], ahead[i] = beyond - ahead[i], beyond

@@ -1,42 +1,111 @@
-"""Total-variation denoising within bounds, by projected gradient on the dual (Chambolle 2005)."""
+"""Total-variation denoising within bounds, by projected gradient on the dual (Chambolle 2005).
+
+Small steps count by their square (Huber), so that a slope does not become a staircase.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
 
-_ITERATIONS = 12  # Enough, since each call starts from the last one's dual.
+_ITERATIONS = 5  # Enough, since each call starts from the last one's dual.
+_DAMPING = 0.7  # Of the longest stable step, at which a chequerboard would never die out.
+_STRIP = 4  # Rows that one iteration does before the next follows.
+_TINY = np.float32(1e-20)
 
 
-class Denoiser:
-    def __init__(self, inside: Array, positive: bool) -> None:
-        self._inside, self._floor = inside.astype(np.float32), np.float32(0 if positive else -3e38)
-        self._dual = np.zeros((2, inside.shape[0] + 1, inside.shape[1] + 1), np.float32)
+class _Constants(NamedTuple):
+    weight: np.float32
+    floor: np.float32
+    across: np.float32
+    rate: np.float32  # Of the dual's step.
+    keep: np.float32  # The most of the dual that is kept, which is what rounds the corner at zero.
 
-    def __call__(self, image: Array, weight: float) -> Array:
-        out = np.empty_like(image)
-        _denoise(image, np.float32(weight), self._inside, self._floor, self._dual[0], self._dual[1], out)
-        return out
+
+class TotalVariation:
+    """For a (slice, row, column) slab. `inside` is the share of each voxel that is free.
+
+    A step between slices counts `across` times as much as one within them.
+    """
+
+    def __init__(self, inside: Array, positive: bool, across: float, workers: int) -> None:
+        slices, rows, columns = inside.shape
+        self._inside, self._floor, self._workers = inside, 0 if positive else -3e38, workers
+        self._across = across if slices > 1 else 0
+        # The duals of the steps from each voxel to the next. Each starts with a layer of zeros, for before the first.
+        self._down, self._right = np.zeros((2, slices, rows + 1, columns + 1), np.float32)
+        self._onward = np.zeros((slices + 1, rows, columns), np.float32) if slices > 1 else None
+
+    def __call__(self, slab: Array, weight: float, rounding: float, out: Array) -> None:
+        """Write the denoised slab to `out`. Steps below `rounding` count by their square."""
+        rate = _DAMPING / ((4 + 2 * self._across**2) * weight)
+        fixed = _Constants(*np.array([weight, self._floor, self._across, rate, 1 / (1 + rate * rounding)], np.float32))
+        inside, down, right, onward, rows = self._inside, self._down, self._right, self._onward, slab.shape[1]
+        if onward is None:
+            _denoise_slice(slab[0], inside[0], down[0], right[0], fixed, out[0])
+            return
+
+        def primal(at: int) -> None:
+            _primal(slab[at], inside[at], down[at], right[at], onward[at : at + 2], fixed, 0, rows, out[at])
+
+        def dual(at: int) -> None:
+            _dual(out[at], out[min(at + 1, len(slab) - 1)], down[at], right[at], onward[at + 1], fixed, 0, rows)
+
+        for step in [*[primal, dual] * _ITERATIONS, primal]:
+            machine.each(step, range(len(slab)), self._workers)
 
 
 @kernel
-def _denoise(
-    image: Array, weight: np.float32, inside: Array, floor: np.float32, down: Array, right: Array, out: Array
-) -> None:
-    """`down[i + 1, j + 1]` belongs to the step from pixel (i, j) to the one below; `right` likewise."""
-    rows, columns = image.shape
-    rate, one = np.float32(0.248) / weight, np.float32(1)
-    for iteration in range(_ITERATIONS + 1):
-        for i in range(rows):
-            source, mask, target = image[i], inside[i], out[i]
-            above, below, left, beside = down[i, 1:], down[i + 1, 1:], right[i + 1], right[i + 1, 1:]
-            for j in range(columns):
-                target[j] = mask[j] * max(source[j] + weight * (below[j] - above[j] + beside[j] - left[j]), floor)
-        for i in range(rows if iteration < _ITERATIONS else 0):
-            here, under, after = out[i], out[min(i + 1, rows - 1)], out[i, 1:]
-            p, q = down[i + 1, 1:], right[i + 1, 1:]
-            for j in range(columns - 1):
-                a, b = p[j] + rate * (under[j] - here[j]), q[j] + rate * (after[j] - here[j])
-                shrink = one / np.sqrt(max(a * a + b * b, one))
-                p[j], q[j] = a * shrink, b * shrink
-            p[columns - 1] = min(max(p[columns - 1] + rate * (under[-1] - here[-1]), -one), one)
+def _denoise_slice(image: Array, inside: Array, down: Array, right: Array, fixed: _Constants, out: Array) -> None:
+    """Each iteration follows the last down the image, a row behind, so that all of them work in cache."""
+    rows = len(image)
+    for front in range(0, rows + _ITERATIONS + 1, _STRIP):
+        for iteration in range(_ITERATIONS + 1):
+            first, stop = front - iteration, front - iteration + _STRIP
+            _primal(image, inside, down, right, None, fixed, first, stop, out)
+            if iteration < _ITERATIONS:
+                _dual(out, out, down, right, None, fixed, first - 1, stop - 1)
+
+
+@kernel
+def _primal(
+    image: Array, inside: Array, down: Array, right: Array, onward: Array | None,
+    fixed: _Constants, first: int, stop: int, out: Array,
+) -> None:  # fmt: skip
+    """Write some rows of the image plus the duals' divergence. `onward` holds the steps into and out of the slice."""
+    weight, floor, across = fixed.weight, fixed.floor, fixed.across
+    for i in range(max(first, 0), min(stop, len(image))):
+        source, mask, target = image[i], inside[i], out[i]
+        above, below, left, beside = down[i, 1:], down[i + 1, 1:], right[i + 1], right[i + 1, 1:]
+        for j in range(len(source)):
+            divergence = below[j] - above[j] + beside[j] - left[j]
+            if onward is not None:
+                divergence += across * (onward[1, i, j] - onward[0, i, j])
+            target[j] = mask[j] * max(source[j] + weight * divergence, floor)
+
+
+@kernel
+def _dual(
+    image: Array, following: Array, down: Array, right: Array, onward: Array | None,
+    fixed: _Constants, first: int, stop: int,
+) -> None:  # fmt: skip
+    """Move some rows of the duals along the image's steps, and keep each voxel's within the unit ball."""
+    rate, keep, rate_across, one = fixed.rate, fixed.keep, fixed.rate * fixed.across, np.float32(1)
+    for i in range(max(first, 0), min(stop, len(image))):
+        here, under, after, behind = image[i], image[min(i + 1, len(image) - 1)], image[i, 1:], following[i]
+        p, q = down[i + 1, 1:], right[i + 1, 1:]
+        for j in range(len(after)):
+            a, b, c = p[j] + rate * (under[j] - here[j]), q[j] + rate * (after[j] - here[j]), np.float32(0)
+            if onward is not None:
+                c = onward[i, j] + rate_across * (behind[j] - here[j])
+            shrink = min(one / np.sqrt(a * a + b * b + c * c + _TINY), keep)
+            p[j], q[j] = a * shrink, b * shrink
+            if onward is not None:
+                onward[i, j] = c * shrink
+        # The last column has no step to its right.
+        p[len(after)] = min(max(keep * (p[len(after)] + rate * (under[-1] - here[-1])), -one), one)
+        if onward is not None:
+            onward[i, -1] = min(max(keep * (onward[i, -1] + rate_across * (behind[-1] - here[-1])), -one), one)

@@ -186,7 +186,7 @@ def _air_level(in_air: Array, sign: int, noise: Noise, stripes: float) -> float:
     # Something faint may lie within the band, and then the outermost columns are nearer to air.
     outermost = float(in_air[:, :_FEWEST_COLUMNS].mean())
     error, doubt = (np.hypot(noise.of_band(n) / np.sqrt(views), stripes / np.sqrt(n)) for n in (_FEWEST_COLUMNS, band))
-    level = sign * min(sign * level, sign * outermost + 3 * error)
+    level += (outermost - level) * ramp(sign * (level - outermost), 2 * error, 4 * error)
     return level * ramp(abs(level), 2 * doubt, SURE * doubt)
 
 

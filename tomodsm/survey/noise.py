@@ -15,6 +15,7 @@ from tomodsm.survey.statistics import SURE, median, ramp, robust_sigma
 
 _LEVELS = 8  # Ranges of the line integral, in each of which the noise is measured.
 _FEWEST_RAYS = 24  # In one range. Their median is good to a quarter.
+_USUAL = 0.8  # The share of rays that are not among the darkest.
 _RAREST = 0.02  # The share of rays at either extreme that get no range of their own, as they may be zingers.
 _MOST_CORRELATION = 0.95  # That of a blur of 2.2 pixels. More is the object's slope, not noise.
 _LONGEST_LAG = 12  # Columns at which even that correlation has died out.
@@ -66,6 +67,7 @@ class Noise:
 
     levels: Array  # Line integrals, rising.
     sigmas: Array  # The standard deviation of the bulk of the noise at each, which zingers do not move.
+    usual_level: float  # The line integral that all but the darkest rays stay below.
     quantum: float  # The smallest usual step between values: one count, if the data are counts.
     in_air: float  # The standard deviation at the detector's quieter end.
     correlation: float  # Between neighbouring columns there, as behind a scintillator.
@@ -78,7 +80,9 @@ class Noise:
         noise -= np.partition(noise, middle, axis=1)[:, middle, None]  # What a whole view shares is the beam's.
         views = sinogram[differences.views]  # (window, view in it, column)
         quantum = _quantum(views)
-        return cls(*_by_level(_middle_value(views), noise), quantum, *_at_quieter_end(noise, quantum))
+        levels = _middle_value(views)
+        usual = float(np.partition(levels.ravel(), int(_USUAL * levels.size))[int(_USUAL * levels.size)])
+        return cls(*_by_level(levels, noise), usual, quantum, *_at_quieter_end(noise, quantum))
 
     def of_band(self, columns: int) -> float:
         """Return the standard deviation of the mean of so many neighbouring rays in air."""

@@ -45,10 +45,15 @@ class Spectrum:
         return cls(bands.frequency, bands.bandwidth, signal, np.full_like(total, floor), columns)
 
     @classmethod
-    def of(cls, sinogram: Array, differences: ViewDifferences, noise: Noise) -> "Spectrum":
-        """Measure a (view, column) sinogram, with `differences` of a high order: little of the object is in those."""
+    def of(
+        cls, sinogram: Array, differences: ViewDifferences, noise: Noise, shadows: Array | None = None
+    ) -> "Spectrum":
+        """Measure a (view, column) sinogram, with `differences` of a high order: little of the object is in those.
+
+        Another sinogram may show where the object's `shadows` are.
+        """
         views = sinogram[differences.middles]
-        windows, width = _windows(views, noise)
+        windows, width = _windows(views if shadows is None else shadows[differences.middles], noise)
         bands = _Bands.of(sinogram.shape[1])
         total, of_differences = bands.power(views, windows), bands.power(differences(sinogram), windows)
         # Independent values in each band, whose root gives the standard error of its power.

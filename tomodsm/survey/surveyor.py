@@ -1,7 +1,7 @@
 """One slice's sinogram, mended and measured. Each step rests on those before it, and none is revised."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ from tomodsm.geometry import Scan
 from tomodsm.numerics.arrays import Array
 from tomodsm.survey.air import Air
 from tomodsm.survey.bad_views import find_bad_views
+from tomodsm.survey.neighbours import Likeness
 from tomodsm.survey.noise import Noise, ViewDifferences
 from tomodsm.survey.outline import Outline, OutlineFinder
 from tomodsm.survey.spectrum import Spectrum
@@ -28,6 +29,7 @@ class Survey:
     scan: Scan  # Of those views.
     bad_views: Array  # The indices of the others.
     zingers: int
+    made_up: Array | None  # Like the sinogram: which rays stand in for zingers and dead pixels, if any do.
     noise: Noise
     air: Air
     outline: Outline | None  # None if it was not asked for, or no object was seen.
@@ -53,19 +55,34 @@ class Surveyor:
         # Like slices have the same bad views.
         self._instruments = functools.lru_cache(maxsize=4)(functools.partial(_Instruments, scan, brief))
 
-    def __call__(self, sinogram: Array) -> Survey:
-        """Survey a float32 (view, column) sinogram, which is never changed."""
+    def __call__(self, sinogram: Array, made_up: Array | None = None) -> Survey:
+        """Survey a float32 (view, column) sinogram, which is never changed. Some rays may be `made_up` already."""
         brief = self._brief
         bad = np.flatnonzero(find_bad_views(sinogram, self._scan.angles) if brief.mend else [])
         tools = self._instruments(tuple(bad.tolist()))
         sinogram = np.delete(sinogram, bad, axis=0) if len(bad) else sinogram
         noise = Noise.of(sinogram, tools.second_differences)
+        made_up, measured = None if made_up is None else np.delete(made_up, bad, axis=0), sinogram
         sinogram, zingers = tools.remove_zingers(sinogram, noise) if brief.mend else (sinogram, 0)
+        if zingers:
+            made_up = (sinogram != measured) | (False if made_up is None else made_up)
         air = Air.of(sinogram, tools.scan, noise, level_beam=brief.mend, zero=brief.zero_air)
         sinogram = air.removed_from(sinogram)
         outline = tools.find_outline(sinogram, noise, air) if tools.find_outline else None
         spectrum = Spectrum.of(sinogram, tools.high_differences, noise) if brief.spectrum else None
-        return Survey(sinogram, tools.scan, bad, zingers, noise, air, outline, spectrum)
+        return Survey(sinogram, tools.scan, bad, zingers, made_up, noise, air, outline, spectrum)
+
+    def pairs(self, neighbours: Iterable[tuple[Survey, Survey]]) -> tuple[list[Survey], Likeness]:
+        """Return the first of each two neighbouring slices, and how alike the two are."""
+        firsts, slices, differences = [], [], []
+        for first, second in neighbours:
+            bad = np.union1d(first.bad_views, second.bad_views)
+            tools, views = self._instruments(tuple(bad.tolist())), np.arange(len(self._scan.angles))
+            one, other = (each.sinogram[~np.isin(np.delete(views, each.bad_views), bad)] for each in (first, second))
+            slices.append(Spectrum.of(one, tools.high_differences, first.noise))
+            differences.append(Spectrum.of(other - one, tools.high_differences, first.noise, shadows=one))
+            firsts.append(first)
+        return firsts, Likeness.of(slices, differences)
 
 
 class _Instruments:

@@ -1,6 +1,7 @@
 """What refinement needs chosen: how to weigh the residual, how strong the prior is, and whether to keep positive."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,55 +15,102 @@ from tomodsm.tuning.sampling import Sampling
 from tomodsm.tuning.support import is_truncated
 
 _CLEARLY_NEGATIVE = 0.03  # Of the shadow's depth. Flat fields and edge fringes leave less below zero.
+_MODEL_ERROR = 0.01  # Of the shadow's depth. No ray is trusted beyond this, however many photons it has.
+_NOISIER = 1.3  # Times the usual ray's noise, up to which all count alike: the measurement is no better than that.
+_LEAST_TRUST = 0.1  # So that what only the darkest rays show is not left to the prior alone.
+_TRUST_LEVELS = 64
 
 
 @dataclass(frozen=True)
 class Prior:
     knee: float  # Cycles a pixel at which the misfit's ramp levels off.
     weight: float  # Of total variation, as a density.
+    rounding: float  # The step between voxels below which its square counts, so that slopes get no stairs (Huber).
     positive: bool
+    across: float = 0.0  # What a step between slices counts, against one within them.
 
 
-def choose_prior(survey: Survey, settings: Settings) -> Prior:
-    assert survey.spectrum  # The tuner's brief asks for it.
-    sampling = Sampling.of(survey.scan)
-    knee = _knee(survey.spectrum, sampling)
-    weight = _weight(survey.spectrum, sampling, knee, survey.air.depth) * 2.0**-settings.sharpness
-    return Prior(knee, weight, _is_positive(survey, settings.positive))
+def choose_prior(surveys: Sequence[Survey], settings: Settings, across: float = 0.0) -> Prior:
+    """Return the prior for one slice, or for a volume from a sample of its slices."""
+    # A slice counts by how much object it holds, so that empty ones decide nothing.
+    found = np.array([_for_slice(survey) for survey in surveys])
+    shares = np.array([survey.air.depth**2 for survey in surveys]) + 1e-300
+    knee, weight, rounding = (shares @ found / shares.sum()).tolist()
+    weight *= 2.0**-settings.sharpness / math.sqrt(1 + fitted.ACROSS_SHARE * across**2)
+    return Prior(knee, weight, rounding, _is_positive(surveys, settings.positive), across)
 
 
 def levelled_ramp(frequency: Array, knee: float) -> Array:
     return frequency / np.hypot(1, frequency / knee)
 
 
-def _knee(power: Spectrum, sampling: Sampling) -> float:
-    """Return the frequency beyond which the views are no longer dense, or the noise has won."""
-    signal = power.signal * power.width
-    noise = power.noise * power.area * sampling.noise_gain * power.frequency / np.pi
-    clear = float(signal / np.maximum(signal + noise, 1e-300) @ power.bandwidth)
+@dataclass(frozen=True, eq=False)
+class RayWeights:
+    """The root of a ray's weight at rising line integrals: 1, and less for those with few photons."""
+
+    levels: Array
+    roots: Array
+
+    @property
+    def vary(self) -> bool:
+        return bool(self.roots.min() < 1)
+
+    def at(self, line_integrals: Array) -> Array:
+        return np.interp(line_integrals, self.levels, self.roots)
+
+
+def ray_weights(survey: Survey) -> RayWeights:
+    noise = survey.noise
+    # A ray that is clipped to one value has no scatter, but it is no better for that.
+    logs = np.log(np.hypot(np.maximum.accumulate(noise.sigmas), _MODEL_ERROR * survey.air.depth) + 1e-300)
+    measured = noise.levels - survey.air.offset
+    levels = np.linspace(measured[0], max(measured[-1], survey.air.extremes[1], survey.air.depth), _TRUST_LEVELS)
+    # Photon noise grows exponentially with the line integral, and so goes on beyond the levels that were measured.
+    growth = (logs[-1] - logs[0]) / (float(np.ptp(measured)) or 1)
+    logs = np.interp(levels, measured, logs) + growth * np.maximum(levels - measured[-1], 0)
+    usual = float(np.interp(noise.usual_level - survey.air.offset, levels, logs))
+    return RayWeights(levels, np.clip(_NOISIER * np.exp(usual - logs), _LEAST_TRUST, 1))
+
+
+def _for_slice(survey: Survey) -> tuple[float, float, float]:
+    """Return the knee, the weight and the rounding."""
+    power, sampling = survey.spectrum, Sampling.of(survey.scan)
+    assert power  # The tuner's brief asks for it.
+    clear = _clear_frequency(power, sampling)
     dense = 1 / (sampling.step * math.sqrt(power.area))
     lowest = 2 / power.width  # Below two cycles across the object there is no ramp left.
-    return min(fitted.DENSE_KNEE * dense, max(fitted.CLEAR_KNEE * clear, lowest))
+    knee = min(fitted.DENSE_KNEE * dense, max(fitted.CLEAR_KNEE * clear, lowest))
+    # The coarser the finest detail that stands above the noise, the more the prior must smooth.
+    coarseness = 0.5 / max(clear, lowest)
+    noise = _noise_of_a_step(power, sampling, knee)
+    # Where directions are missing, only the prior can fill them in, even without noise.
+    unmeasured = fitted.LEAST_WEIGHT + fitted.GAP_WEIGHT * (1 - sampling.coverage) + fitted.STEP_WEIGHT * sampling.step
+    density = survey.air.depth / power.width
+    weight = math.hypot(fitted.NOISE_WEIGHT * noise * coarseness**fitted.COARSE_POWER, density * unmeasured)
+    return knee, weight, fitted.ROUNDING * noise * coarseness**fitted.ROUNDING_POWER
 
 
-def _weight(power: Spectrum, sampling: Sampling, knee: float, depth: float) -> float:
-    """Return the size of what a step lets through that is not the object."""
+def _clear_frequency(power: Spectrum, sampling: Sampling) -> float:
+    """Return the width of the band in which the image's signal is above its noise."""
+    signal = power.signal * power.width
+    noise = power.noise * power.area * sampling.noise_gain * power.frequency / np.pi
+    return float(signal / np.maximum(signal + noise, 1e-300) @ power.bandwidth)
+
+
+def _noise_of_a_step(power: Spectrum, sampling: Sampling, knee: float) -> float:
+    """Return the standard deviation of what a step lets through that is not the object."""
     # Dense views would fit even the aliasing of sharp edges, which shows as power near Nyquist.
     columns_a_view = sampling.step * math.sqrt(power.area)
     aliasing = fitted.ALIASING * power.signal[power.frequency > NEAR_NYQUIST].mean() / (1 + (columns_a_view / 3) ** 2)
-    passed = levelled_ramp(power.frequency, knee) * np.sinc(power.frequency) ** 2
-    variance = 2 * sampling.noise_gain * float((power.noise + aliasing) * passed**2 @ power.bandwidth)
-    # Where directions are missing, only the prior can fill them in, even without noise.
-    unmeasured = fitted.LEAST_WEIGHT + fitted.GAP_WEIGHT * (1 - sampling.coverage) + fitted.STEP_WEIGHT * sampling.step
-    density = depth / power.width
-    return math.hypot(fitted.NOISE_WEIGHT * math.sqrt(variance), density * unmeasured)
+    passed = levelled_ramp(power.frequency, knee) * np.sinc(power.frequency)
+    return math.sqrt(2 * sampling.noise_gain * float((power.noise + aliasing) * passed**2 @ power.bandwidth))
 
 
-def _is_positive(survey: Survey, wanted: bool | Auto) -> bool:
-    lowest, highest = survey.air.extremes
-    margin = _CLEARLY_NEGATIVE * survey.air.depth
+def _is_positive(surveys: Sequence[Survey], wanted: bool | Auto) -> bool:
+    lowest, highest = min(each.air.extremes[0] for each in surveys), max(each.air.extremes[1] for each in surveys)
+    margin = _CLEARLY_NEGATIVE * max(each.air.depth for each in surveys)
     if wanted is True and highest <= margin < -lowest:
         raise ValueError("positive=True would blank a slice whose data are negative; use positive=False")
     # The grey level of a truncated object is not known, so its pores may lie below zero.
-    shifted = is_truncated(survey) and survey.air.offset > margin
+    shifted = any(is_truncated(each) and each.air.offset > margin for each in surveys)
     return lowest >= -margin and not shifted if wanted == "auto" else wanted

@@ -23,17 +23,39 @@ _BRIDGED = 0.05  # Of the half turn: a gap that the tapers fill.
 _WHOLE_OBJECT = 1 / 3  # The frequency of a feature as large as the object, in cycles across it.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Evidence:
     """What one slice, or one volume, says about its probe."""
 
     spectrum: Spectrum
     size: float  # The object's area, or volume, in pixels.
     sampling: Sampling
+    # Of slices that are averaged with their neighbours, at each frequency and over what one has alone:
+    signal_shared: Array | float = 1.0  # the average's product with the true slice,
+    signal_left: Array | float = 1.0  # its power,
+    noise_left: float = 1.0  # and that of its noise.
 
 
 def choose_probe(evidence: Sequence[Evidence], settings: Settings) -> Probe:
     """Return the settings' probe, with what is "auto" in it chosen for all the evidence together."""
+    gamma, widths, alphas, errors = _candidates(evidence, settings)
+    alpha = soft_least(alphas, errors.min(axis=1), _AS_GOOD_ALPHA)
+    errors_at_alpha = np.array([np.interp(alpha, alphas, by_alpha) for by_alpha in errors.T])
+    width = soft_least(widths, errors_at_alpha, _AS_GOOD_WIDTH) * 2.0**-settings.sharpness
+    return Probe(
+        gamma,
+        _rounded(width) if settings.width == "auto" else settings.width,
+        _rounded(alpha) if settings.alpha == "auto" else settings.alpha,
+        evidence[0].sampling.dimensions,
+    )
+
+
+def least_error(evidence: Sequence[Evidence], settings: Settings) -> float:
+    return float(_candidates(evidence, settings)[-1].min())
+
+
+def _candidates(evidence: Sequence[Evidence], settings: Settings) -> tuple[float, Array, Array, Array]:
+    """Return gamma, the widths and the alphas that the settings allow, and the error of each (alpha, width)."""
     dimensions = evidence[0].sampling.dimensions
     gamma = _gamma(evidence) if settings.gamma == "auto" else settings.gamma
     widths = _WIDTHS if settings.width == "auto" else np.array([settings.width])
@@ -41,16 +63,8 @@ def choose_probe(evidence: Sequence[Evidence], settings: Settings) -> Probe:
     Probe(gamma, widths[0], alphas[0], dimensions)  # Refuses what is out of range in so many dimensions.
     frequencies = evidence[0].spectrum.frequency
     passed = _filters(tuple(frequencies.tolist()), tuple(widths.tolist()), tuple(alphas.tolist()), dimensions)
-    errors = np.sum([_expected_error(passed, each, gamma) for each in evidence], axis=0)  # (alpha, width)
-    alpha = _soft_least(alphas, errors.min(axis=1), _AS_GOOD_ALPHA)
-    errors_at_alpha = np.array([np.interp(alpha, alphas, by_alpha) for by_alpha in errors.T])
-    width = _soft_least(widths, errors_at_alpha, _AS_GOOD_WIDTH) * 2.0**-settings.sharpness
-    return Probe(
-        gamma,
-        _rounded(width) if settings.width == "auto" else settings.width,
-        _rounded(alpha) if settings.alpha == "auto" else settings.alpha,
-        dimensions,
-    )
+    errors = np.sum([_expected_error(passed, each, gamma) for each in evidence], axis=0)
+    return gamma, widths, alphas, errors
 
 
 def _gamma(evidence: Sequence[Evidence]) -> float:
@@ -60,7 +74,7 @@ def _gamma(evidence: Sequence[Evidence]) -> float:
     return round(quantitative - fitted.GAMMA_SLOPE * max(missing - _BRIDGED, 0), 3)
 
 
-def _soft_least(candidates: Array, errors: Array, as_good: float) -> float:
+def soft_least(candidates: Array, errors: Array, as_good: float) -> float:
     """Return the geometric mean of the best candidates. Unlike the very best, it moves smoothly with the data."""
     least = errors.min()
     weights = np.exp((least - errors) / (as_good * least)) if least > 0 else errors == least
@@ -92,7 +106,8 @@ def _expected_error(passed: Array, evidence: Evidence, gamma: float) -> Array:
     # Cells of the object's spectrum from one view to the next. Above 1, what lies between turns into streaks.
     apart = (frequency * sampling.step * across * fitted.STREAK_LENGTH) ** (dimensions - 1)
     aliased = (np.hypot(1, apart) - 1) * apart**2 / (1 + apart**2)
-    blur = energy * (1 - np.minimum(gain, 1)) ** 2
-    noise = sampling.noise_gain * power.noise * evidence.size * (ramp * gain) ** 2
-    streaks = energy * gain**2 * aliased
+    kept = np.minimum(gain, 1)
+    blur = energy * (1 - 2 * kept * evidence.signal_shared + kept**2 * evidence.signal_left)
+    noise = sampling.noise_gain * evidence.noise_left * power.noise * evidence.size * (ramp * gain) ** 2
+    streaks = energy * evidence.signal_left * gain**2 * aliased
     return (blur + noise + streaks) @ power.bandwidth

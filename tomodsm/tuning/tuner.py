@@ -51,15 +51,14 @@ class Tuner:
         gamma, width, alpha = self._settings.gamma, self._settings.width, self._settings.alpha
         if gamma != "auto" and width != "auto" and alpha != "auto":
             return Probe(gamma, width, alpha)
-        evidence = [
-            Evidence(survey.spectrum, survey.spectrum.area, Sampling.of(survey.scan))
-            for survey in surveys
-            if survey.spectrum
-        ]
-        return choose_probe(evidence, self._settings)
+        return choose_probe(evidence_of(surveys), self._settings)
 
     def _wants_hull(self, good_views: Scan) -> bool:
         """The hull helps where views are few or a range is missing. Elsewhere it would only blank the air."""
         if self._kind != "auto":
             return self._kind == "hull"
         return not (is_dense(self._scan) and is_complete(good_views))
+
+
+def evidence_of(surveys: Sequence[Survey]) -> list[Evidence]:
+    return [Evidence(each.spectrum, each.spectrum.area, Sampling.of(each.scan)) for each in surveys if each.spectrum]

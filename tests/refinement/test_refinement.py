@@ -41,7 +41,7 @@ def test_the_projector_and_its_adjoint_agree(name, rows, columns, voxel):
     projector, image = Projector(scan, grid, grid.radius), rng.standard_normal(grid.shape, np.float32)
     forward = projector.forward(image)
     sinogram = forward + forward.std() * rng.standard_normal(forward.shape, np.float32)
-    assert np.vdot(forward, sinogram) == pytest.approx(np.vdot(image, projector.adjoint(sinogram)), rel=1e-4)
+    assert np.vdot(forward, sinogram) == pytest.approx(np.vdot(image, voxel**2 * projector.back(sinogram)), rel=1e-4)
 
 
 @pytest.mark.parametrize("phantom", [phantoms.grains(3), phantoms.texture(5)], ids=["grains", "texture"])

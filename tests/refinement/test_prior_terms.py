@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+from common import LOPSIDED, counted, half_turn, radii, surveyed
+
+from tomodsm import Settings, backends, reconstruct
+from tomodsm.examples import phantoms
+from tomodsm.examples.fbp import WINDOWS, fbp
+from tomodsm.examples.shapes import box, disc
+from tomodsm.geometry import Grid, Scan, as_beam
+from tomodsm.refinement import texture
+from tomodsm.refinement.variation import TotalVariation
+from tomodsm.slicewise import Reconstructor, Stack
+from tomodsm.tuning.prior import ray_weights
+
+SIZE, DENSE = 128, half_turn(180)
+RNG = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize("shape", [(1, 21, 30), (3, 8, 8), (11, 13, 5)])
+def test_shrinkage_keeps_all_without_noise_and_removes_what_the_pilot_lacks(shape):
+    slab, noise = RNG.standard_normal((2, *shape), np.float32)
+    np.testing.assert_allclose(texture.with_texture(slab, slab, 0 * slab, (3, 0, -5), 2), slab, atol=1e-4)
+    assert texture.with_texture(np.ones(shape, np.float32), 1 + noise, noise, (0, 0, 0), 2).std() < 0.3
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_total_variation_lowers_a_step_by_what_theory_says(axis):
+    """Each side of an edge moves by the weight over its length."""
+    step = np.ascontiguousarray(
+        np.moveaxis(np.repeat([0, 1], 4)[:, None, None] * np.ones((8, 8, 8), np.float32), 0, axis), "f4"
+    )
+    denoise, out = TotalVariation(np.ones_like(step), False, 1, 2), np.empty_like(step)
+    for _ in range(60):
+        denoise(step, 0.4, 0, out)
+    np.testing.assert_allclose(out, 0.1 + 0.8 * step, atol=0.01)
+
+
+def test_one_slice_is_denoised_as_a_slab_of_like_ones_is():
+    image = RNG.standard_normal((1, 23, 17), np.float32)
+    slab, one, many = image.repeat(3, 0), np.empty_like(image), np.empty((3, 23, 17), np.float32)
+    TotalVariation(np.ones_like(image), True, 0, 1)(image, 0.5, 0.1, one)
+    TotalVariation(np.ones_like(slab), True, 0, 1)(slab, 0.5, 0.1, many)
+    np.testing.assert_allclose(many[1], one[0], atol=1e-5)
+
+
+def test_the_shortcut_gives_the_result_of_exact_steps(monkeypatch):
+    data = counted(phantoms.sinogram(LOPSIDED, DENSE, SIZE) / 60, 1000)
+    quick = reconstruct(data, DENSE, refine=15)
+    monkeypatch.setattr("tomodsm.refinement.solver._EXACT_EVERY", 1)
+    assert 0 < phantoms.error(quick, reconstruct(data, DENSE, refine=15)) < 0.01
+
+
+def test_a_fine_grating_is_no_worse_than_by_fbp():
+    scene = [(1, box(x, 0, 0.014, 0.6, 0.2)) for x in np.arange(-0.6, 0.6, 0.06)]
+    data, truth = phantoms.noisy(phantoms.sinogram(scene, DENSE, 150), "gaussian", 0.3), phantoms.image(scene, 150)
+    best = min(phantoms.error(fbp(data, DENSE, window), truth) for window in WINDOWS)
+    assert phantoms.error(reconstruct(data, DENSE, refine=15), truth) < best
+
+
+def test_a_faint_tube_keeps_most_of_its_contrast():
+    body, tube = [(1, disc(0, 0, 0.5))], [(0.1, disc(0, 0, 0.8)), (-0.1, disc(0, 0, 0.76))]
+    image = reconstruct(phantoms.noisy(phantoms.sinogram(body + tube, DENSE, SIZE), "gaussian", 0.05), DENSE, refine=15)
+    assert image[phantoms.image(tube, SIZE) > 0.099].mean() > 0.05
+
+
+def test_rays_with_few_photons_count_less():
+    paths = phantoms.sinogram([(0.01, disc(0, 0, 0.8)), (0.4, disc(0.3, 0, 0.1))], DENSE, SIZE)
+    weights = ray_weights(surveyed(counted(paths, 2000), DENSE))
+    assert weights.at(np.array([0, 0.8])).tolist() == [1, 1]
+    assert weights.at(paths.max()) < 0.4
+
+
+def test_made_up_rays_count_for_nothing():
+    data, made_up = counted(phantoms.sinogram(LOPSIDED, DENSE, SIZE) / 60, 1e5), np.zeros((1, 180, SIZE), bool)
+    made_up[..., 80] = True
+    job = Reconstructor(Scan.of(as_beam(DENSE), SIZE), Grid((SIZE, SIZE)), Settings(refine=30), backends.native)
+    rings = []
+    for mask in (None, made_up):
+        job.run(Stack(data[None] + np.float32(0.1) * made_up, mask), out := np.empty((1, SIZE, SIZE), np.float32))
+        rings.append((60 * out[0] - phantoms.image(LOPSIDED, SIZE))[np.abs(radii(SIZE) - 16.5) < 2].std())
+    assert rings[1] < 0.5 * rings[0]

@@ -1,0 +1,66 @@
+"""On a dense, complete, parallel scan, projecting, weighing and back-projecting is nearly one convolution.
+
+That costs a fifth as much, so most steps follow the gradient's change by it. Exact steps between set the result.
+"""
+
+import numpy as np
+
+from tomodsm.core.backprojector import aperture
+from tomodsm.geometry import Grid, Scan
+from tomodsm.numerics import fft, machine
+from tomodsm.numerics.arrays import Array, Scratch
+from tomodsm.numerics.jit import kernel
+from tomodsm.numerics.lanes import WIDTH
+from tomodsm.tuning.sampling import Sampling, is_complete
+
+_MOST_APART = 3  # Cells of the image's spectrum between neighbouring views, at its highest frequency.
+_WRAP = 16  # Voxels of padding, so that little of the kernel wraps round.
+
+
+class Shortcut:
+    def __init__(self, scan: Scan, grid: Grid, knee: float, workers: int) -> None:
+        self._height, self._width = (fft.fast_length(side + _WRAP) for side in grid.shape)
+        self._workers, self._scratch = workers, Scratch()
+        down, right = np.fft.fftfreq(self._height).astype(np.float32), np.fft.rfftfreq(self._width).astype(np.float32)
+        radial = np.linspace(0, 0.75, 1024) / grid.voxel
+        # Where views lie apart, the curvature along them is greater. To take the greater is safe.
+        response = aperture(radial, grid.voxel) / np.hypot(1, radial / knee) * np.maximum(_apart(scan, grid, radial), 1)
+        table = (response / (self._height * self._width)).astype(np.float32)
+        self._response = table[
+            (np.hypot(down[:, None], right) * np.float32(1023 / 0.75) + np.float32(0.5)).astype(np.int32)
+        ]
+
+    @staticmethod
+    def serves(scan: Scan, grid: Grid) -> bool:
+        apart = float(_apart(scan, grid, 0.5 / max(grid.voxel, 1)))
+        return not scan.divergence and is_complete(scan) and apart <= _MOST_APART
+
+    def add(self, moved: Array, gradient: Array) -> None:
+        """Add to the gradient what it changes by when the slab is `moved`. Both are (slice, row, column)."""
+        machine.each(lambda at: self._add(moved[at], gradient[at]), range(len(moved)), self._workers)
+
+    def _add(self, moved: Array, gradient: Array) -> None:
+        frequencies, rows, every = self._width // 2 + 1, np.arange(len(moved)), np.arange(self._height)
+        blocks = frequencies // WIDTH + 1 | 1  # Odd, or rows would share cache sets.
+        cells = self._scratch("cells", (self._height, blocks * WIDTH), np.complex64)
+        change = self._scratch("change", moved.shape)
+        cells[:, frequencies:] = 0
+        fft.rfft(moved, self._width, cells[: len(moved), :frequencies])
+        fft.fft_columns(cells, self._height, rows, every, inverse=False)
+        _scale(cells, self._response)
+        fft.fft_columns(cells, self._height, every, rows, inverse=True)
+        fft.irfft(cells[: len(moved), :frequencies], self._width, change)
+        gradient += change
+
+
+@kernel
+def _scale(cells: Array, response: Array) -> None:
+    for i in range(len(response)):
+        parts, gains = cells[i].view(np.float32), response[i]
+        for j in range(len(gains)):
+            parts[2 * j] *= gains[j]
+            parts[2 * j + 1] *= gains[j]
+
+
+def _apart(scan: Scan, grid: Grid, frequency: Array | float) -> Array:
+    return np.asarray(frequency * Sampling.of(scan).step * max(grid.shape) * grid.voxel)

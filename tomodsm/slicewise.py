@@ -1,0 +1,168 @@
+"""Each slice from its own sinogram: survey, tune, one pass, and perhaps refinement."""
+
+import functools
+import itertools
+import logging
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+
+from tomodsm import checks
+from tomodsm.core.backprojector import Backend
+from tomodsm.core.index import IndexFunction
+from tomodsm.core.probe import Probe
+from tomodsm.core.views import is_offset
+from tomodsm.geometry import Grid, Scan
+from tomodsm.numerics import machine
+from tomodsm.numerics.arrays import Array
+from tomodsm.refinement.projector import refuse_attenuation
+from tomodsm.refinement.slices import Slice, refine_slab
+from tomodsm.settings import Settings, warn_if_idle
+from tomodsm.survey.report import Report
+from tomodsm.survey.surveyor import Survey, Surveyor
+from tomodsm.tuning.prior import choose_prior
+from tomodsm.tuning.tuner import Tuner
+
+log = logging.getLogger("tomodsm")
+
+Advance = Callable[[float], object]  # Is told of each part of a slice, or number of slices, that gets done.
+
+
+class Stack:
+    """(slice, view, column) line integrals, and perhaps which of them were made up for dead pixels."""
+
+    def __init__(self, sinograms: Array, made_up: Array | None = None) -> None:
+        self.sinograms, self.made_up = sinograms, made_up
+
+    def __len__(self) -> int:
+        return math.prod(self.sinograms.shape[:-2])
+
+    def surveyed(self, index: int, surveyor: Surveyor) -> Survey:
+        return surveyor(sinogram_at(self.sinograms, index), None if self.made_up is None else self.made_up[index])
+
+
+class Reconstructor:
+    """A scan, a grid and settings, ready for any number of slices."""
+
+    def __init__(self, scan: Scan, grid: Grid, settings: Settings, backend: Backend) -> None:
+        warn_if_idle(settings)
+        checks.fits(f"an image of shape {grid.shape}", working_memory(scan, grid, settings), "use a smaller shape")
+        self.scan, self.grid, self.settings = scan, grid, settings
+        self.tuner = Tuner(scan, grid, settings)
+        self._surveyor, reach = Surveyor(scan, self.tuner.brief), self.tuner.reach
+        if settings.refine:
+            refuse_attenuation(scan)
+        # Refinement must explain all the data, not only a window.
+        self.pass_grid = grid.spanning([-reach] * 2, [reach] * 2) if settings.refine and not self.tuner.given else grid
+        # One for each set of good views.
+        self._index = functools.lru_cache(maxsize=2)(
+            functools.partial(IndexFunction, grid=self.pass_grid, taper=settings.taper, reach=reach, backend=backend)
+        )
+        self._batch = self._index(scan).backproject.batch
+
+    def run(self, stack: Stack, out: Array, workers: int = 1, advance: Advance = float) -> None:
+        """Write the image of each sinogram to the contiguous (slice, row, column) `out`."""
+        self.check_shapes(stack, out, len(stack))
+        report, steps = Report(), self.settings.refine
+
+        def some_slices(indices: range) -> None:
+            results = out[indices.start : indices.stop]
+            images = np.empty((len(indices), *self.pass_grid.shape), np.float32) if steps else results
+            for index, each, result in zip(
+                indices, self.one_pass(stack, indices, images, report), results, strict=True
+            ):
+                if steps:
+                    prior = choose_prior([each.survey], self.settings)
+                    slab, grid = refine_slab(
+                        [each], self.scan, self.pass_grid, prior, steps, 1, lambda: advance(1 / steps)
+                    )
+                    grid.copy(slab[0], self.grid, result)
+                else:
+                    advance(1)
+                self.finish(index, result)
+
+        machine.each(some_slices, self.batches(range(len(stack))), workers)
+        report.warn(len(self.scan.angles))
+
+    def check_shapes(self, stack: Stack, out: Array, count: int) -> None:
+        """Kernels do not check their indices."""
+        shape = stack.sinograms.shape
+        if shape[-2:] != (len(self.scan.angles), self.scan.columns) or out.shape != (count, *self.grid.shape):
+            raise ValueError(f"sinograms of shape {shape} and images of shape {out.shape} do not fit the geometry")
+
+    def batches(self, indices: range) -> list[range]:
+        """Return the runs of slices that the back end does in the time of one."""
+        return [indices[first : first + self._batch] for first in range(0, len(indices), self._batch)]
+
+    def one_pass(
+        self, stack: Stack, indices: range, out: Array, report: Report, probe: Probe | None = None
+    ) -> list[Slice]:
+        """Write these slices' images, on `pass_grid`, to `out`. Without a `probe`, each has its own."""
+        surveys, slices = [stack.surveyed(index, self._surveyor) for index in indices], list[Slice]()
+        # Slices with the same good views are back-projected together.
+        for _, group in itertools.groupby(surveys, lambda survey: survey.scan):
+            alike = list(group)
+            slices += self._alike(indices[len(slices) :], alike, out[len(slices) : len(slices) + len(alike)], probe)
+        for survey in surveys:
+            report.add(survey)
+        return slices
+
+    def finish(self, index: int, image: Array) -> None:
+        """Bring an image to the user's unit."""
+        if self.scan.pixel != 1:
+            image /= np.float32(self.scan.pixel)
+        if not checks.is_finite(image[:: 1 + len(image) // 128]):  # An FFT spreads it to every row.
+            raise ValueError(f"slice {index} overflows single precision; scale the sinograms down")
+
+    def _alike(self, indices: Sequence[int], surveys: list[Survey], out: Array, given: Probe | None) -> Iterator[Slice]:
+        function = self._index(surveys[0].scan)
+        probes = [given or self.tuner.probe([survey]) for survey in surveys]
+        function.numerator([each.sinogram for each in surveys], [each.noise.in_air for each in surveys], probes, out)
+        for index, survey, probe, image in zip(indices, surveys, probes, out, strict=False):
+            support = self.tuner.support(survey)
+            log.info(
+                "slice %d: gamma=%g, width=%g, alpha=%g, support=%s, air level %.3g, drift %.3g, %d zingers",
+                index, probe.gamma, probe.width, probe.alpha, support,
+                survey.air.offset, np.ptp(survey.air.drift), survey.zingers,
+            )  # fmt: skip
+            function.normalise(image, survey.sinogram, probe, support)
+            yield Slice(image, survey, support)
+
+
+@contextmanager
+def progress_bar(
+    total: int, shown: bool, done: int = 0, label: str | None = None, unit: str = "slice"
+) -> Iterator[Advance]:
+    """Yield what moves a bar on, from any thread and by any part of a unit."""
+    if not shown:
+        yield float
+        return
+    from tqdm.auto import tqdm
+
+    layout = "{l_bar}{bar}| {n:.0f}/{total} [{elapsed}<{remaining}, {rate_fmt}]"
+    with tqdm(total=total, initial=done, desc=label, unit=unit, bar_format=layout) as bar:
+
+        def advance(amount: float) -> None:
+            with bar.get_lock():
+                bar.update(min(amount, total - bar.n))
+
+        yield advance
+
+
+def working_memory(scan: Scan, grid: Grid, settings: Settings) -> float:
+    """Return an upper estimate of the bytes that one worker needs beyond input and output."""
+    rays = len(scan.angles) * max(scan.columns, 2 * scan.radii[1])
+    rebinned = scan.divergence or is_offset(scan)
+    once = (90.0 if rebinned else 45.0) * rays + 40.0 * math.prod(grid.shape)
+    return once + (80.0 * rays + 300.0 * scan.radii[1] ** 2 / min(grid.voxel, 1) ** 2 if settings.refine else 0)
+
+
+def sinogram_at(stack: Array, index: int) -> Array:
+    with np.errstate(over="ignore"):
+        # Writable too, though it is never written to: a read-only array would compile every kernel again.
+        sinogram = np.require(stack[index] if stack.ndim == 3 else stack, np.float32, ("C", "A", "W"))
+    if not checks.is_finite(sinogram):
+        checks.finite("sinograms", stack, checks.FIX_THE_LOGARITHM)
+    return sinogram

@@ -1,0 +1,46 @@
+"""How alike neighbouring slices are, in their signal and in their noise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tomodsm.numerics.arrays import Array
+from tomodsm.survey.spectrum import Spectrum
+
+_PHASES = np.linspace(0, 12, 600)  # Beyond the last, slices have nothing in common.
+_MOST_NOISE_CORRELATION = 0.95
+
+
+@dataclass(frozen=True)
+class Likeness:
+    stretch: float  # How fast the object changes across slices, over how fast within them. 1 if alike in all ways.
+    noise_correlation: float  # From one detector row to the next, as behind a scintillator.
+
+    @classmethod
+    def of(cls, slices: Sequence[Spectrum], differences: Sequence[Spectrum]) -> "Likeness":
+        """Compare some slices' spectra with those of their differences from the next."""
+        frequency, bandwidth = slices[0].frequency, slices[0].bandwidth
+        signal, noise, changed, changed_noise = (
+            np.sum([getattr(each, part) * each.width for each in spectra], axis=0) + 1e-300
+            for spectra in (slices, differences)
+            for part in ("signal", "noise")
+        )
+        phases = np.interp(changed / (2 * signal), 1 - _correlation(_PHASES), _PHASES)
+        # A band counts as far as the object shows in it above the noise.
+        weights = bandwidth * (signal / (signal + noise)) ** 2
+        correlation = 1 - (changed_noise @ bandwidth) / (2 * noise @ bandwidth)
+        stretch = weights @ phases / (weights @ (2 * np.pi * frequency))
+        return cls(float(stretch), float(np.clip(correlation, 0, _MOST_NOISE_CORRELATION)))
+
+    def of_signal(self, frequency: Array, apart: Array) -> Array:
+        """Return the correlation between slices so far apart, as (frequency, apart)."""
+        return _correlation(2 * np.pi * self.stretch * np.outer(frequency, np.abs(apart)))
+
+    def of_noise(self, apart: Array) -> Array:
+        return self.noise_correlation ** (apart**2)
+
+
+def _correlation(phase: Array) -> Array:
+    """That of an object whose power falls as the fourth power of the frequency, as sharp surfaces make it (Porod)."""
+    return (1 + phase) * np.exp(-phase)
