@@ -45,7 +45,7 @@ def test_unrelated_slices_are_hardly_mixed(refine):
 
 
 def test_a_constant_along_the_axis_stays_one_to_the_ends():
-    clean = np.stack([phantoms.sinogram(phantoms.HEAD, ANGLES, SIZE)] * 20)
+    clean = np.stack([phantoms.sinogram(phantoms.HEAD, ANGLES, SIZE, SIZE + 20)] * 20)
     volume = reconstruct(phantoms.noisy(clean, "gaussian", 0.05), ANGLES, volumetric=True, support="disc")
     np.testing.assert_allclose(volume.sum((1, 2)), phantoms.image(phantoms.HEAD, SIZE).sum(), rtol=0.01)
 

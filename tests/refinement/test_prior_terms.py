@@ -19,8 +19,8 @@ RNG = np.random.default_rng(0)
 @pytest.mark.parametrize("shape", [(1, 21, 30), (3, 8, 8), (11, 13, 5)])
 def test_shrinkage_keeps_all_without_noise_and_removes_what_the_pilot_lacks(shape):
     slab, noise = RNG.standard_normal((2, *shape), np.float32)
-    np.testing.assert_allclose(texture.with_texture(slab, slab, 0 * slab, (3, 0, -5), 2), slab, atol=1e-4)
-    assert texture.with_texture(np.ones(shape, np.float32), 1 + noise, noise, (0, 0, 0), 2).std() < 0.3
+    np.testing.assert_allclose(texture.with_texture(slab, slab, 0 * slab, 1, (3, 0, -5), 2), slab, atol=1e-4)
+    assert texture.with_texture(np.ones(shape, np.float32), 1 + noise, noise, 1, (0, 0, 0), 2).std() < 0.3
 
 
 @pytest.mark.parametrize("axis", [0, 1, 2])

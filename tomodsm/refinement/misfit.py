@@ -9,6 +9,7 @@ from tomodsm.core.weights import view_weights
 from tomodsm.geometry import Scan
 from tomodsm.numerics import fft, machine
 from tomodsm.numerics.arrays import Array
+from tomodsm.refinement.bridging import Bridges
 from tomodsm.tuning.prior import levelled_ramp
 
 _FADE = 1 / 32  # Of the detector: the width over which a truncated view's ends fade out.
@@ -21,11 +22,19 @@ class Misfit:
     detector's ends fade out, and what a whole view shares counts for nothing: it may be a change in the beam.
     """
 
-    def __init__(self, scan: Scan, knee: float, trust: Array, truncated: Sequence[bool], workers: int) -> None:
+    def __init__(
+        self,
+        scan: Scan,
+        knee: float,
+        trust: Array,
+        bridges: Sequence[Bridges | None],
+        truncated: Sequence[bool],
+        workers: int,
+    ) -> None:
         frequency = np.abs(np.fft.fftfreq(fft.fast_length(1.5 * scan.columns)))
         frequency[0] = frequency[1] / 4  # The mean over its cell.
         self._ramp, self._whole_ramp, self._workers = levelled_ramp(frequency, knee), frequency, workers
-        self._roots = trust
+        self._roots, self._bridges = trust, bridges
         self._offsets: list[Array | None] = [None] * len(trust)
         for row, root in enumerate(trust):
             good, by_view = root.any(axis=1), np.zeros(len(root), np.float32)
@@ -33,7 +42,7 @@ class Misfit:
             root *= np.sqrt(by_view)[:, None]
             root *= np.sqrt(_by_column(scan, truncated[row]), dtype=np.float32)
             if truncated[row]:
-                self._filter(row, weighed := np.ones_like(root), self._ramp)
+                fft.convolve(root, self._ramp, weighed := np.empty_like(root), weights=root)
                 self._offsets[row] = weighed / np.sqrt(np.maximum(weighed.sum(axis=1, keepdims=True), 1e-30))
         rank = np.argsort(np.argsort(scan.angles % np.pi, kind="stable"))
         self.alternating = (1 - 2 * (rank[:, None] % 2)).astype(np.float32)  # (view, 1): a sign for each direction.
@@ -51,11 +60,15 @@ class Misfit:
         return residual
 
     def _filter(self, row: int, views: Array, ramp: Array) -> None:
+        if bridges := self._bridges[row]:
+            bridges.fill(views)
         if (offsets := self._offsets[row]) is not None:
             shares = np.einsum("vc,vc->v", offsets, views) / np.maximum(offsets.sum(axis=1), 1e-30)
             views -= shares[:, None]
         views *= self._roots[row]
         fft.convolve(views, ramp, views, weights=self._roots[row])
+        if bridges:
+            bridges.hand_back(views)
 
 
 def dot(a: Array, b: Array) -> float:

@@ -6,6 +6,7 @@ That costs a fifth as much, so most steps follow the gradient's change by it. Ex
 import numpy as np
 
 from tomodsm.core.backprojector import aperture
+from tomodsm.core.views import is_offset
 from tomodsm.geometry import Grid, Scan
 from tomodsm.numerics import fft, machine
 from tomodsm.numerics.arrays import Array, Scratch
@@ -33,7 +34,7 @@ class Shortcut:
     @staticmethod
     def serves(scan: Scan, grid: Grid) -> bool:
         apart = float(_apart(scan, grid, 0.5 / max(grid.voxel, 1)))
-        return not scan.divergence and is_complete(scan) and apart <= _MOST_APART
+        return not scan.divergence and not is_offset(scan) and is_complete(scan) and apart <= _MOST_APART
 
     def add(self, moved: Array, gradient: Array) -> None:
         """Add to the gradient what it changes by when the slab is `moved`. Both are (slice, row, column)."""

@@ -11,6 +11,7 @@ import numpy as np
 from tomodsm.core.domain import Domain, Support
 from tomodsm.geometry import Grid, Scan
 from tomodsm.numerics.arrays import Array
+from tomodsm.refinement.bridging import Bridges
 from tomodsm.refinement.misfit import Misfit, dot
 from tomodsm.refinement.projector import Projector, SlabProjector
 from tomodsm.refinement.shortcut import Shortcut
@@ -18,6 +19,9 @@ from tomodsm.refinement.solver import Problem, refined
 from tomodsm.survey.surveyor import Survey
 from tomodsm.tuning.prior import Prior, ray_weights
 from tomodsm.tuning.sampling import is_complete
+
+# Rough weights raise the curvature, most along a constant. The shortcut takes it as 1, and would diverge at 2.
+_MOST_CURVATURE = 1.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +55,7 @@ def refine_slab(
         return start, grid
     projector = Projector(scan, grid, float(np.hypot(*corners.T).max()) + grid.voxel, sharp=True)
     held: list[Array | None] = [None] * len(slices)
+    bridges: list[Bridges | None] = [None] * len(slices)
     for index, each in enumerate(slices):
         good = np.delete(np.arange(len(scan.angles)), each.survey.bad_views)
         data[index, good] = each.survey.sinogram / unit
@@ -66,8 +71,11 @@ def refine_slab(
         # The rays' own noise must not enter their weights, so their levels are read from the image.
         trust[index, good] = weights.at(projector.forward(start[index])[good] * unit) if weights.vary else 1
         if each.survey.made_up is not None:
-            trust[index, good] *= ~each.survey.made_up
-    misfit = Misfit(scan, prior.knee, trust, [each.support.truncated for each in slices], workers)
+            made_up = np.zeros(data.shape[1:], bool)
+            made_up[good] = each.survey.made_up
+            bridges[index] = Bridges(made_up)
+    is_even = trust.min() == 1
+    misfit = Misfit(scan, prior.knee, trust, bridges, [each.support.truncated for each in slices], workers)
     scaled = dataclasses.replace(
         prior, weight=max(prior.weight / float(unit), 1e-12), rounding=prior.rounding / float(unit)
     )
@@ -83,6 +91,8 @@ def refine_slab(
         held,
         shortcut,
     )
+    if shortcut and not is_even and problem.curvature_along(inside) > _MOST_CURVATURE:
+        problem = dataclasses.replace(problem, shortcut=None)
     slab = refined(problem, start, steps, workers, on_step)
     for image, along in zip(slab, held, strict=True):
         image *= unit if along is None else unit * (along > 0)

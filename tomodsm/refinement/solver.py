@@ -18,6 +18,7 @@ from tomodsm.tuning.prior import Prior
 
 _MOST_MOMENTUM = 7  # Reached after 12 steps. With more, the denoiser's small errors would add up.
 _EXACT_EVERY = 5  # Steps, where there is a shortcut. The result is then within 1% of that of exact steps.
+_SHORTCUT_STEPS = 20  # Later steps are all exact, so that their curvature is checked.
 _SAFETY = 1.2  # On the greatest curvature that was seen, which is at most the true one.
 
 
@@ -47,6 +48,12 @@ class Problem:
         out -= self.data
         return out
 
+    def curvature_along(self, slab: Array) -> float:
+        gradient, projected = np.empty_like(slab), np.empty_like(self.data)
+        self.pair.forward(slab, projected)
+        self.pair.adjoint(self.misfit(projected), gradient)
+        return sum(map(dot, slab, gradient)) / (sum(map(dot, slab, slab)) or 1)
+
 
 def refined(problem: Problem, start: Array, steps: int, workers: int, on_step: Callable[[], object]) -> Array:
     """Return the slab that fits the data with little variation, and then has its texture brought back."""
@@ -57,7 +64,7 @@ def refined(problem: Problem, start: Array, steps: int, workers: int, on_step: C
     np.subtract(slab, noisy, out=noisy)
     residual *= problem.misfit.alternating  # Odd less even views: the object cancels, and the noise does not.
     problem.pair.adjoint(residual, noise)
-    slab = texture.with_texture(slab, noisy, noise, problem.origin, workers)
+    slab = texture.with_texture(slab, noisy, noise, problem.prior.shrinkage, problem.origin, workers)
     slab *= problem.inside > 0
     return np.maximum(slab, 0, out=slab) if problem.prior.positive else slab
 
@@ -74,9 +81,10 @@ def _minimise(problem: Problem, start: Array, steps: int, workers: int, on_step:
     now, ahead, moved, new = start, start.copy(), np.zeros_like(start), np.empty_like(start)
     gradient, earlier, residual = np.empty_like(start), np.empty_like(start), np.empty_like(problem.data)
     curvature, momentum = fitted.FIRST_CURVATURE, 1.0
+    first_checked = _SHORTCUT_STEPS + 1 if problem.shortcut else 1
     for step in range(steps):
         machine.check_cancelled()
-        if problem.shortcut and step % _EXACT_EVERY:
+        if problem.shortcut and step < first_checked and step % _EXACT_EVERY:
             problem.shortcut(moved, gradient)
         else:
             gradient, earlier = earlier, gradient
@@ -84,7 +92,7 @@ def _minimise(problem: Problem, start: Array, steps: int, workers: int, on_step:
             for along, level, image, part in zip(problem.held, levels, ahead, gradient, strict=True):
                 if along is not None:
                     part += np.float32(dot(along, image) - level) * along
-            if step and not problem.shortcut:
+            if step >= first_checked:
                 rise, length, size = _products(*(each.reshape(-1) for each in (moved, gradient, earlier, ahead)))
                 if length > 1e-10 * size:  # A shorter move is rounding.
                     curvature = max(curvature, _SAFETY * rise / length)

@@ -20,18 +20,20 @@ _CLEARLY_LOST = 2  # Times the noise. Up to this much is the aliasing of edges, 
 _NOISE_STRIPS = 32  # Rows of blocks in which the noise is measured.
 
 
-def with_texture(pilot: Array, noisy: Array, noise: Array, origin: tuple[int, int, int], workers: int) -> Array:
+def with_texture(
+    pilot: Array, noisy: Array, noise: Array, shrinkage: float, origin: tuple[int, int, int], workers: int
+) -> Array:
     """Return the pilot, moved toward the shrunk `noisy` slab. All three are (slice, row, column).
 
-    Each coefficient is scaled by `p^2 / (p^2 + n^2)`, where `p` is the pilot's and `n^2` is the mean square of that in
-    `noise`. Blocks lie alike in every slab of a volume, in which this one starts at `origin`.
+    Each coefficient is scaled by `p^2 / (p^2 + n^2)`, where `p` is the pilot's and `n^2` is `shrinkage` times the mean
+    square of that in `noise`. Blocks lie alike in every slab of a volume, in which this one starts at `origin`.
     """
     depth = _SIDE if len(pilot) >= _FEWEST_SLICES else 1
     variances, lost = _powers(pilot, noisy, noise, depth)
     # What the pilot lacks everywhere, as it may a fine grating, comes back whole as far as it is above the noise.
     excess = np.maximum(lost - _CLEARLY_LOST * variances, 0)
     gains = np.stack(
-        [fitted.SHRINKAGE * variances, np.full_like(excess, fitted.TEXTURE), excess / (excess + variances)]
+        [shrinkage * variances, np.full_like(excess, fitted.TEXTURE), excess / (excess + variances)]
     ).astype(np.float32)
     gains[0, 0] = 1e-30  # A block's mean is not shrunk.
     out = np.zeros_like(pilot)

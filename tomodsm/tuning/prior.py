@@ -26,6 +26,7 @@ class Prior:
     knee: float  # Cycles a pixel at which the misfit's ramp levels off.
     weight: float  # Of total variation, as a density.
     rounding: float  # The step between voxels below which its square counts, so that slopes get no stairs (Huber).
+    shrinkage: float  # Times the noise's variance, in the step that brings back texture.
     positive: bool
     across: float = 0.0  # What a step between slices counts, against one within them.
 
@@ -36,8 +37,9 @@ def choose_prior(surveys: Sequence[Survey], settings: Settings, across: float = 
     found = np.array([_for_slice(survey) for survey in surveys])
     shares = np.array([survey.air.depth**2 for survey in surveys]) + 1e-300
     knee, weight, rounding = (shares @ found / shares.sum()).tolist()
-    weight *= 2.0**-settings.sharpness / math.sqrt(1 + fitted.ACROSS_SHARE * across**2)
-    return Prior(knee, weight, rounding, _is_positive(surveys, settings.positive), across)
+    lean = 2.0**-settings.sharpness
+    weight *= lean / math.sqrt(1 + fitted.ACROSS_SHARE * across**2)
+    return Prior(knee, weight, rounding, fitted.SHRINKAGE * lean**2, _is_positive(surveys, settings.positive), across)
 
 
 def levelled_ramp(frequency: Array, knee: float) -> Array:
