@@ -8,14 +8,14 @@ GAMMA_SLOPE = 0.1  # How far gamma falls for each share of the half turn that is
 # Refinement: where the misfit's ramp levels off.
 DENSE_KNEE = 0.7  # Times the frequency up to which the views are dense.
 CLEAR_KNEE = 0.16  # Times the frequency up to which the signal is above the noise.
-FIRST_CURVATURE = 0.8  # What the first step assumes, where an exact inversion has 1.
+FIRST_CURVATURE = 0.7  # What the first step assumes, where an exact inversion has 1.
 
 # The weight of total variation.
 NOISE_WEIGHT = 0.97  # Times the standard deviation of the noise that one step lets through,
 COARSE_POWER = 0.4  # and times this power of the size of the finest detail that shows above the noise.
 ALIASING = 1.9  # The variance that sharp edges add to a ray, over the signal's power near Nyquist.
 LEAST_WEIGHT = 0.003  # Times the object's density, as are the next two.
-GAP_WEIGHT = 0.06  # For each share of the half turn that is missing.
+GAP_WEIGHT = 0.08  # For each share of the half turn that is missing.
 STEP_WEIGHT = 0.14  # For each radian between views.
 ACROSS_SHARE = 1.6  # How much of the smoothing the steps between slices take over.
 

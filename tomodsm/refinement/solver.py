@@ -19,7 +19,8 @@ from tomodsm.tuning.prior import Prior
 _MOST_MOMENTUM = 7  # Reached after 12 steps. With more, the denoiser's small errors would add up.
 _EXACT_EVERY = 5  # Steps, where there is a shortcut. The result is then within 1% of that of exact steps.
 _SHORTCUT_STEPS = 20  # Later steps are all exact, so that their curvature is checked.
-_SAFETY = 1.2  # On the greatest curvature that was seen, which is at most the true one.
+_SHORTCUT_CURVATURE = 0.8  # Assumed while it cannot be checked, for a true one of at most 1.
+_SAFETY = 0.9  # Times the greatest curvature that was seen. The iteration is stable down to 3/4 of the true one.
 
 
 class ProjectorPair(Protocol):
@@ -80,7 +81,7 @@ def _minimise(problem: Problem, start: Array, steps: int, workers: int, on_step:
     levels = [0.0 if along is None else dot(along, image) for along, image in zip(problem.held, start, strict=True)]
     now, ahead, moved, new = start, start.copy(), np.zeros_like(start), np.empty_like(start)
     gradient, earlier, residual = np.empty_like(start), np.empty_like(start), np.empty_like(problem.data)
-    curvature, momentum = fitted.FIRST_CURVATURE, 1.0
+    curvature, momentum = _SHORTCUT_CURVATURE if problem.shortcut else fitted.FIRST_CURVATURE, 1.0
     first_checked = _SHORTCUT_STEPS + 1 if problem.shortcut else 1
     for step in range(steps):
         machine.check_cancelled()

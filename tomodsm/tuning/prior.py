@@ -81,7 +81,8 @@ def _for_slice(survey: Survey) -> tuple[float, float, float]:
     clear = _clear_frequency(power, sampling)
     dense = 1 / (sampling.step * math.sqrt(power.area))
     lowest = 2 / power.width  # Below two cycles across the object there is no ramp left.
-    knee = min(fitted.DENSE_KNEE * dense, max(fitted.CLEAR_KNEE * clear, lowest))
+    # A gap is filled slowly, and a higher knee makes the steps gain more.
+    knee = min(fitted.DENSE_KNEE * dense, max(fitted.CLEAR_KNEE * clear / sampling.coverage**2, lowest))
     # The coarser the finest detail that stands above the noise, the more the prior must smooth.
     coarseness = 0.5 / max(clear, lowest)
     noise = _noise_of_a_step(power, sampling, knee)
@@ -89,7 +90,9 @@ def _for_slice(survey: Survey) -> tuple[float, float, float]:
     unmeasured = fitted.LEAST_WEIGHT + fitted.GAP_WEIGHT * (1 - sampling.coverage) + fitted.STEP_WEIGHT * sampling.step
     density = survey.air.depth / power.width
     weight = math.hypot(fitted.NOISE_WEIGHT * noise * coarseness**fitted.COARSE_POWER, density * unmeasured)
-    return knee, weight, fitted.ROUNDING * noise * coarseness**fitted.ROUNDING_POWER
+    # Rounding spares the smooth slopes that a gap leaves, which must go.
+    rounding = fitted.ROUNDING * noise * coarseness**fitted.ROUNDING_POWER * sampling.coverage**2
+    return knee, weight, rounding
 
 
 def _clear_frequency(power: Spectrum, sampling: Sampling) -> float:
