@@ -1,5 +1,7 @@
 """Other reconstructions, each set up to do its best, with our axis and orientation."""
 
+import os
+
 import astra
 import numpy as np
 
@@ -53,6 +55,8 @@ def svmbir(stack, angles, weights, sharpness, cache):
 
 
 def mbirjax(stack, angles, weights, sharpness):
+    # With several virtual devices it can hang on a busy machine.
+    os.environ.setdefault("XLA_FLAGS", "--xla_force_host_platform_device_count=1")
     import mbirjax
 
     views = np.ascontiguousarray(stack.swapaxes(0, 1))

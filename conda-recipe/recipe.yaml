@@ -48,6 +48,6 @@ tests:
       - tomodsm demo
 
 about:
-  summary: "The Direct Sampling Method for TomoPy and ASTRA: better slices than FBP, with nothing to tune"
+  summary: "The Direct Sampling Method for TomoPy and ASTRA: FBP that tunes itself, and fast refinement"
   license: BSD-3-Clause
   license_file: LICENSE

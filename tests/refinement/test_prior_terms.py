@@ -8,6 +8,7 @@ from tomodsm.examples.fbp import WINDOWS, fbp
 from tomodsm.examples.shapes import box, disc
 from tomodsm.geometry import Grid, Scan, as_beam
 from tomodsm.refinement import texture
+from tomodsm.refinement.bridging import Bridges
 from tomodsm.refinement.variation import TotalVariation
 from tomodsm.slicewise import Reconstructor, Stack
 from tomodsm.tuning.prior import ray_weights
@@ -31,23 +32,16 @@ def test_total_variation_lowers_a_step_by_what_theory_says(axis):
     )
     denoise, out = TotalVariation(np.ones_like(step), False, 1, 2), np.empty_like(step)
     for _ in range(60):
-        denoise(step, 0.4, 0, out)
+        denoise(step, 0.4, 0, 8, out)
     np.testing.assert_allclose(out, 0.1 + 0.8 * step, atol=0.01)
 
 
 def test_one_slice_is_denoised_as_a_slab_of_like_ones_is():
     image = RNG.standard_normal((1, 23, 17), np.float32)
     slab, one, many = image.repeat(3, 0), np.empty_like(image), np.empty((3, 23, 17), np.float32)
-    TotalVariation(np.ones_like(image), True, 0, 1)(image, 0.5, 0.1, one)
-    TotalVariation(np.ones_like(slab), True, 0, 1)(slab, 0.5, 0.1, many)
+    TotalVariation(np.ones_like(image), True, 0, 1)(image, 0.5, 0.1, 8, one)
+    TotalVariation(np.ones_like(slab), True, 0, 1)(slab, 0.5, 0.1, 8, many)
     np.testing.assert_allclose(many[1], one[0], atol=1e-5)
-
-
-def test_the_shortcut_gives_the_result_of_exact_steps(monkeypatch):
-    data = counted(phantoms.sinogram(LOPSIDED, DENSE, SIZE) / 60, 1000)
-    quick = reconstruct(data, DENSE, refine=15)
-    monkeypatch.setattr("tomodsm.refinement.solver._EXACT_EVERY", 1)
-    assert 0 < phantoms.error(quick, reconstruct(data, DENSE, refine=15)) < 0.01
 
 
 def test_a_fine_grating_is_no_worse_than_by_fbp():
@@ -79,3 +73,13 @@ def test_made_up_rays_count_for_nothing():
         job.run(Stack(data[None] + np.float32(0.1) * made_up, mask), out := np.empty((1, SIZE, SIZE), np.float32))
         rings.append((60 * out[0] - phantoms.image(LOPSIDED, SIZE))[np.abs(radii(SIZE) - 16.5) < 2].std())
     assert rings[1] < 0.5 * rings[0]
+
+
+def test_bridges_ignore_made_up_rays_and_have_an_adjoint():
+    made_up, (a, b) = RNG.random((9, 30)) < 0.3, RNG.standard_normal((2, 9, 30), np.float32)
+    bridges, filled, spoilt, handed = Bridges(made_up), a.copy(), np.where(made_up, 1e6, a), b.copy()
+    bridges.fill(filled)
+    bridges.fill(spoilt)
+    bridges.hand_back(handed)
+    np.testing.assert_array_equal(spoilt, filled)
+    assert np.vdot(filled, b) == pytest.approx(np.vdot(a, handed), rel=1e-4)

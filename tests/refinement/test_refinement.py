@@ -112,6 +112,13 @@ def test_sharpness_leans_it_even_with_a_given_width():
     assert variation[0] < variation[1] < 0.9 * variation[2]
 
 
+def test_many_repaired_rays_do_not_spoil_it():
+    clean = phantoms.sinogram(phantoms.HEAD, half_turn(360), SIZE, SIZE + 30)
+    data, truth = phantoms.noisy(clean, "impulses", 0.08), phantoms.image(phantoms.HEAD, SIZE)
+    once, refined = (reconstruct(data, half_turn(360), shape=SIZE, refine=steps) for steps in (0, 15))
+    assert phantoms.error(refined, truth) < 0.9 * phantoms.error(once, truth)
+
+
 def test_attenuation_is_refused_by_name():
     with pytest.raises(ValueError, match="cannot serve attenuation"):
         reconstruct(DATA, ParallelBeam(2 * FEW, attenuation=0.01), refine=1)

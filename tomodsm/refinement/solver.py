@@ -17,10 +17,11 @@ from tomodsm.refinement.variation import TotalVariation
 from tomodsm.tuning.prior import Prior
 
 _MOST_MOMENTUM = 7  # Reached after 12 steps. With more, the denoiser's small errors would add up.
+_ITERATIONS, _FEW_ITERATIONS = 8, 4  # Of the denoiser, in an exact step and by the shortcut. With 5, a gap wanders.
 _EXACT_EVERY = 5  # Steps, where there is a shortcut. The result is then within 1% of that of exact steps.
-_SHORTCUT_STEPS = 20  # Later steps are all exact, so that their curvature is checked.
+_HURRIED_STEPS = 20  # These may take the shortcut, and are long. Later ones are exact and short, so that they settle.
 _SHORTCUT_CURVATURE = 0.8  # Assumed while it cannot be checked, for a true one of at most 1.
-_SAFETY = 0.9  # Times the greatest curvature that was seen. The iteration is stable down to 3/4 of the true one.
+_HURRIED, _SAFE = 0.9, 1.2  # Times the greatest curvature that was seen. Below 3/4 of the true one, steps diverge.
 
 
 class ProjectorPair(Protocol):
@@ -81,11 +82,13 @@ def _minimise(problem: Problem, start: Array, steps: int, workers: int, on_step:
     levels = [0.0 if along is None else dot(along, image) for along, image in zip(problem.held, start, strict=True)]
     now, ahead, moved, new = start, start.copy(), np.zeros_like(start), np.empty_like(start)
     gradient, earlier, residual = np.empty_like(start), np.empty_like(start), np.empty_like(problem.data)
-    curvature, momentum = _SHORTCUT_CURVATURE if problem.shortcut else fitted.FIRST_CURVATURE, 1.0
-    first_checked = _SHORTCUT_STEPS + 1 if problem.shortcut else 1
+    curvature = _SHORTCUT_CURVATURE if problem.shortcut else fitted.FIRST_CURVATURE
+    seen, momentum = 0.0, 1.0
+    first_checked = _HURRIED_STEPS + 1 if problem.shortcut else 1
     for step in range(steps):
         machine.check_cancelled()
-        if problem.shortcut and step < first_checked and step % _EXACT_EVERY:
+        is_cheap = step < first_checked and step % _EXACT_EVERY > 0
+        if problem.shortcut and is_cheap:
             problem.shortcut(moved, gradient)
         else:
             gradient, earlier = earlier, gradient
@@ -96,9 +99,10 @@ def _minimise(problem: Problem, start: Array, steps: int, workers: int, on_step:
             if step >= first_checked:
                 rise, length, size = _products(*(each.reshape(-1) for each in (moved, gradient, earlier, ahead)))
                 if length > 1e-10 * size:  # A shorter move is rounding.
-                    curvature = max(curvature, _SAFETY * rise / length)
+                    seen = max(seen, rise / length)
+        curvature = max(curvature, seen * (_HURRIED if step < _HURRIED_STEPS else _SAFE))
         _descend(ahead.reshape(-1), gradient.reshape(-1), np.float32(1 / curvature), moved.reshape(-1))
-        denoise(moved, prior.weight / curvature, prior.rounding, new)
+        denoise(moved, prior.weight / curvature, prior.rounding, _FEW_ITERATIONS if is_cheap else _ITERATIONS, new)
         momentum, before = min((1 + math.sqrt(1 + 4 * momentum**2)) / 2, _MOST_MOMENTUM), momentum
         _extrapolate(np.float32((before - 1) / momentum), *(each.reshape(-1) for each in (new, now, ahead, moved)))
         now, new = new, now

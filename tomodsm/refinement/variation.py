@@ -11,7 +11,6 @@ from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
 
-_ITERATIONS = 5  # Enough, since each call starts from the last one's dual.
 _DAMPING = 0.7  # Of the longest stable step, at which a chequerboard would never die out.
 _STRIP = 4  # Rows that one iteration does before the next follows.
 _TINY = np.float32(1e-20)
@@ -39,13 +38,13 @@ class TotalVariation:
         self._down, self._right = np.zeros((2, slices, rows + 1, columns + 1), np.float32)
         self._onward = np.zeros((slices + 1, rows, columns), np.float32) if slices > 1 else None
 
-    def __call__(self, slab: Array, weight: float, rounding: float, out: Array) -> None:
-        """Write the denoised slab to `out`. Steps below `rounding` count by their square."""
+    def __call__(self, slab: Array, weight: float, rounding: float, iterations: int, out: Array) -> None:
+        """Write the denoised slab to `out`, from the last dual. Steps below `rounding` count by their square."""
         rate = _DAMPING / ((4 + 2 * self._across**2) * weight)
         fixed = _Constants(*np.array([weight, self._floor, self._across, rate, 1 / (1 + rate * rounding)], np.float32))
         inside, down, right, onward, rows = self._inside, self._down, self._right, self._onward, slab.shape[1]
         if onward is None:
-            _denoise_slice(slab[0], inside[0], down[0], right[0], fixed, out[0])
+            _denoise_slice(slab[0], inside[0], down[0], right[0], fixed, iterations, out[0])
             return
 
         def primal(at: int) -> None:
@@ -54,19 +53,21 @@ class TotalVariation:
         def dual(at: int) -> None:
             _dual(out[at], out[min(at + 1, len(slab) - 1)], down[at], right[at], onward[at + 1], fixed, 0, rows)
 
-        for step in [*[primal, dual] * _ITERATIONS, primal]:
+        for step in [*[primal, dual] * iterations, primal]:
             machine.each(step, range(len(slab)), self._workers)
 
 
 @kernel
-def _denoise_slice(image: Array, inside: Array, down: Array, right: Array, fixed: _Constants, out: Array) -> None:
+def _denoise_slice(
+    image: Array, inside: Array, down: Array, right: Array, fixed: _Constants, iterations: int, out: Array
+) -> None:
     """Each iteration follows the last down the image, a row behind, so that all of them work in cache."""
     rows = len(image)
-    for front in range(0, rows + _ITERATIONS + 1, _STRIP):
-        for iteration in range(_ITERATIONS + 1):
+    for front in range(0, rows + iterations + 1, _STRIP):
+        for iteration in range(iterations + 1):
             first, stop = front - iteration, front - iteration + _STRIP
             _primal(image, inside, down, right, None, fixed, first, stop, out)
-            if iteration < _ITERATIONS:
+            if iteration < iterations:
                 _dual(out, out, down, right, None, fixed, first - 1, stop - 1)
 
 
