@@ -17,7 +17,7 @@ from tomodsm.refinement.variation import TotalVariation
 from tomodsm.tuning.prior import Prior
 
 _MOST_MOMENTUM = 7  # Reached after 12 steps. With more, the denoiser's small errors would add up.
-_ITERATIONS, _FEW_ITERATIONS = 8, 4  # Of the denoiser, in an exact step and by the shortcut. With 5, a gap wanders.
+_ITERATIONS, _FEW_ITERATIONS = 8, 3  # Of the denoiser. A dense scan needs few, but with 5 a gap never settles.
 _EXACT_EVERY = 5  # Steps, where there is a shortcut. The result is then within 1% of that of exact steps.
 _HURRIED_STEPS = 20  # These may take the shortcut, and are long. Later ones are exact and short, so that they settle.
 _SHORTCUT_CURVATURE = 0.8  # Assumed while it cannot be checked, for a true one of at most 1.
@@ -84,30 +84,36 @@ def _minimise(problem: Problem, start: Array, steps: int, workers: int, on_step:
     gradient, earlier, residual = np.empty_like(start), np.empty_like(start), np.empty_like(problem.data)
     curvature = _SHORTCUT_CURVATURE if problem.shortcut else fitted.FIRST_CURVATURE
     seen, momentum = 0.0, 1.0
-    first_checked = _HURRIED_STEPS + 1 if problem.shortcut else 1
     for step in range(steps):
         machine.check_cancelled()
-        is_cheap = step < first_checked and step % _EXACT_EVERY > 0
-        if problem.shortcut and is_cheap:
-            problem.shortcut(moved, gradient)
+        shortcut = problem.shortcut if step <= _HURRIED_STEPS else None
+        if shortcut and step % _EXACT_EVERY:
+            shortcut(moved, gradient)
         else:
             gradient, earlier = earlier, gradient
             problem.pair.adjoint(problem.misfit(problem.residual(ahead, residual)), gradient)
             for along, level, image, part in zip(problem.held, levels, ahead, gradient, strict=True):
                 if along is not None:
                     part += np.float32(dot(along, image) - level) * along
-            if step >= first_checked:
+            if step and not shortcut:
                 rise, length, size = _products(*(each.reshape(-1) for each in (moved, gradient, earlier, ahead)))
                 if length > 1e-10 * size:  # A shorter move is rounding.
                     seen = max(seen, rise / length)
         curvature = max(curvature, seen * (_HURRIED if step < _HURRIED_STEPS else _SAFE))
-        _descend(ahead.reshape(-1), gradient.reshape(-1), np.float32(1 / curvature), moved.reshape(-1))
-        denoise(moved, prior.weight / curvature, prior.rounding, _FEW_ITERATIONS if is_cheap else _ITERATIONS, new)
+        _by_slice(_descend, 1 / curvature, (ahead, gradient, moved), workers)
+        denoise(moved, prior.weight / curvature, prior.rounding, _FEW_ITERATIONS if shortcut else _ITERATIONS, new)
         momentum, before = min((1 + math.sqrt(1 + 4 * momentum**2)) / 2, _MOST_MOMENTUM), momentum
-        _extrapolate(np.float32((before - 1) / momentum), *(each.reshape(-1) for each in (new, now, ahead, moved)))
+        _by_slice(_extrapolate, (before - 1) / momentum, (new, now, ahead, moved), workers)
         now, new = new, now
         on_step()
     return now
+
+
+def _by_slice(operation: Callable[..., None], factor: float, slabs: tuple[Array, ...], workers: int) -> None:
+    def one(at: int) -> None:
+        operation(np.float32(factor), *(slab[at].reshape(-1) for slab in slabs))
+
+    machine.each(one, range(len(slabs[0])), workers)
 
 
 @kernel
@@ -122,7 +128,7 @@ def _products(moved: Array, gradient: Array, earlier: Array, ahead: Array) -> tu
 
 
 @kernel
-def _descend(ahead: Array, gradient: Array, step: np.float32, out: Array) -> None:
+def _descend(step: np.float32, ahead: Array, gradient: Array, out: Array) -> None:
     for i in range(len(ahead)):
         out[i] = ahead[i] - step * gradient[i]
 

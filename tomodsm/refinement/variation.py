@@ -50,11 +50,30 @@ class TotalVariation:
         def primal(at: int) -> None:
             _primal(slab[at], inside[at], down[at], right[at], onward[at : at + 2], fixed, 0, rows, out[at])
 
-        def dual(at: int) -> None:
-            _dual(out[at], out[min(at + 1, len(slab) - 1)], down[at], right[at], onward[at + 1], fixed, 0, rows)
+        def sweep(part: range) -> None:
+            _sweep(slab, inside, down, right, onward, fixed, part.start, part.stop, out)
 
-        for step in [*[primal, dual] * iterations, primal]:
-            machine.each(step, range(len(slab)), self._workers)
+        size = -(-len(slab) // self._workers)
+        parts = [range(first, min(first + size, len(slab))) for first in range(0, len(slab), size)]
+        for _ in range(iterations):
+            machine.each(primal, [part.start for part in parts], self._workers)
+            machine.each(sweep, parts, self._workers)
+        machine.each(primal, range(len(slab)), self._workers)
+
+
+@kernel
+def _sweep(
+    slab: Array, inside: Array, down: Array, right: Array, onward: Array,
+    fixed: _Constants, first: int, stop: int, out: Array,
+) -> None:  # fmt: skip
+    """Do one iteration on a run of slices, in one pass through memory. `out` is ready at `first` and at `stop`."""
+    for at in range(first, stop):
+        to = min(at + 1, len(slab) - 1)
+        for row in range(0, slab.shape[1], _STRIP):
+            end = row + _STRIP
+            if at + 1 < stop:
+                _primal(slab[to], inside[to], down[to], right[to], onward[to : to + 2], fixed, row, end, out[to])
+            _dual(out[at], out[to], down[at], right[at], onward[at + 1], fixed, row, end)
 
 
 @kernel
