@@ -1,9 +1,11 @@
 """Volumetric refinement, untuned, against other 3D methods at their best. Needs `pip install svmbir mbirjax`.
 
-Each figure is the error inside the object over that of FBP with the best Gaussian, as in `inside.py`.
+Each figure is the error inside the object over that of FBP with the best Gaussian, as in `inside.py`. mbirjax takes
+minutes a case on a CPU, so `python benchmarks/refinement.py mbirjax` runs it apart, on one.
 """
 
 import functools
+import sys
 import tempfile
 
 import inside
@@ -18,7 +20,7 @@ SIZE, SLICES = 128, 12
 SAMPLES = ("pores", "soft", "mortar")
 SCANS = ("low dose", "a tenth of the views", "120 degrees")
 SIRT_STEPS = (10, 15, 22, 33, 50, 75, 110, 160, 240)
-PEERS = ("svmbir", "mbirjax", "SIRT", "FBP, then 3D total variation")
+PEERS = ("svmbir", "SIRT", "FBP, then 3D total variation")
 
 
 def swept(case, method):
@@ -37,48 +39,65 @@ def swept(case, method):
 
 
 def sirt(case):
-    ends = max(SLICES // 3, 2)
-    volumes = np.zeros((len(SIRT_STEPS), *case.truth.shape), np.float32)
-    for index in range(ends, SLICES - ends):
-        volumes[:, index] = list(peers.sirt_steps(case.data[index], case.angles, SIRT_STEPS))
-    return min(case.score(volume) for volume in volumes)
+    """Return the score at the best number of steps. Only the slices that are scored are solved."""
+    ends, volume, best = max(SLICES // 3, 2), np.zeros_like(case.truth), np.inf
+    for slices in zip(
+        *(peers.sirt_steps(each, case.angles, SIRT_STEPS) for each in case.data[ends:-ends]), strict=True
+    ):
+        volume[ends:-ends] = slices
+        if case.score(volume) > best:
+            break
+        best = case.score(volume)
+    return best
+
+
+def ours(case):
+    """Return DSM's score and seconds."""
+    runs = [timed(lambda: tomodsm.reconstruct(case.data, case.angles, refine=15, volumetric=True)) for _ in range(2)]
+    return case.score(runs[1][1]), runs[1][0]
+
+
+def photons(case):
+    """Return each ray's share of the beam, as `phantoms.noisy` counts it."""
+    return np.exp(-2 * case.data / case.data.max())
 
 
 def measure(case, cache):
-    """Return the scores of DSM and of each peer, and the seconds of DSM, svmbir and mbirjax."""
-    weights = np.exp(-2 * case.data / case.data.max())  # Photons, as `phantoms.noisy` counts them.
+    """Return the scores of DSM and of each peer, and DSM's time over svmbir's."""
     plain = np.stack([peers.astra_fbp(sinogram, case.angles) for sinogram in case.data])
-
-    def ours():
-        return tomodsm.reconstruct(case.data, case.angles, refine=15, volumetric=True)
-
-    ours()  # So that no compilation is timed.
-    seconds, volume = timed(ours)
-    runs = [
-        (case.score(volume), seconds),
-        swept(case, lambda setting: peers.svmbir(case.data, case.angles, weights, float(setting), cache)),
-        swept(case, lambda setting: peers.mbirjax(case.data, case.angles, weights, float(setting))),
-    ]
+    score, seconds = ours(case)
+    best, slow = swept(case, lambda setting: peers.svmbir(case.data, case.angles, photons(case), float(setting), cache))
     denoised = swept(case, lambda setting: denoise_tv_chambolle(plain, 0.15 * 1.4**setting))[0]
-    return [*(score for score, _ in runs), sirt(case), denoised], [seconds for _, seconds in runs]
+    return score, best, sirt(case), denoised, seconds / slow
 
 
-def line(names, scores, seconds):
-    cells = [f"**{score:.2f}**" if score == min(scores) else f"{score:.2f}" for score in scores]
-    row(*names, *cells, *(f"{seconds[0] / other:.3f}" for other in seconds[1:]))
+def line(names, figures):
+    *scores, time = figures
+    row(*names, *(f"**{score:.2f}**" if score == min(scores) else f"{score:.2f}" for score in scores), time)
+
+
+def cases(sample):
+    return dict(zip(inside.SCANS, inside.cases(sample, 2, SIZE, SLICES), strict=True))
+
+
+def against_mbirjax():
+    case = cases("mortar")["a tenth of the views"]
+    header("method", "error", "seconds")
+    row("DSM", *ours(case))
+    row("mbirjax", *swept(case, lambda setting: peers.mbirjax(case.data, case.angles, photons(case), float(setting))))
 
 
 def main():
     results = []
-    header("sample", "scan", "DSM", *PEERS, "DSM's time over svmbir's", "over mbirjax's")
+    header("sample", "scan", "DSM", *PEERS, "DSM's time over svmbir's")
     with tempfile.TemporaryDirectory() as cache:
         for sample in SAMPLES:
-            cases = dict(zip(inside.SCANS, inside.cases(sample, 2, SIZE, SLICES), strict=True))
+            by_scan = cases(sample)
             for scan in SCANS:
-                results.append(measure(cases[scan], cache))
-                line((sample, scan), *results[-1])
-    line(("**mean**", ""), *(geometric_mean(np.array(part)) for part in zip(*results, strict=True)))
+                results.append(measure(by_scan[scan], cache))
+                line((sample, scan), results[-1])
+    line(("**mean**", ""), geometric_mean(np.array(results)))
 
 
 if __name__ == "__main__":
-    main()
+    against_mbirjax() if "mbirjax" in sys.argv else main()

@@ -130,8 +130,10 @@ def compare(slices, views, columns, span):
 def other_ratios():
     (stack, angles), (one, few), (turn, fan) = scan(20, 1500, 2048), scan(1, 720, 512), scan(1, 720, 512, 360, fan=True)
 
-    def ours(data=stack, beam=angles, workers=CORES):
-        return lambda: tomodsm.reconstruct(data, beam, workers=workers)
+    tall = scan(96, 400, 512)
+
+    def ours(data=stack, beam=angles, workers=CORES, **settings):
+        return lambda: tomodsm.reconstruct(data, beam, workers=workers, **settings)
 
     def plugin(**options):
         return lambda: tomopy.recon(stack, angles, 1023.5, True, tomodsm.dsm, ncore=CORES, **options)
@@ -145,7 +147,21 @@ def other_ratios():
     header("job", "over", "ratio")
     for name, other, job, baseline in [
         ("`tomopy.recon(algorithm=dsm)`, 20 x 1500 x 2048", "gridrec padded 1.5x", plugin(), gridrec(1.5)),
+        ("the same", "gridrec", plugin(), gridrec(1)),
         ('the same with `backend="native"`', "gridrec", plugin(backend="native"), gridrec(1)),
+        (
+            "`refine=15`, 4 x 1500 x 2048",
+            "gridrec",
+            ours(stack[:4], refine=15),
+            lambda: peers.gridrec(stack[:4], angles, cores=CORES),
+        ),
+        ("`volumetric=True`, 96 x 400 x 512", "slice by slice", ours(*tall, volumetric=True), ours(*tall)),
+        (
+            "the same with `refine=15`",
+            "slice by slice",
+            ours(*tall, refine=15, volumetric=True),
+            ours(*tall, refine=15),
+        ),
         ("that stack on one core", "two cores", ours(workers=1), ours()),
         ("its 20 slices, on one core", "2 slices", ours(workers=1), ours(stack[:2], workers=1)),
         ("one slice, 720 x 512", "ASTRA's FBP", ours(one, few), lambda: peers.astra_fbp(one[0], few)),
@@ -153,7 +169,7 @@ def other_ratios():
         ("one fan-beam slice, 720 x 512 over a turn", "that parallel one", ours(turn, fan), ours(one, few)),
         ("`project`, 720 x 512", "`reconstruct`", lambda: tomodsm.project(np.ones((512, 512)), few), ours(one, few)),
     ]:
-        row(name, other, f"{ratio(job, baseline):.3g}")
+        row(name, other, f"{ratio(job, baseline, 3):.3g}")
     print(f"\nFan-beam error: {phantoms.error(ours(turn, fan)()[0], phantoms.image(phantoms.HEAD, 512, 1)):.2f}")
     print(f"Seconds a slice at 1500 x 2048, one core: {timed(ours(workers=1))[0] / 20:.3f}")
     tracemalloc.start()
