@@ -17,7 +17,7 @@ from skimage.restoration import denoise_tv_chambolle
 import tomodsm
 
 SIZE, SLICES = 128, 12
-SAMPLES = ("pores", "soft", "mortar")
+SAMPLES = ("pores", "soft")  # One of edges, and one of texture.
 SCANS = ("low dose", "a tenth of the views", "120 degrees")
 SIRT_STEPS = (10, 15, 22, 33, 50, 75, 110, 160, 240)
 PEERS = ("svmbir", "SIRT", "FBP, then 3D total variation")
@@ -81,7 +81,7 @@ def cases(sample):
 
 
 def against_mbirjax():
-    case = cases("mortar")["a tenth of the views"]
+    case = cases("pores")["a tenth of the views"]
     header("method", "error", "seconds")
     row("DSM", *ours(case))
     row("mbirjax", *swept(case, lambda setting: peers.mbirjax(case.data, case.angles, photons(case), float(setting))))
