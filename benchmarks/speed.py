@@ -162,7 +162,7 @@ def other_ratios():
             ours(*tall, refine=15, volumetric=True),
             ours(*tall, refine=15),
         ),
-        ("that stack on one core", "two cores", ours(workers=1), ours()),
+        ("20 x 1500 x 2048 on one core", "two cores", ours(workers=1), ours()),
         ("its 20 slices, on one core", "2 slices", ours(workers=1), ours(stack[:2], workers=1)),
         ("one slice, 720 x 512", "ASTRA's FBP", ours(one, few), lambda: peers.astra_fbp(one[0], few)),
         ("the same on ASTRA's back-projector", "ASTRA's FBP", in_astra, lambda: peers.astra_fbp(one[0], few)),
