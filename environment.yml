@@ -6,7 +6,6 @@ dependencies:
   - python >=3.11
   - tomopy >=1.15
   - astra-toolbox >=2.4
-  - algotom >=1.7
   - cyclopts >=4.0
   - h5py >=3.12.1
   - hdf5plugin >=4.4

@@ -20,8 +20,8 @@ from tomodsm import pipeline
 from tomodsm.examples.phantoms import error
 from tomodsm.io.pictures import save_sheet
 
-TOOTH, TOOTH_CENTER = Path(tomopy.__file__).parent / "data" / "tooth.h5", 295
-NEUTRON_CENTER = 245.12  # The mean of its two halves, between which the axis drifts.
+TOOTH, TOOTH_CENTER = Path(tomopy.__file__).parent / "data" / "tooth.h5", 295.9
+NEUTRON_CENTER = 244.7  # Where its slice is sharpest.
 HTC_VOXEL = 0.148322
 
 

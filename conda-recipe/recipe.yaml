@@ -22,7 +22,6 @@ requirements:
     - pip
   run:
     - python >=3.11
-    - algotom >=1.7
     - cyclopts >=4.0
     - h5py >=3.12.1
     - hdf5plugin >=4.4

@@ -64,12 +64,12 @@ def check_command(command, scan, flags, center, folder):
 
 
 def test_the_tooth_in_one_command(command, measured, tmp_path):
-    assert "2 x 640 x 640" in check_command(command, measured.TOOTH, [], 295, tmp_path)
+    assert "2 x 640 x 640" in check_command(command, measured.TOOTH, [], measured.TOOTH_CENTER, tmp_path)
 
 
 def test_the_neutron_sinogram_in_one_command(command, data_folder, tmp_path):
     assert "repaired  214" in check_command(
-        command, data_folder / "neutron_360.tif", ["--angles", "0..360"], 245.75, tmp_path
+        command, data_folder / "neutron_360.tif", ["--angles", "0..360"], 244.7, tmp_path
     )
 
 

@@ -52,7 +52,7 @@ def test_importing_loads_no_host_and_none_of_the_commands_libraries():
     loaded = subprocess.check_output(
         [sys.executable, "-c", "import sys; from tomodsm import *; print(*sys.modules)"], text=True
     ).split()
-    assert not {"tomopy", "astra", "h5py", "tifffile", "matplotlib", "algotom", "cyclopts", "tqdm"} & set(loaded)
+    assert not {"tomopy", "astra", "h5py", "tifffile", "matplotlib", "cyclopts", "tqdm"} & set(loaded)
 
 
 def test_a_kernel_with_nowhere_to_be_cached_still_runs():

@@ -146,16 +146,16 @@ def test_resume_redoes_what_has_gone(scan, unbroken, tmp_path, name, lost):
 
 def stopped(scan, output, **options):
     """Interrupt a run after its first slab, and return the task that was next, and its slices."""
-    work, pending = Slabs.__call__, []
+    work, pending = Slabs.compute, []
 
-    def interrupt(task, slices, advance):
+    def interrupt(task, slices, data, advance):
         if slices.start:
             pending.extend([task, slices])
             raise KeyboardInterrupt
-        work(task, slices, advance)
+        return work(task, slices, data, advance)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Slabs, "__call__", interrupt)
+        patch.setattr(Slabs, "compute", interrupt)
         with pytest.raises(KeyboardInterrupt):
             reconstruct_file(scan, output, setup=SETUP, resources=ONE_THREAD, **options)
     return pending

@@ -85,9 +85,11 @@ def test_any_rows_or_a_resumed_run_give_the_same_volume(solid, tmp_path, monkeyp
     expected = reconstruct(*load_sinograms(scan, setup=Setup(center=CENTER)), settings=options["settings"])
     part = reconstruct_file(scan, tmp_path / "part.tif", setup=Setup(center=CENTER, rows="13:44:5"), **options)
     np.testing.assert_array_equal(read_volume(part.output), expected[13:44:5])
-    work = Slabs.__call__
+    work = Slabs.compute
     with monkeypatch.context() as patch:
-        patch.setattr(Slabs, "__call__", lambda task, slices, advance: 1 / (not slices.start) and work(task, slices))
+        patch.setattr(
+            Slabs, "compute", lambda task, part, *rest: 1 / (not part.start) and work(task, part, *rest)
+        )
         with pytest.raises(ZeroDivisionError):
             reconstruct_file(scan, tmp_path / "out.tif", setup=Setup(center=CENTER), **options)
     whole = reconstruct_file(scan, tmp_path / "out.tif", setup=Setup(center=CENTER), resume=True, **options)

@@ -13,11 +13,12 @@ from tomodsm.core.probe import Probe
 from tomodsm.core.views import is_offset
 from tomodsm.geometry import BeamLike, Grid, Scan, as_beam
 from tomodsm.numerics.arrays import Array
+from tomodsm.progress import Advance, progress_bar, unwatched
 from tomodsm.settings import DEFAULTS, Settings, changed, warn_if_idle
-from tomodsm.slicewise import Advance, Reconstructor, Stack, log, progress_bar, sinogram_at, working_memory
+from tomodsm.slicewise import Reconstructor, Stack, log, sinogram_at, working_memory
 from tomodsm.survey.surveyor import Surveyor
 from tomodsm.tuning.tuner import Tuner
-from tomodsm.volumetric import TUNING_SLICES, VolumeChoice, evenly, run_volume, tuning_pairs
+from tomodsm.volumetric import VolumeChoice, run_volume, tuning_pairs
 
 _WIDER_FIELD = 1.2  # An axis this lopsided, on a full turn, was put there to see a wider field.
 
@@ -96,18 +97,18 @@ def tune(
 ) -> Settings:
     """Choose `gamma`, `width` and `alpha` once for a volume, so that all its slices share one filter.
 
-    The arguments are those of `reconstruct`. Up to nine evenly spaced slices are read. The
+    The arguments are those of `reconstruct`. Up to nine slices that hold the sample count. The
     outline and the zingers belong to each slice, so `support` and `outliers` stay as they are.
     """
     stack, scan = checked_scan(sinograms, geometry)
     settings = changed(settings, changes_to_settings)
     warn_if_idle(settings)
     grid, count = grid_for(scan, shape, voxel_size), math.prod(stack.shape[:-2])
+    picked = Stack(stack).sample_rows()
     if settings.volumetric and count > 1:
-        picked = tuning_pairs(count)
-        probe = VolumeChoice.of(Stack(stack), picked, count, scan, grid, settings).probe
+        probe = VolumeChoice.of(Stack(stack), tuning_pairs(picked, count), count, scan, grid, settings).probe
     else:
-        tuner, picked = Tuner(scan, grid, settings), evenly(count, TUNING_SLICES)
+        tuner = Tuner(scan, grid, settings)
         survey = Surveyor(scan, dataclasses.replace(tuner.brief, outline=lambda _: False))
         probe = tuner.probe([survey(sinogram_at(stack, index)) for index in picked])
     tuned = with_probe(settings, probe)
@@ -122,11 +123,12 @@ def with_probe(settings: Settings, probe: Probe) -> Settings:
 
 
 def run(
-    job: Reconstructor, stack: Stack, out: Array, wanted: range, workers: int = 1, advance: Advance = float
+    job: Reconstructor, stack: Stack, out: Array, wanted: range, workers: int = 1, advance: Advance = unwatched
 ) -> None:
     """Write these slices of a whole stack to `out`."""
     if job.settings.volumetric and len(stack) > 1:
-        choice = VolumeChoice.of(stack, tuning_pairs(len(stack)), len(stack), job.scan, job.grid, job.settings)
+        pairs = tuning_pairs(stack.sample_rows(), len(stack))
+        choice = VolumeChoice.of(stack, pairs, len(stack), job.scan, job.grid, job.settings)
         run_volume(job, choice, stack, 0, wanted, out, workers, advance)
         return
     if job.settings.volumetric:

@@ -4,8 +4,7 @@ import functools
 import itertools
 import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -17,17 +16,17 @@ from tomodsm.core.views import is_offset
 from tomodsm.geometry import Grid, Scan
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
+from tomodsm.progress import Advance, unwatched
 from tomodsm.refinement.projector import refuse_attenuation
 from tomodsm.refinement.slices import Slice, refine_slab
 from tomodsm.settings import Settings, warn_if_idle
 from tomodsm.survey.report import Report
+from tomodsm.survey.rows import sample_rows
 from tomodsm.survey.surveyor import Survey, Surveyor
 from tomodsm.tuning.prior import choose_prior
 from tomodsm.tuning.tuner import Tuner
 
 log = logging.getLogger("tomodsm")
-
-Advance = Callable[[float], object]  # Is told of each part of a slice, or number of slices, that gets done.
 
 
 class Stack:
@@ -38,6 +37,11 @@ class Stack:
 
     def __len__(self) -> int:
         return math.prod(self.sinograms.shape[:-2])
+
+    def sample_rows(self) -> Array:
+        """Return the slices that stand for all."""
+        stack = self.sinograms if self.sinograms.ndim == 3 else self.sinograms[None]
+        return sample_rows(len(stack), stack.shape[1], lambda rows, views: stack[np.ix_(rows, views)])
 
     def surveyed(self, index: int, surveyor: Surveyor) -> Survey:
         return surveyor(sinogram_at(self.sinograms, index), None if self.made_up is None else self.made_up[index])
@@ -62,7 +66,7 @@ class Reconstructor:
         )
         self._batch = self._index(scan).backproject.batch
 
-    def run(self, stack: Stack, out: Array, workers: int = 1, advance: Advance = float) -> None:
+    def run(self, stack: Stack, out: Array, workers: int = 1, advance: Advance = unwatched) -> None:
         """Write the image of each sinogram to the contiguous (slice, row, column) `out`."""
         self.check_shapes(stack, out, len(stack))
         report, steps = Report(), self.settings.refine
@@ -129,26 +133,6 @@ class Reconstructor:
             )  # fmt: skip
             function.normalise(image, survey.sinogram, probe, support)
             yield Slice(image, survey, support)
-
-
-@contextmanager
-def progress_bar(
-    total: int, shown: bool, done: int = 0, label: str | None = None, unit: str = "slice"
-) -> Iterator[Advance]:
-    """Yield what moves a bar on, from any thread and by any part of a unit."""
-    if not shown:
-        yield float
-        return
-    from tqdm.auto import tqdm
-
-    layout = "{l_bar}{bar}| {n:.0f}/{total} [{elapsed}<{remaining}, {rate_fmt}]"
-    with tqdm(total=total, initial=done, desc=label, unit=unit, bar_format=layout) as bar:
-
-        def advance(amount: float) -> None:
-            with bar.get_lock():
-                bar.update(min(amount, total - bar.n))
-
-        yield advance
 
 
 def working_memory(scan: Scan, grid: Grid, settings: Settings) -> float:

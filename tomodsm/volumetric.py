@@ -6,7 +6,6 @@ out the same whichever others are asked for with it.
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,9 +15,10 @@ from tomodsm.core.probe import Probe
 from tomodsm.geometry import Grid, Scan
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
+from tomodsm.progress import Advance
 from tomodsm.refinement.slices import Slice, refine_slab
 from tomodsm.settings import Settings
-from tomodsm.slicewise import Advance, Reconstructor, Stack, working_memory
+from tomodsm.slicewise import Reconstructor, Stack, working_memory
 from tomodsm.survey.report import Report
 from tomodsm.survey.surveyor import Surveyor
 from tomodsm.tuning import across
@@ -26,7 +26,6 @@ from tomodsm.tuning.prior import Prior, choose_prior
 from tomodsm.tuning.probe import choose_probe
 from tomodsm.tuning.tuner import Tuner, evidence_of
 
-TUNING_SLICES = 9
 _SLAB = 24  # Slices that are kept from one solve. More would save little time, and cost memory.
 _OVERLAP = 5  # Slices solved beyond them, to each side. What lies farther off moves a slice by well under 1%.
 _ARRAYS_OF_VOXELS, _ARRAYS_OF_RAYS = 13, 5  # That refinement holds at once.
@@ -41,9 +40,7 @@ class VolumeChoice:
     count: int  # Of slices in the whole volume.
 
     @classmethod
-    def of(
-        cls, stack: Stack, pairs: Sequence[int], count: int, scan: Scan, grid: Grid, settings: Settings
-    ) -> "VolumeChoice":
+    def of(cls, stack: Stack, pairs: Array, count: int, scan: Scan, grid: Grid, settings: Settings) -> "VolumeChoice":
         """Choose from the slices of `stack` at `pairs`, and the one after each."""
         tuner = Tuner(scan, grid, settings)
         surveyor = Surveyor(scan, dataclasses.replace(tuner.brief, outline=lambda _: False, spectrum=True))
@@ -59,15 +56,9 @@ class VolumeChoice:
         return cls(probe, taps, prior, count)
 
 
-def evenly(count: int, most: int) -> list[int]:
-    """Return the middles of up to `most` equal parts of `range(count)`."""
-    parts = min(count, most)
-    return [(2 * part + 1) * count // (2 * parts) for part in range(parts)]
-
-
-def tuning_pairs(count: int) -> list[int]:
-    """Return the first slice of each pair that stands for a volume."""
-    return evenly(count - 1, TUNING_SLICES)
+def tuning_pairs(sample_rows: Array, count: int) -> Array:
+    """Return the first slice of each pair that stands for a volume of `count`."""
+    return np.unique(np.minimum(sample_rows, count - 2))
 
 
 def slabs(wanted: range, count: int, refine: bool) -> list[tuple[range, range]]:

@@ -1,10 +1,10 @@
 """From a beamline file to a volume: what the `tomodsm` command does, for notebooks and scripts."""
 
 from tomodsm.io.scan import Reading
-from tomodsm.pipeline.center import find_center
 from tomodsm.pipeline.inspection import describe, load_sinograms, save_center_sheet
 from tomodsm.pipeline.options import Resources, Setup
 from tomodsm.pipeline.run import Result, reconstruct_file
+from tomodsm.preparation.center.search import find_center
 
 __all__ = [
     "Reading",

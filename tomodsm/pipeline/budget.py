@@ -9,11 +9,13 @@ from tomodsm.io.frames import Frames
 from tomodsm.pipeline.options import Resources
 from tomodsm.settings import Settings
 from tomodsm.slicewise import working_memory
-from tomodsm.volumetric import TUNING_SLICES, most_slices, slab_memory
+from tomodsm.survey.rows import SAMPLE_ROWS
+from tomodsm.volumetric import most_slices, slab_memory
 
 _INTERPRETER = 5.5e8  # Python, its libraries and the compiler, as measured on a first run.
 FIELD_BYTES = 48  # For each pixel of a frame, while flats are averaged.
 _MOST_SLICES_A_THREAD = 8  # Larger slabs are no faster, and more is lost with a kill.
+_MOST_BYTES_A_THREAD = 1.8e8  # Nothing overlaps the reading of the first slab, or the writing of the last.
 _MOST_STAGED = 2.5e8
 
 
@@ -22,6 +24,7 @@ class Budget:
     threads: int
     slices: int  # In a slab.
     views: int  # In a staged file.
+    overlap: bool  # Whether there is room to read the next slab, and write the last, while one is reconstructed.
 
     @classmethod
     def of(cls, frames: Frames, scan: Scan, grid: Grid, settings: Settings, resources: Resources) -> "Budget":
@@ -30,7 +33,7 @@ class Budget:
         sinogram = views * columns * (2 * frames.dtype.itemsize + 5)
         a_slice, a_thread = sinogram + 4 * math.prod(grid.shape), working_memory(scan, grid, settings)
         # The sample is read twice over where its rows' neighbours are wanted too.
-        sample = min(rows, TUNING_SLICES * (1 + 2 * settings.volumetric)) * sinogram + FIELD_BYTES * rows * columns
+        sample = min(rows, SAMPLE_ROWS * (1 + 2 * settings.volumetric)) * sinogram + FIELD_BYTES * rows * columns
         slab = (
             slab_memory(scan, grid, settings, rows) + most_slices(rows, settings) * a_slice
             if settings.volumetric
@@ -43,5 +46,8 @@ class Budget:
                 "raise --memory, or lower --size"
             )
         threads = min(resources.threads, int((free - slab) / (a_slice + a_thread)))
-        slices = min(int((free - threads * a_thread) / a_slice) // threads, _MOST_SLICES_A_THREAD) * threads
-        return cls(threads, slices, max(int(min(free / 4, _MOST_STAGED) / (rows * columns * frames.dtype.itemsize)), 1))
+        room = free - threads * a_thread - slab
+        overlap = room >= 2 * a_slice * (most_slices(rows, settings) if settings.volumetric else threads)
+        each = min(room / (1 + overlap) / threads, _MOST_BYTES_A_THREAD) / a_slice
+        staged_views = min(free / 8, _MOST_STAGED) / (rows * columns * frames.dtype.itemsize)
+        return cls(threads, threads * max(min(int(each), _MOST_SLICES_A_THREAD), 1), max(int(staged_views), 1), overlap)

@@ -17,13 +17,14 @@ from tomodsm.io.scan import RawScan, Reading
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
 from tomodsm.pipeline.budget import FIELD_BYTES
-from tomodsm.pipeline.center import find_center
+from tomodsm.pipeline.fields import fields_of
 from tomodsm.pipeline.options import Setup
-from tomodsm.pipeline.preparation import Fields, prepare
+from tomodsm.pipeline.sample import rows_of_sample, sampled
+from tomodsm.preparation.counts import Fields, prepare
 from tomodsm.reconstruction import grid_for, reconstruct
 from tomodsm.settings import DEFAULTS
 from tomodsm.slicewise import working_memory
-from tomodsm.volumetric import TUNING_SLICES, evenly
+from tomodsm.survey.rows import SAMPLE_ROWS
 
 log = logging.getLogger("tomodsm.pipeline")
 
@@ -68,9 +69,7 @@ def load_sinograms(
     views, count, columns = scan.projections.shape
     rows = np.array(setup.chosen_rows(count))
     _check_fits(scan, f"{len(rows)} sinograms", 12.0 * len(rows) * views * columns, "choose fewer rows")
-    fields, _, beam = sampled(
-        scan, radians(scan, reading), setup, scan.projections.read(sample_rows(scan)), machine.cores()
-    )
+    fields, _, beam = _sampled(scan, radians(scan, reading), setup)
     return prepare(scan.projections.read(rows), fields.take(rows), setup.rings, machine.cores())[0], beam
 
 
@@ -93,7 +92,7 @@ def save_center_sheet(
     grid = grid_for(planned, setup.size, setup.voxel_size)
     needed = working_memory(planned, grid, DEFAULTS) + 3 * 4.0 * _TRIALS * math.prod(grid.shape)
     _check_fits(scan, f"{_TRIALS} trial slices of {grid.shape[0]} x {grid.shape[1]}", needed, "lower --size")
-    fields, sample, beam = sampled(scan, angles, setup, scan.projections.read(sample_rows(scan)), machine.cores())
+    fields, sample, beam = _sampled(scan, angles, setup)
     sinogram, center = sample[sample.std((1, 2)).argmax()], float(beam.center or 0)
     if setup.rows is not None:
         rows = setup.chosen_rows(scan.projections.shape[1])
@@ -122,29 +121,13 @@ def save_center_sheet(
 def _check_fits(scan: RawScan, what: str, size: float, fix: str) -> None:
     """Refuse a job that does not fit beside the flats and the sample rows, before any of it is read."""
     views, rows, columns = scan.projections.shape
-    sample = 12.0 * min(rows, TUNING_SLICES) * views * columns + FIELD_BYTES * rows * columns * (not scan.logged)
+    sample = 12.0 * min(rows, SAMPLE_ROWS) * views * columns + FIELD_BYTES * rows * columns * (not scan.logged)
     checks.fits(f"{what}, from frames of {rows} x {columns},", size + sample, f"{fix}, or crop or bin the scan")
     for unused in scan.unused:
         log.warning("unused: %s", unused)
 
 
-def sample_rows(scan: RawScan) -> Array:
-    """Return the rows that stand for the volume. They ignore `--rows`, so that a part equals the whole."""
-    return np.array(evenly(scan.projections.shape[1], TUNING_SLICES))
-
-
-def sampled(scan: RawScan, angles: Array, setup: Setup, raw: Array, workers: int) -> tuple[Fields, Array, Beam]:
-    """Return the scan's fields, the sinograms of the `raw` sample rows, and the beam with its centre."""
-    rows = sample_rows(scan)
-    fields = Fields.of(scan, raw, rows)
-    sinograms, repaired = prepare(raw, fields.take(rows), setup.rings, workers)
-    unwritten = np.count_nonzero(~raw.any(axis=(1, 2))) if raw.any() and not scan.logged else 0
-    if unwritten:
-        log.warning("%d of the %d frames hold only zeros, as when a scan is aborted", unwritten, len(raw))
-    if repaired.sum() > 0.5 * sinograms.size * (1 + unwritten / len(raw)):
-        raise ValueError(
-            f"most values of {scan.projections.name} are not finite or not above the darks; "
-            "check --darks, or add --logged if they are line integrals"
-        )
-    center = find_center(sinograms, setup.beam(angles, None)) if setup.center is None else setup.center
-    return fields, sinograms, setup.beam(angles, center)
+def _sampled(scan: RawScan, angles: Array, setup: Setup) -> tuple[Fields, Array, Beam]:
+    fields = fields_of(scan)
+    rows = rows_of_sample(scan, fields)
+    return fields, *sampled(scan, angles, setup, scan.projections.read(rows), fields.take(rows), machine.cores())

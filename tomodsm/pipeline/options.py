@@ -21,7 +21,7 @@ class Setup:
     rows
         Detector rows, counted from 0: one (67), or a range without its end (100:200, 0:2048:64).
     rings
-        Remove ring artefacts, with algotom's remove_all_stripe.
+        Remove ring artefacts.
     pixel_size
         Detector pitch. The volume is attenuation per unit of this length.
     source_origin

@@ -17,19 +17,22 @@ from tomodsm.io.pictures import save_sheet
 from tomodsm.io.reader import open_raw
 from tomodsm.io.scan import RawScan, Reading
 from tomodsm.io.volumes import Record, Volume, volume_for
+from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
 from tomodsm.pipeline import destination
 from tomodsm.pipeline.budget import Budget
 from tomodsm.pipeline.executors import Executor, Task, executor
-from tomodsm.pipeline.inspection import AS_FOUND, AS_SAVED, roles, sample_rows, sampled
+from tomodsm.pipeline.fields import fields_of
+from tomodsm.pipeline.inspection import AS_FOUND, AS_SAVED, roles
 from tomodsm.pipeline.options import Resources, Setup
-from tomodsm.pipeline.preparation import Fields
 from tomodsm.pipeline.record import check_same, differences, record_of, request_of
-from tomodsm.pipeline.tasks import Slabs, Source, prepared, rows_needed
+from tomodsm.pipeline.sample import rows_of_sample, sampled
+from tomodsm.pipeline.tasks import Slabs, Source, Staging, prepared, rows_needed
 from tomodsm.pipeline.workspace import METHOD_VERSION, Workspace, remove
+from tomodsm.preparation.counts import Fields
+from tomodsm.progress import progress_bar, stopwatch
 from tomodsm.reconstruction import grid_for, tune, with_probe
 from tomodsm.settings import DEFAULTS, Settings, changed
-from tomodsm.slicewise import progress_bar
 from tomodsm.volumetric import VolumeChoice, slabs, tuning_pairs
 
 log = logging.getLogger("tomodsm.pipeline")
@@ -100,7 +103,7 @@ def reconstruct_file(
     if earlier and earlier.get("method_version") != METHOD_VERSION:
         log.warning("the unfinished run is from another version of the method, so all its slices are made again")
         earlier = None
-    with executor(resources.scheduler) as execute, workspace.locked():
+    with executor(resources.scheduler, lambda: job.budget.overlap) as execute, workspace.locked():
         try:
             job.workspace = workspace.resumed(earlier) if earlier else workspace.begin(job.request)
             return job.run(execute, overwrite, progress)
@@ -159,15 +162,19 @@ class _Job:
         workspace, frames = self.workspace, self.raw.projections
         for unused in self.raw.unused:
             log.warning("unused: %s", unused)
-        record, source = self._surviving_record(), self._source()
-        self._check_room(source)
+        self._sample_rows = np.arange(0)
+        record = self._surviving_record()
+        self._check_room(self._source())
+        with stopwatch("reading flats and darks", progress):
+            fields = self._fields()
+            self._sample_rows = rows_of_sample(self.raw, fields)
+        source = self._source()
         if source.staged is not None:
             unread = workspace.remaining(workspace.staged, frames.shape[0], self.budget.views)
-            do(source.stage, unread, frames.shape[0], "reading", "view")
-        record = record or self._choose(source)
-        if not self.raw.logged and not workspace.fields.exists():
-            rows = sample_rows(self.raw)
-            self._save(Fields.of(self.raw, source.read(rows), rows))
+            do(Staging(source), unread, frames.shape[0], "reading", "view")
+        with stopwatch("choosing the centre and the filter", progress):
+            record = record or self._choose(source, fields)
+        del fields
         result = self.result(record, 0)
         self._plan(result.center)
         log.info("center %g, %s", result.center, result.settings)
@@ -175,11 +182,13 @@ class _Job:
             source, self.volume, self.rows, self.scan, self.grid, result.settings, self.setup, self.raw.logged,
             self.budget.threads, self._choice or self._choose_for_volume(source, result.settings),
         )  # fmt: skip
-        do(task, self._slabs_to_do(), len(self.rows), "reconstructing", "slice")
+        with machine.team(self.budget.threads):
+            do(task, self._slabs_to_do(), len(self.rows), "reconstructing", "slice")
         if gone := self.volume.missing(record):
             raise FileNotFoundError(f"{len(gone)} slices have gone from {workspace.folder}; run again with --resume")
         repaired = self._count_repairs()
-        self._save_preview()
+        with stopwatch("drawing the preview", progress):
+            self._save_preview()
         destination.check_replaceable(self.output, overwrite)  # Again, as the run may have taken hours.
         workspace.finish(self.output)
         workspace.discard()
@@ -199,10 +208,15 @@ class _Job:
             self.volume.create(record)
         return record
 
-    def _save(self, fields: Fields) -> None:
+    def _fields(self) -> Fields:
+        """Return the mean flat and dark, which are saved for the tasks."""
+        if self.workspace.fields.exists():
+            return Fields(*np.load(self.workspace.fields))
+        fields = fields_of(self.raw)
         if fields.flat is not None and fields.dark is not None:
             with atomic(self.workspace.fields) as file:
                 np.save(file, np.stack([fields.flat, fields.dark]))
+        return fields
 
     def _save_preview(self) -> None:
         middle = len(self.rows) // 2
@@ -220,14 +234,14 @@ class _Job:
         frames, slab = self.raw.projections, self.budget.slices
         again_and_again = len(self.rows) > 2 * slab and frames.rows_at_once > 2 * slab * self.rows.step
         staged = again_and_again or bool(self.workspace.finished(self.workspace.staged))
-        rows = np.union1d(self.rows, sample_rows(self.raw))
+        rows = np.union1d(self.rows, self._sample_rows)
         if self._volumetric:
             informing = rows_needed(self.rows, frames.shape[1], bool(self.settings.refine))
             rows = np.union1d(rows, np.union1d(informing, self._paired_rows()))
         return Source(frames, self.workspace, rows if staged else None)
 
     def _paired_rows(self) -> Array:
-        firsts = np.array(tuning_pairs(self.raw.projections.shape[1]))
+        firsts = tuning_pairs(self._sample_rows, self.raw.projections.shape[1])
         return np.union1d(firsts, firsts + 1)
 
     def _choose_for_volume(self, source: Source, settings: Settings) -> VolumeChoice | None:
@@ -235,7 +249,7 @@ class _Job:
             return None
         count, rows = self.raw.projections.shape[1], self._paired_rows()
         stack = prepared(source, rows, self.raw.logged, self.setup.rings, self.budget.threads)[0]
-        pairs = np.searchsorted(rows, tuning_pairs(count)).tolist()
+        pairs = np.searchsorted(rows, tuning_pairs(self._sample_rows, count))
         return VolumeChoice.of(stack, pairs, count, self.scan, self.grid, settings)
 
     def _slabs_to_do(self) -> list[range]:
@@ -255,14 +269,14 @@ class _Job:
         staging = 0 if source.staged is None else unread * len(source.staged) * columns * source.frames.dtype.itemsize
         destination.check_room(self.workspace.folder, 4.0 * slices * math.prod(self.grid.shape) + staging)
 
-    def _choose(self, source: Source) -> Record:
+    def _choose(self, source: Source, fields: Fields) -> Record:
         """Settle the centre and the filter, and lay out the volume."""
-        fields, sinograms, beam = sampled(
-            self.raw, self.angles, self.setup, source.read(sample_rows(self.raw)), self.budget.threads
+        rows = self._sample_rows
+        sinograms, beam = sampled(
+            self.raw, self.angles, self.setup, source.read(rows), fields.take(rows), self.budget.threads
         )
         self._plan(beam.center)
         self._check_room(source)
-        self._save(fields)
         self._choice = self._choose_for_volume(source, self.settings)
         if self._choice:
             tuned = with_probe(self.settings, self._choice.probe)

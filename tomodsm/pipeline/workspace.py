@@ -27,7 +27,7 @@ from tomodsm.io.durable import atomic
 log = logging.getLogger("tomodsm.pipeline")
 
 FORMAT_VERSION = 1
-METHOD_VERSION = 2  # Raise it whenever the same request would give other slices. A run that has none has 1.
+METHOD_VERSION = 3  # Raise it whenever the same request would give other slices. A run that has none has 1.
 
 _OURS = re.compile(r"lock|(request|record)\.json|fields\.npy|unfinished(-\w+)?|staged|done|replaced|\..*")
 

@@ -7,7 +7,7 @@ from tomodsm.numerics.jit import kernel
 
 # Standard deviations that Gaussian noise passes once in ten million tries, and so nowhere in a sinogram.
 SURE = 5.3
-_MEDIAN_SIZE = 0.6745  # The median absolute value of a standard normal variable.
+MEDIAN_SIZE = 0.6745  # The median absolute value of a standard normal variable.
 _NEAR = 5  # Steps to each side. Their median is unmoved by two bad frames among them.
 
 
@@ -25,7 +25,7 @@ def middle(a: float, b: float, c: float) -> float:
 
 def robust_sigma(values: Array) -> float:
     """Return the standard deviation of zero-mean Gaussian values, unmoved by a minority of others."""
-    return median(np.abs(values)) / _MEDIAN_SIZE
+    return median(np.abs(values)) / MEDIAN_SIZE
 
 
 def local_step(values: Array) -> Array:
@@ -39,7 +39,7 @@ def local_step(values: Array) -> Array:
 def abrupt(values: Array) -> Array:
     """Return which steps in a series are far larger than those round them, and than rounding."""
     rounding = 1e-5 * np.abs(values).max()
-    return np.abs(np.diff(values)) > SURE / _MEDIAN_SIZE * local_step(values) + rounding
+    return np.abs(np.diff(values)) > SURE / MEDIAN_SIZE * local_step(values) + rounding
 
 
 def polarity(means: Array, ends: Array) -> int:

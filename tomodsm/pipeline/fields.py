@@ -1,0 +1,58 @@
+"""A scan's flat and dark fields, or what stands in for them."""
+
+import logging
+
+import numpy as np
+
+from tomodsm.io.fields import levels, mean_dark, mean_flat
+from tomodsm.io.scan import RawScan
+from tomodsm.numerics.arrays import Array
+from tomodsm.preparation.counts import Fields
+from tomodsm.survey.rows import SAMPLE_ROWS, evenly
+
+log = logging.getLogger("tomodsm.pipeline")
+
+_BRIGHT_AIR = 0.8  # Of the mean counts. Air is brighter than that even under a beam that fades toward its edges.
+_VIEWS = 32  # From which air is measured.
+
+
+def fields_of(scan: RawScan) -> Fields:
+    if scan.logged:
+        return Fields(None, None)
+    views, count, _ = scan.projections.shape
+    rows = evenly(count, SAMPLE_ROWS)
+    sample = scan.projections.read(rows, np.union1d(0, evenly(views, _VIEWS)))  # (view, row, column)
+    beam = float(levels(scan.flats).max() if scan.flats else np.quantile(np.nan_to_num(sample[:, 0]), 0.99))
+    dark = mean_dark(scan.darks, beam) if scan.darks else np.zeros(scan.projections.shape[1:], np.float32)
+    flat = mean_flat(scan.flats, dark) if scan.flats else None
+    counts = sample - dark[rows]
+    if flat is None or not flat.any():  # Some beamlines save one frame of zeros for none.
+        flat = dark + _open_beam(counts, scan)
+    elif np.ptp(flat) == 0 and flat.max() <= 1 and _air_level(counts) < _BRIGHT_AIR * np.nanmean(counts):
+        raise ValueError(
+            f"the flats of {scan.path} are a placeholder, all {flat.max():g}, and its edges are not bright as air "
+            "would be; add --logged if it holds line integrals, or give real flats with --flats"
+        )
+    elif not (flat > dark).any():
+        raise ValueError(f"the flats of {scan.path} are nowhere above its darks; give others with --flats and --darks")
+    return Fields(flat, dark)
+
+
+def _air_level(counts: Array) -> float:
+    """Return the (view, row, column) counts at the brighter end of the detector."""
+    counts, band = np.nan_to_num(counts, posinf=0, neginf=0), max(counts.shape[2] // 32, 1)
+    written = counts[(counts > 0).any(axis=(1, 2))] if (counts > 0).any() else counts
+    return float(max(np.median(written[..., :band]), np.median(written[..., -band:])))
+
+
+def _open_beam(counts: Array, scan: RawScan) -> np.float32:
+    counts, level = np.nan_to_num(counts, posinf=0, neginf=0), _air_level(counts)
+    if not counts.any():
+        raise ValueError(f"{scan.projections.name} holds only zeros; check the file, or name other frames with --data")
+    if not level > _BRIGHT_AIR * counts.mean() or level <= 0:
+        raise ValueError(
+            f"{scan.path} has no flats, and its edges are not bright as air would be; "
+            "add --flats, or --logged if it holds line integrals"
+        )
+    log.warning("no flats: air is taken as %.6g counts, from the edge of the detector; --flats gives real ones", level)
+    return np.float32(level)

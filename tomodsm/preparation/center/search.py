@@ -1,0 +1,106 @@
+"""The centre of a scan: of each row that holds the sample, by each method, and then of them all."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tomodsm import checks
+from tomodsm.core.weights import Circle
+from tomodsm.geometry import BeamLike, Scan
+from tomodsm.numerics.arrays import Array
+from tomodsm.preparation.center.estimate import Estimate, combined
+from tomodsm.preparation.center.moments import by_moments
+from tomodsm.preparation.center.opposite_views import by_opposite_views
+from tomodsm.reconstruction import checked_scan
+from tomodsm.slicewise import sinogram_at
+from tomodsm.survey.rows import evenly, holds_sample
+from tomodsm.survey.surveyor import Brief, Surveyor
+
+log = logging.getLogger("tomodsm.pipeline")
+
+_MOST_ROWS = 5
+_SURE = 0.3  # Columns. With a smaller standard error, the centre is all but never a whole column off.
+_FEWEST_VIEWS, _FEWEST_COLUMNS = 3, 8
+
+
+def find_center(sinograms: ArrayLike, geometry: BeamLike) -> float:
+    """Return the column index of the rotation axis, to two decimals.
+
+    It is measured from opposite views and from the views' centres of mass, on up to five slices that hold
+    the sample. If these disagree, or the data cannot fix it to half a column, a warning is logged.
+
+    Parameters
+    ----------
+    sinograms
+        Line integrals, as (view, column) or (slice, view, column).
+    geometry
+        A `ParallelBeam`, a `FanBeam` or bare angles. Its `center` is not used.
+    """
+    stack, scan = checked_scan(sinograms, geometry)
+    checks.finite("sinograms", stack)
+    stack = stack.reshape(-1, *stack.shape[-2:])
+    rows = np.flatnonzero(holds_sample(stack))
+    if not len(rows) or len(scan.angles) < _FEWEST_VIEWS or scan.columns < _FEWEST_COLUMNS:
+        raise ValueError("the centre cannot be found, since the data show no object or too few views; give --center")
+    found = combined(of_slice(sinogram_at(stack, row), scan) for row in rows[evenly(len(rows), _MOST_ROWS)])
+    if found is None or not 0 <= found.column <= scan.columns - 1:
+        found = Estimate((scan.columns - 1) / 2, scan.columns)
+    center = round(found.column, 2)
+    if found.error > _SURE:
+        log.warning(
+            "the centre, %g, is unsure, by %.2g columns or more; compare trial slices with `tomodsm center`, "
+            "and give --center", center, min(2 * found.error, scan.columns / 2),
+        )  # fmt: skip
+    return center
+
+
+def of_slice(sinogram: Array, scan: Scan) -> Estimate | None:
+    """Return the centre of one float32 (view, column) sinogram, without its bad views and zingers."""
+    scan = replace(scan, center=(scan.columns - 1) / 2)
+    survey = Surveyor(scan, Brief(sparse_zingers=True, zero_air=False, spectrum=False))(sinogram)
+    sinogram, scan = survey.sinogram, survey.scan
+    if not scan.divergence:
+        by_mass = by_moments(sinogram, scan.angles)
+        return combined([by_opposite_views(sinogram, scan.angles, by_mass), by_mass])
+    found = None
+    for _ in range(2):  # A fan is made parallel about a guess, which hardly matters once it is near.
+        views, angles = _parallel(sinogram, scan)
+        if len(views) < _FEWEST_VIEWS:  # Too little of a turn for that, so this is only a guess.
+            guess = by_moments(sinogram, scan.angles)
+            return guess and Estimate(guess.column, scan.columns)
+        by_mass = _by_fan_moments(views, angles, scan)
+        found = combined([by_opposite_views(views, angles, by_mass), by_mass])
+        if found is None:
+            break
+        scan = replace(scan, center=float(np.clip(found.column, 0, scan.columns - 1)))
+    return found
+
+
+def _parallel(sinogram: Array, scan: Scan) -> tuple[Array, Array]:
+    """Return the (view, column) parallel views that a fan has measured whole, and their angles.
+
+    Each ray keeps its column, so mirror images about the axis stay so.
+    """
+    circle = Circle.of(scan.angles, 2 * np.pi)
+    turns = scan.rays(np.arange(scan.columns))[0]
+    ends = (circle.angles[:, None] - np.linspace(turns[0], turns[-1], 9) - circle.angles[0]) % (2 * np.pi)
+    before = np.searchsorted(circle.angles - circle.angles[0], ends, side="right") - 1
+    angles = circle.angles[~circle.gap[before].any(axis=1)]
+    views = np.empty((scan.columns, len(angles)), np.float32)
+    order = np.argsort(scan.angles % (2 * np.pi))
+    for column, rays in enumerate(sinogram[order].T):
+        views[column] = np.interp(angles - turns[column], scan.angles[order], rays, period=2 * np.pi)
+    return views.T, angles
+
+
+def _by_fan_moments(views: Array, angles: Array, scan: Scan) -> Estimate | None:
+    """Moments need rays that are evenly spaced, and a fan's crowd together toward its edges."""
+    first, last = scan.rays(np.array([0, scan.columns - 1]))[1]
+    at = scan.column(np.arange(first, last))
+    below = np.clip(at.astype(int), 0, scan.columns - 2)
+    found = by_moments(views[:, below] * (below + 1 - at) + views[:, below + 1] * (at - below), angles)
+    if found is None or abs(first + found.column) * scan.divergence >= 1:
+        return None
+    return Estimate(float(scan.column(first + found.column)), found.error)

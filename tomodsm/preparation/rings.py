@@ -1,0 +1,162 @@
+"""Ring removal. A detector column that reads wrong is a stripe in the sinogram, and a ring in the slice.
+
+As in Vo, Atwood and Drakopoulos (2018), each column is sorted along the views. Neighbouring columns then see nearly the
+same values, so a stripe stands out even if it depends on the brightness or lasts for part of the scan. Here only a few
+levels of brightness are kept, which is much quicker, and what looks like an edge of the sample is left alone.
+The constants are empirical, from the scans of `benchmarks/rings.py`.
+"""
+
+import itertools
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
+from scipy import fft, ndimage
+
+from tomodsm import checks
+from tomodsm.numerics.arrays import Array
+from tomodsm.survey.statistics import MEDIAN_SIZE
+
+FEWEST = 16  # Views, and columns.
+_GROUPS = 128  # Of consecutive views, which are averaged before the sorting.
+_LEVELS = 8
+_VIEWS_A_LEVEL = 20  # With fewer, the sample's detail does not average out of a level.
+_NEIGHBOURS = 11  # Columns among which one is judged.
+_STUCK = 0.4  # A stuck column changes from view to view by less than this share of what its neighbours do.
+_ERRATIC = 3  # An erratic column strays from its neighbours this many times more than they do.
+_NARROW = 3  # Columns. Up to this width a stripe is judged by the two columns on either side.
+_WIDEST = 1 / 32  # Of the detector. What is wider is taken for the sample.
+_STRONG = 4  # Standard deviations of the ordinary stripes.
+_EDGE = 10  # A stripe stands out this many times more than the background bends round it.
+_DETAIL = 2  # Standard deviations of the stripes, from which a ripple is the sample's detail.
+_STRETCHES = 12  # Parts of the detector, in each of which the stripes are measured.
+_QUIETEST = 2  # Stripes are at most so many times as strong as in the quietest stretch. More is a layered sample.
+
+
+def remove_rings(sinogram: ArrayLike) -> Array:
+    """Return (view, column) line integrals without their stripes. The views are in the order of the scan."""
+    given = checks.array("sinogram", sinogram, "(view, column)", (2,))
+    if min(given.shape) < FEWEST:
+        raise ValueError(f"ring removal needs at least {FEWEST} views and columns, got {given.shape}; leave it out")
+    cleaned = given.astype(np.float32, order="C")
+    if not checks.is_finite(cleaned):
+        checks.finite("sinogram", given)
+    groups = np.array_split(cleaned, min(len(cleaned), _GROUPS))  # These share the memory of `cleaned`.
+    means = np.array([group.mean(axis=0) for group in groups])  # (group, column)
+    faulty = _is_stuck(cleaned) | _is_erratic(means)
+    _interpolate(cleaned, faulty)
+    _interpolate(means, faulty)
+    levels = int(np.clip(len(cleaned) // _VIEWS_A_LEVEL, 1, _LEVELS))
+    for group, stripes in zip(groups, _stripes_by_rank(means, levels), strict=True):
+        group -= stripes
+    return cleaned
+
+
+def _is_stuck(sinogram: Array) -> Array:
+    every = 1 + len(sinogram) // _GROUPS
+    change = np.abs(sinogram[1::every] - sinogram[:-1:every]).mean(axis=0)
+    return change < _STUCK * ndimage.median_filter(change, _NEIGHBOURS)
+
+
+def _is_erratic(means: Array) -> Array:
+    """Return which columns of (group, column) means go their own way, while those on their two sides agree."""
+    wide = np.pad(means.astype(float), ((0, 0), (2, 2)), "reflect")
+    left, right = wide[:, :-4], wide[:, 4:]  # Two away, since faulty pixels often come in pairs.
+    strays, rise = (means - (left + right) / 2).std(axis=0), (right - left).mean(axis=0)
+    # A thin wall that wobbles strays too, but the level steps up across it.
+    sides_differ = np.hypot((right - left).std(axis=0), (rise - ndimage.median_filter(rise, _NEIGHBOURS)) / 2)
+    return strays > np.maximum(_ERRATIC * ndimage.median_filter(strays, _NEIGHBOURS), 2 * sides_differ)
+
+
+def _interpolate(views: Array, faulty: Array) -> None:
+    good = np.flatnonzero(~faulty)
+    place = np.interp(np.flatnonzero(faulty), good, np.arange(len(good)))
+    left, right, share = good[np.floor(place).astype(int)], good[np.ceil(place).astype(int)], place % 1
+    views[:, faulty] = views[:, left] * (1 - share) + views[:, right] * share
+
+
+def _stripes_by_rank(means: Array, count: int) -> Array:
+    """Return the stripes in (group, column) means, found in `count` levels from each column's least to its most."""
+    by_column = np.ascontiguousarray(means.T)
+    order = np.argsort(by_column, axis=1)
+    ranks = (np.arange(len(means)) + 0.5) / len(means) * count - 0.5
+    shares = np.array([np.interp(ranks, np.arange(count), level) for level in np.eye(count)])  # (level, rank)
+    ranked = np.take_along_axis(by_column, order, axis=1)
+    levels = np.einsum("lr,cr->lc", shares / shares.sum(axis=1, keepdims=True), ranked)
+    sigma = _size(np.diff(levels, 4)) / np.sqrt(70)  # Fourth differences multiply a variance by 70.
+    found = np.zeros_like(levels)
+    for find in (_narrow_stripes, _strong_stripes, _weak_stripes):
+        found += find(levels - found, sigma)
+    stripes = np.empty(by_column.shape, np.float32)
+    np.put_along_axis(stripes, order, np.einsum("lc,lr->cr", found, shares), axis=1)
+    return np.ascontiguousarray(stripes.T)
+
+
+def _narrow_stripes(levels: Array, sigma: Array) -> Array:
+    """Return the short runs of (level, column) profiles that stand out, between sides that point at each other."""
+    rest = levels.copy()
+    for width in range(1, _NARROW + 1):
+        windows = sliding_window_view(rest, width + 4, axis=1)  # (level, first column, column)
+        sides, powers = [0, 1, -2, -1], np.vander(np.arange(width + 4), 4)
+        bridge = powers[2:-2] @ np.linalg.inv(powers[sides])  # Gives the cubic through the sides, within the run.
+        excess = windows[..., 2:-2] - np.einsum("lfs,cs->lfc", windows[..., sides], bridge)
+        least_excess = np.maximum(excess.min(axis=2), -excess.max(axis=2))
+        left_slope, right_slope = windows[..., 1] - windows[..., 0], windows[..., -1] - windows[..., -2]
+        miss = windows[..., -2] - windows[..., 1] - (left_slope + right_slope) * (width + 1) / 2
+        stands_out = least_excess > _STRONG * (np.abs(miss) - 3 * width * sigma)
+        stands_out &= least_excess > _STRONG * 0.7 * (1 + width) * sigma  # The bridge is noisier the longer it is.
+        stands_out &= least_excess > (2 * width - 1) * (np.abs(left_slope) + np.abs(right_slope))  # No thin layers.
+        for inside in range(width):
+            rest[:, 2 + inside :][:, : stands_out.shape[1]] -= excess[..., inside] * stands_out
+    return levels - rest
+
+
+def _strong_stripes(levels: Array, sigma: Array) -> Array:
+    """Return what stands far out of (level, column) profiles, narrow first.
+
+    A stripe has the same background on both sides. A tube's wall has air on one side only.
+    """
+    rest = levels
+    for reach in _octaves(2, max(_WIDEST * levels.shape[1], 4)):
+        window = 2 * round(reach) + 1
+        detail = rest - _smoothed(_median(rest, window), 2 * reach)
+        bend = _median(detail, window)
+        excess = detail - bend
+        edge = np.maximum(ndimage.maximum_filter1d(np.abs(bend), window) - 1.5 * sigma, 0)
+        rest = rest - excess * (np.abs(excess) > np.maximum(_STRONG * sigma, _EDGE * edge))
+    return levels - rest
+
+
+def _weak_stripes(levels: Array, sigma: Array) -> Array:
+    """Return the ripple of (level, column) profiles at each scale, but for where it is much greater than elsewhere."""
+    stripes, finer = np.zeros_like(levels), levels
+    for scale in _octaves(0.7, max(_WIDEST * levels.shape[1] / 2, 2)):
+        coarser = _smoothed(levels, scale)
+        ripple = finer - coarser
+        local = np.sqrt(ndimage.gaussian_filter1d(ripple**2, max(scale, 1.5), mode="nearest"))
+        excess = np.minimum(local / (_DETAIL * np.minimum(_size(ripple), sigma)), 1e3)
+        stripes += ripple / (1 + excess**4)
+        finer = coarser
+    return stripes
+
+
+def _size(values: Array) -> Array:
+    """Return the (level, 1) standard deviation of the bulk of (level, column) values."""
+    sizes = np.abs(values) / MEDIAN_SIZE
+    stretches = np.array_split(sizes, min(_STRETCHES, values.shape[1] // 8), axis=1)
+    quietest = np.min([np.median(stretch, axis=1) for stretch in stretches], axis=0)
+    return np.minimum(np.median(sizes, axis=1), _QUIETEST * quietest)[:, None] + 1e-100
+
+
+def _octaves(first: float, most: float) -> list[float]:
+    return list(itertools.takewhile(lambda scale: scale <= most, (first * 2**k for k in itertools.count())))
+
+
+def _median(levels: Array, window: int) -> Array:
+    return np.array([ndimage.median_filter(level, window) for level in levels])  # SciPy is quickest in one dimension.
+
+
+def _smoothed(levels: Array, scale: float) -> Array:
+    """Smooth by a Gaussian, and add back the smoothed remainder, so that a parabola stays (Tukey's twicing)."""
+    gaussian = np.exp(-((np.linspace(0, np.pi, levels.shape[1], endpoint=False) * scale) ** 2) / 2)
+    return fft.idct(fft.dct(levels) * gaussian * (2 - gaussian))

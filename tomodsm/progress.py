@@ -1,0 +1,60 @@
+"""Showing that work goes on."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+Advance = Callable[[float], object]  # Is told of each part of a slice, or number of slices, that gets done.
+
+_PATIENCE = 1.0  # Seconds between signs of life.
+
+
+def unwatched(_: float) -> None:
+    """The `Advance` of work that nobody follows."""
+
+
+@contextmanager
+def progress_bar(
+    total: int, shown: bool, done: int = 0, label: str | None = None, unit: str = "slice"
+) -> Iterator[Advance]:
+    """Yield what moves a bar on, from any thread and by any part of a unit."""
+    if not shown:
+        yield unwatched
+        return
+    from tqdm.auto import tqdm
+
+    layout = "{l_bar}{bar}| {n:.0f}/{total} [{elapsed}<{remaining}, {rate_fmt}]"
+    with tqdm(total=total, initial=done, desc=label, unit=unit, bar_format=layout) as bar:
+
+        def advance(amount: float) -> None:
+            with bar.get_lock():
+                bar.update(min(amount, total - bar.n))
+
+        yield advance
+
+
+@contextmanager
+def stopwatch(label: str, shown: bool) -> Iterator[None]:
+    """Show the running time of a stage that has no steps to count, if it takes long enough to wonder."""
+    if not shown:
+        yield
+        return
+    finished, start = threading.Event(), time.monotonic()
+
+    def tick() -> None:
+        ticks = 0
+        while not finished.wait(_PATIENCE):
+            ticks += 1
+            print(f"\r{label}: {time.monotonic() - start:.0f} s", end="", file=sys.stderr, flush=True)
+        if ticks:
+            print(file=sys.stderr)
+
+    ticker = threading.Thread(target=tick, daemon=True)
+    ticker.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        ticker.join()
