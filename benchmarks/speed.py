@@ -33,7 +33,7 @@ CASES = [  # Slices, views, columns, degrees.
 class Finufft:
     """finufft in place of our gridding, at like accuracy."""
 
-    batch, calibrated = 1, True
+    batch, croppable, calibrated = 1, False, True
 
     def __init__(self, rays, grid):
         self.gains, self.shape = spectra.band(rays, grid.voxel) * 2, grid.shape

@@ -31,11 +31,12 @@ def test_spectrum_matches_the_papers_closed_forms():
 
 
 @pytest.mark.parametrize("probe", [Probe(0.5, 0.4, 8), Probe(0.3, 1, 3), Probe(0.8, 2, 5)])
-def test_kernel_matches_quadrature_out_to_its_tail(probe):
-    taps = np.fft.ifft(response(probe, 256)).real
+@pytest.mark.parametrize("length", [256, 512])
+def test_kernel_matches_quadrature_out_to_its_tail(probe, length):
+    taps = np.fft.ifft(response(probe, length)).real
     frequency = np.linspace(0, np.sqrt(0.5), 200_001) ** 2
     gain = frequency ** (2 * probe.gamma) * probe.window(frequency)
-    for lag in (0, 1, 2, 7, 40, 127):
+    for lag in (0, 1, 2, 7, 40, length // 2 - 1):
         expected = 2 * integrate.simpson(gain * np.cos(2 * np.pi * frequency * lag), x=frequency)
         assert taps[lag] == pytest.approx(expected, rel=2e-3, abs=1e-6)
 

@@ -87,9 +87,7 @@ def test_any_rows_or_a_resumed_run_give_the_same_volume(solid, tmp_path, monkeyp
     np.testing.assert_array_equal(read_volume(part.output), expected[13:44:5])
     work = Slabs.compute
     with monkeypatch.context() as patch:
-        patch.setattr(
-            Slabs, "compute", lambda task, part, *rest: 1 / (not part.start) and work(task, part, *rest)
-        )
+        patch.setattr(Slabs, "compute", lambda task, part, *rest: 1 / (not part.start) and work(task, part, *rest))
         with pytest.raises(ZeroDivisionError):
             reconstruct_file(scan, tmp_path / "out.tif", setup=Setup(center=CENTER), **options)
     whole = reconstruct_file(scan, tmp_path / "out.tif", setup=Setup(center=CENTER), resume=True, **options)

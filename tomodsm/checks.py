@@ -81,6 +81,8 @@ def mask(name: str, value: Any, axes: tuple[int, ...]) -> Array:
 
 def is_finite(values: Array) -> bool:
     """A quick look, with no temporary array. `finite` says where the fault is."""
+    if values.ndim == 2 and np.isfinite(np.einsum("ij->", values)):  # One pass, but a sum may overflow.
+        return True
     return bool(np.isfinite(values.max()) and np.isfinite(values.min()))
 
 

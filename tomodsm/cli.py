@@ -16,6 +16,7 @@ from tomodsm import pipeline
 from tomodsm._version import __version__
 from tomodsm.examples.demo import run_demo
 from tomodsm.io.reader import read_mask
+from tomodsm.numerics.jit import announcer
 from tomodsm.pipeline import Reading, Resources, Setup
 from tomodsm.settings import DEFAULTS, Settings, changed
 
@@ -121,6 +122,7 @@ def recon(
     quiet
         Show no progress.
     """
+    announcer.is_silent |= quiet
     result = pipeline.reconstruct_file(
         scan, output, reading=reading, setup=setup, settings=settings.settings(), resources=resources,
         overwrite=overwrite, resume=resume, progress=not quiet,

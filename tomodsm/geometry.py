@@ -5,6 +5,7 @@ inside, a `Scan` and a `Grid` measure everything in detector pixels at the axis.
 """
 
 import dataclasses
+import functools
 import math
 import warnings
 from typing import Any
@@ -153,7 +154,7 @@ class Scan:
         """The outer edges of the first and last column."""
         return np.array([-0.5, self.columns - 0.5])
 
-    @property
+    @functools.cached_property
     def radii(self) -> tuple[float, float]:
         """How far from the axis the detector's nearer and farther ends reach."""
         near, far = sorted(np.abs(self.rays(self.ends)[1]).tolist())
@@ -206,6 +207,15 @@ class Grid:
         x, y = (origin + (first + last) / 2 * self.voxel).tolist()
         return Grid((rows, columns), self.voxel, (x, y))
 
+    def blocks_round(self, points: Array, block: int) -> "Grid":
+        """Return the whole blocks of these pixels that hold some (point, xy) points, with a pixel to spare."""
+        corner = np.array([self.x[0], self.y[0]])
+        places = (points - corner) * [1, -1] / self.voxel  # As (column, row).
+        first = np.clip(np.floor((places.min(axis=0) - 1) / block) * block, 0, self.shape[::-1])
+        stop = np.clip(np.ceil((places.max(axis=0) + 2) / block) * block, 0, self.shape[::-1])
+        x, y = (corner + (first + stop - 1) / 2 * [1, -1] * self.voxel).tolist()
+        return Grid(tuple((stop - first)[::-1].astype(int).tolist()), self.voxel, (x, y))
+
     def place_of(self, other: "Grid") -> tuple[int, int]:
         """Return the row and column here of the first pixel of another grid, in step with this."""
         return round((self.y[0] - other.y[0]) / self.voxel), round((other.x[0] - self.x[0]) / self.voxel)
@@ -215,7 +225,7 @@ class Grid:
         down, right = self.place_of(onto)
         source, target = image[max(down, 0) :, max(right, 0) :], out[max(-down, 0) :, max(-right, 0) :]
         rows, columns = np.minimum(source.shape, target.shape)
-        out[:] = 0
+        out.fill(0)
         target[:rows, :columns] = source[:rows, :columns]
 
 

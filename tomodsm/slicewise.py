@@ -4,15 +4,14 @@ import functools
 import itertools
 import logging
 import math
-from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from tomodsm import checks
 from tomodsm.core.backprojector import Backend
-from tomodsm.core.index import IndexFunction
+from tomodsm.core.index import IndexFunction, Job, Operands
 from tomodsm.core.probe import Probe
-from tomodsm.core.views import is_offset
+from tomodsm.core.views import Views, is_offset
 from tomodsm.geometry import Grid, Scan
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
@@ -27,6 +26,9 @@ from tomodsm.tuning.prior import choose_prior
 from tomodsm.tuning.tuner import Tuner
 
 log = logging.getLogger("tomodsm")
+
+# The survey of a small slice is mostly Python, which runs a quarter faster when its code is still in cache.
+_RAYS_TOGETHER, _MOST_TOGETHER = 2_000_000, 8
 
 
 class Stack:
@@ -61,8 +63,9 @@ class Reconstructor:
         # Refinement must explain all the data, not only a window.
         self.pass_grid = grid.spanning([-reach] * 2, [reach] * 2) if settings.refine and not self.tuner.given else grid
         # One for each set of good views.
+        grid = self.pass_grid
         self._index = functools.lru_cache(maxsize=2)(
-            functools.partial(IndexFunction, grid=self.pass_grid, taper=settings.taper, reach=reach, backend=backend)
+            lambda good: IndexFunction(good, Views.of(good, settings.taper), grid, reach, backend)
         )
         self._batch = self._index(scan).backproject.batch
 
@@ -87,7 +90,7 @@ class Reconstructor:
                     advance(1)
                 self.finish(index, result)
 
-        machine.each(some_slices, self.batches(range(len(stack))), workers)
+        machine.each(some_slices, self.batches(range(len(stack)), workers), workers)
         report.warn(len(self.scan.angles))
 
     def check_shapes(self, stack: Stack, out: Array, count: int) -> None:
@@ -96,21 +99,29 @@ class Reconstructor:
         if shape[-2:] != (len(self.scan.angles), self.scan.columns) or out.shape != (count, *self.grid.shape):
             raise ValueError(f"sinograms of shape {shape} and images of shape {out.shape} do not fit the geometry")
 
-    def batches(self, indices: range) -> list[range]:
-        """Return the runs of slices that the back end does in the time of one."""
-        return [indices[first : first + self._batch] for first in range(0, len(indices), self._batch)]
+    def batches(self, indices: range, workers: int) -> list[range]:
+        """Return runs of slices that are quicker together than one by one."""
+        together = 1 if self.settings.refine else _RAYS_TOGETHER // (len(self.scan.angles) * self.scan.columns)
+        size = self._batch * max(min(together, _MOST_TOGETHER, len(indices) // (4 * workers)) // self._batch, 1)
+        return [indices[first : first + size] for first in range(0, len(indices), size)]
 
     def one_pass(
         self, stack: Stack, indices: range, out: Array, report: Report, probe: Probe | None = None
     ) -> list[Slice]:
         """Write these slices' images, on `pass_grid`, to `out`. Without a `probe`, each has its own."""
-        surveys, slices = [stack.surveyed(index, self._surveyor) for index in indices], list[Slice]()
-        # Slices with the same good views are back-projected together.
-        for _, group in itertools.groupby(surveys, lambda survey: survey.scan):
-            alike = list(group)
-            slices += self._alike(indices[len(slices) :], alike, out[len(slices) : len(slices) + len(alike)], probe)
-        for survey in surveys:
-            report.add(survey)
+        slices, jobs = list[Slice](), list[Job]()
+        with machine.in_turn(len(indices) > self._batch):
+            surveys = [stack.surveyed(index, self._surveyor) for index in indices]
+            # Slices with the same good views are back-projected together.
+            for scan, group in itertools.groupby(surveys, lambda survey: survey.scan):
+                first, operands = len(slices), []
+                for survey in group:
+                    operands.append(self._tuned(indices[len(slices)], survey, probe))
+                    slices.append(Slice(out[len(slices)], survey, operands[-1].support))
+                    report.add(survey)
+                jobs += self._index(scan).plan(operands, out[first : len(slices)])
+        for job in jobs:
+            job()
         return slices
 
     def finish(self, index: int, image: Array) -> None:
@@ -120,19 +131,14 @@ class Reconstructor:
         if not checks.is_finite(image[:: 1 + len(image) // 128]):  # An FFT spreads it to every row.
             raise ValueError(f"slice {index} overflows single precision; scale the sinograms down")
 
-    def _alike(self, indices: Sequence[int], surveys: list[Survey], out: Array, given: Probe | None) -> Iterator[Slice]:
-        function = self._index(surveys[0].scan)
-        probes = [given or self.tuner.probe([survey]) for survey in surveys]
-        function.numerator([each.sinogram for each in surveys], [each.noise.in_air for each in surveys], probes, out)
-        for index, survey, probe, image in zip(indices, surveys, probes, out, strict=False):
-            support = self.tuner.support(survey)
-            log.info(
-                "slice %d: gamma=%g, width=%g, alpha=%g, support=%s, air level %.3g, drift %.3g, %d zingers",
-                index, probe.gamma, probe.width, probe.alpha, support,
-                survey.air.offset, np.ptp(survey.air.drift), survey.zingers,
-            )  # fmt: skip
-            function.normalise(image, survey.sinogram, probe, support)
-            yield Slice(image, survey, support)
+    def _tuned(self, index: int, survey: Survey, given: Probe | None) -> Operands:
+        probe, support = given or self.tuner.probe([survey]), self.tuner.support(survey)
+        log.info(
+            "slice %d: gamma=%g, width=%g, alpha=%g, support=%s, air level %.3g, drift %.3g, %d zingers",
+            index, probe.gamma, probe.width, probe.alpha, support,
+            survey.air.offset, np.ptp(survey.air.drift), survey.zingers,
+        )  # fmt: skip
+        return Operands(survey.sinogram, survey.noise.in_air, probe, support)
 
 
 def working_memory(scan: Scan, grid: Grid, settings: Settings) -> float:
@@ -140,6 +146,7 @@ def working_memory(scan: Scan, grid: Grid, settings: Settings) -> float:
     rays = len(scan.angles) * max(scan.columns, 2 * scan.radii[1])
     rebinned = scan.divergence or is_offset(scan)
     once = (90.0 if rebinned else 45.0) * rays + 40.0 * math.prod(grid.shape)
+    once += 16.0 * min(_MOST_TOGETHER * rays, _RAYS_TOGETHER)
     return once + (80.0 * rays + 300.0 * scan.radii[1] ** 2 / min(grid.voxel, 1) ** 2 if settings.refine else 0)
 
 

@@ -17,6 +17,7 @@ from tomodsm.core.backprojector import aperture
 from tomodsm.core.index import IndexFunction
 from tomodsm.core.probe import Probe, response
 from tomodsm.core.rebinning import Rebinning
+from tomodsm.core.views import Views
 from tomodsm.geometry import BeamLike, Scan, as_beam
 from tomodsm.numerics import fft, machine
 from tomodsm.numerics.arrays import Array
@@ -77,7 +78,7 @@ def noise_map(
     tuner, nothing = Tuner(scan, grid, settings), np.zeros((len(scan.angles), scan.columns), np.float32)
     brief = tuner.brief if data is not None else dataclasses.replace(tuner.brief, outline=lambda _: False)
     survey = Surveyor(scan, brief)(nothing if data is None else data)
-    index = IndexFunction(survey.scan, grid, settings.taper, tuner.reach, backends.native)
+    index = IndexFunction(survey.scan, Views.of(survey.scan, settings.taper), grid, tuner.reach, backends.native)
     probe, sigmas = tuner.probe([survey]), np.delete(np.broadcast_to(sigmas, nothing.shape), survey.bad_views, axis=0)
     image = np.sqrt(_numerator_variance(index, probe, sigmas, checks.workers(workers))).astype(np.float32)
     index.divide_noise(image, probe, tuner.support(survey))
@@ -116,9 +117,10 @@ def _numerator_variance(index: IndexFunction, probe: Probe, sigmas: Array, worke
     x, y = (np.linspace(axis[0], axis[-1], min(side, len(axis))) for axis in (grid.x, grid.y))
 
     def row(height: float) -> Array:
-        found = _variances(
+        found, coefficients, touched = np.zeros(len(x)), np.zeros(variances.size), np.empty(variances.size, np.intp)
+        _variances(
             x, height, views.angles, views.center, views.weights, scan.attenuation, taps,
-            rays.column, rays.taps, rays.row, rays.shares, variances,
+            rays.column, rays.taps, rays.row, rays.shares, variances, coefficients, touched, found,
         )  # fmt: skip
         return np.interp(grid.x, x, found)
 
@@ -139,12 +141,10 @@ def _kernel(probe: Probe, scan: Scan, voxel: float) -> Array:
 @kernel
 def _variances(
     x: Array, y: float, angles: Array, center: float, weights: Array, mu: float, filter_taps: Array,
-    column: Array, taps: Array, row: Array, shares: Array, variances: Array,
-) -> Array:  # fmt: skip
-    """Return the variance at each point of one row, from the coefficient of every measured ray."""
-    out, coefficients, half = np.zeros(len(x)), np.zeros(variances.shape), len(filter_taps) // 2
-    touched = np.empty(variances.size, np.intp)
-    flat, flat_variances = coefficients.reshape(-1), variances.reshape(-1)
+    column: Array, taps: Array, row: Array, shares: Array, variances: Array, flat: Array, touched: Array, out: Array,
+) -> None:  # fmt: skip
+    """Add to `out` the variance at each point of one row, from the coefficient of every measured ray in `flat`."""
+    half, flat_variances = len(filter_taps) // 2, variances.reshape(-1)
     for point in range(len(x)):
         count = 0
         for view in range(len(angles)):
@@ -172,4 +172,3 @@ def _variances(
         for ray in touched[:count]:
             out[point] += flat[ray] ** 2 * flat_variances[ray]
             flat[ray] = 0
-    return out

@@ -113,7 +113,7 @@ def run_volume(
             images = np.empty((len(indices), *job.pass_grid.shape), np.float32)
             return job.one_pass(stack, range(indices.start - first, indices.stop - first), images, report, choice.probe)
 
-        batches = job.batches(used[len(known) :])
+        batches = job.batches(used[len(known) :], workers)
         for indices, slices in zip(batches, list(machine.threaded(one_pass, batches, workers)), strict=True):
             known.update(zip(indices, slices, strict=True))
         results = out[wanted.index(kept[0]) : wanted.index(kept[-1]) + 1]

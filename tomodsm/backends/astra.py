@@ -37,6 +37,7 @@ class AstraBackprojector:
     """Uses the script's projector if it has the rays wanted, and else makes a parallel one like it."""
 
     batch = 1
+    croppable = False  # A script's projector has one grid.
     calibrated = False  # Ray-driven, with a scale and a moire that depend on the kind of projector.
 
     def __init__(

@@ -14,6 +14,7 @@ _VIEWS_AT_ONCE = 32
 
 class DirectBackprojector:
     batch = 1
+    croppable = True
     calibrated = True
 
     def __init__(self, rays: Rays, grid: Grid) -> None:
@@ -22,20 +23,21 @@ class DirectBackprojector:
     def __call__(self, views: Array, out: Array) -> None:
         rays, length = self._rays, _FINE * self._rays.columns
         origins = spectra.position(rays, 0, 0)
-        out[:] = 0
+        out[:], along_row = 0, np.empty(self._grid.shape[1])
         for rows, image in zip(views, out, strict=True):
             for first in range(0, len(rows), _VIEWS_AT_ONCE):
                 some = slice(first, first + _VIEWS_AT_ONCE)
                 fine = spectra.upsampled(rows[some], origins[some], self._gains, length, -length // 2)
-                _smear(fine, rays.angles[some], self._grid.x, self._grid.y, rays.attenuation, image)
+                _smear(fine, rays.angles[some], self._grid.x, self._grid.y, rays.attenuation, along_row, image)
 
 
 @kernel
-def _smear(fine: Array, angles: Array, x: Array, y: Array, mu: float, image: Array) -> None:
+def _smear(fine: Array, angles: Array, x: Array, y: Array, mu: float, along_row: Array, image: Array) -> None:
     middle, last = fine.shape[1] // 2, fine.shape[1] - 1.001
     for view in range(len(angles)):
         cos, sin = np.cos(angles[view]), np.sin(angles[view])
-        along_row = np.exp(mu * sin * x)
+        for column in range(len(x)):
+            along_row[column] = np.exp(mu * sin * x[column])
         for row in range(len(y)):
             weight = np.exp(-mu * cos * y[row])
             for column in range(len(x)):

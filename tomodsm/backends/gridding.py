@@ -4,139 +4,162 @@ A view's spectrum is a line through the image's. Each sample is spread over a fe
 oversampled Cartesian spectrum, which is transformed and divided by the transform of the spread.
 """
 
-from functools import cache
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from tomodsm.backends import spectra
+from tomodsm.backends.spreading import EDGE, OVERSAMPLING, correction, gather, spread, window_table
 from tomodsm.core.backprojector import Rays
+from tomodsm.core.filtering import Filtering
 from tomodsm.geometry import Grid
 from tomodsm.numerics import fft
-from tomodsm.numerics.arrays import Array, Scratch, aligned
-from tomodsm.numerics.jit import kernel
-from tomodsm.numerics.lanes import WIDTH, load, prefetch, store, total
+from tomodsm.numerics.arrays import Array, Scratch
+from tomodsm.numerics.butterflies import ROWS, Lines, lines_of
+from tomodsm.numerics.jit import kernel, subroutine
+from tomodsm.numerics.lanes import WIDTH, store, zeros
 
-_OVERSAMPLING = 1.25
-_SPREAD = 5  # Cells each way, which fit one SIMD register.
-_PHASES = 1024  # Positions within a cell for which the spread is tabulated.
-_EDGE = 3  # Cells for what spreads past zero frequency, and past Nyquist.
+
+class _Views(NamedTuple):
+    """In order of angle, so that each finds its cells in cache. See `spread`."""
+
+    steps: Array
+    turns: Array
+    gains: Array
+    table: Array
+
+
+class _Filter(NamedTuple):
+    source: Array  # For each view, the row of the measured ones to take,
+    order: Array  # and its row of the weights.
+    weights: Array
+    spectrum: fft.Recipe  # With no gains if the views are filtered already.
+    result: fft.Recipe
+
+
+class _Few(NamedTuple):
+    """Room for the views that are in hand."""
+
+    measured: Lines
+    weights: Lines
+    filtered: Lines
+    samples: Lines
+
+
+class _Transforms(NamedTuple):
+    of_views: fft.Recipe
+    of_cells: fft.Recipe
+    to_rows: fft.Recipe
+    to_columns: fft.Recipe
 
 
 class Gridding:
     batch = 1
+    croppable = True
     calibrated = True
 
     def __init__(self, rays: Rays, grid: Grid, sharp: bool = False) -> None:
-        self._rays, self._scratch = rays, Scratch()
-        self._height, self._width = (fft.fast_length(max(_OVERSAMPLING * n, 16)) for n in grid.shape)
-        down, right = (np.arange(n) - n // 2 for n in grid.shape)
-        self._rows, self._start = down % self._height, int(right[0])
-        self._frequencies = np.arange(-self._height // 2 - _EDGE, self._height // 2 + _EDGE + 1) % self._height
-        self._correction = _correction(down / self._height), _correction(right / self._width)
-        self._origins = spectra.position(rays, grid.x[-right[0]], grid.y[-down[0]])
+        self._rays, self._scratch = rays, Scratch.shared()
+        self._height, self._width = height, width = [fft.fast_length(max(OVERSAMPLING * n, 16)) for n in grid.shape]
+        self._down, self._right = down, right = [np.arange(n) - n // 2 for n in grid.shape]
+        self._frequencies = np.arange(-height // 2 - EDGE, height // 2 + EDGE + 1) % height
+        self._transforms = _Transforms(
+            fft.into(rays.columns, np.arange(rays.columns)),
+            fft.into(height, self._frequencies),
+            fft.out_of(height, down, correction(down / height)),
+            fft.out_of(width, right, correction(right / width)),
+        )
+        self._order = np.argsort(rays.angles % np.pi, kind="stable")
+        steps = np.column_stack([np.cos(rays.angles) * width, -np.sin(rays.angles) * height]) * grid.voxel
+        origins = spectra.position(rays, grid.x[-right[0]], grid.y[-down[0]])
+        self._steps, self._turns = steps / rays.columns, np.exp(2j * np.pi * origins / rays.columns)
         self._gains = spectra.band(rays, grid.voxel, sharp)
-        # Cells from one frequency to the next, along each view's line.
-        steps = np.column_stack([np.cos(rays.angles) * self._width, -np.sin(rays.angles) * self._height])
-        self._steps = steps * grid.voxel / rays.columns
-        self._order = np.argsort(rays.angles % np.pi, kind="stable")  # Neighbours find their cells in cache.
+        halved = self._gains.copy()
+        halved[0] /= 2  # Every other frequency stands for its negative too.
+        self._views = _Views(self._steps[self._order], self._turns[self._order], halved, window_table())
 
     def __call__(self, views: Array, out: Array) -> None:
-        lines, cells = self._work_arrays()
+        nothing = self._transforms.of_views._replace(gains=np.empty(0, np.float32))
+        unfiltered = _Filter(self._order, self._order, np.ones((len(self._order), 1), np.float32), nothing, nothing)
         for rows, image in zip(views, out, strict=True):
-            spectra.shifted(rows, self._origins, self._gains, lines)
-            lines[:, 0] /= 2  # Every other frequency stands for its negative too.
-            cells[:] = 0
-            _visit(lines, self._order, self._steps, _table(), cells, True)
-            fft.fft_columns(cells, self._height, self._frequencies, self._rows, inverse=True)
-            half = cells[: len(image), _EDGE : _EDGE + self._width // 2 + 1]
-            for column, mirror in self._mirrors():
-                half[:, column] += cells[: len(image), _EDGE + mirror].conj()
-            fft.irfft(half, self._width, image, self._start)
-            _scale(image, *self._correction, image)
+            self._job(rows, unfiltered, image)()
+
+    def filtered(self, filtering: Filtering, image: Array) -> Callable[[], None]:
+        recipes = fft.convolution(filtering.response, filtering.first, self._rays.columns)
+        filter_ = _Filter(filtering.source[self._order], self._order, filtering.weights, *recipes)
+        return self._job(filtering.measured, filter_, image)
 
     def adjoint(self, image: Array, out: Array) -> None:
         """Write the image's views to `out`: its line integrals over the area of a voxel."""
-        lines, cells = self._work_arrays()
-        corrected = self._scratch("image", image.shape)
-        _scale(image, *self._correction, corrected)
-        half = cells[: len(image), _EDGE : _EDGE + self._width // 2 + 1]
-        cells[:, :_EDGE], cells[:, _EDGE + half.shape[1] :] = 0, 0
-        fft.rfft(corrected, self._width, half, self._start)
-        for column, mirror in self._mirrors():
-            cells[: len(image), _EDGE + mirror] = half[:, column].conj()
-        fft.fft_columns(cells, self._height, self._rows, self._frequencies, inverse=False)
-        _visit(lines, self._order, self._steps, _table(), cells, False)
-        spectra.turn(lines, -self._origins / self._rays.columns, self._gains)
-        fft.irfft(lines, self._rays.columns, out)
-
-    def _work_arrays(self) -> tuple[Array, Array]:
-        blocks = (self._width // 2 + _EDGE) // WIDTH + 2 | 1  # Odd, or rows would share cache sets.
-        return (
-            self._scratch("lines", (len(self._order), len(self._gains)), np.complex64),
-            self._scratch("cells", (len(self._frequencies), blocks * WIDTH), np.complex64),
+        cells, nyquist = self._cells(), EDGE + self._width // 2
+        samples = self._scratch("samples", (len(self._order), len(self._gains)), np.complex64)
+        cells[:, :EDGE], cells[:, nyquist + 1 :] = 0, 0
+        rows, by_row, by_column = cells[: len(image)], self._transforms.to_rows.gains, self._transforms.to_columns.gains
+        fft.rfft(
+            np.ascontiguousarray(image, np.float32),
+            self._width,
+            rows[:, EDGE : nyquist + 1],
+            int(self._right[0]),
+            by_column,
         )
+        for edge, outward in ((EDGE, -1), (nyquist, 1)):
+            for k in range(EDGE + 1):
+                rows[:, edge + outward * k] = rows[:, edge - outward * k].conj()
+        fft.fft_columns(cells, self._height, self._down, self._frequencies, inverse=False, gains=by_row)
+        gather(samples, self._gains, self._steps, self._turns, window_table(), cells)
+        fft.irfft(samples, self._rays.columns, out)
 
-    def _mirrors(self) -> list[tuple[int, int]]:
-        """Pair the columns near either edge of the half spectrum with their conjugates outside it."""
-        nyquist = self._width // 2
-        return [(edge + side * k, edge - side * k) for edge, side in ((0, 1), (nyquist, -1)) for k in range(_EDGE + 1)]
+    def _job(self, measured: Array, filter_: _Filter, image: Array) -> Callable[[], None]:
+        scratch, columns, cells = self._scratch, self._rays.columns, self._cells()
+        few = _Few(
+            lines_of(scratch("few measured", (ROWS, measured.shape[1]))),
+            lines_of(scratch("few weights", (ROWS, filter_.weights.shape[1]))),
+            lines_of(scratch("few filtered", (ROWS, columns))),
+            lines_of(samples := scratch("few samples", (ROWS, len(self._gains)), np.complex64)),
+        )
+        half = lines_of(cells[: len(image), EDGE : EDGE + self._width // 2 + 1])
+        room = fft.room(max(len(filter_.spectrum.places), columns, self._height, self._width))
+        inputs = np.ascontiguousarray(measured), filter_, self._views, self._transforms
+        return functools.partial(_back_project, *inputs, few, samples, cells, half, room, lines_of(image))
 
-
-def _spread(distance: Array) -> Array:
-    """Return the Kaiser-Bessel window, with the shape of Beatty, Nishimura and Pauly (2005)."""
-    beta = np.pi * np.sqrt((_SPREAD * (1 - 0.5 / _OVERSAMPLING)) ** 2 - 0.8)
-    return np.i0(beta * np.sqrt(1 - (2 * distance / _SPREAD) ** 2)) / np.i0(beta)
-
-
-@cache
-def _table() -> Array:
-    table = aligned((_PHASES, WIDTH), np.complex64)
-    table[:] = 0
-    table[:, :_SPREAD] = _spread(np.arange(_SPREAD) + 1 - _SPREAD / 2 - (np.arange(_PHASES)[:, None] + 0.5) / _PHASES)
-    return table
-
-
-@cache
-def _transform_of_spread() -> tuple[Array, Array]:
-    cycles, distance = np.linspace(0, 0.5, 513), (np.arange(200) + 0.5) / 200 * _SPREAD / 2
-    return cycles, (np.cos(2 * np.pi * np.outer(cycles, distance)) * _spread(distance)).mean(1) * _SPREAD
-
-
-def _correction(cycles: Array) -> Array:
-    return (1 / np.interp(np.abs(cycles), *_transform_of_spread())).astype(np.float32)
+    def _cells(self) -> Array:
+        blocks = (self._width // 2 + EDGE) // WIDTH + 2 | 1  # Odd, or rows would share cache sets.
+        return self._scratch("cells", (len(self._frequencies), blocks * WIDTH), np.complex64)
 
 
 @kernel
-def _scale(image: Array, by_row: Array, by_column: Array, out: Array) -> None:
-    for row in range(len(image)):
-        source, target = image[row], out[row]
-        for column in range(len(by_column)):
-            target[column] = source[column] * by_row[row] * by_column[column]
+def _back_project(
+    measured: Array, filter_: _Filter, views: _Views, transforms: _Transforms,
+    few: _Few, samples: Array, cells: Array, half: Lines, room: Array, image: Lines,
+) -> None:  # fmt: skip
+    """One call does it all, a few views at a time. So they stay in cache, and no thread waits for Python between."""
+    for at in range(0, cells.size, WIDTH):
+        store(cells, at, zeros())
+    for first in range(0, len(views.turns), ROWS):
+        some = slice(first, first + ROWS)
+        rows = _gathered(measured, filter_.source[some], few.measured)
+        if len(filter_.spectrum.gains):
+            weights = _gathered(filter_.weights, filter_.order[some], few.weights)
+            fft.run_convolve(rows, filter_.spectrum, filter_.result, weights, few.filtered, room)
+            rows = few.filtered
+        fft.run_rfft(rows, transforms.of_views, few.samples, room)
+        spread(samples, views.gains, views.steps[some], views.turns[some], views.table, cells)
+    fft.run_columns(cells, transforms.of_cells, transforms.to_rows, room)
+    nyquist = EDGE + half.length // 2 - 1
+    for row in range(image.rows):  # What was spread past either edge is the conjugate of what lies within it.
+        for k in range(EDGE + 1):
+            cells[row, EDGE + k] += cells[row, EDGE - k].conjugate()
+            cells[row, nyquist - k] += cells[row, nyquist + k].conjugate()
+    fft.run_irfft(half, transforms.to_columns, image, room)
 
 
-@kernel
-def _visit(lines: Array, order: Array, steps: Array, table: Array, cells: Array, spread: bool) -> None:
-    """Spread each sample of the lines over its cells, or else read it from them."""
-    height, width = cells.shape
-    one = 2**32  # Positions are in fixed point: whole cells above this, the phase below.
-    for view in order:
-        sign = np.float32(-1 if steps[view, 0] < 0 else 1)  # The left half is the right's conjugate.
-        across, down = int(sign * steps[view, 0] * one), int(sign * steps[view, 1] * one)
-        x, y = int((_EDGE + 1 - _SPREAD / 2) * one), int((height // 2 + 1 - _SPREAD / 2) * one)
-        samples, ahead = lines[view], 20 * down // one * width + 20 * across // one
-        for k in range(len(samples)):
-            at, phase = y // one * width + x // one, np.uintp(y % one * _PHASES // one)
-            for corner in (0, WIDTH - 1, (_SPREAD - 1) * width, (_SPREAD - 1) * width + WIDTH - 1):
-                prefetch(cells, at + ahead + corner)
-            weights = load(table, x % one * _PHASES // one * WIDTH)
-            if spread:
-                lanes = weights * complex(samples[k].real, sign * samples[k].imag)
-                for i in range(_SPREAD):
-                    store(cells, at + i * width, load(cells, at + i * width) + lanes * table[phase, i].real)
-            else:
-                lanes = weights * 0.0
-                for i in range(_SPREAD):
-                    lanes = lanes + load(cells, at + i * width) * table[phase, i].real
-                sample = total(lanes * weights)
-                samples[k] = complex(sample.real, sign * sample.imag)
-            x, y = x + across, y + down
+@subroutine
+def _gathered(source: Array, rows: Array, out: Lines) -> Lines:
+    """Fill `out` with these rows. If they are too few the last is repeated, as stale ones could spoil their lanes."""
+    for k in range(out.rows):
+        line, target = source[rows[min(k, len(rows) - 1)]], out.floats[k * out.step :]
+        for column in range(len(line)):
+            target[column] = line[column]
+    return out

@@ -21,6 +21,7 @@ _OTHERS = "use backend='native' or backend='astra'"
 
 class Gridrec:
     batch = 2  # Two slices go through as one complex image.
+    croppable = False
     calibrated = True
 
     def __init__(self, rays: Rays, grid: Grid) -> None:

@@ -25,7 +25,7 @@ def position(rays: Rays, x: float, y: float) -> Array:
 def shifted(views: Array, origins: Array, gains: Array, out: Array) -> None:
     """Write the spectrum of each view, as seen from its column in `origins`, to `out`."""
     fft.rfft(views, views.shape[1], out)
-    turn(out, origins / views.shape[1], gains)
+    _turn(out, np.exp(2j * np.pi * origins / views.shape[1]), gains)
 
 
 def upsampled(views: Array, origins: Array, gains: Array, length: int, start: int = 0) -> Array:
@@ -37,18 +37,10 @@ def upsampled(views: Array, origins: Array, gains: Array, length: int, start: in
 
 
 @kernel
-def turn(spectra: Array, cycles: Array, gains: Array) -> None:
-    """Multiply frequency k of each view by `gains[k] exp(2 pi i k cycles)`."""
-    run = 64  # Phases are made in two levels, since a sine for each would cost more than the FFT.
-    fine = np.empty(run, np.complex64)
+def _turn(spectra: Array, turns: Array, gains: Array) -> None:
+    """Multiply frequency k of each view by `gains[k] turns[view] ** k`."""
     for view in range(len(spectra)):
-        step, phase = np.exp(2j * np.pi * cycles[view]), 1 + 0j
-        for k in range(run):
-            fine[k] = phase
-            phase *= step
-        coarse = 1 + 0j
-        for first in range(0, len(gains), run):
-            part, gain, base = spectra[view, first : first + run], gains[first : first + run], np.complex64(coarse)
-            for k in range(len(gain)):
-                part[k] *= fine[k] * base * gain[k]
-            coarse *= phase
+        line, turn, turned = spectra[view], turns[view], 1 + 0j
+        for k in range(len(gains)):
+            line[k] *= turned * gains[k]
+            turned *= turn

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from tomodsm.core.filtering import Filtering
 from tomodsm.geometry import Grid
 from tomodsm.numerics import fft
 from tomodsm.numerics.arrays import Array
@@ -37,10 +38,19 @@ class Rays:
 
 class Backprojector(Protocol):
     batch: int  # How many slices it does in the time of one.
+    croppable: bool  # Whether it is worth making one for the part of the grid that a slice fills.
     calibrated: bool  # Whether its scale can be relied on without a normalisation map.
 
     def __call__(self, views: Array, out: Array) -> None:
         """Sum (slice, view, column) `views` along their rays into (slice, row, column) `out`."""
+
+
+@runtime_checkable
+class Filters(Protocol):
+    """A back-projector that filters as it goes."""
+
+    def filtered(self, filtering: Filtering, image: Array) -> Callable[[], None]:
+        """Return the job that writes the image. It needs no Python, and must run in this thread."""
 
 
 Backend = Callable[[Rays, Grid], Backprojector]

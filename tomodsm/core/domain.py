@@ -8,10 +8,10 @@ from typing import Literal
 import numpy as np
 
 from tomodsm.core import polygon
+from tomodsm.core.chords import chords
 from tomodsm.core.views import is_offset
 from tomodsm.geometry import Grid, Scan
 from tomodsm.numerics.arrays import Array
-from tomodsm.numerics.jit import kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Domain:
         """More may be `shown` than the hull, for the faint things round an object."""
         return cls("hull", polygon.edges(corners), corners if shown is None else shown)
 
-    @property
+    @functools.cached_property
     def shows_more(self) -> bool:
         return self.kind == "hull" and not np.array_equal(self.shown, self.edges[:, :2])
 
@@ -47,11 +47,11 @@ class Domain:
         """(corner, xy) points that enclose both the outline and what is shown."""
         return self.shown if self.kind == "hull" else self.edges[:, :2]
 
-    @property
+    @functools.cached_property
     def area(self) -> float:
         return polygon.area(self.edges)
 
-    @property
+    @functools.cached_property
     def radius(self) -> float:
         return float(np.hypot(*self.corners.T).max())
 
@@ -62,24 +62,22 @@ class Domain:
                 f"support must not reach the source, {scan.pixel / scan.divergence:g} from the axis, got a "
                 f"radius of {self.radius * scan.pixel:g}; use a smaller image or support='auto'"
             )
-        out = np.zeros((len(scan.angles), scan.columns))
-        _add_chords(self.edges, scan.angles, scan.center, scan.divergence, scan.attenuation, out)
-        return (out / np.cos(scan.rays(np.arange(scan.columns))[0])).astype(np.float32)
+        return chords(self.edges, scan)
 
-    def cut(self, image: Array, grid: Grid) -> None:
-        """Set the image to zero outside. A pixel on a hull keeps the part of it that is inside."""
+    def cutter(self, grid: Grid) -> polygon.InPlace:
+        """Return what sets an image to zero outside. A pixel on a hull keeps the part of it that is inside."""
         if self.kind == "given":
-            image[~self.shown] = 0
-        else:
-            depths = np.array([-0.5, 0.5]) * grid.voxel if self.kind == "hull" else np.array([-1e-3, 0])
-            polygon.weigh(image, self.shown, grid, depths, np.array([0.0, 1.0]))
+            return lambda image: np.copyto(image, 0, where=~self.shown)
+        if self.kind == "hull":
+            return polygon.weigher(self.shown, grid, np.array([-0.5, 0.5]) * grid.voxel, np.array([0.0, 1.0]))
+        return polygon.cutter(self.shown, grid)
 
-    def pixels(self, grid: Grid) -> Array:
-        """Return which pixels are shown."""
+    def pixels(self, grid: Grid, every: int = 1) -> Array:
+        """Return which pixels are shown, in `every` so many rows and columns."""
         if self.kind == "given":
-            return self.shown
-        spans = polygon.spans(self.shown, grid, grid.voxel / 2 if self.kind == "hull" else 0).astype(np.int32)
-        columns = np.arange(grid.shape[1], dtype=np.int32)
+            return self.shown[::every, ::every]
+        spans = polygon.spans(self.shown, grid, grid.voxel / 2 if self.kind == "hull" else 0)[::every].astype(np.int32)
+        columns = np.arange(0, grid.shape[1], every, dtype=np.int32)
         return (spans[:, :1] <= columns) & (columns < spans[:, 1:])
 
 
@@ -127,6 +125,11 @@ def beyond_view(scan: Scan, overhang: float) -> Domain:
     radius = far * 1.05 ** math.ceil(math.log(1 + (overhang + 3) / far, 1.05))  # Steps, to share maps.
     if scan.divergence:
         radius = min(radius, (far + 1 / scan.divergence) / 2)
+    return _within_disc(scan, radius)
+
+
+@functools.lru_cache(maxsize=8)
+def _within_disc(scan: Scan, radius: float) -> Domain:
     return Domain("field of view", polygon.edges(polygon.circle(radius)), field_of_view(scan))
 
 
@@ -152,26 +155,3 @@ def _outline(mask: Array, grid: Grid) -> Array:
     row, column = np.nonzero(along := np.diff(steps[:, 1:-1], axis=0))
     left = along[row, column] > 0
     return np.vstack([upright, np.column_stack([x[column + left], y[row], x[column + ~left], y[row]])])
-
-
-@kernel
-def _add_chords(edges: Array, angles: Array, center: float, divergence: float, mu: float, out: Array) -> None:
-    """Add the depth at which each ray leaves, and take away that at which it enters."""
-    for view in range(len(angles)):
-        cos, sin = np.cos(angles[view]), np.sin(angles[view])
-        for k in range(len(edges)):
-            depth0, depth1 = edges[k, 1] * cos - edges[k, 0] * sin, edges[k, 3] * cos - edges[k, 2] * sin
-            zoom0, zoom1 = 1 / (1 + divergence * depth0), 1 / (1 + divergence * depth1)
-            u0 = center + 0.5 + (edges[k, 0] * cos + edges[k, 1] * sin) * zoom0
-            u1 = center + 0.5 + (edges[k, 2] * cos + edges[k, 3] * sin) * zoom1
-            low, high = max(min(u0, u1), 0), min(max(u0, u1), out.shape[1])
-            if high <= low:
-                continue
-            rate, sign = 1 / (u1 - u0), np.sign(u0 - u1)
-            for column in range(int(low), math.ceil(high)):
-                a, b = max(low, column), min(high, column + 1)
-                part = ((a + b) / 2 - u0) * rate
-                depth = depth0 * zoom0 + part * (depth1 * zoom1 - depth0 * zoom0)
-                if divergence:
-                    depth /= zoom0 + part * (zoom1 - zoom0)
-                out[view, column] += sign * (b - a) * (math.expm1(mu * depth) / mu if mu else depth)

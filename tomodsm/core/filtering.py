@@ -1,20 +1,33 @@
 """The convolution `w (k * g)`, without wrap-around."""
 
+from dataclasses import dataclass
+
 from tomodsm.core.padding import padded
 from tomodsm.core.probe import Probe, response
 from tomodsm.numerics import fft
 from tomodsm.numerics.arrays import Array
 
 
-def apply_filter(
-    views: Array, noise: float, probe: Probe, first: int, out: Array, weights: Array, attenuation: float = 0.0
-) -> None:
-    """Write the filtered views, times their weights, to `out` from column `first` on, which may be off the detector.
+@dataclass(frozen=True, eq=False)
+class Filtering:
+    """All that gives the filtered views. A back end may do that itself, a few views at a time."""
 
-    Views whose ends stand above the `noise` of one ray are continued first.
-    """
-    views, margin = padded(views, noise)
-    first += margin
-    columns, wanted = views.shape[1], out.shape[1]
-    length = fft.fast_length(max(2 * (columns - first), 2 * (first + wanted), columns, wanted))
-    fft.convolve(views, response(probe, length, attenuation), out, first, weights)
+    measured: Array  # (view, column)
+    source: Array  # For each filtered view, the measured one that it is made from.
+    response: Array
+    first: int  # The measured column at which the filtered views begin. It may be off the detector.
+    weights: Array  # (filtered view, 1 or column)
+
+    @classmethod
+    def of(
+        cls, views: Array, source: Array, noise: float, probe: Probe, wanted: range, weights: Array, attenuation: float
+    ) -> "Filtering":
+        """For the `wanted` columns. Views whose ends stand above the `noise` of one ray are continued first."""
+        views, margin = padded(views, noise)
+        first, columns = wanted.start + margin, views.shape[1]
+        length = fft.fast_length(max(2 * (columns - first), 2 * (first + len(wanted)), columns, len(wanted)))
+        return cls(views, source, response(probe, length, attenuation), first, weights)
+
+    def write_to(self, out: Array) -> None:
+        views = self.measured if len(self.source) == len(self.measured) else self.measured[self.source]
+        fft.convolve(views, self.response, out, self.first, self.weights)

@@ -4,125 +4,193 @@
 
 g is the sinogram, k the probing filter, w the weights, B a back-projector and R1 the sinogram of
 the domain. Numerator and denominator go through one operator, so a constant is exact for any scan.
+
+Work is planned first and done after. Planning is mostly Python, and doing mostly not, so threads can take turns at one.
 """
 
-import threading
-from collections import OrderedDict
+import functools
+import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from tomodsm.core import normalisation
-from tomodsm.core.backprojector import Backend, Rays
+from tomodsm.core.backprojector import Backend, Filters, Rays
 from tomodsm.core.domain import Domain, Support, spread
-from tomodsm.core.filtering import apply_filter
+from tomodsm.core.filtering import Filtering
 from tomodsm.core.normalisation import NormalisationMap
+from tomodsm.core.polygon import InPlace
 from tomodsm.core.probe import Probe
 from tomodsm.core.views import Views
 from tomodsm.geometry import Grid, Scan
 from tomodsm.numerics.arrays import Array, Scratch
 
+Job = Callable[[], None]
+
+_BLOCK = 32  # Pixels. Windows grow in such steps, so that like slices share a back-projector.
 _DENSE = 3  # Pixels between neighbouring views at the domain's edge, beyond the probe's diameter.
+
+
+class Operands(NamedTuple):
+    sinogram: Array  # (view, column)
+    noise: float  # Of a ray in air, which tells whether a view is truncated.
+    probe: Probe
+    support: Support
 
 
 class IndexFunction:
     """The method for one scan and one grid, out to `reach` from the axis. Threads may share it."""
 
-    def __init__(self, scan: Scan, grid: Grid, taper: float, reach: float, backend: Backend) -> None:
-        self.scan, self.grid, self.views = scan, grid, Views.of(scan, taper)
-        self.rays = Rays.covering(grid, reach, self.views.angles, self.views.center, scan.attenuation)
-        self.first = self.rays.first_column(self.views.center)
-        self.weights = self.views.weights.astype(np.float32)
-        if self.weights.shape[1] > 1:
-            self.weights = self.weights.take(self.first + np.arange(self.rays.columns), axis=1, mode="clip")
+    def __init__(self, scan: Scan, views: Views, grid: Grid, reach: float, backend: Backend) -> None:
+        self.scan, self.views, self.grid = scan, views, grid
+        self.rays = Rays.covering(grid, reach, views.angles, views.center, scan.attenuation)
+        first = self.rays.first_column(views.center)
+        self._columns = range(first, first + self.rays.columns)
+        self._weights = views.weights.astype(np.float32)
+        if self._weights.shape[1] > 1:
+            self._weights = self._weights.take(self._columns, axis=1, mode="clip")
         self.backproject = backend(self.rays, grid)
-        self._scratch, self._lock = Scratch(), threading.Lock()
-        self._maps: OrderedDict[object, NormalisationMap] = OrderedDict()
+        self._filters = self.backproject if isinstance(self.backproject, Filters) else None
+        self._scratch = Scratch.shared()
+        self._part = functools.lru_cache(maxsize=4)(functools.partial(IndexFunction, scan, views, backend=backend))
+        self._maps: dict[tuple[Probe, Domain], NormalisationMap] = {}
 
-    def numerator(
-        self, sinograms: Sequence[Array], noises: Sequence[float], probes: Sequence[Probe], out: Array
-    ) -> None:
-        """Write `B[w (k * g)]` of each sinogram to `out`. Its noise in air tells whether its views are truncated."""
-        filtered = self._scratch("filtered", (len(sinograms), len(self.rays.angles), self.rays.columns))
-        for sinogram, noise, probe, target in zip(sinograms, noises, probes, filtered, strict=True):
-            views = self.views.arrange(sinogram, noise)
-            apply_filter(views, noise, probe, self.first, target, self.weights, self.scan.attenuation)
-        self.backproject(filtered, out)
-
-    def normalise(self, image: Array, sinogram: Array, probe: Probe, support: Support) -> None:
-        """Turn the sinogram's numerator into the image, in place."""
-        self._mix(image, support, lambda part, domain: self._divide(part, sinogram, probe, domain))
+    def plan(self, slices: Sequence[Operands], out: Array) -> list[Job]:
+        """Return the jobs that, in order and in this thread, write the images to (slice, row, column) `out`."""
+        parts = [self._round(each.support.widest) for each in slices]
+        if all(part is self for part in parts):
+            return self._on_own_grid(slices, out)
+        jobs = []
+        for part, each, image in zip(parts, slices, out, strict=True):
+            window = self._scratch("window", part.grid.shape)
+            jobs += part._on_own_grid([each], window[None])
+            jobs.append(functools.partial(part.grid.copy, window, self.grid, image))
+        return jobs
 
     def divide_noise(self, deviation: Array, probe: Probe, support: Support) -> None:
         """Turn the numerator's standard deviation into the image's, in place."""
-        self._mix(deviation, support, lambda part, domain: self._divide(part, None, probe, domain))
+        self._division(None, probe, support)(deviation)
 
-    @staticmethod
-    def _mix(image: Array, support: Support, divide: Callable[[Array, Domain], None]) -> None:
-        if len(support.domains) == 1:
-            return divide(image, support.widest)
-        numerator = image.copy()
-        image[:] = 0
-        for domain, share in zip(support.domains, support.shares, strict=True):
-            divide(part := numerator.copy(), domain)
-            image += np.float32(share) * part
-        return None
+    def _round(self, domain: Domain) -> "IndexFunction":
+        """Return the function on the part of a large grid that holds a hull, since all else is zero."""
+        if domain.kind != "hull" or not self.backproject.croppable or min(self.grid.shape) < 4 * _BLOCK:
+            return self
+        window = self.grid.blocks_round(domain.corners, _BLOCK)
+        if not 0 < math.prod(window.shape) < 0.9 * math.prod(self.grid.shape):
+            return self
+        return self._part(window, min(_BLOCK * math.ceil((domain.radius + 1) / _BLOCK), self.rays.reach))
 
-    def _divide(self, image: Array, sinogram: Array | None, probe: Probe, domain: Domain) -> None:
-        """Divide by the domain's map, and cut to it. With no sinogram there is no object, only noise."""
-        if self._has_closed_form(probe, domain):
-            if domain.kind == "field of view":  # A disc's filtered view is flat, so any angles will do.
-                if abs(self.views.coverage - 1) > 1e-6:
-                    image /= np.float32(self.views.coverage)
-                return domain.cut(image, self.grid)
-            depths, values = normalisation.edge_profile(probe, self.grid.voxel)
-            if 10 * depths[-1] * domain.radius < domain.area:
-                return normalisation.divide_at_edge(image, domain.shown, self.grid, depths, values)
+    def _on_own_grid(self, slices: Sequence[Operands], out: Array) -> list[Job]:
+        jobs = self._numerators([self._filtering(each.sinogram, each.noise, each.probe) for each in slices], out)
+        for each, image in zip(slices, out, strict=True):
+            jobs.append(functools.partial(self._division(each.sinogram, each.probe, each.support), image))
+        return jobs
+
+    def _filtering(self, sinogram: Array, noise: float, probe: Probe) -> Filtering:
+        views, source = self.views.arrange(sinogram, noise)
+        return Filtering.of(views, source, noise, probe, self._columns, self._weights, self.scan.attenuation)
+
+    def _numerators(self, filterings: list[Filtering], out: Array) -> list[Job]:
+        """Return the jobs that write `B[w (k * g)]` of each sinogram."""
+        if self._filters:
+            return list(map(self._filters.filtered, filterings, out))
+
+        def filter_and_back_project() -> None:
+            filtered = self._scratch("filtered", (len(filterings), len(self.rays.angles), self.rays.columns))
+            for filtering, target in zip(filterings, filtered, strict=True):
+                filtering.write_to(target)
+            self.backproject(filtered, out)
+
+        return [filter_and_back_project]
+
+    def _division(self, sinogram: Array | None, probe: Probe, support: Support) -> InPlace:
+        """Return what turns a numerator into the image. With no sinogram there is no object, only noise."""
+        divisions = [self._by_domain(sinogram, probe, domain) for domain in support.domains]
+
+        def mix(image: Array) -> None:
+            numerator = image.copy()
+            image[:] = 0
+            for divide, share in zip(divisions, support.shares, strict=True):
+                divide(part := numerator.copy())
+                image += np.float32(share) * part
+
+        return divisions[0] if len(divisions) == 1 else mix
+
+    def _by_domain(self, sinogram: Array | None, probe: Probe, domain: Domain) -> InPlace:
+        """Return what divides by the domain's map, and cuts to it."""
+        if closed_form := self._closed_form(probe, domain):
+            return closed_form
         # Faint things round a hull do not enter its map, so that the grey level does not hang on finding them.
         body = Domain.hull(domain.edges[:, :2]) if domain.shows_more else domain
-        made, mean = self.map(probe, body), 0.0 if sinogram is None else mean_density(sinogram, self.scan, body)
-        if not domain.shows_more:
+        make_map, cut = self._planned_map(probe, body), body.cutter(self.grid)
+        mean = 0.0 if sinogram is None else mean_density(sinogram, self.scan, body)
+
+        def divide(image: Array) -> None:
+            make_map().divide(image, mean)
+            cut(image)
+
+        def divide_and_show_more(image: Array) -> None:
+            made = make_map()
+            around = made.beyond(image, domain.pixels(self.grid) & ~body.pixels(self.grid) & (sinogram is not None))
             made.divide(image, mean)
-            return domain.cut(image, self.grid)
-        around = made.beyond(image, domain.pixels(self.grid) & ~body.pixels(self.grid) & (sinogram is not None))
-        made.divide(image, mean)
-        image -= around
-        body.cut(image, self.grid)
-        domain.cut(around, self.grid)
-        image += around
-        return None
+            image -= around
+            cut(image)
+            domain.cutter(self.grid)(around)
+            image += around
 
-    def map(self, probe: Probe, domain: Domain) -> NormalisationMap:
-        """Return `B[w (k * R1)]`. The last few are kept, for slices that share probe and domain."""
+        return divide_and_show_more if domain.shows_more else divide
+
+    def _planned_map(self, probe: Probe, domain: Domain) -> Callable[[], NormalisationMap]:
+        """Return what makes `B[w (k * R1)]`. A hull's is used once. Others are kept, for slices that share them."""
         if domain.kind == "hull":
-            return self._make_map(probe, domain)
-        key = probe, domain.edges.tobytes()
-        with self._lock:
-            if key in self._maps:
-                return self._maps[key]
-        made = self._make_map(probe, domain)
-        with self._lock:
-            self._maps[key] = made
-            if len(self._maps) > 2:
-                self._maps.popitem(last=False)
-        return made
+            return self._map_into(self._scratch("map", self.grid.shape), probe, domain)
 
-    def _make_map(self, probe: Probe, domain: Domain) -> NormalisationMap:
-        values = np.empty((1, *self.grid.shape), np.float32)
-        self.numerator([domain.chords(self.scan)], [0.0], [probe], values)
-        return NormalisationMap(values[0], domain.pixels(self.grid))
+        def kept() -> NormalisationMap:
+            made = self._maps.get((probe, domain))
+            if made is None:
+                made = self._map_into(np.empty(self.grid.shape, np.float32), probe, domain)()
+                self._maps = dict([*self._maps.items()][-1:]) | {(probe, domain): made}  # At once, for other threads.
+            return made
 
-    def _has_closed_form(self, probe: Probe, domain: Domain) -> bool:
-        """Return whether the map of a domain found from the data is known without making it."""
-        plain = probe.gamma == 0.5 and not self.scan.attenuation and self.weights.shape[1] == 1
+        return kept
+
+    def _map_into(self, values: Array, probe: Probe, domain: Domain) -> Callable[[], NormalisationMap]:
+        (job,) = self._numerators([self._filtering(domain.chords(self.scan), 0.0, probe)], values[None])
+        every = normalisation.stride(min(abs(domain.area) / self.grid.voxel**2, values.size), values.ndim)
+        inside = domain.pixels(self.grid, every)
+
+        def make() -> NormalisationMap:
+            job()
+            return NormalisationMap(values, values[::every, ::every][inside])
+
+        return make
+
+    def _closed_form(self, probe: Probe, domain: Domain) -> InPlace | None:
+        """Return the division for a domain found from the data, if its map is known without making it."""
+        plain = probe.gamma == 0.5 and not self.scan.attenuation and self._weights.shape[1] == 1
         if domain.kind == "given" or domain.shows_more or not plain or not self.backproject.calibrated:
-            return False
+            return None
+        coverage = self.views.coverage
+        if domain.kind == "field of view":  # A disc's filtered view is flat, so any angles will do.
+            cut = domain.cutter(self.grid)
+            return cut if abs(coverage - 1) <= 1e-6 else lambda image: cut(np.divide(image, coverage, out=image))
         dense = domain.radius * self.views.step < _DENSE + 2 * probe.width
-        return domain.kind == "field of view" or (dense and probe.alpha >= 4 and self.views.coverage > 0.998)
+        if not (dense and probe.alpha >= 4 and coverage > 0.998):
+            return None
+        depths, values = normalisation.edge_profile(probe, self.grid.voxel)
+        is_wide = 10 * depths[-1] * domain.radius < domain.area
+        return normalisation.division_at_edge(domain.shown, self.grid, depths, values) if is_wide else None
 
 
 def mean_density(sinogram: Array, scan: Scan, domain: Domain) -> float:
     """Return the constant on the domain that has the sinogram's mass."""
-    views = spread(scan.angles, 32)
-    chords = domain.chords(scan.subset(views)).sum(dtype=float)
+    views, some = _some_views(scan)
+    chords = domain.chords(some).sum(dtype=float)
     return float(sinogram[views].sum(dtype=float) / chords) if chords > 0 else 0.0
+
+
+@functools.lru_cache(maxsize=4)
+def _some_views(scan: Scan) -> tuple[Array, Scan]:
+    views = spread(scan.angles, 32)
+    return views, scan.subset(views)

@@ -10,17 +10,22 @@ from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
 
 _FLOOR = np.float32(0.4)  # Of the map's typical value; below it, division would only amplify noise.
+_SAMPLE = 2000  # Pixels from which the typical value is taken.
 _FLAT = 0.005  # The map counts as 1 where it is this close.
 
 
 class NormalisationMap:
     """The image of the domain's indicator function, ready to divide by."""
 
-    def __init__(self, values: Array, inside: Array) -> None:
-        every = (slice(None, None, 1 + int((np.count_nonzero(inside) / 5000) ** (1 / values.ndim))),) * values.ndim
-        sample = values[every][inside[every]]
+    def __init__(self, values: Array, sample: Array) -> None:
+        """`sample` is some of the values inside the domain."""
         self._values = values
-        self._typical = np.float32(np.median(np.abs(sample)) if sample.any() else 1)
+        self._typical = np.float32(np.sort(np.abs(sample))[len(sample) // 2] if sample.any() else 1)
+
+    @classmethod
+    def on_mask(cls, values: Array, mask: Array) -> "NormalisationMap":
+        some = (slice(None, None, stride(int(mask.sum()), mask.ndim)),) * mask.ndim
+        return cls(values, values[some][mask[some]])
 
     def divide(self, image: Array, mean: float) -> None:
         """Divide a contiguous image in place. `mean` makes up what the floor holds back, so constants stay exact."""
@@ -31,6 +36,11 @@ class NormalisationMap:
         foretold = self._values[outside].astype(float)
         density = (numerator[outside] * foretold).sum() / max((foretold**2).sum(), 1e-30)
         return (numerator - np.float32(density) * self._values) / self._typical
+
+
+def stride(pixels: float, axes: int) -> int:
+    """Return the step along each axis that leaves a fair sample of so many pixels."""
+    return 1 + int((pixels / _SAMPLE) ** (1 / axes))
 
 
 @kernel
@@ -50,7 +60,7 @@ def edge_profile(probe: Probe, voxel: float) -> tuple[Array, Array]:
     return depths[wanted], np.minimum(values[wanted], 1)
 
 
-def divide_at_edge(image: Array, corners: Array, grid: Grid, depths: Array, values: Array) -> None:
-    """Divide by the map of a convex domain that is much wider than the probe, and cut to it."""
+def division_at_edge(corners: Array, grid: Grid, depths: Array, values: Array) -> polygon.InPlace:
+    """Return what divides by the map of a convex domain that is much wider than the probe, and cuts to it."""
     inside = np.clip(depths / grid.voxel + 0.5, 0, 1)
-    polygon.weigh(image, corners, grid, depths, inside / np.maximum(values, _FLOOR))
+    return polygon.weigher(corners, grid, depths, inside / np.maximum(values, _FLOOR))

@@ -24,14 +24,22 @@ def overhang(views: Array, noise: float) -> tuple[Array, Array]:
     if band < 4:
         return np.zeros((2, len(views))), np.zeros((2, len(views)))
     few = max(band // 8, 2)
-    ends = np.stack([views[:, :band], views[:, : -band - 1 : -1]])  # (side, view, inward)
-    outer, inner = ends[..., :few].mean(axis=2, dtype=float), ends[..., -few:].mean(axis=2, dtype=float)
+    outer, values = _means(views, 0, few), views[:, :: columns - 1].T.astype(float, order="C")
+    if np.abs(outer).max() <= _SIGMAS * noise:
+        return values, np.zeros_like(values)
+    inner = _means(views, band - few, few)
     with np.errstate(divide="ignore", invalid="ignore"):
         sure = np.clip(2 * np.abs(outer) / (_SIGMAS * noise) - 2, 0, 1)
         to_zero = (band - few) / np.maximum((inner / outer) ** 2 - 1, 1e-9) - few / 2  # Were the parabola straight.
     radius = np.sqrt(columns**2 / 4 + np.maximum(to_zero, 0) * (columns - band))
     length = np.minimum(radius, WIDEST_OBJECT * columns / 2) - columns / 2
-    return ends[..., 0].astype(float), np.where(outer != 0, length * sure, 0)
+    return values, np.where(outer != 0, length * sure, 0)
+
+
+def _means(views: Array, inward: int, count: int) -> Array:
+    """Return the (side, view) means of `count` columns, so far in from either end."""
+    firsts = inward, views.shape[1] - inward - count
+    return np.array([np.einsum("vc->v", views[:, first : first + count]) for first in firsts], float) / count
 
 
 def padded(views: Array, noise: float, margin: int | None = None) -> tuple[Array, int]:

@@ -1,12 +1,16 @@
 """Convex polygons, as (corner, xy) arrays in anticlockwise order."""
 
 import math
+from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
 from tomodsm.geometry import Grid
 from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
+
+InPlace = Callable[[Array], None]  # Changes a (row, column) image.
 
 
 def circle(radius: float, middle: tuple[float, float] = (0.0, 0.0)) -> Array:
@@ -25,7 +29,7 @@ def around(points: Array) -> Array:
 
 def edges(corners: Array) -> Array:
     """Return the sides, as rows of x0, y0, x1, y1."""
-    return np.hstack([corners, np.roll(corners, -1, axis=0)])
+    return np.concatenate([corners, np.concatenate([corners[1:], corners[:1]])], axis=1)
 
 
 def area(sides: Array) -> float:
@@ -33,19 +37,24 @@ def area(sides: Array) -> float:
     return float((x0 * y1 - x1 * y0).sum() / 2)
 
 
-@kernel
 def clip(corners: Array, angles: Array, offsets: Array) -> Array:
     """Return the part with `x cos(angle) + y sin(angle) <= offset` for every angle."""
-    now, kept = np.empty((2, len(corners) + 2 * len(angles), 2))
-    count = len(corners)
-    now[:count] = corners
-    for k in range(len(angles)):
-        cos, sin, found, before = np.cos(angles[k]), np.sin(angles[k]), 0, max(count - 1, 0)
-        was = now[before, 0] * cos + now[before, 1] * sin - offsets[k]
+    turns = np.empty((2, len(corners) + 2 * len(angles), 2))
+    turns[0, : len(corners)] = corners
+    count = _clip(turns, len(corners), np.cos(angles), np.sin(angles), np.array(offsets, float))
+    return turns[len(angles) % 2, :count].copy()
+
+
+@kernel
+def _clip(turns: Array, count: int, cos: Array, sin: Array, offsets: Array) -> int:
+    """Cut by one line at a time (Sutherland and Hodgman), from each of the two `turns` to the other."""
+    for k in range(len(offsets)):
+        now, kept, found, before = turns[k % 2], turns[1 - k % 2], 0, max(count - 1, 0)
+        was = now[before, 0] * cos[k] + now[before, 1] * sin[k] - offsets[k]
         for i in range(count):
-            beyond = now[i, 0] * cos + now[i, 1] * sin - offsets[k]
+            beyond = now[i, 0] * cos[k] + now[i, 1] * sin[k] - offsets[k]
             if (beyond > 1e-9) != (was > 1e-9):
-                part = min(max(was / (was - beyond), 0), 1)
+                part = min(max(was / (was - beyond), 0.0), 1.0)
                 for axis in range(2):
                     kept[found, axis] = now[before, axis] + part * (now[i, axis] - now[before, axis])
                 found += 1
@@ -53,8 +62,8 @@ def clip(corners: Array, angles: Array, offsets: Array) -> Array:
                 kept[found, 0], kept[found, 1] = now[i, 0], now[i, 1]
                 found += 1
             before, was = i, beyond
-        now, kept, count = kept, now, found
-    return now[:count].copy()
+        count = found
+    return count
 
 
 def common(corners: Array, other: Array, margin: float = 0.0) -> Array:
@@ -68,24 +77,44 @@ def half_planes(corners: Array) -> Array:
     x0, y0, x1, y1 = edges(corners).T
     length = np.hypot(x1 - x0, y1 - y0)
     real = length > 1e-6
-    return np.stack([y1 - y0, x0 - x1, y1 * x0 - x1 * y0])[:, real] / length[real]
+    return np.array([y1 - y0, x0 - x1, y1 * x0 - x1 * y0]).compress(real, axis=1) / length[real]
 
 
 def spans(corners: Array, grid: Grid, margin: float = 0.0) -> Array:
-    """Return for each row of the grid the range of columns within `margin` of the polygon."""
-    return _spans(half_planes(corners), margin, grid.x, grid.y, grid.voxel)
+    """Return for each row of the grid the (first, stop) columns within `margin` of the polygon. It may be shared."""
+    return _cached_spans(corners.tobytes(), grid, float(margin))
 
 
-def weigh(image: Array, corners: Array, grid: Grid, depths: Array, gains: Array) -> None:
-    """Multiply each pixel by the gain for its depth in the polygon: 0 before `depths`, and 1 after."""
+def cutter(corners: Array, grid: Grid) -> InPlace:
+    """Return what sets an image to zero outside the polygon."""
+    inside = spans(corners, grid)
+    return lambda image: _clear_outside(image, inside)
+
+
+def weigher(corners: Array, grid: Grid, depths: Array, gains: Array) -> InPlace:
+    """Return what multiplies each pixel by the gain for its depth in the polygon: 0 before `depths`, and 1 after."""
     outer, inner = spans(corners, grid, -depths[0]), spans(corners, grid, -depths[-1])
-    planes = np.ascontiguousarray(half_planes(corners), np.float32)
-    _weigh(image, planes, outer, inner, grid.x, grid.y, depths, gains)
+    planes, x, y = (each.astype(np.float32) for each in (half_planes(corners), grid.x, grid.y))
+
+    def weigh(image: Array) -> None:
+        _clear_outside(image, outer)
+        _weigh(image, planes, outer, inner, x, y, depths, gains)
+
+    return weigh
+
+
+@lru_cache(maxsize=8)  # The field of view is the same for every slice.
+def _cached_spans(corners: bytes, grid: Grid, margin: float) -> Array:
+    x, y = grid.x, grid.y
+    low, high = np.full(len(y), x[0]), np.full(len(y), x[-1])
+    _narrow(half_planes(np.frombuffer(corners).reshape(-1, 2)), margin, y, low, high)
+    first, last = np.ceil((low - x[0]) / grid.voxel - 1e-9), np.floor((high - x[0]) / grid.voxel + 1e-9)
+    return np.where((first <= last)[:, None], np.column_stack([first, last + 1]), 0).astype(np.intp)
 
 
 @kernel
-def _spans(planes: Array, margin: float, x: Array, y: Array, voxel: float) -> Array:
-    low, high = np.full(len(y), x[0]), np.full(len(y), x[-1])
+def _narrow(planes: Array, margin: float, y: Array, low: Array, high: Array) -> None:
+    """Narrow each row's range of x to what lies within `margin` of all the half-planes."""
     for k in range(planes.shape[1]):
         across, up, offset = planes[0, k], planes[1, k], planes[2, k] + margin
         rate = 1 / (max(across, 1e-12) if across >= 0 else min(across, -1e-12))
@@ -93,33 +122,32 @@ def _spans(planes: Array, margin: float, x: Array, y: Array, voxel: float) -> Ar
             limit = (offset - up * y[row]) * rate
             high[row] = limit if rate > 0 and limit < high[row] else high[row]
             low[row] = limit if rate < 0 and limit > low[row] else low[row]
-    out = np.zeros((len(y), 2), np.intp)
-    for row in range(len(y)):
-        first, last = np.ceil((low[row] - x[0]) / voxel - 1e-9), np.floor((high[row] - x[0]) / voxel + 1e-9)
-        if first <= last:
-            out[row] = int(first), int(last) + 1
-    return out
+
+
+@kernel
+def _clear_outside(image: Array, spans: Array) -> None:
+    for row in range(len(image)):
+        for column in range(spans[row, 0]):
+            image[row, column] = 0
+        after = image[row, spans[row, 1] :]
+        for column in range(len(after)):
+            after[column] = 0
 
 
 @kernel
 def _weigh(
-    image: Array, planes: Array, outer: Array, inner: Array, x: Array, y: Array, depths: Array, gains: Array
-) -> None:
-    depth = np.empty(len(x), np.float32)
-    xs, rate = x.astype(np.float32), (len(depths) - 1) / (depths[-1] - depths[0])
+    image: Array, planes: Array, outer: Array, inner: Array, x: Array, y: Array,
+    depths: Array, gains: Array,
+) -> None:  # fmt: skip
+    """Weigh the pixels between the `outer` and `inner` spans."""
+    rate = (len(depths) - 1) / (depths[-1] - depths[0])
     for row in range(len(y)):
-        first, stop = outer[row]
+        first, stop = outer[row, 0], outer[row, 1]
         deep, shallow = (inner[row, 0], inner[row, 1]) if inner[row, 1] else (stop, stop)
-        image[row, :first], image[row, stop:] = 0, 0
         for a, b in ((first, deep), (shallow, stop)):
-            if a >= b:
-                continue
-            depth[a:b] = depths[-1]
-            for k in range(planes.shape[1]):
-                room = planes[2, k] - planes[1, k] * np.float32(y[row])
-                if room - max(planes[0, k] * xs[a], planes[0, k] * xs[b - 1]) < depths[-1]:
-                    for column in range(np.uintp(a), np.uintp(b)):
-                        depth[column] = min(depth[column], room - planes[0, k] * xs[column])
             for column in range(a, b):
-                at = min(max((depth[column] - depths[0]) * rate, 0), len(depths) - 1.000001)
+                least = np.float32(depths[-1])
+                for k in range(planes.shape[1]):
+                    least = min(least, planes[2, k] - planes[1, k] * y[row] - planes[0, k] * x[column])
+                at = min(max((least - depths[0]) * rate, 0.0), len(depths) - 1.000001)
                 image[row, column] *= gains[int(at)] + (at - int(at)) * (gains[int(at) + 1] - gains[int(at)])

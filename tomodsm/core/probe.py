@@ -1,6 +1,7 @@
 """The probe `min(1, (r / width) ** -alpha)`, and the filter that its duality product amounts to."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, lru_cache
 
@@ -9,6 +10,7 @@ import numpy as np
 from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
 
+_LONG, _WIDTHS = 512, 200  # In an FFT of so many samples and probe widths, the probe itself hardly wraps round.
 _LOG_STEP = 1e-3
 _ARGUMENTS = np.exp(np.arange(math.log(1e-5), math.log(2e3), _LOG_STEP))
 
@@ -39,18 +41,30 @@ def spectrum(argument: Array, alpha: float, dimensions: int = 2) -> Array:
 
 @lru_cache(maxsize=32)
 def response(probe: Probe, length: int, attenuation: float = 0.0) -> Array:
-    """Return the filter `|v| ** (2 gamma) W(2 pi width v)` for a circular convolution of `length`.
+    """Return the filter `|v| ** (2 gamma) W(2 pi width v)` for a circular convolution of `length`."""
+    if length < max(_LONG, _WIDTHS * probe.width) or probe.alpha < 4 or attenuation:
+        return _without_wrap(probe.gamma, probe.window, length, attenuation)
+    return _ramp(probe.gamma, length) * probe.window(np.fft.fftfreq(length))  # Much quicker, for a probe a slice.
 
-    It is exact for lags up to half the length. The cusp at zero gives the kernel a long tail, so
-    it is made on a much finer grid and cut; sampling it on the FFT's own grid shifts grey levels.
+
+@lru_cache(maxsize=32)
+def _ramp(gamma: float, length: int) -> Array:
+    return _without_wrap(gamma, np.ones_like, length, 0.0)
+
+
+def _without_wrap(gamma: float, window: Callable[[Array], Array], length: int, attenuation: float) -> Array:
+    """Return the response whose kernel is exact for lags up to half the length.
+
+    The cusp at zero gives the kernel a long tail, so it is made on a much finer grid and cut. Sampling it on the
+    FFT's own grid shifts grey levels.
     """
     fine = 16 * length
     # With attenuation the radial frequency is sqrt(v^2 - m^2). Means over cells tame its singularity.
     edges = np.maximum(np.arange(fine // 2 + 2) - 0.5, 0) / fine
     radial = np.sqrt(np.maximum(edges**2 - (attenuation / (2 * np.pi)) ** 2, 0))
-    power = 2 * probe.gamma + 1
+    power = 2 * gamma + 1
     ramp = np.diff(radial**power) / (power * np.diff(edges))
-    taps = np.fft.irfft(ramp * probe.window((radial[1:] + radial[:-1]) / 2))
+    taps = np.fft.irfft(ramp * window((radial[1:] + radial[:-1]) / 2))
     lags = np.arange(length)
     return np.fft.fft(taps[np.minimum(lags, length - lags)]).real
 
@@ -70,7 +84,8 @@ def smooth_probe(r: Array, width: float, alpha: float) -> Array:
 @lru_cache(maxsize=64)
 def _tabulated(alpha: float, dimensions: int) -> Array:
     # The probe is a mixture of balls of radius r >= 1, whose shares of its mass are r ** (n - alpha).
-    return _mix(_ball(dimensions), (alpha - dimensions) * _LOG_STEP)
+    _mix(_ball(dimensions), (alpha - dimensions) * _LOG_STEP, mixed := np.zeros(len(_ARGUMENTS)))
+    return mixed
 
 
 @cache
@@ -81,10 +96,8 @@ def _ball(dimensions: int) -> Array:
 
 
 @kernel
-def _mix(ball: Array, rate: float) -> Array:
+def _mix(ball: Array, rate: float, mixed: Array) -> None:
     """Average `ball`, linear between its samples, with a weight that decays at `rate` from each on."""
     keep, mean = math.exp(-rate), -math.expm1(-rate) / rate
-    mixed = np.zeros_like(ball)
     for i in range(len(ball) - 2, -1, -1):
         mixed[i] = keep * mixed[i + 1] + (1 - mean) * ball[i] + (mean - keep) * ball[i + 1]
-    return mixed

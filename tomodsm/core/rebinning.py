@@ -46,7 +46,7 @@ class Rebinning:
         starts = circle.angles - circle.angles[0]
         _share(
             np.append(starts, 2 * np.pi), circle.gap, _fade(circle), circle.step, taper,
-            angles - circle.angles[0], turn, trust, not scan.divergence, row, shares, measured,
+            angles - circle.angles[0], turn, trust, not scan.divergence, np.empty(turn.shape), row, shares, measured,
         )  # fmt: skip
         margin = 0 if offset_axis else max(int(np.ceil(-inside.min())), 0)
         return cls(
@@ -65,13 +65,14 @@ class Rebinning:
         out = np.zeros(self.row.shape[::2], np.float32)
         scale = (1 / np.bincount(self.direction)).astype(np.float32)
         lines = np.zeros((len(scale) + 1, self.row.shape[2]), np.float32)
-        _resample(sinogram, self.direction, scale, self.column[0], self.taps[0], lines)
+        view = np.zeros(max(sinogram.shape[1], _TAPS), np.float32)
+        _resample(sinogram, self.direction, scale, self.column[0], self.taps[0], view, lines)
         _gather(lines, self.row, self.shares, 0, out)
         if np.array_equal(self.taps[1], self.taps[0, ::-1]) and np.array_equal(self.column[1], self.column[0, ::-1]):
-            lines = lines[:, ::-1]
+            lines = np.ascontiguousarray(lines[:, ::-1])
         else:
             lines[:] = 0
-            _resample(sinogram, self.direction, scale, self.column[1], self.taps[1], lines)
+            _resample(sinogram, self.direction, scale, self.column[1], self.taps[1], view, lines)
         _gather(lines, self.row, self.shares, 1, out)
         return out
 
@@ -102,16 +103,14 @@ def _lanczos(position: Array, columns: int) -> tuple[Array, Array]:
 @kernel
 def _share(
     starts: Array, gap: Array, fade: Array, step: float, taper: float, angles: Array, turn: Array,
-    detector: Array, prefer_direct: bool, row: Array, shares: Array, measured: Array,
+    detector: Array, prefer_direct: bool, trust: Array, row: Array, shares: Array, measured: Array,
 ) -> None:  # fmt: skip
-    trust = np.empty(turn.shape)
     measured[:] = 0
     ends, one = starts[1:], np.uintp(1)
-    rates, rises = 1 / (ends - starts[:-1]), fade[1:] - fade[:-1]
     for view in range(len(angles)):
         for side in range(2):
             base = angles[view] % (2 * np.pi)
-            k = np.uintp(min(np.searchsorted(ends, (base + turn[side, 0]) % (2 * np.pi)), len(gap) - 1))
+            k = np.uintp((base + turn[side, 0]) % (2 * np.pi) / (2 * np.pi) * (len(gap) - 1))  # A first guess.
             for m in range(turn.shape[1]):
                 angle = base + turn[side, m]
                 angle -= 2 * np.pi * np.floor(angle / (2 * np.pi))
@@ -119,8 +118,8 @@ def _share(
                     k += one
                 while k > 0 and angle < starts[k]:
                     k -= one
-                later, seen = (angle - starts[k]) * rates[k], 1.0
-                arc = fade[k] + later * rises[k]
+                later, seen = (angle - starts[k]) / (ends[k] - starts[k]), 1.0
+                arc = fade[k] + later * (fade[k + one] - fade[k])
                 if gap[k]:  # The views at its edges are repeated into it, and fade out.
                     width = ends[k] - starts[k]
                     reach = min(max(taper, step), width)
@@ -143,9 +142,10 @@ def _share(
 
 
 @kernel
-def _resample(sinogram: Array, direction: Array, scale: Array, column: Array, taps: Array, lines: Array) -> None:
+def _resample(
+    sinogram: Array, direction: Array, scale: Array, column: Array, taps: Array, view: Array, lines: Array
+) -> None:
     """Add each view, interpolated along the detector, to its direction's line."""
-    view = np.zeros(max(sinogram.shape[1], _TAPS), np.float32)
     for k in range(len(sinogram)):
         for j in range(sinogram.shape[1]):
             view[j] = sinogram[k, j] * scale[direction[k]]
@@ -155,7 +155,8 @@ def _resample(sinogram: Array, direction: Array, scale: Array, column: Array, ta
             for tap in range(_TAPS):
                 value += taps[m, tap] * view[np.uintp(column[m] + tap)]
             line[m] = value
-    lines[-1] = lines[0]
+    for m in range(lines.shape[1]):
+        lines[-1, m] = lines[0, m]
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class Views:
         source, angles, weights = view_weights(scan.angles, taper, period)
         return cls(angles, scan.columns, scan.center, weights[:, None], source)
 
-    @property
+    @cached_property
     def coverage(self) -> float:
         """The fraction of the half turn that the weights add up to, at the axis."""
         return float(self.weights[:, min(round(self.center), self.weights.shape[1] - 1)].sum() / np.pi)
@@ -44,12 +44,14 @@ class Views:
         """The typical angle between neighbouring directions."""
         return Circle.of(self.angles, np.pi).step
 
-    def arrange(self, sinogram: Array, noise: float) -> Array:
+    def arrange(self, sinogram: Array, noise: float) -> tuple[Array, Array]:
+        """Return parallel (view, column) views, and which of them each of these shows."""
         if isinstance(self.source, Rebinning):
-            return self.source.apply(sinogram, noise)
-        return sinogram if len(self.source) == len(sinogram) else sinogram[self.source]
+            return self.source.apply(sinogram, noise), np.arange(len(self.angles))
+        return sinogram, self.source
 
 
+@lru_cache(maxsize=16)
 def is_offset(scan: Scan) -> bool:
     """Return whether opposite views widen the field: the axis is off the middle, on most of a turn."""
     near, far = scan.radii

@@ -2,6 +2,7 @@
 
 import math
 import threading
+import weakref
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 Array = NDArray[Any]
 
 _CACHE_LINE = 64
+_shared: "weakref.WeakValueDictionary[str, Scratch]" = weakref.WeakValueDictionary()
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -25,9 +27,18 @@ class Scratch(threading.local):
 
     def __init__(self) -> None:
         self._memory: dict[str, Array] = {}
+        self._last: dict[str, Array] = {}
+
+    @staticmethod
+    def shared() -> "Scratch":
+        """Return the set that all its present holders use. It is freed with the last of them."""
+        return _shared.setdefault("scratch", Scratch())
 
     def __call__(self, name: str, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
+        if (last := self._last.get(name)) is not None and last.shape == shape and last.dtype == dtype:
+            return last
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if name not in self._memory or self._memory[name].size < size:
             self._memory[name] = aligned((size,), np.uint8)
-        return self._memory[name][:size].view(dtype).reshape(shape)
+        self._last[name] = self._memory[name][:size].view(dtype).reshape(shape)
+        return self._last[name]

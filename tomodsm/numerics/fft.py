@@ -1,8 +1,8 @@
 """Single-precision FFTs of many rows or columns, eight complex transforms to a SIMD register.
 
-SciPy's wheels use 128-bit registers only, and its FFTs alone would take most of our time;
-`benchmarks/speed.py` measures both. Transforms are not normalised. Sample `i` of a real row sits
-at index `(start + i) mod n`, so padding and cropping cost nothing. Rows must be contiguous.
+SciPy's wheels use 128-bit registers only, and its FFTs alone would take most of our time; `benchmarks/speed.py`
+measures both. Transforms are not normalised. Sample `i` of a real row sits at index `(start + i) mod n`, so padding
+and cropping cost nothing. Each transform is a recipe and a kernel that follows it, so that kernels can chain them.
 """
 
 from functools import lru_cache
@@ -10,35 +10,38 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomodsm.numerics.arrays import Array, aligned
+from tomodsm.numerics.arrays import Array, Scratch
+from tomodsm.numerics.butterflies import ROWS, Lines, Plan, clear, lines_of, plan_for, read, take, transform, write
 from tomodsm.numerics.jit import kernel
-from tomodsm.numerics.lanes import WIDTH, load, prefetch, store, transpose
+from tomodsm.numerics.lanes import WIDTH, load, prefetch, store
 
-_ROWS = 2 * WIDTH  # Real rows go in pairs, as the two parts of a lane.
-
-
-class _Plan(NamedTuple):
-    radices: Array
-    twiddles: Array
-    forward: Array  # Where `_transform` leaves each frequency.
-    inverse: Array  # The same for the inverse transform, which is the forward one read backwards.
+_BLOCKS = 4  # Of columns, transformed at one visit: each row is a page away.
+_scratch = Scratch()
 
 
+class Recipe(NamedTuple):
+    """A transform, with where each real sample goes in or comes out, and what it is multiplied by there."""
+
+    plan: Plan
+    places: Array
+    gains: Array
+
+
+@lru_cache(maxsize=256)
 def fast_length(least: float) -> int:
     """Return the smallest length that is at least `least` and that these transforms take."""
     odd_parts = (1, 3, 5, 9, 15, 25, 27, 45, 75, 135)
     return min(odd * 2 ** max(3, int(np.ceil(np.log2(max(least, 1) / odd)))) for odd in odd_parts)
 
 
-def rfft(rows: Array, n: int, out: Array, start: int = 0) -> None:
-    """Write the first frequencies of each real row, zero-padded to `n`, to `out`."""
-    _rfft(rows, _wrapped(start, rows, n), out.view(np.float32), _plan(n), *_blocks(n))
+def rfft(rows: Array, n: int, out: Array, start: int = 0, gains: Array | None = None) -> None:
+    """Write the first frequencies of each real row, zero-padded to `n`, to `out`. `gains` scales each column first."""
+    run_rfft(lines_of(rows), into(n, _wrapped(start, rows.shape[1], n), gains), lines_of(out), room(n))
 
 
-def irfft(spectra: Array, n: int, out: Array, start: int = 0) -> None:
-    """Write the real rows whose first frequencies are `spectra` to `out`."""
-    plan = _plan(n)
-    _irfft(spectra.view(np.float32), plan.inverse[_wrapped(start, out, n)], out, plan, *_blocks(n))
+def irfft(spectra: Array, n: int, out: Array, start: int = 0, gains: Array | None = None) -> None:
+    """Write the real rows whose first frequencies are `spectra` to `out`, each column scaled by its `gains`."""
+    run_irfft(lines_of(spectra), out_of(n, _wrapped(start, out.shape[1], n), gains), lines_of(out), room(n))
 
 
 def convolve(rows: Array, response: Array, out: Array, start: int = 0, weights: Array | None = None) -> None:
@@ -46,219 +49,127 @@ def convolve(rows: Array, response: Array, out: Array, start: int = 0, weights: 
 
     The result is multiplied, while it is in cache, by float32 `weights`: (row, 1) or (row, column).
     """
-    n = len(response)
-    plan, gains = _plan(n), (response / n).astype(np.float32)
-    weights = np.ones((len(rows), 1), np.float32) if weights is None else weights
-    _convolve(rows, gains, plan.inverse[_wrapped(start, out, n)], weights, out, plan, *_blocks(n))
+    weights = _ones(len(rows))[:, None] if weights is None else weights
+    recipes = convolution(response, start, out.shape[1])
+    run_convolve(lines_of(rows), *recipes, lines_of(weights), lines_of(out), room(len(response)))
 
 
-def fft_columns(grid: Array, n: int, source: Array, target: Array, *, inverse: bool) -> None:
+def fft_columns(
+    grid: Array, n: int, source: Array, target: Array, *, inverse: bool, gains: Array | None = None
+) -> None:
     """Transform each column in place. The width of `grid` must be a multiple of `WIDTH`.
 
-    The first rows of `grid` add to the samples, `n` in all, at indices `source`. They are
+    The first rows of `grid`, times their `gains`, add to the samples at indices `source`, of `n` in all. They are
     replaced by the result at indices `target`.
     """
-    plan = _plan(n)
+    run_columns(grid, into(n, source, gains), out_of(n, target, inverse=inverse), room(n))
+
+
+def into(n: int, indices: Array, gains: Array | None = None) -> Recipe:
+    """Return the recipe that puts samples at these indices, which may be negative."""
+    return Recipe(plan_for(n), indices % n, _ones(len(indices)) if gains is None else gains)
+
+
+def out_of(n: int, indices: Array, gains: Array | None = None, inverse: bool = True) -> Recipe:
+    """Return the recipe that takes the result at these indices."""
+    plan = plan_for(n)
     order = plan.inverse if inverse else plan.forward
-    _fft_columns(grid, source, order[target], plan, aligned((4, n, WIDTH), np.complex64))
+    return Recipe(plan, order[indices], _ones(len(indices)) if gains is None else gains)
 
 
-def _wrapped(start: int, rows: Array, n: int) -> Array:
-    if rows.shape[1] > n:
-        raise ValueError(f"rows must be at most n = {n} long, got {rows.shape[1]}")
-    return (start + np.arange(rows.shape[1])) % n
+def convolution(response: Array, start: int, count: int) -> tuple[Recipe, Recipe]:
+    """Return the recipes that filter a spectrum, and that then take `count` samples from `start` on."""
+    n = len(response)
+    spectrum = Recipe(plan_for(n), plan_for(n).forward, np.divide(response, n, dtype=np.float32))
+    return spectrum, out_of(n, _wrapped(start, count, n))
 
 
-def _blocks(n: int) -> tuple[Array, Array]:
-    """Return one block to transform in, and one that holds rows on their way in or out."""
-    return aligned((n, WIDTH), np.complex64), aligned((n + 2, WIDTH), np.complex64)
+def room(n: int) -> Array:
+    """Return this thread's flat work array, large enough for any transform of up to `n` samples."""
+    return _scratch("room", (_BLOCKS * (n + 2) * ROWS,))
 
 
 @lru_cache(maxsize=64)
-def _plan(n: int) -> _Plan:
-    radices, order, digits, span = [], np.zeros(n, np.intp), np.arange(n), n
-    for radix in (5, 3, 2, 4):
-        # Twos go in fours, but for an odd one out.
-        while span % radix == 0 and (radix != 2 or span.bit_length() % 2 == 0):
-            span //= radix
-            radices.append(radix)
-            order += digits % radix * span
-            digits //= radix
-    if span != 1:
-        raise ValueError(f"n must come from fast_length, got {n}")
-    twiddles = np.exp(-2j * np.pi * np.arange(n) / n).astype(np.complex64)
-    return _Plan(np.array(radices), twiddles, order, order[-np.arange(n)])
+def _wrapped(start: int, count: int, n: int) -> Array:
+    if count > n:
+        raise ValueError(f"rows must be at most n = {n} long, got {count}")
+    return (start + np.arange(count)) % n
+
+
+@lru_cache(maxsize=64)
+def _ones(count: int) -> Array:
+    return np.ones(count, np.float32)
 
 
 @kernel
-def _transform(x: Array, plan: _Plan) -> None:
-    """Decimate in frequency, in place, leaving the result in digit-reversed order."""
-    span = len(x)
-    for radix in plan.radices:
-        span //= radix
-        if radix == 4:
-            _radix4(x, plan.twiddles, span)
-        elif radix == 2:
-            _radix2(x, plan.twiddles, span)
-        elif radix == 3:
-            _radix3(x, plan.twiddles, span)
-        else:
-            _radix5(x, plan.twiddles, span)
-
-
-@kernel
-def _radix2(x: Array, w: Array, span: int) -> None:
-    s, stride = span * WIDTH, len(x) // (2 * span)
-    for first in range(0, x.size, 2 * s):
-        for j in range(span):
-            i = first + j * WIDTH
-            a, b = load(x, i), load(x, i + s)
-            store(x, i, a + b)
-            store(x, i + s, (a - b) * w[np.uintp(j * stride)])
-
-
-@kernel
-def _radix3(x: Array, w: Array, span: int) -> None:
-    s, stride = span * WIDTH, len(x) // (3 * span)
-    for first in range(0, x.size, 3 * s):
-        for j in range(span):
-            i, k = first + j * WIDTH, np.uintp(j * stride)
-            a, b, c = load(x, i), load(x, i + s), load(x, i + 2 * s)
-            even, odd = a - (b + c) * 0.5, (b - c) * -0.8660254j
-            store(x, i, a + (b + c))
-            store(x, i + s, (even + odd) * w[k])
-            store(x, i + 2 * s, (even - odd) * w[k + k])
-
-
-@kernel
-def _radix4(x: Array, w: Array, span: int) -> None:
-    s, stride = span * WIDTH, len(x) // (4 * span)
-    for first in range(0, x.size, 4 * s):
-        for j in range(span):
-            i, k = first + j * WIDTH, np.uintp(j * stride)
-            a, b, c, d = load(x, i), load(x, i + s), load(x, i + 2 * s), load(x, i + 3 * s)
-            odd = (b - d) * -1j
-            store(x, i, (a + c) + (b + d))
-            store(x, i + s, (a - c + odd) * w[k])
-            store(x, i + 2 * s, ((a + c) - (b + d)) * w[k + k])
-            store(x, i + 3 * s, (a - c - odd) * w[k + k + k])
-
-
-@kernel
-def _radix5(x: Array, w: Array, span: int) -> None:
-    s, stride = span * WIDTH, len(x) // (5 * span)
-    for first in range(0, x.size, 5 * s):
-        for j in range(span):
-            i, k = first + j * WIDTH, np.uintp(j * stride)
-            a, b, c = load(x, i), load(x, i + s), load(x, i + 2 * s)
-            d, e = load(x, i + 3 * s), load(x, i + 4 * s)
-            even = a + (b + e) * 0.30901699 - (c + d) * 0.80901699
-            even2 = a - (b + e) * 0.80901699 + (c + d) * 0.30901699
-            odd = ((b - e) * 0.95105652 + (c - d) * 0.58778525) * -1j
-            odd2 = ((b - e) * 0.58778525 - (c - d) * 0.95105652) * -1j
-            store(x, i, a + (b + e) + (c + d))
-            store(x, i + s, (even + odd) * w[k])
-            store(x, i + 2 * s, (even2 + odd2) * w[k + k])
-            store(x, i + 3 * s, (even2 - odd2) * w[k + k + k])
-            store(x, i + 4 * s, (even - odd) * w[k + k + k + k])
-
-
-@kernel
-def _read(rows: Array, block: Array) -> None:
-    """Copy the first sixteen rows to the lanes of the block."""
-    floats = block.view(np.float32)
-    tiled = rows.shape[1] // _ROWS * _ROWS if len(rows) >= _ROWS else 0
-    for i in range(0, tiled, _ROWS):
-        transpose(rows, i, rows.strides[0] // 4, floats, i * _ROWS, _ROWS)
-    for i in range(tiled, rows.shape[1]):
-        for row in range(_ROWS):
-            floats[i, row] = rows[row, i] if row < len(rows) else 0
-
-
-@kernel
-def _write(block: Array, rows: Array) -> None:
-    floats = block.view(np.float32)
-    tiled = rows.shape[1] // _ROWS * _ROWS if len(rows) >= _ROWS else 0
-    for i in range(0, tiled, _ROWS):
-        transpose(floats, i * _ROWS, _ROWS, rows, i, rows.strides[0] // 4)
-    for i in range(tiled, rows.shape[1]):
-        for row in range(min(_ROWS, len(rows))):
-            rows[row, i] = floats[i, row]
-
-
-@kernel
-def _take(block: Array, order: Array, out: Array) -> None:
-    for i in range(len(order)):
-        store(out, i * WIDTH, load(block, order[i] * WIDTH))
-
-
-@kernel
-def _rfft(rows: Array, places: Array, out: Array, plan: _Plan, block: Array, stage: Array) -> None:
-    for first in range(0, len(rows), _ROWS):
-        _read(rows[first:], stage)
-        block[:] = 0
+def run_rfft(rows: Lines, recipe: Recipe, out: Lines, room: Array) -> None:
+    plan, places, gains = recipe
+    block, stage = room, room[len(plan.forward) * ROWS :]
+    for first in range(0, rows.rows, ROWS):
+        read(rows, first, stage)
+        clear(block, 0, len(plan.forward))
         for i in range(len(places)):
-            store(block, places[i] * WIDTH, load(stage, i * WIDTH))
-        _transform(block, plan)
-        for k in range(out.shape[1] // 2):
-            up, down = load(block, plan.forward[k] * WIDTH), load(block, plan.inverse[k] * WIDTH)
-            store(stage, 2 * k * WIDTH, (up + down) * 0.5)
-            store(stage, (2 * k + 1) * WIDTH, (up - down) * -0.5j)
-        _write(stage, out[first:])
+            store(block, places[i] * ROWS, load(stage, i * ROWS) * gains[i])
+        transform(block, 0, plan)
+        for k in range(out.length // 2):  # Parts the spectra of each lane's two rows.
+            up, down = load(block, plan.forward[k] * ROWS), load(block, plan.inverse[k] * ROWS)
+            store(stage, 2 * k * ROWS, (up + down) * 0.5)
+            store(stage, (2 * k + 1) * ROWS, (up - down) * -0.5j)
+        write(stage, out, first)
 
 
 @kernel
-def _irfft(spectra: Array, order: Array, out: Array, plan: _Plan, block: Array, stage: Array) -> None:
-    n, count = len(block), spectra.shape[1] // 2
-    for first in range(0, len(out), _ROWS):
-        _read(spectra[first : len(out)], stage)
-        block[count : n - count + 1] = 0
+def run_irfft(spectra: Lines, recipe: Recipe, out: Lines, room: Array) -> None:
+    n, count = len(recipe.plan.forward), spectra.length // 2
+    block, stage = room, room[n * ROWS :]
+    for first in range(0, out.rows, ROWS):
+        read(spectra, first, stage)
+        clear(block, count, n - count + 1)
         for k in range(count):
-            real, imag = load(stage, 2 * k * WIDTH), load(stage, (2 * k + 1) * WIDTH) * 1j
+            real, imag = load(stage, 2 * k * ROWS), load(stage, (2 * k + 1) * ROWS) * 1j
             if k == 0 or 2 * k == n:
-                store(block, k * WIDTH, real)
+                store(block, k * ROWS, real)
             else:
-                store(block, k * WIDTH, real + imag)
-                store(block, (n - k) * WIDTH, real - imag)
-        _transform(block, plan)
-        _take(block, order, stage)
-        _write(stage, out[first:])
+                store(block, k * ROWS, real + imag)
+                store(block, (n - k) * ROWS, real - imag)
+        transform(block, 0, recipe.plan)
+        take(block, recipe.places, recipe.gains, stage)
+        write(stage, out, first)
 
 
 @kernel
-def _convolve(
-    rows: Array, gains: Array, order: Array, weights: Array, out: Array, plan: _Plan, block: Array, stage: Array
-) -> None:
-    n = len(block)
-    for first in range(0, len(rows), _ROWS):
-        _read(rows[first:], stage)
-        stage[rows.shape[1] :] = 0
-        _transform(stage[:n], plan)
-        for k in range(n):
-            store(block, k * WIDTH, load(stage, plan.forward[k] * WIDTH) * gains[k])
-        _transform(block, plan)
-        _take(block, order, stage)
-        _write(stage, out[first:])
-        for row in range(first, min(first + _ROWS, len(rows))):
-            line, weight = out[row], weights[row]
-            for i in range(len(line)):
-                line[i] *= weight[i] if len(weight) > 1 else weight[0]
+def run_convolve(rows: Lines, spectrum: Recipe, result: Recipe, weights: Lines, out: Lines, room: Array) -> None:
+    n = len(spectrum.gains)
+    block, stage = room, room[n * ROWS :]
+    for first in range(0, rows.rows, ROWS):
+        read(rows, first, stage)
+        clear(stage, rows.length, n)
+        transform(stage, 0, spectrum.plan)
+        take(stage, spectrum.places, spectrum.gains, block)
+        transform(block, 0, result.plan)
+        take(block, result.places, result.gains, stage)
+        write(stage, out, first)
+        for row in range(first, min(first + ROWS, rows.rows)):
+            line, weight = out.floats[row * out.step :], weights.floats[row * weights.step :]
+            for i in range(out.length):
+                line[i] *= weight[i] if weights.length > 1 else weight[0]
 
 
 @kernel
-def _fft_columns(grid: Array, source: Array, target: Array, plan: _Plan, blocks: Array) -> None:
-    n, width = blocks.shape[1], grid.shape[1]
-    for first in range(0, width, len(blocks) * WIDTH):  # Several blocks a visit: each row is a page away.
-        count = min(len(blocks), (width - first) // WIDTH)
-        blocks[:] = 0
-        for row in range(len(source)):
+def run_columns(grid: Array, source: Recipe, target: Recipe, room: Array) -> None:
+    n, width = len(source.plan.forward), grid.shape[1]
+    for first in range(0, width, _BLOCKS * WIDTH):
+        count = min(_BLOCKS, (width - first) // WIDTH)
+        clear(room, 0, count * n)
+        for row in range(len(source.places)):
             for b in range(count):
-                prefetch(grid, (row + 12) * width + first + b * WIDTH)
-                at = (b * n + source[row]) * WIDTH
-                store(blocks, at, load(blocks, at) + load(grid, row * width + first + b * WIDTH))
+                cell, at = row * width + first + b * WIDTH, (b * n + source.places[row]) * ROWS
+                prefetch(grid, cell + 12 * width)
+                store(room, at, load(room, at) + load(grid, cell) * source.gains[row])
         for b in range(count):
-            _transform(blocks[b], plan)
-        for row in range(len(target)):
+            transform(room, b * n * ROWS, source.plan)
+        for row in range(len(target.places)):
             for b in range(count):
-                prefetch(grid, (row + 12) * width + first + b * WIDTH)
-                store(grid, row * width + first + b * WIDTH, load(blocks, (b * n + target[row]) * WIDTH))
+                cell, at = row * width + first + b * WIDTH, (b * n + target.places[row]) * ROWS
+                prefetch(grid, cell + 12 * width)
+                store(grid, cell, load(room, at) * target.gains[row])

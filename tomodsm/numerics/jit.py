@@ -1,17 +1,47 @@
-"""The one way in which kernels are compiled."""
+"""The one way in which kernels are compiled.
 
+A kernel allocates nothing and returns no array: its caller passes what it needs. Numba can then leave out reference
+counting, which halves the time to compile. Assigning one array to a slice of another costs seconds too, so loop.
+"""
+
+import sys
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., object])
+
+_OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use, release the GIL, and cache on disk wherever that is possible."""
-    options = {"nogil": True, "fastmath": True, "error_model": "numpy"}
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # Neither the install nor the user's cache folder can be written.
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def subroutine(function: Function) -> Function:
+    """Compile a part of a kernel, which Python cannot call."""
+    return cast(Function, numba.extending.register_jitable(**_OPTIONS)(function))
+
+
+class _Announcer(event.Listener):
+    """Says once why a first run is slow. Numba calls it only for what is not in its cache."""
+
+    is_silent = False
+
+    def on_start(self, happening: Any) -> None:
+        if not self.is_silent and happening.data["dispatcher"].py_func.__module__.startswith("tomodsm."):
+            self.is_silent = True
+            print("tomodsm is compiling for this processor, which takes some seconds, only once", file=sys.stderr)
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+announcer = _Announcer()
+event.register("numba:compile", announcer)

@@ -11,7 +11,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
 
@@ -48,6 +48,11 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any
 def _repeated(builder: Any, number: Any) -> Any:
     first = builder.insert_element(ir.Constant(_FLOATS, None), number, ir.IntType(32)(0))
     return _pick(builder, first, [0] * 2 * WIDTH)
+
+
+@intrinsic
+def zeros(_: Any) -> Any:
+    return _LANES(), lambda *_: ir.Constant(_FLOATS, None)
 
 
 @intrinsic
@@ -114,39 +119,46 @@ def total(_: Any, lanes: Any) -> Any:
     return types.complex64(lanes), emit
 
 
-@intrinsic
-def _add(_: Any, a: Any, b: Any) -> Any:
-    return _LANES(a, b), lambda context, builder, signature, args: builder.fadd(*args, flags=_FAST)
+def _typed(_: Any) -> Any:
+    """Lanes and lanes, or lanes and a number, give lanes."""
+    return lambda a, b: _LANES if a == _LANES else None
 
 
-@intrinsic
-def _subtract(_: Any, a: Any, b: Any) -> Any:
-    return _LANES(a, b), lambda context, builder, signature, args: builder.fsub(*args, flags=_FAST)
+for _symbol in (operator.add, operator.sub, operator.mul):
+    type_callable(_symbol)(_typed)
 
 
-@intrinsic
-def _multiply(_: Any, lanes: Any, factor: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        a, b = args
-        if isinstance(factor, types.Float):
-            return builder.fmul(a, _repeated(builder, b), flags=_FAST)
-        if factor == _LANES:
-            real, imag = (_pick(builder, b, [i // 2 * 2 + k for i in range(2 * WIDTH)]) for k in (0, 1))
-        else:
-            real, imag = (_repeated(builder, builder.extract_value(b, k)) for k in (0, 1))
-        swapped = _pick(builder, a, [i ^ 1 for i in range(2 * WIDTH)])
-        signed = builder.fmul(imag, ir.Constant(_FLOATS, [-1.0, 1.0] * WIDTH), flags=_FAST)
-        products = builder.fmul(a, real, flags=_FAST), builder.fmul(swapped, signed, flags=_FAST)
-        return builder.fadd(*products, flags=_FAST)
-
-    single = types.float32 if isinstance(factor, types.Float) else types.complex64
-    return _LANES(lanes, factor if factor == _LANES else single), emit
+@lower_builtin(operator.add, _LanesType, _LanesType)
+def _add(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.fadd(*args, flags=_FAST)
 
 
-def _define(symbol: Any, function: Any) -> None:
-    overload(symbol)(lambda a, b: (lambda a, b: function(a, b)) if a == _LANES else None)
+@lower_builtin(operator.sub, _LanesType, _LanesType)
+def _subtract(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.fsub(*args, flags=_FAST)
 
 
-_define(operator.add, _add)
-_define(operator.sub, _subtract)
-_define(operator.mul, _multiply)
+@lower_builtin(operator.mul, _LanesType, types.Float)
+def _scale(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    factor = context.cast(builder, args[1], signature.args[1], types.float32)
+    return builder.fmul(args[0], _repeated(builder, factor), flags=_FAST)
+
+
+@lower_builtin(operator.mul, _LanesType, types.Complex)
+def _turn(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    factor = context.cast(builder, args[1], signature.args[1], types.complex64)
+    return _product(builder, args[0], *(_repeated(builder, builder.extract_value(factor, k)) for k in (0, 1)))
+
+
+@lower_builtin(operator.mul, _LanesType, _LanesType)
+def _multiply(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    parts = (_pick(builder, args[1], [i // 2 * 2 + k for i in range(2 * WIDTH)]) for k in (0, 1))
+    return _product(builder, args[0], *parts)
+
+
+def _product(builder: Any, lanes: Any, real: Any, imag: Any) -> Any:
+    """Multiply by complex numbers, given as vectors that hold each one's `real` and `imag` part twice."""
+    swapped = _pick(builder, lanes, [i ^ 1 for i in range(2 * WIDTH)])
+    signed = builder.fmul(imag, ir.Constant(_FLOATS, [-1.0, 1.0] * WIDTH), flags=_FAST)
+    products = builder.fmul(lanes, real, flags=_FAST), builder.fmul(swapped, signed, flags=_FAST)
+    return builder.fadd(*products, flags=_FAST)

@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -12,6 +12,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _leader, _worker = threading.local(), threading.local()
+_turn = threading.Lock()
 
 
 def cores() -> int:
@@ -72,6 +73,16 @@ def team(workers: int) -> Iterator[ThreadPoolExecutor]:
         del _leader.pool
         cancelled.set()
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def in_turn(wanted: bool = True) -> Iterator[None]:
+    """Run a stretch of many short NumPy calls while no other thread runs one.
+
+    Two such stretches at once take longer than in turn, since each call hands the GIL to a thread that must first wake.
+    """
+    with _turn if wanted else nullcontext():
+        yield
 
 
 def check_cancelled() -> None:

@@ -25,6 +25,7 @@ _NEIGHBOURS = 11  # Columns among which one is judged.
 _STUCK = 0.4  # A stuck column changes from view to view by less than this share of what its neighbours do.
 _ERRATIC = 3  # An erratic column strays from its neighbours this many times more than they do.
 _NARROW = 3  # Columns. Up to this width a stripe is judged by the two columns on either side.
+_LAYERED = 0.06  # Where more than this share of the columns start such a stripe, they are a sample's layers.
 _WIDEST = 1 / 32  # Of the detector. What is wider is taken for the sample.
 _STRONG = 4  # Standard deviations of the ordinary stripes.
 _EDGE = 10  # A stripe stands out this many times more than the background bends round it.
@@ -105,7 +106,8 @@ def _narrow_stripes(levels: Array, sigma: Array) -> Array:
         miss = windows[..., -2] - windows[..., 1] - (left_slope + right_slope) * (width + 1) / 2
         stands_out = least_excess > _STRONG * (np.abs(miss) - 3 * width * sigma)
         stands_out &= least_excess > _STRONG * 0.7 * (1 + width) * sigma  # The bridge is noisier the longer it is.
-        stands_out &= least_excess > (2 * width - 1) * (np.abs(left_slope) + np.abs(right_slope))  # No thin layers.
+        stands_out &= least_excess > (2 * width - 1) * (np.abs(left_slope) + np.abs(right_slope))
+        stands_out &= stands_out.mean(axis=1, keepdims=True) < _LAYERED
         for inside in range(width):
             rest[:, 2 + inside :][:, : stands_out.shape[1]] -= excess[..., inside] * stands_out
     return levels - rest

@@ -9,7 +9,7 @@ from tomodsm.core.backprojector import Rays
 from tomodsm.geometry import Grid, Scan
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array, Scratch
-from tomodsm.numerics.jit import kernel
+from tomodsm.numerics.jit import kernel, subroutine
 
 
 def refuse_attenuation(scan: Scan) -> None:
@@ -86,7 +86,7 @@ class SlabProjector:
         machine.each(lambda at: self._projector.back(data[at], out[at]), range(len(data)), self._workers)
 
 
-@kernel
+@subroutine
 def _cubic(f: float) -> tuple[float, float, float, float]:
     """Return Keys' weights for the samples at -1, 0, 1 and 2, at `f` between 0 and 1."""
     g = 1 - f

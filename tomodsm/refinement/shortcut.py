@@ -48,7 +48,7 @@ class Shortcut:
         cells[:, frequencies:] = 0
         fft.rfft(moved, self._width, cells[: len(moved), :frequencies])
         fft.fft_columns(cells, self._height, rows, every, inverse=False)
-        _scale(cells, self._response)
+        _scale(cells.view(np.float32), self._response)
         fft.fft_columns(cells, self._height, every, rows, inverse=True)
         fft.irfft(cells[: len(moved), :frequencies], self._width, change)
         gradient += change
@@ -57,7 +57,7 @@ class Shortcut:
 @kernel
 def _scale(cells: Array, response: Array) -> None:
     for i in range(len(response)):
-        parts, gains = cells[i].view(np.float32), response[i]
+        parts, gains = cells[i], response[i]
         for j in range(len(gains)):
             parts[2 * j] *= gains[j]
             parts[2 * j + 1] *= gains[j]

@@ -5,13 +5,14 @@ This is the second stage of BM3D (Dabov, Foi, Katkovnik and Egiazarian 2007), wi
 
 import functools
 import itertools
+import math
 
 import numpy as np
 
 from tomodsm import fitted
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
-from tomodsm.numerics.jit import kernel
+from tomodsm.numerics.jit import kernel, subroutine
 
 _SIDE = 8  # Of a block, in voxels. The kernels spell out this many terms.
 _SHIFTS = np.outer(np.arange(8), (1, 3, 5))  # Of the blocks, spread evenly along every axis. Their mean has no edges.
@@ -36,13 +37,14 @@ def with_texture(
         [shrinkage * variances, np.full_like(excess, fitted.TEXTURE), excess / (excess + variances)]
     ).astype(np.float32)
     gains[0, 0] = 1e-30  # A block's mean is not shrunk.
-    out = np.zeros_like(pilot)
+    out, cosines = np.zeros_like(pilot), np.stack([_cosines(), _cosines().T])
     for slices, rows, columns in (np.add(_SHIFTS, origin) % _SIDE).tolist():
         starts = range(-(slices % depth), len(pilot), depth)
 
         def strip(row: int, starts: range = starts, columns: int = columns) -> None:
+            arrays = np.empty((3, gains.shape[1], math.ceil((pilot.shape[2] + columns) / _SIDE)), np.float32)
             for start in starts:
-                _shrink_strip(pilot, noisy, start, row, -columns, gains, _cosines(), out)
+                _shrink_strip(pilot, noisy, start, row, -columns, gains, cosines, arrays, out)
 
         machine.each(strip, range(-rows, pilot.shape[1], _SIDE), workers)
     out /= np.float32(len(_SHIFTS))
@@ -73,7 +75,7 @@ def _cosines() -> Array:
     return (waves / np.linalg.norm(waves, axis=1, keepdims=True)).astype(np.float32)
 
 
-@kernel
+@subroutine
 def _mirrored(index: int, size: int) -> int:
     index %= 2 * size
     return min(index, 2 * size - 1 - index)
@@ -113,22 +115,29 @@ def _transform(blocks: Array, matrix: Array, work: Array) -> None:
 
 @kernel
 def _shrink_strip(
-    pilot: Array, noisy: Array, first: int, row: int, column: int, gains: Array, cosines: Array, out: Array
+    pilot: Array,
+    noisy: Array,
+    first: int,
+    row: int,
+    column: int,
+    gains: Array,
+    cosines: Array,
+    arrays: Array,
+    out: Array,
 ) -> None:
-    """Add the shrunk row of blocks that starts at a voxel to `out`."""
+    """Add the shrunk row of blocks that starts at a voxel to `out`. `arrays` is room for three such rows."""
     slices, rows, columns = pilot.shape
-    arrays = np.empty((3, gains.shape[1], (columns - column + _SIDE - 1) // _SIDE), np.float32)
     guide, blocks, work = arrays[0], arrays[1], arrays[2]
     for slab, target in ((pilot, guide), (noisy, blocks)):
         _gather(slab, first, row, column, target)
-        _transform(target, cosines, work)
+        _transform(target, cosines[0], work)
     for k in range(len(blocks)):
         variance, share, restored = gains[0, k], gains[1, k], gains[2, k]
         for block in range(blocks.shape[1]):
             smooth, rough = guide[k, block], blocks[k, block]
             mixed = smooth + share * (rough * smooth * smooth / (smooth * smooth + variance) - smooth)
             blocks[k, block] = mixed + restored * (rough - mixed)
-    _transform(blocks, cosines.T.copy(), work)
+    _transform(blocks, cosines[1], work)
     for line in range(len(blocks) // _SIDE):
         if 0 <= first + line // _SIDE < slices and 0 <= row + line % _SIDE < rows:
             voxels = out[first + line // _SIDE, row + line % _SIDE]

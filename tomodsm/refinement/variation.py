@@ -9,7 +9,7 @@ import numpy as np
 
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
-from tomodsm.numerics.jit import kernel
+from tomodsm.numerics.jit import kernel, subroutine
 
 _DAMPING = 0.7  # Of the longest stable step, at which a chequerboard would never die out.
 _STRIP = 4  # Rows that one iteration does before the next follows.
@@ -107,7 +107,7 @@ def _primal(
             target[j] = mask[j] * max(source[j] + weight * divergence, floor)
 
 
-@kernel
+@subroutine
 def _dual(
     image: Array, following: Array, down: Array, right: Array, onward: Array | None,
     fixed: _Constants, first: int, stop: int,

@@ -4,6 +4,8 @@ Air is flat, and a change in the beam moves a whole view at once. The shadow of 
 here fades in as its evidence grows, so that like slices get like answers.
 """
 
+import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +15,18 @@ from tomodsm.core.views import is_offset
 from tomodsm.geometry import Scan
 from tomodsm.numerics.arrays import Array
 from tomodsm.survey.noise import Noise
-from tomodsm.survey.statistics import SURE, abrupt, beyond_noise, median, polarity, ramp, robust_sigma
+from tomodsm.survey.statistics import (
+    SURE,
+    abrupt,
+    beyond_noise,
+    mean,
+    mean_along,
+    median,
+    polarity,
+    quantile,
+    ramp,
+    robust_sigma,
+)
 
 _SECTORS = 8  # Ranges of angle in which the ends are averaged.
 _FEWEST_VIEWS = 8  # With fewer, a change in the beam cannot be told from the object.
@@ -44,54 +57,54 @@ class Air:
     def of(cls, sinogram: Array, scan: Scan, noise: Noise, *, level_beam: bool, zero: bool) -> "Air":
         """Measure a (view, column) sinogram. Unless asked for, the beam is taken as steady and the offset as 0."""
         band = max(end_band(scan.columns), min(_ENOUGH_COLUMNS, scan.columns // 6))
-        ends = np.stack([sinogram[:, :band], sinogram[:, : -band - 1 : -1]]).astype(float)  # (side, view, inward)
-        means = sinogram.mean(axis=1).astype(float)
-        sides = [int(scan.left_is_near)] if is_offset(scan) else [0, 1]  # An offset axis has air at one end only.
-        ends = ends[sides]
-        sign = polarity(means, ends.mean(axis=2))
+        # An offset axis has air at one end only.
+        ends = _Ends(sinogram, [int(scan.left_is_near)] if is_offset(scan) else [0, 1], band)
+        means = mean_along(sinogram)
+        sign = polarity(means, ends.means)
         stripes = _stripes(ends, noise)
-        band = _clear_columns(_nearer_to_air(ends, sign, noise), noise, stripes)
-        ends = ends[:, :, :band]
-        in_air = _nearer_to_air(ends, sign, noise)  # (view, inward)
+        in_air = _InAir.of(ends, sign, noise)
+        if (band := _clear_columns(in_air, noise, stripes)) < ends.band:
+            ends = _Ends(sinogram, ends.sides, band)
+            in_air = _InAir.of(ends, sign, noise)
         slope, slope_error = _slope(in_air, noise, stripes)
         # At a distance t from its axis, the shadow of a cylinder of radius r is (r^2 - t^2) / t times its slope.
         reach = (WIDEST_OBJECT**2 - 1) * scan.radii[1]
         material, most_material = reach * beyond_noise(slope, slope_error), reach * (slope + 2 * slope_error)
         drift = np.zeros(len(sinogram))
         if level_beam and len(sinogram) >= _FEWEST_VIEWS and band >= _FEWEST_COLUMNS:
-            drift = _jumps(ends.mean(axis=2), means)
-            drift += _drift(in_air.mean(axis=1) - drift, means - drift, noise.of_band(band), most_material)
+            drift = _jumps(ends.means, means)
+            drift += _drift(in_air.levels - drift, means - drift, noise.of_band(band), most_material)
             drift -= median(drift)
 
         order = np.argsort(scan.angles % (2 * np.pi), kind="stable")
-        ends, in_air = (ends - drift[:, None])[:, order], (in_air - drift[:, None])[order]
-        level = _air_level(in_air, sign, noise, stripes)
+        level = _air_level(_InAir((in_air.levels - drift)[order], in_air.profile - mean(drift)), sign, noise, stripes)
         sample = order[:: 1 + len(order) // 32]
         views = sinogram[sample] - drift[sample, None].astype(np.float32)
         # Material must show under the best beam too, and glow slopes as it does.
-        least = float(np.quantile(np.abs(level + drift), _BEST_BEAM))
-        material = min(material, least) * maybe_material(least, _depth(views - np.float32(level)))
-        offset = float(np.sign(level) * max(abs(level) - material, 0)) if zero else 0.0
+        least = quantile(np.abs(level + drift), _BEST_BEAM)
+        if material := min(material, least):
+            material *= maybe_material(least, _depth(views - np.float32(level)))
+        offset = math.copysign(max(abs(level) - material, 0), level) if zero else 0.0
         views -= np.float32(offset)
-        ends -= offset
         depth = _depth(views)
         values, lengths = overhang(views, noise.in_air)  # (side, view)
         lengths *= np.minimum(np.abs(values) / (_SOLID * depth or 1), 1)
+        outermost = np.array([end[:, :2].T for end in ends.rays]) - (drift + offset)  # (side, inward, view)
         return cls(
             offset,
             drift,
             depth,
             _extremes(views, end_band(scan.columns), noise),
             stripes,
-            max(_unevenness(ends, noise, stripes), _ROUNDING * depth),
-            _most_at_ends(ends, noise, stripes),
-            median(lengths[sides]),
+            max(_unevenness((ends.means - drift - offset)[:, order], band, noise, stripes), _ROUNDING * depth),
+            _most_at_ends(outermost[..., order], noise, stripes),
+            median(lengths[ends.sides]),
         )
 
     @property
     def matrix(self) -> float:
         """The most that a faint matrix, too wide to show a slope, could add to every view."""
-        return max(self.offset + float(np.quantile(self.drift, _BEST_BEAM)), 0)
+        return max(self.offset + quantile(self.drift, _BEST_BEAM), 0)
 
     def removed_from(self, sinogram: Array) -> Array:
         """Return the sinogram as a steady beam and a right flat field would have given it."""
@@ -109,60 +122,85 @@ def _depth(views: Array) -> float:
     return median(np.abs(views).max(axis=1))
 
 
-def _nearer_to_air(ends: Array, sign: int, noise: Noise) -> Array:
-    """Return each view's end with less in it, or the mean of both where they agree."""
-    left_excess = sign * (ends[0] - ends[-1]).mean(axis=1, keepdims=True)
-    agree = np.abs(left_excess) <= SURE * noise.of_band(ends.shape[2])
-    return np.where(agree, ends.mean(axis=0), np.where(left_excess > 0, ends[-1], ends[0]))
+class _Ends:
+    """The outermost `band` columns, on the left (side 0), the right (1) or both."""
+
+    def __init__(self, sinogram: Array, sides: list[int], band: int) -> None:
+        self.sides, self.band = sides, band
+        self.rays = [sinogram[:, : -band - 1 : -1] if side else sinogram[:, :band] for side in sides]  # (view, inward)
+        self.means = np.array([mean_along(sinogram[:, -band:] if side else sinogram[:, :band]) for side in sides])
+
+    def profiles(self, weights: Array) -> Array:
+        """Return the (side, inward) sums over the views, with (side, view) `weights`."""
+        return np.array([np.einsum("v,vc->c", *pair) for pair in zip(weights, self.rays, strict=True)])
 
 
-def _stripes(ends: Array, noise: Noise) -> float:
-    """Return the scatter from column to column that the (side, view, inward) ends keep, averaged over the views."""
-    bends = np.diff(ends.mean(axis=1), 2)  # Their median ignores a container's wall.
-    return float(np.sqrt(max(robust_sigma(bends) ** 2 / 6 - noise.in_air**2 / ends.shape[1], 0)))
+@dataclass(frozen=True, eq=False)
+class _InAir:
+    """Each view's end with less in it, or the mean of both where they agree."""
+
+    levels: Array  # (view)
+    profile: Array  # (inward): the mean over the views.
+
+    @classmethod
+    def of(cls, ends: _Ends, sign: int, noise: Noise) -> "_InAir":
+        left_excess = sign * (ends.means[0] - ends.means[-1])
+        left = np.where(np.abs(left_excess) <= SURE * noise.of_band(ends.band), 0.5, left_excess < 0)
+        shares = np.array([left, 1 - left]) if len(ends.sides) == 2 else np.ones_like(ends.means)
+        return cls((shares * ends.means).sum(axis=0), ends.profiles(shares).sum(axis=0) / len(left))
 
 
-def _clear_columns(in_air: Array, noise: Noise, stripes: float) -> int:
-    """Return how much of the (view, inward) ends to use: less, if only their outer part is flat."""
-    band = in_air.shape[1]
+def _stripes(ends: _Ends, noise: Noise) -> float:
+    """Return the scatter from column to column that the ends keep, averaged over the views."""
+    views = ends.means.shape[1]
+    profiles = ends.profiles(np.full(ends.means.shape, 1 / views))
+    bends = profiles[:, :-2] - 2 * profiles[:, 1:-1] + profiles[:, 2:]  # Their median ignores a container's wall.
+    return math.sqrt(max(robust_sigma(bends) ** 2 / 6 - noise.in_air**2 / views, 0))
+
+
+def _clear_columns(in_air: _InAir, noise: Noise, stripes: float) -> int:
+    """Return how much of the ends to use: less, if only their outer part is flat."""
+    band = len(in_air.profile)
     slope = _slope(in_air, noise, stripes)[0]
     for narrower in (band // 2, band // 4, _FEWEST_COLUMNS):
         if _FEWEST_COLUMNS <= narrower < band:
-            outer_slope, error = _slope(in_air[:, :narrower], noise, stripes)
+            outer_slope, error = _slope(_InAir(in_air.levels, in_air.profile[:narrower]), noise, stripes)
             if outer_slope + 3 * error < slope / 2:
                 band, slope = narrower, outer_slope
     return band
 
 
-def _slope(in_air: Array, noise: Noise, stripes: float) -> tuple[float, float]:
-    """Return the size of the mean slope of the (view, inward) ends, and its standard error."""
-    views, band = in_air.shape
+def _slope(in_air: _InAir, noise: Noise, stripes: float) -> tuple[float, float]:
+    """Return the size of the mean slope of the ends, and its standard error."""
+    views, band = len(in_air.levels), len(in_air.profile)
     if band < _FEWEST_COLUMNS:
-        return float(np.abs(in_air).max()), 0.0
-    inward = np.arange(band) - (band - 1) / 2
-    per_column = np.hypot(noise.of_band(band) * np.sqrt(band / views), stripes)
-    return abs(float(in_air.mean(axis=0) @ inward / (inward @ inward))), float(per_column / np.sqrt(inward @ inward))
+        return float(np.abs(in_air.levels).max()), 0.0
+    inward, squares = np.arange(-(band - 1) / 2, band / 2), band * (band**2 - 1) / 12
+    per_column = math.hypot(noise.of_band(band) * math.sqrt(band / views), stripes)
+    return abs(float(in_air.profile @ inward)) / squares, per_column / math.sqrt(squares)
 
 
 def _extremes(views: Array, band: int, noise: Noise) -> tuple[float, float]:
-    means = views[:, : views.shape[1] // band * band].reshape(-1, band).mean(axis=1)
-    sigma = max(noise.of_band(band), float(noise.sigmas[0]) / np.sqrt(band))
+    means = mean_along(views[:, : views.shape[1] // band * band].reshape(-1, band))
+    sigma = max(noise.of_band(band), float(noise.sigmas[0]) / math.sqrt(band))
     return -beyond_noise(min(means.min(), 0), sigma), beyond_noise(max(means.max(), 0), sigma)
 
 
 def _jumps(ends: Array, means: Array) -> Array:
     """Return the sum of the abrupt steps that both ends and the mean take together. No object does that."""
+    if not (is_abrupt := abrupt(means)).any():
+        return np.zeros(len(means))
     steps = np.diff(means)
     together = (np.abs(np.diff(ends) - steps) < _ALIKE * np.abs(steps)).all(axis=0)
-    return np.append(0, np.cumsum(steps * (abrupt(means) & together)))
+    return np.append(0, np.cumsum(steps * (is_abrupt & together)))
 
 
 def _drift(levels: Array, means: Array, sigma: float, material: float) -> Array:
     """Return the changes in the air's level, as far as the beam is their cause."""
-    changes = levels - levels.mean()
-    size = float(changes.std())
+    changes = levels - mean(levels)
+    size = math.sqrt(mean(changes**2))
     # Noise moves an end too, and so does an object that reaches it.
-    otherwise = float(np.hypot(sigma, min(material, np.abs(levels).min())))
+    otherwise = math.hypot(sigma, min(material, np.abs(levels).min()))
     significant = ramp(size, otherwise, 2 * otherwise)
     if not significant:
         return np.zeros(len(levels))
@@ -173,38 +211,43 @@ def _drift(levels: Array, means: Array, sigma: float, material: float) -> Array:
 
 def _sector_means(values: Array) -> Array:
     """Return the means over ranges of views, which are the last axis."""
-    starts = np.linspace(0, values.shape[-1], min(_SECTORS, values.shape[-1]), endpoint=False).astype(int)
-    return np.add.reduceat(values, starts, axis=-1) / np.diff(starts, append=values.shape[-1])
+    starts, sizes = _sectors(values.shape[-1])
+    return np.add.reduceat(values, starts, axis=-1) / sizes
 
 
-def _air_level(in_air: Array, sign: int, noise: Noise, stripes: float) -> float:
+@functools.lru_cache(maxsize=8)
+def _sectors(views: int) -> tuple[Array, Array]:
+    starts = np.linspace(0, views, min(_SECTORS, views), endpoint=False).astype(int)
+    return starts, np.diff(starts, append=views)
+
+
+def _air_level(in_air: _InAir, sign: int, noise: Noise, stripes: float) -> float:
     """Return the level of the ends, over the ranges of views in which they hold least."""
-    views, band = in_air.shape
-    sectors = _sector_means(in_air.mean(axis=1))
-    sigma = noise.of_band(band) / np.sqrt(views / len(sectors))
-    level = float(sectors[sign * sectors <= (sign * sectors).min() + SURE * sigma].mean())
+    views, band = len(in_air.levels), len(in_air.profile)
+    sectors = _sector_means(in_air.levels)
+    sigma = noise.of_band(band) / math.sqrt(views / len(sectors))
+    level = mean(sectors[sign * sectors <= (sign * sectors).min() + SURE * sigma])
     # Something faint may lie within the band, and then the outermost columns are nearer to air.
-    outermost = float(in_air[:, :_FEWEST_COLUMNS].mean())
-    error, doubt = (np.hypot(noise.of_band(n) / np.sqrt(views), stripes / np.sqrt(n)) for n in (_FEWEST_COLUMNS, band))
+    outermost = mean(in_air.profile[:_FEWEST_COLUMNS])
+    error, doubt = (math.sqrt(noise.of_band(n) ** 2 / views + stripes**2 / n) for n in (_FEWEST_COLUMNS, band))
     level += (outermost - level) * ramp(sign * (level - outermost), 2 * error, 4 * error)
     return level * ramp(abs(level), 2 * doubt, SURE * doubt)
 
 
-def _unevenness(ends: Array, noise: Noise, stripes: float) -> float:
-    """Return the scatter of the (side, view, inward) ends, averaged over sectors, beyond that of noise."""
-    _, views, band = ends.shape
-    sectors = _sector_means(ends.mean(axis=2))
-    expected = noise.of_band(band) ** 2 * sectors.shape[1] / views + stripes**2 / band
-    return float(np.sqrt(max(np.mean(sectors**2) - 2 * expected, 0)))  # Twice, as few sectors are unsure.
+def _unevenness(levels: Array, band: int, noise: Noise, stripes: float) -> float:
+    """Return the scatter of the ends' (side, view) levels, averaged over sectors, beyond that of noise."""
+    sectors = _sector_means(levels)
+    expected = noise.of_band(band) ** 2 * sectors.shape[1] / levels.shape[1] + stripes**2 / band
+    return math.sqrt(max(mean(sectors**2) - 2 * expected, 0))  # Twice, as few sectors are unsure.
 
 
-def _most_at_ends(ends: Array, noise: Noise, stripes: float) -> float:
-    """Return the most that the outermost rays of the (side, view, inward) ends hold, in one view or on average."""
-    outermost = ends[:, :, :2]
-    one_view = np.abs(outermost).min(axis=2).max()  # The lesser of two rays is no zinger.
-    sectors = _sector_means(outermost.mean(axis=2))
-    sector_sigma = noise.of_band(2) * np.sqrt(sectors.shape[1] / ends.shape[1])
+def _most_at_ends(outermost: Array, noise: Noise, stripes: float) -> float:
+    """Return the most that the (side, inward, view) outermost rays hold, in one view or on average."""
+    first, second = outermost[:, 0], outermost[:, -1]
+    one_view = np.minimum(np.abs(first), np.abs(second)).max()  # The lesser of two rays is no zinger.
+    sectors = _sector_means(first + second) / 2
+    sector_sigma = noise.of_band(2) * math.sqrt(sectors.shape[1] / first.shape[1])
     return max(
-        beyond_noise(one_view, np.hypot(noise.in_air, stripes)),
-        beyond_noise(np.abs(sectors).max(), np.hypot(sector_sigma, stripes)),
+        beyond_noise(one_view, math.hypot(noise.in_air, stripes)),
+        beyond_noise(np.abs(sectors).max(), math.hypot(sector_sigma, stripes)),
     )

@@ -12,7 +12,7 @@ import numpy as np
 
 from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
-from tomodsm.survey.statistics import abrupt, local_step, median, middle, polarity
+from tomodsm.survey.statistics import abrupt, local_step, mean_along, median, middle, polarity
 
 _BLOCKS = 32  # Across the detector: enough to tell shadow from air, and few enough to average the noise.
 _END_BLOCKS = 4  # Mass this near an end may have left the detector by the next view.
@@ -29,8 +29,11 @@ def find_bad_views(sinogram: Array, angles: Array) -> Array:
     bad = np.zeros(len(sinogram), bool)
     if len(sinogram) < _FEWEST_VIEWS or sinogram.shape[1] < _BLOCKS + 2:
         return bad
-    means, turns = sinogram.mean(axis=1).astype(float), np.abs(np.diff(angles))
-    jumps = np.flatnonzero(abrupt(means) & (turns <= 3 * median(turns)))  # Across a gap anything may change.
+    means = mean_along(sinogram)
+    if not (is_abrupt := abrupt(means)).any():
+        return bad
+    turns = np.abs(np.diff(angles))
+    jumps = np.flatnonzero(is_abrupt & (turns <= 3 * median(turns)))  # Across a gap anything may change.
     if not len(jumps):
         return bad
     shadows = _Shadows.of(sinogram)

@@ -4,6 +4,8 @@ Only one thing is assumed, that noise is independent from view to view. The obje
 so a difference along the views cancels it and leaves the noise, with whatever blur the detector gave that.
 """
 
+import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +13,11 @@ import numpy as np
 from tomodsm.core.padding import end_band
 from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
-from tomodsm.survey.statistics import SURE, median, ramp, robust_sigma
+from tomodsm.survey.statistics import MEDIAN_SIZE, SURE, mean, median, quantile, ramp, robust_sigma
 
 _LEVELS = 8  # Ranges of the line integral, in each of which the noise is measured.
 _FEWEST_RAYS = 24  # In one range. Their median is good to a quarter.
+_RANKED, _RANKED_A_VIEW = 1500, 256  # Values that give a quantile, and a view's median, well enough.
 _USUAL = 0.8  # The share of rays that are not among the darkest.
 _RAREST = 0.02  # The share of rays at either extreme that get no range of their own, as they may be zingers.
 _MOST_CORRELATION = 0.95  # That of a blur of 2.2 pixels. More is the object's slope, not noise.
@@ -49,6 +52,10 @@ class ViewDifferences:
         weights = np.linalg.qr(polynomials)[0][:, :, -1]
         return cls(views, np.ascontiguousarray(weights, np.float32), median(spans) / max(order, 1))
 
+    @functools.cached_property
+    def distinct_views(self) -> int:
+        return len(np.unique(self.views))
+
     @property
     def middles(self) -> Array:
         """The view in the middle of each window."""
@@ -75,68 +82,72 @@ class Noise:
     @classmethod
     def of(cls, sinogram: Array, differences: ViewDifferences) -> "Noise":
         """Measure a (view, column) sinogram, with second `differences`: few of those hold a zinger."""
-        noise = differences(sinogram)
-        middle = noise.shape[1] // 2
-        noise -= np.partition(noise, middle, axis=1)[:, middle, None]  # What a whole view shares is the beam's.
-        views = sinogram[differences.views]  # (window, view in it, column)
-        quantum = _quantum(views)
-        levels = _middle_value(views)
-        usual = float(np.partition(levels.ravel(), int(_USUAL * levels.size))[int(_USUAL * levels.size)])
-        return cls(*_by_level(levels, noise), usual, quantum, *_at_quieter_end(noise, quantum))
+        noise, views = differences(sinogram), differences.views
+        some = noise[:, :: 1 + noise.shape[1] // _RANKED_A_VIEW]
+        middle = some.shape[1] // 2
+        noise -= np.partition(some, middle, axis=1)[:, middle, None]  # What a whole view shares is the beam's.
+        first, second, third = sinogram[views[:, 0]], sinogram[differences.middles], sinogram[views[:, -1]]
+        quantum = _quantum(first, third)
+        levels = np.maximum(np.minimum(first, second), np.minimum(np.maximum(first, second), third))  # Their median.
+        ranked = np.sort(levels.ravel()[:: 1 + levels.size // _RANKED])
+        low, usual, high = (float(ranked[int(share * ranked.size)]) for share in (_RAREST, _USUAL, 1 - _RAREST))
+        return cls(*_by_level(levels, low, high, noise), usual, quantum, *_at_quieter_end(noise, quantum))
 
     def of_band(self, columns: int) -> float:
         """Return the standard deviation of the mean of so many neighbouring rays in air."""
-        lags = np.arange(1, columns)
-        alike = (1 - lags / columns) @ self._correlations(lags)
-        return self.in_air * float(np.sqrt((1 + 2 * alike) / columns))
+        lags = range(1, min(columns, _LONGEST_LAG) if self.correlation else 0)
+        alike = sum((1 - lag / columns) * self.correlation ** (lag**2) for lag in lags)
+        return self.in_air * math.sqrt((1 + 2 * alike) / columns)
 
     def shape(self, frequency: Array) -> Array:
         """Return the power in air at cycles a pixel, over that of white noise of the same size."""
         lags = np.arange(1, _LONGEST_LAG)
-        return 1 + 2 * np.cos(2 * np.pi * np.outer(frequency, lags)) @ self._correlations(lags)
-
-    def _correlations(self, lags: Array) -> Array:
-        return self.correlation ** (lags**2)  # As a Gaussian blur gives.
+        correlations = self.correlation ** (lags**2)  # As a Gaussian blur gives.
+        return 1 + 2 * np.cos(2 * np.pi * frequency[:, None] * lags) @ correlations
 
 
-def _middle_value(views: Array) -> Array:
-    first, second, third = views[:, 0], views[:, views.shape[1] // 2], views[:, -1]
-    return np.maximum(np.minimum(first, second), np.minimum(np.maximum(first, second), third))
-
-
-def _by_level(levels: Array, noise: Array) -> tuple[Array, Array]:
+def _by_level(levels: Array, low: float, high: float, noise: Array) -> tuple[Array, Array]:
     """Return the middle of each range of `levels` that holds enough rays, and their noise."""
-    ends = int(_RAREST * levels.size), int((1 - _RAREST) * levels.size)
-    low, high = np.partition(levels.ravel(), ends)[list(ends)].tolist()
-    span = high - low
-    ranges = np.clip((levels - low) / (span or 1) * (_LEVELS - 1), 0, _LEVELS - 1).round().astype(np.int8)
-    filled = np.flatnonzero(np.bincount(ranges.ravel()) >= _FEWEST_RAYS)
-    if not len(filled):
+    step = (high - low) / (_LEVELS - 1)
+    sizes, counts = np.empty((_LEVELS, noise.size), np.float32), np.zeros(_LEVELS, np.intp)
+    _sort_out(levels.ravel(), low, step or 1.0, noise.ravel(), sizes, counts)
+    filled = [each for each in range(_LEVELS) if counts[each] >= _FEWEST_RAYS]
+    if not filled:
         return np.array([low]), np.array([robust_sigma(noise)])
-    return low + filled * span / (_LEVELS - 1), np.array([robust_sigma(noise[ranges == each]) for each in filled])
+    return low + np.array(filled) * step, np.array(
+        [median(sizes[each, : counts[each]]) for each in filled]
+    ) / MEDIAN_SIZE
 
 
-def _quantum(views: Array) -> float:
+def _quantum(first: Array, last: Array) -> float:
     """Return the lowest tenth of the steps that are not zero, along the detector and from view to view."""
-    steps = np.abs(np.concatenate([np.diff(views[:, 0]).ravel(), (views[:, -1] - views[:, 0]).ravel()]))
+    steps = np.abs(np.concatenate([first[:, 1:] - first[:, :-1], last - first], axis=None))
     steps = steps[steps > 0]
-    return float(np.partition(steps, len(steps) // 10)[len(steps) // 10]) if len(steps) else 0.0
+    return quantile(steps[:: 1 + len(steps) // _RANKED], 0.1)
 
 
 def _at_quieter_end(noise: Array, quantum: float) -> tuple[float, float]:
     """Return the standard deviation and the correlation. The object, where it reaches an end, only adds to both."""
     band, found = end_band(noise.shape[1]), []
-    for end in (noise[:, :band], noise[:, -band:]):
+    for end in (noise[:, :band].astype(float), noise[:, -band:].astype(float)):
         # Rare single counts are noise here, and zingers are not.
         usual = np.abs(end) <= SURE * (robust_sigma(end) + quantum)
-        end = np.where(usual, end, 0).astype(float)
-        variance = float((end**2).sum() / usual.sum())
-        covariance = float((end[:, 1:] * end[:, :-1]).mean()) if band > 1 else 0.0
-        found.append((variance, covariance))
-    quietest = min(found)[0]
-    variance, covariance = np.mean([pair for pair in found if pair[0] <= 2 * quietest], axis=0)
-    correlation, error = min(covariance / (variance or 1), _MOST_CORRELATION), 1 / np.sqrt(len(noise) * band)
-    return float(np.sqrt(variance)), float(correlation * ramp(correlation, 2 * error, 4 * error))
+        end *= usual
+        variance = float(np.einsum("wc,wc", end, end)) / int(usual.sum())
+        found.append((variance, mean(end[:, 1:] * end[:, :-1]) if band > 1 else 0.0))
+    quiet = [pair for pair in found if pair[0] <= 2 * min(found)[0]]
+    variance, covariance = (sum(both) / len(quiet) for both in zip(*quiet, strict=True))
+    correlation, error = min(covariance / (variance or 1), _MOST_CORRELATION), 1 / math.sqrt(len(noise) * band)
+    return math.sqrt(variance), correlation * ramp(correlation, 2 * error, 4 * error)
+
+
+@kernel
+def _sort_out(levels: Array, low: float, step: float, noise: Array, sizes: Array, counts: Array) -> None:
+    """Append the size of each ray's noise to the row of `sizes` for its level."""
+    for ray in range(len(levels)):
+        row = np.uintp(min(max((levels[ray] - low) / step + 0.5, 0.0), _LEVELS - 0.5))
+        sizes[row, counts[row]] = abs(noise[ray])
+        counts[row] += 1
 
 
 @kernel

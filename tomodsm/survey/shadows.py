@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tomodsm.numerics.arrays import Array
-from tomodsm.numerics.jit import kernel
+from tomodsm.numerics.jit import kernel, subroutine
 
 BANDS = np.array([1, 4, 16])  # Columns averaged in looking for an edge.
 _SHARP_EDGE = 2  # Columns over which even a sharp edge rises, behind a scintillator.
@@ -51,14 +51,14 @@ def running_sums(sinogram: Array, group: Array, sizes: Array, sums: Array) -> No
             sums[index, column] = sums[index, column - 1] + sums[index, column] / sizes[index]
 
 
-@kernel
+@subroutine
 def _band(sums: Array, side: int, inward: int, band: int) -> float:
     """Return the size of the mean of the band that ends so many columns in from one side."""
     first = len(sums) - 1 - inward if side else inward - band
     return abs(sums[first + band] - sums[first]) / band  # type: ignore[no-any-return]
 
 
-@kernel
+@subroutine
 def _reach(sums: Array, side: int, thresholds: Array, start: int) -> int:
     """Return how many columns in from one side, `start` or more, some band first passes its threshold, or 0."""
     for inward in range(max(start, 1), len(sums) - 1):
@@ -68,7 +68,7 @@ def _reach(sums: Array, side: int, thresholds: Array, start: int) -> int:
     return 0
 
 
-@kernel
+@subroutine
 def _edge(sums: Array, side: int, first: int, hidden: int, least: float) -> float:
     """Return the columns of air before a shadow that is `first` seen there. Next to it, `least` is evidence enough."""
     while first > 1 and _band(sums, side, first - 1, 1) > least:
@@ -79,7 +79,7 @@ def _edge(sums: Array, side: int, first: int, hidden: int, least: float) -> floa
     return max(first - 1 + empty - hidden, 0)
 
 
-@kernel
+@subroutine
 def _strength(sums: Array, side: int, first: int, stop: int, seen: Array, clear: Array) -> float:
     """Return the most of the way from `seen` to `clear` that any band gets in a range of columns."""
     most = 0.0

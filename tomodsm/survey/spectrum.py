@@ -1,5 +1,7 @@
 """Signal and noise in the views, frequency by frequency, where they cross the object."""
 
+import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +9,9 @@ import numpy as np
 from tomodsm import fitted
 from tomodsm.numerics import fft
 from tomodsm.numerics.arrays import Array
+from tomodsm.numerics.jit import kernel
 from tomodsm.survey.noise import Noise, ViewDifferences
+from tomodsm.survey.statistics import mean, mean_along
 
 NEAR_NYQUIST = 0.35  # Cycles a pixel.
 _BANDS = 24  # Narrow at low frequencies, where the signal changes fastest.
@@ -38,7 +42,7 @@ class Spectrum:
     def over_white_noise(cls, rows: Array, slope: float) -> "Spectrum":
         """Measure (row, column) data that have no neighbours, taking the highest frequencies for white noise."""
         bands, columns = _Bands.of(rows.shape[1]), rows.shape[1]
-        total = bands.power(rows, np.ones((len(rows), columns - 1), np.float32))
+        total = bands.power(rows, np.tile([0.0, columns, 1], (len(rows), 1)))
         floor = total[bands.frequency > NEAR_NYQUIST].mean()
         error = total / np.sqrt(bands.bandwidth * rows.size)
         signal = _signal(bands.frequency, total - floor, error, slope)
@@ -58,7 +62,7 @@ class Spectrum:
         total, of_differences = bands.power(views, windows), bands.power(differences(sinogram), windows)
         # Independent values in each band, whose root gives the standard error of its power.
         samples = bands.bandwidth * width * len(views)
-        noise_samples = bands.bandwidth * width * min(len(views), _INDEPENDENT * len(np.unique(differences.views)))
+        noise_samples = bands.bandwidth * width * min(len(views), _INDEPENDENT * differences.distinct_views)
         cycles_a_view = bands.frequency * differences.step * sinogram.shape[1] / 2  # Of the fastest detail.
         clean = int(np.count_nonzero(cycles_a_view < _CANCELLED))
         noise_power, noise_samples = _without_detail(of_differences, noise_samples, noise.shape(bands.frequency), clean)
@@ -73,40 +77,59 @@ class _Bands:
     starts: Array  # (band): its first frequency, counted from the lowest above zero.
     frequency: Array
     bandwidth: Array
+    gains: Array  # The power that steps between columns pass, summed over each band.
 
-    @classmethod
-    def of(cls, columns: int) -> "_Bands":
+    @staticmethod
+    @functools.lru_cache(maxsize=8)
+    def of(columns: int) -> "_Bands":
         length = fft.fast_length(max(columns, 16))
         edges = np.unique(np.round(np.linspace(0, 1, _BANDS + 1) ** 2 * (length // 2)).astype(int))
-        return cls(length, edges[:-1], (edges[:-1] + edges[1:] + 1) / 2 / length, np.diff(edges) / length)
+        gains = np.add.reduceat((2 * np.sin(np.pi * np.arange(1, length // 2 + 1) / length)) ** 2, edges[:-1])
+        return _Bands(length, edges[:-1], (edges[:-1] + edges[1:] + 1) / 2 / length, np.diff(edges) / length, gains)
 
     def power(self, views: Array, windows: Array) -> Array:
-        """Return the mean power in each band of the (view, column) views under (view, column - 1) windows."""
+        """Return the mean power in each band of the (view, column) views under (view, 3) `_windows`."""
         # Steps between columns have a nearly flat spectrum, so the strong low frequencies do not leak.
-        steps = np.diff(views) * windows
-        unit = float(np.abs(steps).max()) or 1.0  # Squares would overflow single precision.
-        lines = np.empty((len(views), self.length // 2 + 1), np.complex64)
-        fft.rfft(steps / np.float32(unit), self.length, lines)
-        power = (lines.real**2 + lines.imag**2).sum(axis=0, dtype=float)[1:] * unit**2 / np.square(windows).sum()
-        gain = (2 * np.sin(np.pi * np.arange(1, len(power) + 1) / self.length)) ** 2
-        return np.add.reduceat(power, self.starts) / np.add.reduceat(gain, self.starts)
+        steps = np.empty((len(views), views.shape[1] - 1), np.float32)
+        energy = _windowed_steps(np.ascontiguousarray(views, np.float32), windows, steps)
+        unit = float(max(steps.max(), -steps.min())) or 1.0  # Squares would overflow single precision.
+        lines = np.empty((len(views), self.length + 2), np.float32)  # Real and imaginary parts.
+        fft.rfft(steps, self.length, lines, gains=np.full(steps.shape[1], min(1 / unit, 1e38), np.float32))
+        squares = np.einsum("vf,vf->f", lines, lines).astype(float)
+        return np.add.reduceat(squares[2:], 2 * self.starts) * (unit**2 / energy) / self.gains
+
+
+@kernel
+def _windowed_steps(views: Array, windows: Array, steps: Array) -> float:
+    """Write the steps between columns, times their windows, and return the windows' sum of squares."""
+    energy, zero, one = 0.0, np.float32(0), np.float32(1)
+    for view in range(len(views)):
+        left, right, rate = np.float32(windows[view, 0]), np.float32(windows[view, 1]), np.float32(1 / windows[view, 2])
+        before, after, out, total = views[view], views[view, 1:], steps[view], zero
+        for column in range(len(out)):
+            at = np.float32(np.int32(column + 1))
+            risen = min(max(min(at - left, right - at) * rate, zero), one)
+            window = risen * (np.float32(1.5) - np.float32(0.5) * risen * risen)  # Nearly a quarter of a sine.
+            out[column] = (after[column] - before[column]) * window
+            total += window * window
+        energy += float(total)
+    return energy
 
 
 def _windows(views: Array, noise: Noise) -> tuple[Array, float]:
-    """Return a window on each view's shadow, as (view, column - 1), and the mean width of the shadows.
+    """Return a window on each view's shadow, as (view, 3), and the mean width of the shadows.
 
-    It fades toward the shadow's edges. The object's outline would else dominate, and users look inside.
+    It is zero beyond a first and a last column, and rises over a length from each. The object's outline would else
+    dominate, and users look inside.
     """
     columns = views.shape[1]
     block = max(columns // _BLOCKS, 1)
-    means = np.abs(views[:, : columns // block * block].reshape(len(views), -1, block).mean(axis=2))
+    means = np.abs(mean_along(views[:, : columns // block * block].reshape(len(views), -1, block)))
     inside = means > np.maximum(_SHADOW * means.max(axis=1, keepdims=True), 3 * noise.of_band(block))
     first, stop = block * inside.argmax(axis=1), columns - block * inside[:, ::-1].argmax(axis=1)
     margin = block + 1  # The edge may lie anywhere in the next block.
-    left, right = np.maximum(first - margin, 0)[:, None], np.minimum(stop + margin, columns)[:, None]
-    between = np.arange(1, columns)
-    risen = np.minimum(between - left, right - between) / (fitted.WINDOW_RISE * (right - left))
-    return np.sin(np.pi / 2 * np.clip(risen, 0, 1), dtype=np.float32), float(np.mean(stop - first))
+    left, right = np.maximum(first - margin, 0), np.minimum(stop + margin, columns)
+    return np.column_stack([left, right, fitted.WINDOW_RISE * (right - left)]), mean(stop - first)
 
 
 def _without_detail(power: Array, samples: Array, in_air: Array, clean: int) -> tuple[Array, Array]:
@@ -116,19 +139,19 @@ def _without_detail(power: Array, samples: Array, in_air: Array, clean: int) -> 
     only lowers the high frequencies, so a rise is such detail. The noise is then continued from the lower
     frequencies, with the shape that it has `in_air`.
     """
-    noise, basis = power.copy(), samples.copy()
-    level, pooled, last = power[0], samples[0], 0  # The mean over the latest bands that agree.
-    for band in range(1, len(power)):
-        tolerance = np.exp(3 * np.sqrt(1 / pooled + 1 / samples[band]))  # Three standard errors.
-        expected = level * (max(in_air[band] / in_air[last], 0) if last < band - 1 else 1)
-        if band >= clean and power[band] > expected * tolerance:
+    noise, basis, shape = power.tolist(), samples.tolist(), in_air.tolist()
+    level, pooled, last = noise[0], basis[0], 0  # The mean over the latest bands that agree.
+    for band in range(1, len(noise)):
+        tolerance = math.exp(3 * math.sqrt(1 / pooled + 1 / basis[band]))  # Three standard errors.
+        expected = level * (max(shape[band] / shape[last], 0) if last < band - 1 else 1)
+        if band >= clean and noise[band] > expected * tolerance:
             noise[band], basis[band] = expected, pooled
             continue
-        if not level / tolerance <= power[band] <= level * tolerance:
+        if not level / tolerance <= noise[band] <= level * tolerance:
             pooled = 0.0
-        level = (level * pooled + power[band] * samples[band]) / (pooled + samples[band])
-        pooled, last = pooled + samples[band], band
-    return noise, basis
+        level = (level * pooled + noise[band] * basis[band]) / (pooled + basis[band])
+        pooled, last = pooled + basis[band], band
+    return np.array(noise), np.array(basis)
 
 
 def _signal(frequency: Array, excess: Array, error: Array, slope: float) -> Array:
@@ -137,11 +160,11 @@ def _signal(frequency: Array, excess: Array, error: Array, slope: float) -> Arra
     Where the noise dominates, even a little of it mistaken for signal would outweigh all the rest. So each band
     is weighed against what the one below predicts, by the power law of sharp edges.
     """
-    signal = np.maximum(excess, 0)
-    for band in range(1, len(signal)):
-        predicted = signal[band - 1] * (frequency[band] / frequency[band - 1]) ** -slope
-        doubt = (_LAW_DOUBT * predicted) ** 2
-        trust = doubt / (doubt + error[band] ** 2) if error[band] else 1.0
+    signal, falls = [max(float(excess[0]), 0)], (frequency[1:] / frequency[:-1]) ** -slope
+    for fall, measured, sigma in zip(falls.tolist(), excess[1:].tolist(), error[1:].tolist(), strict=True):
+        predicted = signal[-1] * fall
+        doubt = _LAW_DOUBT * predicted
+        trust = (doubt / math.hypot(doubt, sigma)) ** 2 if sigma else 1.0
         # What stands clear of the noise, such as a grating, is there whatever the law says.
-        signal[band] = max(predicted + trust * (excess[band] - predicted), excess[band] - 3 * error[band], 0)
-    return signal
+        signal.append(max(predicted + trust * (measured - predicted), measured - 3 * sigma, 0))
+    return np.array(signal, float)

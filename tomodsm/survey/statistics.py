@@ -3,7 +3,7 @@
 import numpy as np
 
 from tomodsm.numerics.arrays import Array
-from tomodsm.numerics.jit import kernel
+from tomodsm.numerics.jit import subroutine
 
 # Standard deviations that Gaussian noise passes once in ten million tries, and so nowhere in a sinogram.
 SURE = 5.3
@@ -13,11 +13,29 @@ _NEAR = 5  # Steps to each side. Their median is unmoved by two bad frames among
 
 def median(values: Array) -> float:
     """Return the middle value. It is several times quicker than `numpy.median` on small arrays."""
-    flat = values.ravel()
-    return float(np.partition(flat, flat.size // 2)[flat.size // 2]) if flat.size else 0.0
+    return quantile(values, 0.5)
 
 
-@kernel
+def quantile(values: Array, share: float) -> float:
+    """Return the value that this share of them lie below, with no interpolation."""
+    flat, rank = values.flatten(), int(share * values.size)
+    if not flat.size:
+        return 0.0
+    flat.partition(rank)
+    return float(flat[rank])
+
+
+def mean(values: Array) -> float:
+    """Return the mean of all. It is several times quicker than `numpy.mean` on small arrays."""
+    return float(np.add.reduce(values, None)) / values.size
+
+
+def mean_along(values: Array) -> Array:
+    """Return the means along the last axis, in double precision. `numpy.mean` is slow if that axis is short."""
+    return np.einsum("...c->...", values).astype(float) / values.shape[-1]
+
+
+@subroutine
 def middle(a: float, b: float, c: float) -> float:
     """Return the median of three."""
     return max(min(a, b), min(max(a, b), c))
@@ -30,7 +48,7 @@ def robust_sigma(values: Array) -> float:
 
 def local_step(values: Array) -> Array:
     """Return, for each step in a series, the median size of the steps round it, or of all if that is more."""
-    steps = np.abs(np.diff(values))
+    steps = np.abs(values[1:] - values[:-1])
     near = np.arange(len(steps))[:, None] + np.arange(-_NEAR, _NEAR + 1)
     local = np.partition(steps.take(near, mode="wrap"), _NEAR, axis=1)[:, _NEAR]
     return np.maximum(local, median(steps))
@@ -38,8 +56,9 @@ def local_step(values: Array) -> Array:
 
 def abrupt(values: Array) -> Array:
     """Return which steps in a series are far larger than those round them, and than rounding."""
-    rounding = 1e-5 * np.abs(values).max()
-    return np.abs(np.diff(values)) > SURE / MEDIAN_SIZE * local_step(values) + rounding
+    steps, rounding = np.abs(values[1:] - values[:-1]), 1e-5 * np.abs(values).max()
+    found = steps > SURE / MEDIAN_SIZE * median(steps) + rounding
+    return steps > SURE / MEDIAN_SIZE * local_step(values) + rounding if found.any() else found
 
 
 def polarity(means: Array, ends: Array) -> int:

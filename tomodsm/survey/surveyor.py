@@ -17,7 +17,7 @@ from tomodsm.survey.spectrum import Spectrum
 from tomodsm.survey.zingers import ZingerFilter
 
 _NOISE_RAYS = 12_000  # Enough for the noise at each level to a few percent.
-_SPECTRUM_RAYS = 60_000  # Enough for the power in each band to a few percent.
+_SPECTRUM_RAYS = 48_000  # Enough for the power in each band to a few percent.
 _SPECTRUM_ORDER = 8  # Of the differences. A higher one cancels little more of the object, and needs more views.
 
 
@@ -92,6 +92,6 @@ class _Instruments:
         self.scan = scan = scan.subset(np.delete(np.arange(len(scan.angles)), bad_views)) if bad_views else scan
         self.second_differences = ViewDifferences.of(scan.angles, 2, max(_NOISE_RAYS // scan.columns, 16))
         order = min(_SPECTRUM_ORDER, (len(scan.angles) + 1) // 2)  # At least half the views start a window.
-        self.high_differences = ViewDifferences.of(scan.angles, order, max(_SPECTRUM_RAYS // scan.columns, 48))
+        self.high_differences = ViewDifferences.of(scan.angles, order, max(_SPECTRUM_RAYS // scan.columns, 56))
         self.remove_zingers = ZingerFilter(scan, brief.sparse_zingers)
         self.find_outline = OutlineFinder(scan) if brief.outline(scan) else None

@@ -11,7 +11,7 @@ import numpy as np
 from tomodsm.core.weights import Circle
 from tomodsm.geometry import Scan
 from tomodsm.numerics.arrays import Array
-from tomodsm.numerics.jit import kernel
+from tomodsm.numerics.jit import kernel, subroutine
 from tomodsm.survey.noise import Noise
 from tomodsm.survey.statistics import middle
 
@@ -63,22 +63,33 @@ class ZingerFilter:
         return cleaned, count
 
     def _pass(self, sinogram: Array, levels: Array, thresholds: Array, crowded: bool) -> tuple[Array, int]:
-        found = _find(sinogram, self._neighbours, self._travel, levels, thresholds, crowded)
-        if found:
-            views, columns, values = zip(*found, strict=True)
-            sinogram = sinogram.copy()
-            sinogram[views, columns] = values
-        return sinogram, len(found)
+        work = np.empty(3 * (2 * _REACH + 1), np.float32)
+        search = (
+            sinogram,
+            self._neighbours,
+            self._travel,
+            levels,
+            thresholds,
+            np.float32(thresholds.min()),
+            crowded,
+            work,
+        )
+        if not _replace(*search, sinogram[:0]):  # Most sinograms have none, and are not copied.
+            return sinogram, 0
+        cleaned = sinogram.copy()
+        return cleaned, _replace(*search, cleaned)
 
 
 @kernel
-def _find(
-    sinogram: Array, neighbours: Array, travel: Array, levels: Array, thresholds: Array, crowded: bool
-) -> list[tuple[int, int, float]]:
-    """Return the view, column and replacement of each zinger. Where they are `crowded`, both neighbours must vouch."""
-    found, work, least = [], np.empty(3 * (2 * _REACH + 1), np.float32), np.float32(np.inf)
-    for threshold in thresholds:
-        least = min(least, np.float32(threshold))
+def _replace(
+    sinogram: Array, neighbours: Array, travel: Array, levels: Array, thresholds: Array, least: np.float32,
+    crowded: bool, work: Array, cleaned: Array,
+) -> int:  # fmt: skip
+    """Replace the zingers in `cleaned` and count them, or stop at the first if that is empty.
+
+    Where they are `crowded`, both neighbours must vouch for a sample.
+    """
+    count = 0
     for view in range(len(sinogram)):
         if neighbours[view, 0] < 0:
             continue
@@ -90,22 +101,28 @@ def _find(
             for column in range(first, stop):
                 if max(abs(rays[column] - before[column]), abs(rays[column] - after[column])) <= least:
                     continue
+                # A change in the beam lifts the whole view, so the sample must stand out of its own view too.
+                standing = abs(rays[column] - _own_background(rays, column))
+                if standing <= least / 2 and not crowded:
+                    continue
                 background = _background(before, rays, after, column, work)
                 threshold = _nearest(levels, thresholds, background)
                 if abs(rays[column] - background) <= threshold:
                     continue
-                # A change in the beam lifts the whole view, so the sample must stand out of its own view too.
-                if not crowded and abs(rays[column] - _background(rays, rays, rays, column, work)) <= threshold / 2:
+                if standing <= threshold / 2 and not crowded:
                     continue
                 vouching = 0
                 for other in (before, after):
                     vouching += _vouches(rays, other, column, travel[view], background, crowded)
                 if vouching < 1 + crowded:
-                    found.append((view, column, middle(background, before[column], after[column])))
-    return found
+                    if not len(cleaned):
+                        return 1
+                    cleaned[view, column] = middle(background, before[column], after[column])
+                    count += 1
+    return count
 
 
-@kernel
+@subroutine
 def _any_jump(rays: Array, before: Array, after: Array, least: np.float32) -> bool:
     """A quick look that vectorises."""
     jumps = 0
@@ -114,7 +131,7 @@ def _any_jump(rays: Array, before: Array, after: Array, least: np.float32) -> bo
     return jumps > 0
 
 
-@kernel
+@subroutine
 def _nearest(levels: Array, thresholds: Array, level: float) -> float:
     """Return the greater threshold of the two levels on either side."""
     above = 0
@@ -123,7 +140,16 @@ def _nearest(levels: Array, thresholds: Array, level: float) -> float:
     return max(thresholds[above], thresholds[max(above - 1, 0)])  # type: ignore[no-any-return]
 
 
-@kernel
+@subroutine
+def _own_background(rays: Array, column: int) -> float:
+    """Return the median of the five rays round a column."""
+    last = len(rays) - 1
+    a, b = rays[max(column - 2, 0)], rays[max(column - 1, 0)]
+    c, d = rays[min(column + 1, last)], rays[min(column + 2, last)]
+    return middle(rays[column], max(min(a, b), min(c, d)), min(max(a, b), max(c, d)))
+
+
+@subroutine
 def _background(before: Array, rays: Array, after: Array, column: int, work: Array) -> float:
     """Return the median of the three views round a column, by insertion sort."""
     count = 0
@@ -138,10 +164,10 @@ def _background(before: Array, rays: Array, after: Array, column: int, work: Arr
     return work[count // 2]  # type: ignore[no-any-return]
 
 
-@kernel
+@subroutine
 def _vouches(rays: Array, other: Array, column: int, travel: int, background: float, crowded: bool) -> bool:
     """Return whether the other view has the peak or the mass that this sample adds to its own."""
-    sign, excess = np.sign(rays[column] - background), abs(rays[column] - background)
+    sign, excess = 1.0 if rays[column] > background else -1.0, abs(rays[column] - background)
     peak = mass = sign * (other[column] - background)
     for near in range(max(column - travel, 0), min(column + travel + 1, len(rays))):
         if near == column:

@@ -71,7 +71,7 @@ def reconstruct_helmholtz(
     volume, values = (
         fft.irfftn(gains * part, lengths)[kept].astype(np.float32) for part in (lines, fft.rfftn(inside, lengths))
     )
-    NormalisationMap(values, inside).divide(volume, source[inside].mean())
+    NormalisationMap.on_mask(values, inside).divide(volume, source[inside].mean())
     return volume * inside / np.float32(voxel**2)
 
 

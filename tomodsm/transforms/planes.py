@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.core.filtering import apply_filter
+from tomodsm.core.filtering import Filtering
 from tomodsm.core.normalisation import NormalisationMap
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
@@ -76,11 +76,12 @@ def reconstruct_planes(
     first = offsets // 2 - reach
     filtered = np.empty((2, len(rows), 2 * reach + 1), np.float32)
     for views, noise, out in zip((rows, chords), (math.sqrt(power.noise[0]), 0.0), filtered, strict=True):
-        apply_filter(views, noise, probe, first, out, weights[:, None].astype(np.float32))
+        wanted, by_view = range(first, first + out.shape[1]), weights[:, None].astype(np.float32)
+        Filtering.of(views, np.arange(len(views)), noise, probe, wanted, by_view, 0.0).write_to(out)
     volume, values = _backproject(
         filtered, units, (offsets - 1) / 2 - first, axes(sides, voxel), checks.workers(workers)
     )
-    NormalisationMap(values, solid.mask).divide(volume, rows.sum(dtype=float) / chords.sum(dtype=float))
+    NormalisationMap.on_mask(values, solid.mask).divide(volume, rows.sum(dtype=float) / chords.sum(dtype=float))
     return volume * solid.mask / np.float32(pixel**2)
 
 
@@ -150,11 +151,11 @@ def _backproject(filtered: Array, normals: Array, center: float, grid: list[Arra
 @kernel
 def _smear(table: Array, normals: Array, origins: Array, b: Array, c: Array, first: Array, second: Array) -> None:
     for n in range(len(normals)):
-        samples, along = table[n], (normals[n, 2] * c).astype(np.float32)
+        samples, rate = table[n], np.float32(normals[n, 2])
         for j in range(len(b)):
             base, one, two = np.float32(origins[n] + normals[n, 1] * b[j]), first[j], second[j]
             for k in range(len(c)):
-                at = base + along[k]
+                at = base + rate * np.float32(c[k])
                 whole = np.int32(at)
                 part, i = at - np.float32(whole), np.uintp(whole)
                 one[k] += samples[i, 0] + part * samples[i, 2]

@@ -1,8 +1,8 @@
 """The probe with the least expected error inside the object: blur, plus noise, plus the streaks of too few views."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def choose_probe(evidence: Sequence[Evidence], settings: Settings) -> Probe:
     """Return the settings' probe, with what is "auto" in it chosen for all the evidence together."""
     gamma, widths, alphas, errors = _candidates(evidence, settings)
     alpha = soft_least(alphas, errors.min(axis=1), _AS_GOOD_ALPHA)
-    errors_at_alpha = np.array([np.interp(alpha, alphas, by_alpha) for by_alpha in errors.T])
+    errors_at_alpha = np.array([np.interp(alpha, alphas, row) for row in np.eye(len(alphas))]) @ errors
     width = soft_least(widths, errors_at_alpha, _AS_GOOD_WIDTH) * 2.0**-settings.sharpness
     return Probe(
         gamma,
@@ -63,7 +63,7 @@ def _candidates(evidence: Sequence[Evidence], settings: Settings) -> tuple[float
     Probe(gamma, widths[0], alphas[0], dimensions)  # Refuses what is out of range in so many dimensions.
     frequencies = evidence[0].spectrum.frequency
     passed = _filters(tuple(frequencies.tolist()), tuple(widths.tolist()), tuple(alphas.tolist()), dimensions)
-    errors = np.sum([_expected_error(passed, each, gamma) for each in evidence], axis=0)
+    errors = functools.reduce(np.add, (_expected_error(passed, each, gamma) for each in evidence))
     return gamma, widths, alphas, errors
 
 
@@ -86,7 +86,7 @@ def _rounded(value: float) -> float:
     return float(f"{value:.3g}")
 
 
-@lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=4)
 def _filters(frequencies: Floats, widths: Floats, alphas: Floats, dimensions: int) -> Array:
     """Return what each probe passes, interpolation included, as (alpha, width, frequency)."""
     arguments = 2 * np.pi * np.outer(widths, frequencies)
@@ -100,14 +100,20 @@ def _expected_error(passed: Array, evidence: Evidence, gamma: float) -> Array:
     across, ramp = evidence.size ** (1 / dimensions), frequency ** (dimensions - 1)
     # Whatever gamma is, the normalisation map holds the gain at 1 for the object as a whole.
     tilt = (across * frequency / _WHOLE_OBJECT) ** (2 * gamma + 1 - dimensions)
-    gain = passed * tilt / sampling.coverage
+    gain = passed * (tilt / sampling.coverage)
     # By the Fourier slice theorem, the object's energy at each frequency in the measured directions.
     energy = (dimensions - 1) * np.pi * sampling.coverage * ramp * power.signal * power.width
     # Cells of the object's spectrum from one view to the next. Above 1, what lies between turns into streaks.
     apart = (frequency * sampling.step * across * fitted.STREAK_LENGTH) ** (dimensions - 1)
     aliased = (np.hypot(1, apart) - 1) * apart**2 / (1 + apart**2)
     kept = np.minimum(gain, 1)
-    blur = energy * (1 - 2 * kept * evidence.signal_shared + kept**2 * evidence.signal_left)
-    noise = sampling.noise_gain * evidence.noise_left * power.noise * evidence.size * (ramp * gain) ** 2
-    streaks = energy * evidence.signal_left * gain**2 * aliased
-    return (blur + noise + streaks) @ power.bandwidth
+    noise = sampling.noise_gain * evidence.noise_left * power.noise * evidence.size * ramp**2
+    streaks = energy * evidence.signal_left * aliased
+
+    def summed(by_probe: Array, by_frequency: Array) -> Array:
+        return np.einsum("awf,f->aw", by_probe, by_frequency * power.bandwidth)
+
+    # The blur is energy * (1 - kept) ** 2, unless slices are averaged.
+    blur = energy @ power.bandwidth - summed(kept, 2 * energy * evidence.signal_shared)
+    blur += summed(kept**2, energy * evidence.signal_left)
+    return blur + summed(gain**2, noise + streaks)

@@ -132,9 +132,7 @@ def _opposed_directions(angles: Array, step: float) -> tuple[Array, float]:
     while is_open.any():
         chosen.append(np.where(is_open, misses, np.inf).argmin())
         apart = np.abs(_wrapped(2 * (candidates - candidates[chosen[-1]]))) / 2  # Over a half turn.
-        is_open &= apart > max(
-            0.9 * step, np.pi / _MOST_PAIRS
-        )
+        is_open &= apart > max(0.9 * step, np.pi / _MOST_PAIRS)
     return candidates[chosen], 2 * float(misses[chosen].mean())
 
 

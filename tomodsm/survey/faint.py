@@ -1,0 +1,235 @@
+"""Material that is too faint or too tiny for one view to show, but not for many rays together.
+
+It is sought at every place whose rays hold more than air does, and on every ring about the axis, with bands from wide
+to narrow. Only rays that miss the object's body count.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tomodsm.core import polygon
+from tomodsm.core.padding import end_band
+from tomodsm.geometry import Grid, Scan
+from tomodsm.numerics.arrays import Array
+from tomodsm.numerics.jit import kernel
+from tomodsm.survey.noise import Noise
+from tomodsm.survey.statistics import SURE, mean, mean_along
+
+_BLUR = 0.9  # Columns beside a shadow that a scintillator lights up.
+_MOST_PLACES = 192  # Across the field, which bounds the time that a wide detector takes.
+_PROMISING = 0.35  # Of what is sure. A speck that is just sure keeps 0.5 to 0.7 of that in bands twice as wide.
+_MARGIN = 1  # Bands round what is found, since its own edge is fainter still.
+_OCTAGON = np.column_stack([np.cos(np.arange(8) * np.pi / 4), np.sin(np.arange(8) * np.pi / 4)])
+_CLIP = 3  # Standard deviations at which a band is clipped, so that a zinger or a few strong rays decide nothing.
+# Scatter in the detector lights up the air beside a shadow: closely, and faintly far off. Each glow has a reach, as a
+# share of the detector, and takes at most a share of the light. The measured scans of docs/quality.md have up to half.
+_GLOW_REACHES, _MOST_GLOW = np.array([0.025, 0.15]), np.array([0.06, 0.02])
+_GLOW_ERROR = 0.25  # Of the glow: what so simple a model leaves of it.
+
+
+@dataclass(frozen=True, eq=False)
+class AirScatter:
+    """How far the mean of some rays in air strays from zero."""
+
+    noise: Noise
+    stripes: float
+    unevenness: float
+
+    def random(self, band: int) -> float:
+        """The part that averaging over views reduces, for one view."""
+        return self.noise.of_band(band)
+
+    def fixed(self, band: int) -> float:
+        """The part that it does not."""
+        return math.hypot(self.stripes / math.sqrt(band), self.unevenness)
+
+    def sure(self, band: int) -> tuple[float, float]:
+        """Return a and b, where a sum of n bands is more than air gives if its square exceeds `a n + b n^2`."""
+        return (SURE * self.random(band)) ** 2, (SURE * self.fixed(band)) ** 2
+
+
+def faint_material(
+    sums: Array, sizes: Array, scan: Scan, body: Array, known: Array, scatter: AirScatter
+) -> list[Array]:
+    """Return (point, xy) points round the material that lies outside the `known` polygon, which holds the `body`.
+
+    `sums` are the running sums, as (view, column + 1), of views that are each the mean of `sizes` measured ones.
+    """
+    band = max(2, int(4 * scan.radii[1] / _MOST_PLACES))
+    cell = band // 2  # Columns that are taken together.
+    sums, band = sums[:, ::cell].copy(), band // cell * cell
+    shadow, firsts = shadow_of(body, scan), np.arange(sums.shape[1] - 1) * cell
+    in_air = (firsts + cell <= shadow[:, :1]) | (firsts >= shadow[:, 1:])  # (view, cell)
+    glow = _glow((sums[:, 1:] - sums[:, :-1]) / cell, in_air)
+    sums[:, 1:] -= np.cumsum(glow, axis=1) * cell
+    glow_error = _GLOW_ERROR * math.sqrt(mean(glow[in_air] ** 2)) if in_air.any() else 0.0
+    scatter = replace(scatter, unevenness=math.hypot(scatter.unevenness, glow_error))
+    points, places = [], _Places.of(scan, known, band / 2)
+    shadow = shadow if known is body else shadow_of(known, scan)
+    for octave in reversed(range(math.ceil(math.log2(scan.radii[1] / 2 / band)))):
+        bands = _Bands.of(sums, cell, band * 2**octave, sizes, shadow, scatter)
+        points += bands.round_places(scan, places) + bands.round_rings(scan, sizes.sum())
+    return points
+
+
+def shadow_of(corners: Array, scan: Scan) -> Array:
+    """Return the (first, stop) columns that a polygon touches in each view. They may be off the detector."""
+    cos, sin = np.cos(scan.angles), np.sin(scan.angles)
+    x, y = corners.T[..., None]
+    seen_at = x * cos + y * sin  # (corner, view)
+    if scan.divergence:
+        seen_at /= 1 + scan.divergence * (y * cos - x * sin)
+    first, last = seen_at.min(axis=0) + scan.center - _BLUR, seen_at.max(axis=0) + scan.center + _BLUR
+    return np.column_stack([np.ceil(first - 0.5), np.floor(last + 1.5)]).astype(int)
+
+
+class _Places(NamedTuple):
+    """A square lattice, of which each row is searched within its `outer` span and outside its `inner` one."""
+
+    spacing: float
+    x: Array
+    y: Array
+    outer: Array  # (row, first and stop column)
+    inner: Array
+    promising: Array  # For each two by two places, whether bands twice as wide leave hope there.
+
+    @classmethod
+    def of(cls, scan: Scan, known: Array, spacing: float) -> "_Places":
+        grid = Grid((math.ceil(2 * scan.radii[1] / spacing),) * 2, spacing)
+        x, y = grid.x, grid.y
+        reach = np.sqrt(np.maximum((scan.radii[1] - spacing) ** 2 - y**2, 0))
+        outer, promising = np.searchsorted(x, reach[:, None] * [-1, 1]), np.ones((len(x) // 2 + 1,) * 2, bool)
+        return cls(spacing, x, y, outer, polygon.spans(known, grid), promising)
+
+
+@dataclass(frozen=True, eq=False)
+class _Bands:
+    """The means of `width` columns that miss a shadow, starting every `stride` columns."""
+
+    width: int
+    stride: int
+    values: Array  # (view, 1 + band + 1), zero at both ends: the weighted mean, plus 1j times its weight.
+    sure: tuple[float, float]  # As `AirScatter.sure`, in the unit of the values.
+
+    @classmethod
+    def of(cls, sums: Array, cell: int, width: int, sizes: Array, shadow: Array, scatter: AirScatter) -> "_Bands":
+        stride = max(width // cell // 8, 1) * cell
+        random, fixed = scatter.sure(width)
+        limits = np.maximum(_CLIP * np.sqrt(random / SURE**2 / sizes + fixed), scatter.noise.quantum / width)
+        unit = math.sqrt(random + fixed) or 1.0  # Keeps the values within single precision.
+        values = np.zeros((len(sums), ((sums.shape[1] - 1) * cell - width) // stride + 3), np.complex64)
+        _clipped_means(sums, cell, width, stride, shadow, limits, sizes, unit, values)
+        return cls(width, stride, values, (random / unit**2, fixed / unit**2))
+
+    def round_places(self, scan: Scan, places: _Places) -> list[Array]:
+        every = round(self.width / 2 / places.spacing)
+        axis = (scan.center - (self.width - 1) / 2) / self.stride + 1.5  # As an index, once it is rounded down.
+        directions = np.array([np.cos(scan.angles), np.sin(scan.angles)], np.float32)
+        found, indices = np.empty((len(places.x) ** 2, 2)), np.empty(len(scan.angles), np.uint32)
+        flat = self.values.ravel()
+        count = _search(
+            flat,
+            directions,
+            axis,
+            self.stride,
+            scan.divergence,
+            places,
+            every,
+            self.sure,
+            indices,
+            found,
+        )
+        return [(found[:count, None] + _MARGIN * self.width * _OCTAGON).reshape(-1, 2)] if count else []
+
+    def round_rings(self, scan: Scan, views: float) -> list[Array]:
+        """A container is usually centred, and then its wall is at the same columns in every view."""
+        totals = self.values[:, 1:-1].sum(axis=0)
+        total, count = totals.real, totals.imag
+        rings = np.flatnonzero((total**2 > count * (self.sure[0] + self.sure[1] * count)) & (count > views / 2))
+        if not len(rings):
+            return []
+        radius = np.abs(scan.rays(rings * self.stride + (self.width - 1) / 2)[1]).max()
+        return [polygon.circle(radius + _MARGIN * self.width)]
+
+
+def _glow(views: Array, in_air: Array) -> Array:
+    """Return the blurred shadows that best explain the rays `in_air`. All are (view, column)."""
+    glows = np.zeros((len(_GLOW_REACHES), *views.shape))
+    for glow, reach in zip(glows, _GLOW_REACHES, strict=True):
+        _blur(views, math.exp(-1 / (reach * views.shape[1])), glow)
+    band = end_band(views.shape[1])
+    ends = np.minimum(mean_along(glows[..., :band]), mean_along(glows[..., -band:]))
+    glows -= mean_along(ends)[:, None, None]  # That much went with the air's level.
+    beside = glows.reshape(len(glows), -1).compress(in_air.ravel(), axis=1)  # (glow, ray)
+    ((aa, ab), (_, bb)), (a, b) = (
+        np.einsum("ar,br->ab", beside, beside).tolist(),
+        np.einsum("ar,r", beside, views[in_air]),
+    )
+    shares = np.array([a * bb - b * ab, b * aa - a * ab]) / max(aa * bb - ab * ab, 1e-300)  # By least squares.
+    if shares.min() <= 0:  # Then the best fit has one glow alone.
+        alone = np.maximum([a, b], 0) / np.maximum([aa, bb], 1e-300)
+        shares = alone * (np.arange(2) == np.argmax(alone * [a, b]))
+    return np.einsum("a,avc->vc", np.minimum(shares, _MOST_GLOW), glows)
+
+
+@kernel
+def _blur(views: Array, keep: float, out: Array) -> None:
+    """Add each view, convolved with a two-sided exponential that keeps this share from column to column."""
+    last = views.shape[1] - 1
+    for view in range(len(views)):
+        from_left = from_right = 0.0
+        for column in range(views.shape[1]):
+            from_left = keep * from_left + views[view, column]
+            from_right = keep * from_right + views[view, np.uintp(last - column)]
+            out[view, column] += from_left * (1 - keep) / 2
+            out[view, np.uintp(last - column)] += from_right * (1 - keep) / 2
+
+
+@kernel
+def _clipped_means(
+    sums: Array, cell: int, width: int, stride: int, shadow: Array, limits: Array, sizes: Array, unit: float,
+    values: Array,
+) -> None:  # fmt: skip
+    cells, step = np.uintp(width // cell), stride // cell
+    for view in range(len(sums)):
+        for band in range(values.shape[1] - 2):
+            if band * stride + width <= shadow[view, 0] or band * stride >= shadow[view, 1]:
+                first = np.uintp(band * step)
+                level = (sums[view, first + cells] - sums[view, first]) / width
+                clipped = min(max(level, -limits[view]), limits[view])
+                values[view, band + 1] = complex(clipped / unit * sizes[view], sizes[view])
+
+
+@kernel
+def _search(
+    flat: Array, directions: Array, axis: float, stride: int, divergence: float,
+    places: _Places, every: int, sure: tuple[float, float], indices: Array, found: Array,
+) -> int:  # fmt: skip
+    """Back-project the values to `every` so many places, list those that hold material in `found`, and count them."""
+    cos, sin, length, count = directions[0], directions[1], len(flat) // len(indices), 0
+    middle, last = np.float32(axis), np.float32(length - 1)
+    for row in range(every // 2, len(places.y), every):
+        for column in range(every // 2, places.outer[row, 1], every):
+            if column < places.outer[row, 0] or places.inner[row, 0] <= column < places.inner[row, 1]:
+                continue
+            if every == 1 and not places.promising[row // 2, column // 2]:
+                continue
+            x, y = np.float32(places.x[column] / stride), np.float32(places.y[row] / stride)
+            spread = np.float32(divergence * stride)
+            for view in range(len(indices)):  # Apart from the sum, so that it vectorises.
+                distance = np.float32(1) + spread * (y * cos[view] - x * sin[view])
+                at = min(max(middle + (x * cos[view] + y * sin[view]) / distance, np.float32(0)), last)
+                indices[view] = np.int32(at) + np.int32(view * length)
+            total = np.complex64(0)
+            for view in range(len(indices)):
+                total += flat[indices[view]]
+            square, bound = total.real * total.real, total.imag * (sure[0] + sure[1] * total.imag)
+            if square > bound:
+                found[count, 0], found[count, 1] = places.x[column], places.y[row]
+                count += 1
+            if every == 2:
+                places.promising[row // 2, column // 2] = square > _PROMISING**2 * bound
+    return count
