@@ -10,9 +10,11 @@ import numpy as np
 
 from tomodsm.numerics.arrays import Array
 from tomodsm.preparation.center.estimate import Estimate
+from tomodsm.survey.rows import evenly
 from tomodsm.survey.statistics import SURE, median, robust_sigma
 
 _FAINTEST = 0.02  # Of the shadow's depth. What is fainter and outside it counts as air.
+_MOST_RAYS = 400_000  # With so many, the error is the model's and not the noise's.
 _BLOCKS = 48  # Across the detector, in which a shadow is looked for.
 _SECTORS = 12  # Ranges of angle. Noise averages out over one, and a fault of the model does not.
 _MASS_LEVER = 0.5  # Mass that a view gains or loses lies about this many radii of gyration off its centre.
@@ -22,7 +24,7 @@ def by_moments(views: Array, angles: Array) -> Estimate | None:
     """Return the centre of parallel (view, column) views, or None if some view holds no mass."""
     if len(views) < 3:
         return None
-    order = np.argsort(angles % (2 * np.pi))
+    order = np.argsort(angles % (2 * np.pi))[evenly(len(angles), max(_MOST_RAYS // views.shape[1], 100))]
     views, angles, columns = views[order].astype(float), angles[order], np.arange(views.shape[1])
     block = max(len(columns) // _BLOCKS, 2)
     at_ends = np.broadcast_to(np.minimum(columns, columns[::-1]) < block, views.shape)
@@ -90,5 +92,7 @@ def _error_from_air(views: Array, in_air: Array, influence: Array) -> float:
         return float(len(columns))
     stripes = robust_sigma(np.diff(views.mean(axis=0), 2)) / math.sqrt(6)
     # Air that slopes by itself at one end is a curved flat field, or no air at all.
-    slope = max(abs(np.polyfit(side, profile[side], 1)[0]) for side in sides)
-    return math.hypot(stripes * float(np.linalg.norm(influence)), slope * float(influence @ columns) / 2)
+    (left, right), (near, far) = (np.polyfit(side, profile[side], 1)[0] for side in sides), map(np.mean, sides)
+    by_slope = max(abs(left), abs(right)) * float(influence @ columns) / 2
+    by_curve = (right - left) / (2 * (far - near)) * float(influence @ ((columns - near) * (columns - far)))
+    return math.hypot(stripes * float(np.linalg.norm(influence)), by_slope, by_curve)

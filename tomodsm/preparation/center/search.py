@@ -21,7 +21,7 @@ from tomodsm.survey.surveyor import Brief, Surveyor
 log = logging.getLogger("tomodsm.pipeline")
 
 _MOST_ROWS = 5
-_SURE = 0.3  # Columns. With a smaller standard error, the centre is all but never a whole column off.
+_SURE = 0.25  # Columns. With a smaller standard error, the centre is all but never a whole column off.
 _FEWEST_VIEWS, _FEWEST_COLUMNS = 3, 8
 
 

@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+from common import LOPSIDED, degrees, half_turn
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tomodsm import ParallelBeam, reconstruct
+from tomodsm.examples import phantoms
+from tomodsm.examples.shapes import disc
+from tomodsm.preparation.rings import remove_rings
+
+ANGLES = half_turn(240)
+
+
+def paths(phantom, beam=ANGLES, size=256):
+    clean = phantoms.sinogram(phantom, beam, size, 256)
+    return 1.2 * clean / clean.max() + np.random.default_rng(0).normal(0, 0.005, clean.shape)
+
+
+def left_of(stripes, data):
+    """Return the share of the stripes' power that is left."""
+    return np.mean((remove_rings(data + stripes) - data) ** 2) / np.mean(np.broadcast_to(stripes, data.shape) ** 2)
+
+
+def test_weak_and_strong_stripes_go():
+    data, weak, strong = paths(LOPSIDED), np.random.default_rng(1).normal(0, 0.01, 256), np.zeros(256)
+    strong[[40, 90, 91, 150, 151, 152, 200]] = 0.1, -0.2, -0.15, 0.1, 0.2, 0.1, 0.3
+    assert left_of(weak, data) < 0.4
+    assert left_of(strong, data) < 0.05
+
+
+@pytest.mark.parametrize("fault", ["stuck", "flickering", "late", "wrong gain"])
+def test_a_faulty_column_goes(fault):
+    data, stripes = paths(LOPSIDED), np.zeros((240, 256))
+    stripes[:, 70] = {
+        "stuck": 2 - data[:, 70],
+        "flickering": np.random.default_rng(1).normal(0, 0.3, 240),
+        "late": 0.3 * (np.arange(240) > 150),
+        "wrong gain": 0.4 * data[:, 70],
+    }[fault]
+    assert left_of(stripes, data) < 0.03
+
+
+@given(st.floats(0.3, 0.9), st.floats(0.02, 0.1), st.floats(0, 0.03))
+def test_a_tube_near_the_axis_keeps_its_wall(radius, wall, off_axis):
+    data = paths([(1, disc(off_axis, 0, radius)), (-1, disc(off_axis, 0, radius - wall))])
+    before, after = reconstruct([data, remove_rings(data)], ANGLES, gamma=0.5, width=0.5, alpha=8)
+    in_wall = before > before.max() / 2
+    assert after[in_wall].mean() == pytest.approx(before[in_wall].mean(), rel=0.01)
+
+
+def test_an_offset_axis():
+    beam = ParallelBeam(degrees(0, 360, 1), center=30.4)
+    data, stripes = paths(LOPSIDED, beam, 440), np.random.default_rng(1).normal(0, 0.01, 256)
+    clean, ringed, cleaned = reconstruct([data, data + stripes, remove_rings(data + stripes)], beam, width=1)
+    assert phantoms.error(cleaned, clean) < 0.5 * phantoms.error(ringed, clean)
+
+
+@given(st.integers(16, 60), st.integers(16, 90), st.sampled_from([0, 1e-20, 1, 1e20]), st.booleans())
+def test_any_sinogram_gives_finite_values_and_is_not_changed(views, columns, scale, is_noise):
+    data = scale * (np.random.default_rng(0).random((views, columns)) if is_noise else np.ones((views, columns)))
+    data = data.astype(np.float32)
+    copy = data.copy()
+    assert np.abs(remove_rings(data)).max() <= 2 * scale
+    np.testing.assert_array_equal(data, copy)

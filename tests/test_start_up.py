@@ -1,0 +1,45 @@
+import os
+import subprocess
+import sys
+import threading
+import time
+
+from tomodsm import progress
+from tomodsm.pipeline.executors import Task, executor
+
+
+def test_compiling_is_announced_only_when_it_happens(tmp_path):
+    script = [sys.executable, "-c", "from tomodsm.core.probe import spectrum; spectrum(1, 5); spectrum(1, 6)"]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    said = [subprocess.run(script, env=environment, capture_output=True, text=True).stderr for _ in range(2)]
+    assert [each.count("compiling") for each in said] == [1, 0]
+
+
+def test_a_slow_stage_shows_its_time_and_a_quick_one_nothing(capsys, monkeypatch):
+    with progress.stopwatch("quick", True):
+        pass
+    monkeypatch.setattr(progress, "_PATIENCE", 0.01)
+    with progress.stopwatch("slow", True):
+        time.sleep(0.3)
+    assert capsys.readouterr().err.startswith("\rslow: 0 s")
+
+
+def test_reading_and_writing_overlap_with_computing():
+    all_three, written = threading.Barrier(3, timeout=30), []
+
+    class Meeting(Task):
+        """Its middle part cannot be computed unless the next is being read, and the last written."""
+
+        def read(self, part):
+            return part.start == 2 and all_three.wait()
+
+        def compute(self, part, data, advance):
+            return part.start == 1 and all_three.wait()
+
+        def write(self, part, result):
+            written.append(part.start)
+            return part.start == 0 and all_three.wait()
+
+    with executor(None, lambda: True) as execute:
+        execute(Meeting(), [range(k, k + 1) for k in range(3)], progress.unwatched)
+    assert written == [0, 1, 2]
