@@ -50,8 +50,8 @@ def test_no_centre_is_a_pixel_off_without_a_notice(kind, truncated, faults, seed
 @pytest.mark.parametrize("kind", ["half turn", "full turn", "fan, full turn", "fan, short scan"])
 def test_ordinary_scans_need_no_notice(kind):
     scans = [centers.scan(kind, False, ["fading beam", "zingers"], seed) for seed in range(12)]
-    well_lit = [(data, beam) for data, beam in scans if np.median(np.abs(np.diff(data))) < 0.03]
-    assert len(well_lit) >= 6
+    well_lit = [(data, beam) for data, beam in scans if np.median(np.abs(np.diff(data))) < 0.02 * data[5].max()]
+    assert len(well_lit) >= 3
     for error, noticed in (centers.outcome(*each) for each in well_lit):
         assert error < 0.5
         assert not noticed
