@@ -28,14 +28,17 @@ requirements:
     - imagecodecs >=2024.9.22
     - lazy-loader >=0.4
     - matplotlib-base >=3.8
+    - mrcfile >=1.5
     - numba >=0.60
     - numpy >=1.26
+    - pillow >=10.3
     - scipy >=1.12
     - tifffile >=2024.8.30
     - tqdm >=4.66
   run_constraints:
     - tomopy >=1.15
     - astra-toolbox >=2.4
+    - astropy >=6.1
     - distributed >=2024.8
     - zarr >=3.0.8
 

@@ -30,7 +30,12 @@ def test_the_rendered_conda_recipe_agrees_with_pyproject():
     assert recipe["build"]["noarch"] == "python"
     assert recipe["build"]["python"]["entry_points"] == [" = ".join(entry) for entry in PROJECT["scripts"].items()]
     assert as_pip(recipe["requirements"]["run"]) == RUN
-    assert as_pip(recipe["requirements"]["run_constraints"]) == {"tomopy>=1.15", *extras["astra"], *extras["cluster"]}
+    assert as_pip(recipe["requirements"]["run_constraints"]) == {
+        "tomopy>=1.15",
+        *extras["astra"],
+        *extras["cluster"],
+        *extras["fits"],
+    }
     assert (recipe["about"]["license"], recipe["about"]["summary"]) == (PROJECT["license"], PROJECT["description"])
 
 
@@ -60,7 +65,7 @@ def test_a_kernel_with_nowhere_to_be_cached_still_runs():
 
 
 def test_every_public_name_is_in_the_api_page():
-    from tomodsm import pipeline
+    from tomodsm import pipeline, preparation
 
     documented = set(re.findall(r"`(?:pipeline\.)?(\w+)", (ROOT / "docs" / "api.md").read_text()))
-    assert documented >= {*tomodsm.__all__, *pipeline.__all__}
+    assert documented >= {*tomodsm.__all__, *pipeline.__all__, *preparation.__all__}

@@ -89,7 +89,7 @@ def _flags(group: str) -> Parameter:
 
 
 ReadingFlags = Annotated[Reading, _flags("Reading"), Parameter(allow_leading_hyphen=True)]
-SetupFlags = Annotated[Setup, _flags("Geometry and preparation")]
+SetupFlags = Annotated[Setup, _flags("Geometry and preparation"), Parameter(allow_leading_hyphen=True)]
 Output = Annotated[Path, Parameter(name=("--output", "-o"))]
 
 
@@ -112,9 +112,9 @@ def recon(
     Parameters
     ----------
     scan
-        An HDF5 or NeXus file, a TIFF file or folder, or a .npy file.
+        An HDF5 or NeXus file, a .npy file, or a TIFF, FITS, MRC or PNG file or folder.
     output
-        NAME.tif, NAME.h5, NAME.zarr, or NAME for a folder of TIFFs.
+        NAME.tif, NAME.h5, NAME.mrc, NAME.zarr, or NAME for a folder of TIFFs.
     overwrite
         Replace an existing output.
     resume
@@ -127,14 +127,32 @@ def recon(
         scan, output, reading=reading, setup=setup, settings=settings.settings(), resources=resources,
         overwrite=overwrite, resume=resume, progress=not quiet,
     )  # fmt: skip
-    print(f"center    {result.center!r}\nsettings  {result.settings}")
-    print(
-        "the output was finished already"
-        if result.repaired is None
-        else f"repaired  {result.repaired} dead or non-positive pixels"
-    )
-    print(f"volume    {result.output} ({' x '.join(map(str, result.shape))})\npreview   {result.preview}")
-    print(f"\n{result.roles}")
+    print(f"{_summary(result)}\n\n{result.roles}")
+
+
+def _summary(result: pipeline.Result) -> str:
+    lines = {"center": repr(result.center)}
+    if result.tilt:
+        lines["tilt"] = f"{result.tilt!r} degrees"
+    if result.phase:
+        lines["phase"] = (
+            "delta/beta {delta_beta:g}, {energy:g} keV, distance {distance:g} mm, pixels of {pixel_size:g} mm".format(
+                **result.phase
+            )
+        )
+    lines["settings"] = str(result.settings)
+    if result.repaired is not None:
+        lines["repaired"] = f"{result.repaired} dead or non-positive pixels"
+    if result.range:
+        lines["range"] = "{:g} to {:g}".format(*result.range)
+    if result.clipped is not None:
+        lines["clipped"] = f"{100 * result.clipped:.3g}% of the voxels"
+    lines["volume"] = f"{result.output} ({' x '.join(map(str, result.shape))})"
+    lines["preview"] = str(result.preview)
+    if result.shifts:
+        lines["shifts"] = str(result.shifts)
+    finished = "the output was finished already\n" * (result.repaired is None)
+    return finished + "\n".join(f"{name:9} {value}" for name, value in lines.items())
 
 
 @app.command

@@ -33,14 +33,20 @@ def mean_dark(darks: Frames, beam: float) -> Array:
     return _mean(darks, "darks", abs(beam - lowest), np.float32(0), np.ones(darks.shape[0]))
 
 
-def mean_flat(flats: Frames, dark: Array) -> Array:
+def mean_flats(flats: Frames, dark: Array, times: Array | None) -> Array:
+    """Return the (time, row, column) mean at each of the flats' distinct `times`, or the one mean of all."""
     beams = levels(flats) - float(np.nanmean(dark))
     usual = float(np.quantile(beams, 0.75, method="higher"))
+    times = np.zeros(len(beams)) if times is None else times
     if usual <= 0:
-        return _mean(flats, "flats", np.inf, dark, np.ones(len(beams)))
+        return np.array([_mean(flats, "flats", np.inf, dark, np.ones(len(beams)))] * len(np.unique(times)))
     dim = beams < _DIM_FLAT * usual
-    flats = _without(flats, dim, "flats", "they have little or no beam")
-    return _mean(flats, "flats", usual, dark, beams[~dim] / beams[~dim].mean())
+    flats, lit_beams, lit_times = _without(flats, dim, "flats", "they have little or no beam"), beams[~dim], times[~dim]
+    means = []
+    for time in np.unique(times):  # If all of one time are left out, the nearest others stand in.
+        some = np.flatnonzero(lit_times == lit_times[np.abs(lit_times - time).argmin()])
+        means.append(_mean(flats.pick(some), "flats", usual, dark, lit_beams[some] / lit_beams[some].mean()))
+    return np.array(means)
 
 
 def _without(frames: Frames, odd: Array, role: str, reason: str) -> Frames:

@@ -1,17 +1,19 @@
-"""A scan in a folder of TIFF files. Every file gets a role, or is named as unused."""
+"""A scan in a folder of images. Every file gets a role, or is named as unused."""
 
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from tomodsm.io import roles, series, tiff
+from tomodsm.io import images, mrc, roles, series, tiff
 from tomodsm.io.frames import Frames, JoinedFrames, SwappedFrames
 from tomodsm.io.roles import Series
 from tomodsm.io.scan import FIELDS, RawScan, Reading
 from tomodsm.io.volumes import RECORD_FILE
 
 _DEPTH = 2  # Folders below the scan's own.
-_ANGLE_FILE = re.compile(r"(?!\.).*(?<![a-z])(angle|theta).*\.(txt|csv|dat)|.*(angles|thetas)\.(txt|csv|dat)")
+_ANGLE_FILE = re.compile(
+    r"(?!\.).*(?<![a-z])(angle|theta).*\.(txt|csv|dat)|.*(angles|thetas)\.(txt|csv|dat)|.*\.(raw)?tlt"
+)
 _MOST_NAMED = 5
 
 
@@ -21,14 +23,16 @@ def open_folder(folder: Path, reading: Reading, given: dict[str, Frames]) -> Raw
     unused: list[str] = []
     files = [path for path in _files_in(folder, folder, unused) if path.resolve() not in taken]
     chosen = _chosen(folder, reading.data) if reading.data else []
-    rest = [path for path in files if series.is_tiff(path) and path not in set(chosen)]
+    usable = [path for path in files if images.format_of(path) == images.format_of(chosen[0])] if chosen else files
+    usable = images.of_main_format(usable)
+    rest = sorted(set(usable) - set(chosen))
     candidates = list(_readable(series.grouped(rest), folder, unused))
     if not chosen and not candidates:
-        raise ValueError(f"{folder} must hold TIFF projections, and has none; give their own folder")
-    projections = Series(tiff.open_files(chosen), folder) if chosen else roles.choose_projections(candidates, folder)
+        raise ValueError(f"{folder} must hold projections in {images.NAMES} files, and has none; give their own folder")
+    projections = Series(images.open_files(chosen), folder) if chosen else roles.choose_projections(candidates, folder)
     series.check_numbers(projections.frames.files, bool(chosen))
     if not chosen and not reading.sinogram_order:
-        roles.check_continuous([Series(tiff.open_files([path]), folder) for path in projections.frames.files[:2]])
+        roles.check_continuous([Series(images.open_files([path]), folder) for path in projections.frames.files[:2]])
 
     others = [each for each in candidates if each is not projections]
     needs_fields = not reading.logged and not reading.sinogram_order
@@ -47,18 +51,25 @@ def open_folder(folder: Path, reading: Reading, given: dict[str, Frames]) -> Raw
 
     lists = [path for path in files if path.parent == folder and _ANGLE_FILE.fullmatch(path.name.lower())]
     frames = SwappedFrames(projections.frames) if reading.sinogram_order else projections.frames
-    scan = RawScan(folder, "TIFF folder", frames, fields.get("flats"), fields.get("darks"), unused=unused)
+    kind = images.format_of(frames.files[0])
+    scan = RawScan(folder, f"{kind} folder", frames, fields.get("flats"), fields.get("darks"), unused=unused)
     scan.angle_files = lists
-    scan.other_files = [path for path in files if not series.is_tiff(path)]
+    scan.other_files = sorted(set(files) - {*usable, *chosen})
+    if kind == "MRC":
+        mrc.describe(scan, frames.files[0])
     return scan
 
 
 def describe_others(scan: RawScan) -> list[str]:
     """Return a line for the files that are no images, and that nothing reads."""
     used = {path.resolve() for path in scan.files}
-    names = [str(path.relative_to(scan.path)) for path in scan.other_files if path.resolve() not in used]
+    names = [
+        str(path.relative_to(scan.path if scan.path.is_dir() else scan.path.parent))
+        for path in scan.other_files
+        if path.resolve() not in used
+    ]
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return [f"{', '.join(names[:_MOST_NAMED])}{more} (not TIFF)"] if names else []
+    return [f"{', '.join(names[:_MOST_NAMED])}{more} (not frames of this scan, nor its angles)"] if names else []
 
 
 def _files_in(folder: Path, top: Path, unused: list[str]) -> Iterator[Path]:
@@ -78,19 +89,20 @@ def _files_in(folder: Path, top: Path, unused: list[str]) -> Iterator[Path]:
 
 def _chosen(folder: Path, pattern: str) -> list[Path]:
     matches = series.matching(pattern, folder, Path())
-    files = [file for path in matches for file in (path.iterdir() if path.is_dir() else [path]) if series.is_tiff(file)]
+    files = images.of_main_format([file for path in matches for file in (path.iterdir() if path.is_dir() else [path])])
     found = series.grouped([path for path in files if path.is_relative_to(folder)])
     if len(found) != 1:
-        raise ValueError(f"--data must match one series of TIFF files in {folder}, got {len(found)} for {pattern!r}")
+        raise ValueError(f"--data must match one series of images in {folder}, got {len(found)} for {pattern!r}")
     return found[0]
 
 
 def _readable(groups: list[list[Path]], folder: Path, unused: list[str]) -> Iterator[Series]:
     """Yield the series, but for our own volumes, and lone pictures such as a photograph of the sample."""
     for files in groups:
-        if tiff.is_our_volume(files[0]):
+        is_tiff = images.format_of(files[0]) == "TIFF"
+        if is_tiff and tiff.is_our_volume(files[0]):
             unused += [f"{path.relative_to(folder)} (a reconstruction)" for path in files]
-        elif len(files) == 1 and len(groups) > 1 and tiff.is_in_colour(files[0]):
+        elif is_tiff and len(files) == 1 and len(groups) > 1 and tiff.is_in_colour(files[0]):
             unused.append(f"{files[0].relative_to(folder)} (a colour picture)")
         else:
-            yield Series(tiff.open_files(files), folder)
+            yield Series(images.open_files(files), folder)

@@ -31,6 +31,11 @@ class Frames(abc.ABC):
     def shape(self) -> tuple[int, int, int]:
         return self._shape[0] if self._picked is None else len(self._picked), self._shape[1], self._shape[2]
 
+    @property
+    def origins(self) -> list[str]:
+        """The name of the file or dataset that holds each frame."""
+        return [self.name] * self.shape[0]
+
     def pick(self, frames: Array) -> Self:
         part = copy.copy(self)
         part._picked = frames if self._picked is None else self._picked[frames]
@@ -45,12 +50,16 @@ class Frames(abc.ABC):
         except (OSError, ValueError, KeyError) as error:
             raise OSError(str(error) if "cannot read" in str(error) else f"cannot read {self.name}: {error}") from error
 
+    def batches(self, rows: Array, frames: Array) -> Iterator[tuple[slice, Array]]:
+        """Read as `read` does, a few frames at a time, and yield where among `frames` those are."""
+        batch = max(_BATCH_BYTES // (len(rows) * self.shape[2] * self.dtype.itemsize), 1)
+        for first in range(0, len(frames), batch):
+            yield slice(first, first + batch), self.read(rows, frames[first : first + batch])
+
     def __iter__(self) -> Iterator[Array]:
         """Yield each (row, column) frame."""
-        count, rows, columns = self.shape
-        batch = max(_BATCH_BYTES // (rows * columns * self.dtype.itemsize), 1)
-        for first in range(0, count, batch):
-            yield from self.read(np.arange(rows), range(first, min(first + batch, count)))
+        for _, batch in self.batches(np.arange(self.shape[1]), np.arange(self.shape[0])):
+            yield from batch
 
     @abc.abstractmethod
     def _read(self, frames: Array, rows: Array) -> Array: ...
@@ -80,7 +89,7 @@ def oriented(array: Array, order: tuple[int | None, ...]) -> Array:
 
 
 class MappedFrames(Frames):
-    """Raw values in one file: a .npy, or a TIFF whose pages follow each other uncompressed."""
+    """Raw values in one file: a .npy, an MRC, or a TIFF whose pages follow each other uncompressed."""
 
     def __init__(self, path: Path, offset: int, shape: tuple[int, ...], dtype: Any, order: str = "C") -> None:
         arranged, self._order = as_frames(str(path), shape, "frames")
@@ -123,6 +132,11 @@ class JoinedFrames(Frames):
         files = list(dict.fromkeys(path for part in parts for path in part.files))
         super().__init__(name, files, (int(self._starts[-1]), *first.shape[1:]), first.dtype, rows_at_once)
 
+    @property
+    def origins(self) -> list[str]:
+        names = [name for part in self._parts for name in part.origins]
+        return names if self._picked is None else [names[frame] for frame in self._picked]
+
     def _read(self, frames: Array, rows: Array) -> Array:
         out = np.empty((len(frames), len(rows), self.shape[2]), self.dtype)
         bounds = np.searchsorted(frames, self._starts)
@@ -142,6 +156,21 @@ class SwappedFrames(Frames):
 
     def _read(self, frames: Array, rows: Array) -> Array:
         return self._sinograms.read(frames, rows).swapaxes(0, 1)
+
+
+class TransposedFrames(Frames):
+    """Frames with their rows and columns exchanged, so that a horizontal axis is upright."""
+
+    def __init__(self, frames: Frames) -> None:
+        count, rows, columns = frames.shape
+        super().__init__(frames.name, frames.files, (count, columns, rows), frames.dtype, columns)
+        self._frames = frames
+
+    def _read(self, frames: Array, rows: Array) -> Array:
+        out = np.empty((len(frames), len(rows), self.shape[2]), self.dtype)
+        for some, whole in self._frames.batches(np.arange(self.shape[2]), frames):
+            out[some] = whole.swapaxes(1, 2)[:, rows]
+        return out
 
 
 class ConstantFrames(Frames):

@@ -12,6 +12,8 @@ from tomodsm.io import hdf5
 from tomodsm.io.frames import ConstantFrames, Frames, JoinedFrames
 from tomodsm.io.hdf5 import Hdf5Frames
 from tomodsm.io.scan import FIELDS, AngleList, RawScan, Reading, check_size
+from tomodsm.io.stated import Stated
+from tomodsm.numerics.arrays import Array
 from tomodsm.survey.report import listed
 
 Tree = dict[str, Any]  # Each dataset by its path, or None for a broken link.
@@ -22,8 +24,12 @@ _EXCHANGE = {"flats": "data_white", "darks": "data_dark"}
 _IMAGE_KEYS = {"flats": 1, "darks": 2}
 # tomoscan saves a value to be used when it takes no such frames. Its layouts have named that in two ways.
 _CONSTANTS = {"flats": ["flat_field_value", "flat_fields/value"], "darks": ["dark_field_value", "dark_fields/value"]}
-# The pixel as it is at the sample, in NXtomo and tomoscan, and only then the camera's own.
-_PIXEL_SIZES = ("sample/x_pixel_size", "objective/resolution", "x_pixel_size")
+_STATED = {  # In NXtomo and in tomoscan's Data Exchange. What holds at the sample comes before the camera's own.
+    "pixel_size": ("sample/x_pixel_size", "objective/resolution", "x_pixel_size"),
+    "energy": ("beam/incident_energy", "monochromator/energy"),
+    "distance": ("sample/propagation_distance", "detector/distance", "detector_motor_stack/setup/z"),
+}
+_FLAT_MODE = "/process/acquisition/flat_fields/flat_field_mode"
 
 
 def open_hdf5(path: Path, reading: Reading, given: dict[str, Frames]) -> RawScan:
@@ -35,7 +41,7 @@ def open_hdf5(path: Path, reading: Reading, given: dict[str, Frames]) -> RawScan
         by_rows = found.ndim == 2 or reading.sinogram_order or _axes(found).startswith("y")
         frames = Hdf5Frames(file, name, "sinograms" if by_rows else "frames")
         check_size(frames.name, frames.shape, frames.dtype.itemsize)
-        scan = RawScan(path, "HDF5", frames, pixel_size=_pixel_size(tree, name))
+        scan = RawScan(path, "HDF5", frames, stated=_stated(tree, name))
         folder, count, used = str(PurePosixPath(name).parent).rstrip("/"), frames.shape[0], [name]
         key = reading.image_key or _nearest(tree, name, ["image_key_control", "image_key"], count)
         if reading.angles is None:
@@ -56,6 +62,8 @@ def open_hdf5(path: Path, reading: Reading, given: dict[str, Frames]) -> RawScan
             setattr(scan, role, given.get(role) or saved or keyed or _constant(tree, role, frames))
             scan.unused += [f"{each} (empty, or all zeros)" for each in names if not saved]
             used += names
+            if role == "flats" and scan.flats and scan.flats is not keyed:
+                scan.flat_times = _halves(tree, scan.flats, scan.projections.shape[0]) if saved else None
         scan.unused += _other_stacks(file, tree, used)
         return scan
 
@@ -190,16 +198,29 @@ def _split_by_key(scan: RawScan, key: Any, name: str) -> None:
     scan.flats, scan.darks = (
         frames.pick(np.flatnonzero(key == role)) if (key == role).any() else None for role in _IMAGE_KEYS.values()
     )
+    times = np.cumsum(key == 0)[key == _IMAGE_KEYS["flats"]] - 0.5
+    scan.flat_times = times if len(np.unique(times)) > 1 else None
     if (others := np.flatnonzero(~np.isin(key, (0, 1, 2)))).size:
         scan.unused.append(f"frame {listed(others)} (marked in {name} as invalid, or as for alignment)")
     if scan.angles and len(scan.angles.values) == len(key):
         scan.angles = dataclasses.replace(scan.angles, values=scan.angles.values[key == 0])
 
 
-def _pixel_size(tree: Tree, frames: str) -> str | None:
-    for name in _PIXEL_SIZES:
-        everywhere = [path for path in tree if path.endswith(f"/{name}") and frames.startswith("/exchange/")]
-        path = _nearest(tree, frames, [name]) or next(iter(everywhere), "")
-        if size := hdf5.number(tree.get(path)):
-            return f"{size:g} {hdf5.text(tree[path].attrs.get('units', ''))}".strip() + f": {path}"
-    return None
+def _stated(tree: Tree, frames: str) -> dict[str, Stated]:
+    found: dict[str, Stated] = {}
+    for quantity, names in _STATED.items():
+        for name in names:
+            everywhere = [path for path in tree if path.endswith(f"/{name}") and frames.startswith("/exchange/")]
+            path = _nearest(tree, frames, [name]) or next(iter(everywhere), "")
+            if value := hdf5.number(tree.get(path)):
+                unit = hdf5.text(tree[path].attrs.get("units", tree[path].attrs.get("unit", "")))
+                found.setdefault(quantity, Stated(value, unit, path))
+    return found
+
+
+def _halves(tree: Tree, flats: Frames, views: int) -> Array | None:
+    """Return the flats' times, if tomoscan says that it took them at both ends and saved them together."""
+    mode, count = tree.get(_FLAT_MODE), flats.shape[0]
+    if mode is None or mode.size != 1 or hdf5.text(mode[()]).lower() != "both" or count % 2:
+        return None
+    return np.repeat([-0.5, views - 0.5], count // 2)

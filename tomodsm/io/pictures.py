@@ -40,6 +40,26 @@ def save_sheet(
         figure.savefig(file, format="png", dpi=100)
 
 
+def save_preview(path: Path, title: str, cuts: Mapping[str, Array], values: Array, unit: str) -> None:
+    """Save three cuts through a volume, on one grey scale, and the histogram of some of its `values`."""
+    from matplotlib.figure import Figure
+
+    low, high = np.percentile(values, [0.2, 99.8])
+    figure = Figure((11, 11))
+    figure.subplots_adjust(0.02, 0.06, 0.98, 0.93, 0.14, 0.08)
+    figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
+    *panels, histogram = figure.subplots(2, 2).flat
+    for axes, (name, cut) in zip(panels, cuts.items(), strict=True):
+        axes.imshow(cut, cmap="gray", vmin=low, vmax=high)
+        axes.set_title(name)
+        axes.set_axis_off()
+    shown = values[values != 0] if values.any() else values  # Zero is what lies outside the support.
+    histogram.stairs(*np.histogram(shown, 200), fill=True, color="0.4")
+    histogram.set(yscale="symlog", xlabel=f"attenuation per {unit}", title="sampled voxels")
+    with atomic(path) as file:
+        figure.savefig(file, format="png", dpi=100)
+
+
 def _binned(image: Array, most: int) -> Array:
     factor = min(max(max(image.shape) // most, 1), min(image.shape))
     rows, columns = (side // factor for side in image.shape)

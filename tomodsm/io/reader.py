@@ -1,15 +1,19 @@
 """Open a scan in any format."""
 
+import logging
 from pathlib import Path
 
 import h5py
 
-from tomodsm.io import layouts, series, tiff
+from tomodsm.io import images, layouts, mrc, series, tiff
 from tomodsm.io.angles import parse_angles
+from tomodsm.io.flat_times import times_by_name
 from tomodsm.io.folder import describe_others, open_folder
-from tomodsm.io.frames import Frames, JoinedFrames, MappedFrames, SwappedFrames
+from tomodsm.io.frames import Frames, JoinedFrames, MappedFrames, SwappedFrames, TransposedFrames
 from tomodsm.io.scan import FIELDS, RawScan, Reading, check_size
 from tomodsm.numerics.arrays import Array
+
+log = logging.getLogger("tomodsm.pipeline")
 
 
 def open_raw(path: Path, reading: Reading) -> RawScan:
@@ -30,17 +34,24 @@ def open_raw(path: Path, reading: Reading) -> RawScan:
     check_size(scan.projections.name, scan.projections.shape, scan.projections.dtype.itemsize)
     if reading.logged:
         scan.unused += [f"{frames.name} (the data are --logged)" for frames in (scan.flats, scan.darks) if frames]
-        scan.flats, scan.darks, scan.logged = None, None, True
-    for role in FIELDS:
+        scan.flats, scan.darks, scan.flat_times, scan.logged = None, None, None, True
+    if scan.flats and scan.flat_times is None:
+        scan.flat_times = times_by_name(scan.flats, scan.projections)
+    for role in (*FIELDS, "projections"):
         if frames := getattr(scan, role):
-            setattr(scan, role, _fitted(frames, role, scan.projections))
+            frames = _fitted(frames, role, scan.projections)
+            setattr(scan, role, TransposedFrames(frames) if reading.axis == "horizontal" else frames)
+    is_bare = not (scan.logged or scan.flats or scan.darks)
+    if is_bare and scan.kind.startswith("MRC") and mrc.holds_line_integrals(scan.projections):
+        log.warning("%s is taken as --logged, since its sample is not darker than a bright background", scan.path.name)
+        scan.logged = True
     _add_angles(scan, reading)
     scan.unused += describe_others(scan)
     return scan
 
 
 def read_mask(path: Path) -> Array:
-    """Return where the image in a .npy or TIFF file is not zero."""
+    """Return where the image in a .npy or an image file is not zero."""
     frames = _one_file(path)
     if frames.shape[0] != 1:
         raise ValueError(f"--support must be one image, got {frames.shape[0]} in {path}")
@@ -55,8 +66,10 @@ def _open_plain(path: Path, reading: Reading, given: dict[str, Frames]) -> RawSc
     frames = _one_file(path)
     if reading.sinogram_order or (frames.shape[0] == 1 and not frames.is_stack):
         frames = SwappedFrames(frames)
-    kind = "NumPy" if path.suffix.lower() == ".npy" else "TIFF"
+    kind = images.format_of(path) or "NumPy"
     scan = RawScan(path, kind, frames, given.get("flats"), given.get("darks"))
+    if kind == "MRC":
+        mrc.describe(scan, path)
     used = set(scan.all_files)
     if later := [each for each in _later_parts(path) if each.resolve() not in used]:
         scan.unused.append(f"{later[0].name} (if it continues the stack, give their folder)")
@@ -64,8 +77,8 @@ def _open_plain(path: Path, reading: Reading, given: dict[str, Frames]) -> RawSc
 
 
 def _later_parts(path: Path) -> list[Path]:
-    beside = path.parent.iterdir() if series.is_tiff(path) else []
-    return sorted(each for each in beside if series.is_tiff(each) and series.continues(path, each))
+    beside = path.parent.iterdir() if images.format_of(path) == "TIFF" else []
+    return sorted(each for each in beside if images.format_of(each) == "TIFF" and series.continues(path, each))
 
 
 def _one_file(path: Path) -> Frames:
@@ -74,11 +87,11 @@ def _one_file(path: Path) -> Frames:
         raise FileNotFoundError(f"{path} does not exist")
     if path.suffix.lower() == ".npy":
         return MappedFrames.of_npy(path)
-    if path.suffix.lower() not in tiff.SUFFIXES:
-        raise ValueError(f"{path} must be HDF5, TIFF, a folder of TIFFs or .npy, and is none of them or is damaged")
+    if not images.format_of(path):
+        raise ValueError(f"{path} must be HDF5, .npy, {images.NAMES}, or a folder, and is none of them or is damaged")
     # Only PCO's cameras mark later parts with an @. Any other number may as well be another scan's.
     later = [each for each in _later_parts(path) if each.stem[len(path.stem) :].startswith("@")]
-    return tiff.open_files([path, *later] if later else tiff.ome_files(path))
+    return images.open_files([path, *later] if later else tiff.ome_files(path))
 
 
 def _fields(name: str, role: str, folder: Path) -> Frames:
@@ -87,14 +100,16 @@ def _fields(name: str, role: str, folder: Path) -> Frames:
     matches, parts = series.matching(pattern, Path(), folder), []
     for path in matches:
         if path.is_dir():
-            files = [each for each in path.iterdir() if series.is_tiff(each)]
-            parts += [tiff.open_files(group) for group in series.grouped(files)]
+            files = images.of_main_format(list(path.iterdir()))
+            parts += [images.open_files(group) for group in series.grouped(files)]
         elif h5py.is_hdf5(path):
             parts.append(layouts.open_fields(path, role, dataset))
         else:
-            parts.append(tiff.open_files([path]) if len(matches) > 1 and series.is_tiff(path) else _one_file(path))
+            parts.append(images.open_files([path]) if len(matches) > 1 and images.format_of(path) else _one_file(path))
     if not parts:
-        raise FileNotFoundError(f"--{role} must name a dataset, files or a folder of TIFFs, and nothing matches {name}")
+        raise FileNotFoundError(
+            f"--{role} must name a dataset, files or a folder of images, and nothing matches {name}"
+        )
     return parts[0] if len(parts) == 1 else JoinedFrames(name, parts)
 
 

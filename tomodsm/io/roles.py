@@ -42,7 +42,7 @@ class Series:
     def words(self) -> list[list[str]]:
         """The words of each part of its path, from the file's own name outward."""
         first = self.frames.files[0].relative_to(self.folder)
-        return [_words(part) for part in (stem(first), *first.parts[-2::-1])]
+        return [words_in(part) for part in (stem(first), *first.parts[-2::-1])]
 
     @cached_property
     def looks(self) -> Array:
@@ -132,7 +132,7 @@ def check_continuous(parts: list[Series]) -> None:
         )
 
 
-def _words(name: str) -> list[str]:
+def words_in(name: str) -> list[str]:
     split = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
     return re.findall(r"[^\W\d_]+", re.sub(r"open[\W_]*beam", "openbeam", split))
 

@@ -7,6 +7,7 @@ from typing import Literal
 
 from tomodsm.checks import TooLargeError
 from tomodsm.io.frames import Frames
+from tomodsm.io.stated import Stated
 from tomodsm.numerics.arrays import Array
 
 MOST_FRAMES = 200_000
@@ -24,8 +25,8 @@ class Reading:
     data
         The projections: a dataset in an HDF5 file, or a pattern such as 'tomo_*.tif' in a folder.
     flats
-        Flat fields: a dataset in the same file, a TIFF, .npy or HDF5 file (or FILE::DATASET), a folder
-        of TIFFs, or a pattern such as 'ob_*.tif'.
+        Flat fields: a dataset in the same file, an image, .npy or HDF5 file (or FILE::DATASET), a folder
+        of images, or a pattern such as 'ob_*.tif'.
     darks
         Dark fields, likewise.
     image_key
@@ -39,6 +40,9 @@ class Reading:
         The data are line integrals already: no flats, darks or logarithm.
     sinogram_order
         A 3D array is (row, view, column), not (view, row, column).
+    axis
+        Which way the rotation axis runs in the frames. If horizontal, their rows and columns are
+        exchanged first, and every other flag counts them so.
     """
 
     data: str | None = None
@@ -49,6 +53,11 @@ class Reading:
     angle_unit: Literal["degrees", "radians"] | None = None
     logged: bool = False
     sinogram_order: bool = False
+    axis: Literal["vertical", "horizontal"] = "vertical"
+
+    def __post_init__(self) -> None:
+        if self.axis not in ("vertical", "horizontal"):
+            raise ValueError(f"--axis must be vertical or horizontal, got {self.axis!r}")
 
 
 @dataclass(frozen=True)
@@ -69,7 +78,8 @@ class RawScan:
     darks: Frames | None = None
     angles: AngleList | None = None
     logged: bool = False
-    pixel_size: str | None = None  # As the file states it.
+    flat_times: Array | None = None  # When each flat was taken, in views from the first, if that is known and differs.
+    stated: dict[str, Stated] = field(default_factory=dict)  # Any of "pixel_size", "energy" and "distance".
     files: list[Path] = field(default_factory=list)  # Others that are read than those of the frames.
     unused: list[str] = field(default_factory=list)  # Files, frames and datasets, each with the reason.
     angle_files: list[Path] = field(default_factory=list)  # Those in a folder that are named as lists of angles.

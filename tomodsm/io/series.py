@@ -1,4 +1,4 @@
-"""Which TIFF files belong together, and in what order, going by their names."""
+"""Which files belong together, and in what order, going by their names."""
 
 import glob
 import logging
@@ -7,18 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from tomodsm.io import tiff
+from tomodsm.io import images, tiff
 
 log = logging.getLogger("tomodsm.pipeline")
 
 # What cameras add to the name of a stack's later files: s@0001, s_1, s-file002, s_X2, s (2).
 _LATER_PART = re.compile(r"[\W_]*(?:X|(?:file|part)[\W_]*)?\d+\)?")
 _MOST_SCANS = 8  # With more runs of one counter, the numbers before it are more likely a clock.
-
-
-def is_tiff(path: Path) -> bool:
-    """Hidden files are not: macOS leaves a `._` file beside each that it copies."""
-    return path.suffix.lower() in tiff.SUFFIXES and not path.name.startswith(".") and not path.is_dir()
 
 
 def matching(pattern: str, *folders: Path) -> list[Path]:
@@ -45,7 +40,7 @@ def grouped(files: list[Path]) -> list[list[Path]]:
     # A camera that splits a stack often gives the first file no number.
     for first in [series for series in found if len(series) == 1]:
         rest = next((series for series in found if all(continues(first[0], path) for path in series)), None)
-        if first in found and rest and tiff.open_files(first).shape[0] > 1:
+        if first in found and rest and images.open_files(first).shape[0] > 1:
             rest.insert(0, first[0])
             found.remove(first)
     # OME-TIFF lists its own files.

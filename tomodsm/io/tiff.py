@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from tomodsm.io.frames import Frames, JoinedFrames, MappedFrames
+from tomodsm.io.frames import Frames, MappedFrames
 from tomodsm.io.scan import check_size
 from tomodsm.numerics.arrays import Array
 
@@ -36,16 +36,10 @@ class PagedFrames(Frames):
         return out
 
 
-def open_files(files: list[Path]) -> Frames:
-    """Return the pages of these files, in this order, as one stack."""
-    parts = [_open_file(path) for path in files]
-    if len(parts) == 1:
-        return parts[0]
-    return JoinedFrames(f"{files[0].parent} ({files[0].name} to {files[-1].name})", parts)
-
-
 def ome_files(path: Path) -> list[Path]:
     """Return, in order, all the files of the OME-TIFF image that this one is part of. Any other file is alone."""
+    if path.suffix.lower() not in SUFFIXES:
+        return [path]
     with _opened(path) as file:
         xml = file.pages[0].description if file.pages[0].is_ome else ""
     if "FileName" not in xml:
@@ -78,7 +72,7 @@ def is_in_colour(path: Path) -> bool:
         return bool(file.pages[0].samplesperpixel > 1 and file.pages[0].planarconfig == tifffile.PLANARCONFIG.CONTIG)
 
 
-def _open_file(path: Path) -> Frames:
+def open_file(path: Path) -> Frames:
     with _opened(path) as file:
         first, listed = file.pages[0], len(file.pages)
         if len(first.shape) != 2:

@@ -11,16 +11,19 @@ from pathlib import Path
 from typing import Any, Protocol
 
 import h5py
+import mrcfile
 import numpy as np
 import tifffile
 
 from tomodsm.io.durable import atomic, flush
+from tomodsm.io.mrc import HEADER_BYTES
 from tomodsm.numerics.arrays import Array
 
 Record = dict[str, Any]  # What `docs/files.md` describes; it has the volume's "shape" and "voxel_size".
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25
 _ZARR_CHUNK = 1024
+_ANGSTROMS = {"m": 1e10, "cm": 1e8, "mm": 1e7, "um": 1e4, "nm": 10}
 RECORD_FILE = "tomodsm.json"
 
 
@@ -42,12 +45,12 @@ class Volume(Protocol):
 
 def volume_for(output: Path, path: Path) -> Volume:
     """Return the format that the name of `output` asks for, stored at `path`."""
-    formats: dict[str, type[_Tiff | _Hdf5 | _Zarr | _Folder]] = {
-        ".tif": _Tiff, ".tiff": _Tiff, ".h5": _Hdf5, ".hdf5": _Hdf5, ".zarr": _Zarr, "": _Folder,
+    formats: dict[str, type[_Tiff | _Hdf5 | _Mrc | _Zarr | _Folder]] = {
+        ".tif": _Tiff, ".tiff": _Tiff, ".h5": _Hdf5, ".hdf5": _Hdf5, ".mrc": _Mrc, ".zarr": _Zarr, "": _Folder,
     }  # fmt: skip
     if output.suffix.lower() not in formats:
         raise ValueError(
-            f"--output must end in .tif, .h5 or .zarr, or have no suffix for a TIFF folder, got {output.name!r}"
+            f"--output must end in .tif, .h5, .mrc or .zarr, or have no suffix for a TIFF folder, got {output.name!r}"
         )
     if formats[output.suffix.lower()] is _Zarr:
         _zarr()
@@ -66,11 +69,25 @@ def strangers_in(folder: Path) -> list[str]:
     )
 
 
+def stored_type(record: Record) -> np.dtype[Any]:
+    return np.dtype(record.get("dtype", "float32")).newbyteorder("<")
+
+
+def _size(record: Record, first_axis: int = 0) -> int:
+    """Return the bytes of the volume, or of one slice."""
+    return stored_type(record).itemsize * math.prod(record["shape"][first_axis:])
+
+
+def _slice_at(path: Path, offset: int, index: int, record: Record) -> Array:
+    """Map a slice, so that only the parts that are looked at are read."""
+    return np.memmap(path, stored_type(record), "r", offset + index * _size(record, 1), tuple(record["shape"][1:]))
+
+
 def _write_at(path: Path, offset: int, first: int, slices: Array) -> None:
     """Write in place, and not through the format's library, which allows only one writer."""
     with path.open("r+b") as file:
         file.seek(offset + first * slices[0].nbytes)
-        file.write(np.ascontiguousarray(slices, "<f4").data)
+        file.write(np.ascontiguousarray(slices, slices.dtype.newbyteorder("<")).data)
         flush(file)
 
 
@@ -81,12 +98,14 @@ def _tiff_options(record: Record) -> dict[str, Any]:
 
 def _imagej_description(record: Record, slices: int) -> str:
     depth, unit = record["voxel_size"][0], record.get("unit", "pixel")
-    return f"ImageJ=1.11a\nimages={slices}\nslices={slices}\nunit={unit}\nspacing={depth!r}\nloop=false\n"
+    # With a straight line (cf=0), ImageJ shows the true values of whole numbers.
+    scale = f"cf=0\nc0={record['offset']!r}\nc1={record['scale']!r}\nvunit=1/{unit}\n" if "scale" in record else ""
+    return f"ImageJ=1.11a\nimages={slices}\nslices={slices}\nunit={unit}\nspacing={depth!r}\nloop=false\n{scale}"
 
 
 def _all_if_short(path: Path, record: Record) -> list[int]:
     """Return every slice of a volume in one file, if that file is gone or cut short."""
-    whole = path.is_file() and path.stat().st_size > 4 * math.prod(record["shape"])
+    whole = path.is_file() and path.stat().st_size > _size(record)
     return [] if whole else list(range(record["shape"][0]))
 
 
@@ -98,26 +117,24 @@ class _Tiff:
 
     def create(self, record: Record) -> None:
         shape = tuple(record["shape"])
-        one_page = 4 * math.prod(shape) + 512 * shape[0] > _CLASSIC_TIFF_BYTES
+        one_page = _size(record) + 512 * shape[0] > _CLASSIC_TIFF_BYTES
         shaped = {"shape": shape, "axes": "ZYX", "tomodsm": record} | ({"truncated": True} if one_page else {})
         imagej = _imagej_description(record, shape[0])
         # There are two descriptions. ImageJ takes the last, which tifffile lets us write only over one of its own.
         tifffile.imwrite(
-            self.path, shape=shape[1:] if one_page else shape, dtype="<f4", description=json.dumps(shaped),
-            metadata={"room": " " * len(imagej)}, **_tiff_options(record),
+            self.path, shape=shape[1:] if one_page else shape, dtype=stored_type(record),
+            description=json.dumps(shaped), metadata={"room": " " * len(imagej)}, **_tiff_options(record),
         )  # fmt: skip
         with tifffile.TiffFile(self.path, mode="r+") as file:
             file.pages[0].tags.getall("ImageDescription")[1].overwrite(imagej)
         if one_page:
-            os.truncate(self.path, self._offset() + 4 * math.prod(shape))
+            os.truncate(self.path, self._offset() + _size(record))
 
     def write(self, first: int, slices: Array) -> None:
         _write_at(self.path, self._offset(), first, slices)
 
     def read(self, index: int) -> Array:
-        shape = self.record()["shape"][1:]
-        offset = self._offset() + 4 * index * math.prod(shape)
-        return np.fromfile(self.path, "<f4", math.prod(shape), offset=offset).reshape(shape)
+        return _slice_at(self.path, self._offset(), index, self.record())
 
     def missing(self, record: Record) -> list[int]:
         return _all_if_short(self.path, record)
@@ -140,8 +157,10 @@ class _Hdf5:
         layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
         layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
         with _errno_restored(), h5py.File(self.path, "w") as file:
-            volume = file.create_dataset("volume", tuple(record["shape"]), "<f4", dcpl=layout)
+            volume = file.create_dataset("volume", tuple(record["shape"]), stored_type(record), dcpl=layout)
             volume.attrs.update(axes="z:y:x", voxel_size=record["voxel_size"], center=record["center"])
+            if "scale" in record:  # The names that NeXus readers know.
+                volume.attrs.update(scaling_factor=record["scale"], offset=record["offset"])
             file.attrs["tomodsm"] = json.dumps(record)
 
     def write(self, first: int, slices: Array) -> None:
@@ -159,6 +178,38 @@ class _Hdf5:
     def record(self) -> Record:
         with h5py.File(self.path, "r") as file:
             return json.loads(file.attrs["tomodsm"])
+
+
+@dataclass(frozen=True)
+class _Mrc:
+    """MRC2014, with the record as its extended header."""
+
+    path: Path
+
+    def create(self, record: Record) -> None:
+        text = json.dumps(record).encode()
+        extended = np.frombuffer(text.ljust(-(-len(text) // HEADER_BYTES) * HEADER_BYTES), "V1")
+        mode = mrcfile.utils.mode_from_dtype(stored_type(record))
+        with mrcfile.new_mmap(
+            self.path, tuple(record["shape"]), mode, extended_header=extended, exttyp=b"MRCO"
+        ) as file:
+            file.voxel_size = tuple(size * _ANGSTROMS.get(record["unit"], 1) for size in record["voxel_size"][::-1])
+
+    def write(self, first: int, slices: Array) -> None:
+        _write_at(self.path, HEADER_BYTES + len(self._extended()), first, slices)
+
+    def read(self, index: int) -> Array:
+        return _slice_at(self.path, HEADER_BYTES + len(self._extended()), index, self.record())
+
+    def missing(self, record: Record) -> list[int]:
+        return _all_if_short(self.path, record)
+
+    def record(self) -> Record:
+        return json.loads(self._extended())
+
+    def _extended(self) -> bytes:
+        with mrcfile.open(self.path, header_only=True) as file:
+            return bytes(file.extended_header.tobytes())
 
 
 @dataclass(frozen=True)
@@ -184,7 +235,7 @@ class _Folder:
         return json.loads((self.path / RECORD_FILE).read_bytes())
 
     def missing(self, record: Record) -> list[int]:
-        size = 4 * math.prod(record["shape"][1:])
+        size = _size(record, 1)
         files = [self._file(record, index) for index in range(record["shape"][0])]
         return [index for index, path in enumerate(files) if not path.is_file() or path.stat().st_size < size]
 
@@ -205,7 +256,11 @@ class _Zarr:
         group, shape = _zarr().open_group(self.path, mode="w", zarr_format=2), tuple(record["shape"])
         chunks = (1, *(min(side, _ZARR_CHUNK) for side in shape[1:]))
         group.create_array(
-            "0", shape=shape, dtype="<f4", chunks=chunks, chunk_key_encoding={"name": "v2", "separator": "/"}
+            "0",
+            shape=shape,
+            dtype=stored_type(record),
+            chunks=chunks,
+            chunk_key_encoding={"name": "v2", "separator": "/"},
         )
         level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": record["voxel_size"]}]}
         axes = [{"name": name, "type": "space"} for name in "zyx"]

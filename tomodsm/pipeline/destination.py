@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 from tomodsm.checks import TooLargeError
+from tomodsm.io.images import format_of
 from tomodsm.io.scan import RawScan
 from tomodsm.io.volumes import strangers_in
 from tomodsm.pipeline.workspace import Workspace
@@ -13,16 +14,19 @@ def preview_of(output: Path) -> Path:
     return output.with_name(f"{output.name}.png")
 
 
+def shifts_of(output: Path) -> Path:
+    return output.with_name(f"{output.name}.shifts.csv")
+
+
 def check_apart(output: Path, scan: RawScan) -> None:
     """Refuse, whatever the flags, an output that is the input or holds any of it."""
     inputs = [*scan.all_files, scan.path.resolve()]
-    for target in (output, preview_of(output), Workspace.of(output).folder):
+    for target in (output, preview_of(output), shifts_of(output), Workspace.of(output).folder):
         resolved = target.resolve()
         if any(path.is_relative_to(resolved) or (target.is_file() and path.samefile(target)) for path in inputs):
             raise ValueError(f"--output would replace the input at {target}; choose another name")
     if (
-        scan.kind == "TIFF folder"
-        and output.suffix.lower().startswith(".tif")
+        scan.kind == f"{format_of(output)} folder"
         and output.parent.resolve() == scan.projections.files[0].parent.resolve()
     ):
         raise ValueError(f"--output would join the frames in {output.parent}; choose another folder")

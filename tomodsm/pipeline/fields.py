@@ -4,9 +4,10 @@ import logging
 
 import numpy as np
 
-from tomodsm.io.fields import levels, mean_dark, mean_flat
+from tomodsm.io.fields import levels, mean_dark, mean_flats
 from tomodsm.io.scan import RawScan
 from tomodsm.numerics.arrays import Array
+from tomodsm.pipeline.region import Region
 from tomodsm.preparation.counts import Fields
 from tomodsm.survey.rows import SAMPLE_ROWS, evenly
 
@@ -16,18 +17,23 @@ _BRIGHT_AIR = 0.8  # Of the mean counts. Air is brighter than that even under a 
 _VIEWS = 32  # From which air is measured.
 
 
-def fields_of(scan: RawScan) -> Fields:
+def times_of(scan: RawScan) -> tuple[float, ...]:
+    return (0.0,) if scan.flat_times is None else tuple(np.unique(scan.flat_times).tolist())
+
+
+def fields_of(scan: RawScan, region: Region) -> Fields:
+    """Return them in a region's pixels. They are measured on whole frames, whose edges are the likeliest air."""
     if scan.logged:
-        return Fields(None, None)
+        return Fields()
     views, count, _ = scan.projections.shape
     rows = evenly(count, SAMPLE_ROWS)
     sample = scan.projections.read(rows, np.union1d(0, evenly(views, _VIEWS)))  # (view, row, column)
     beam = float(levels(scan.flats).max() if scan.flats else np.quantile(np.nan_to_num(sample[:, 0]), 0.99))
     dark = mean_dark(scan.darks, beam) if scan.darks else np.zeros(scan.projections.shape[1:], np.float32)
-    flat = mean_flat(scan.flats, dark) if scan.flats else None
+    flat = mean_flats(scan.flats, dark, scan.flat_times) if scan.flats else None
     counts = sample - dark[rows]
     if flat is None or not flat.any():  # Some beamlines save one frame of zeros for none.
-        flat = dark + _open_beam(counts, scan)
+        flat = np.array([dark + _open_beam(counts, scan)] * len(times_of(scan)))
     elif np.ptp(flat) == 0 and flat.max() <= 1 and _air_level(counts) < _BRIGHT_AIR * np.nanmean(counts):
         raise ValueError(
             f"the flats of {scan.path} are a placeholder, all {flat.max():g}, and its edges are not bright as air "
@@ -35,7 +41,7 @@ def fields_of(scan: RawScan) -> Fields:
         )
     elif not (flat > dark).any():
         raise ValueError(f"the flats of {scan.path} are nowhere above its darks; give others with --flats and --darks")
-    return Fields(flat, dark)
+    return Fields(region.cut(flat), region.cut(dark), times_of(scan))
 
 
 def _air_level(counts: Array) -> float:

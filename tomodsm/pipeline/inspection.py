@@ -1,5 +1,6 @@
 """Looking at a scan before reconstructing all of it."""
 
+import functools
 import logging
 import math
 import os
@@ -9,19 +10,21 @@ import numpy as np
 
 from tomodsm import checks
 from tomodsm.core.weights import Circle
-from tomodsm.geometry import Beam, Scan
+from tomodsm.geometry import Beam
 from tomodsm.io.angles import radians
 from tomodsm.io.pictures import save_sheet
 from tomodsm.io.reader import open_raw
 from tomodsm.io.scan import RawScan, Reading
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
-from tomodsm.pipeline.budget import FIELD_BYTES
+from tomodsm.pipeline.acquisition import Acquisition
+from tomodsm.pipeline.budget import preparation_memory
 from tomodsm.pipeline.fields import fields_of
 from tomodsm.pipeline.options import Setup
-from tomodsm.pipeline.sample import rows_of_sample, sampled
+from tomodsm.pipeline.placement import Placement, Placer
+from tomodsm.pipeline.sample import plain_sample, rows_of_sample
 from tomodsm.preparation.counts import Fields, prepare
-from tomodsm.reconstruction import grid_for, reconstruct
+from tomodsm.reconstruction import reconstruct
 from tomodsm.settings import DEFAULTS
 from tomodsm.slicewise import working_memory
 from tomodsm.survey.rows import SAMPLE_ROWS
@@ -55,8 +58,11 @@ def roles(scan: RawScan, angles: Array | str) -> str:
         ("darks", f"{scan.darks.shape[0]}: {scan.darks.name}" if scan.darks else "none"),
         ("angles", angles),
     ]
-    if scan.pixel_size:
-        lines.append(("pixel size", f"{scan.pixel_size} (used only if given as --pixel-size)"))
+    if (times := scan.flat_times) is not None:
+        lines.insert(3, ("", f"interpolated in time, between {len(np.unique(times))} groups of them"))
+    for name, stated in scan.stated.items():
+        use = "given as --pixel-size, or with --delta-beta" if name == "pixel_size" else "--delta-beta is given"
+        lines.append((name.replace("_", " "), f"{stated} (used only if {use})"))
     lines += [("unused", each) for each in scan.unused]
     return "\n".join(f"{name:12} {value}" for name, value in lines)
 
@@ -65,12 +71,12 @@ def load_sinograms(
     path: str | os.PathLike[str], reading: Reading = AS_SAVED, setup: Setup = AS_FOUND
 ) -> tuple[Array, Beam]:
     """Return the prepared (row, view, column) sinograms of `setup.rows`, and their geometry for `reconstruct`."""
-    scan = open_raw(Path(path), reading)
-    views, count, columns = scan.projections.shape
-    rows = np.array(setup.chosen_rows(count))
+    scan = Acquisition.of(Path(path), reading, setup)
+    (views, _, columns), rows = scan.frames.shape, np.array(scan.rows)
     _check_fits(scan, f"{len(rows)} sinograms", 12.0 * len(rows) * views * columns, "choose fewer rows")
-    fields, _, beam = _sampled(scan, radians(scan, reading), setup)
-    return prepare(scan.projections.read(rows), fields.take(rows), setup.rings, machine.cores())[0], beam
+    placer = _placer(scan)
+    placed = placer()
+    return _sinograms(scan, placer.fields, placed, rows), scan.beam(placed.center)
 
 
 def save_center_sheet(
@@ -84,24 +90,22 @@ def save_center_sheet(
 
     The slice shown is the middle one of `setup.rows`, or else the sampled one with most contrast.
     """
-    step, scan = checks.positive("step", step), open_raw(Path(path), reading)
-    if Path(sheet).suffix.lower() != ".png" or Path(sheet).resolve() in scan.all_files:
+    step, scan = checks.positive("step", step), Acquisition.of(Path(path), reading, setup)
+    if Path(sheet).suffix.lower() != ".png" or Path(sheet).resolve() in scan.raw.all_files:
         raise ValueError(f"the sheet must be a .png file, and not part of the scan, got {sheet}")
-    angles, columns = radians(scan, reading), scan.projections.shape[2]
-    planned = Scan.of(setup.beam(angles, setup.center), columns)
-    grid = grid_for(planned, setup.size, setup.voxel_size)
+    planned, grid = scan.geometry(setup.center)
     needed = working_memory(planned, grid, DEFAULTS) + 3 * 4.0 * _TRIALS * math.prod(grid.shape)
     _check_fits(scan, f"{_TRIALS} trial slices of {grid.shape[0]} x {grid.shape[1]}", needed, "lower --size")
-    fields, sample, beam = _sampled(scan, angles, setup)
-    sinogram, center = sample[sample.std((1, 2)).argmax()], float(beam.center or 0)
-    if setup.rows is not None:
-        rows = setup.chosen_rows(scan.projections.shape[1])
-        row = np.array([rows[len(rows) // 2]])
-        sinogram = prepare(scan.projections.read(row), fields.take(row), setup.rings, 1)[0][0]
+    placer = _placer(scan)
+    placed = placer()
+    rows, center = placer.rows if setup.rows is None else np.array([scan.rows[len(scan.rows) // 2]]), placed.center
+    is_at_hand = setup.rows is None and not placed.corrections(scan)
+    sample = placer.plain() if is_at_hand else _sinograms(scan, placer.fields, placed, rows)
+    sinogram = sample[sample.std((1, 2)).argmax()]
     trials = {
         f"{trial:g}{' (used)' * (trial == center)}": reconstruct(
             sinogram,
-            setup.beam(angles, trial),
+            scan.beam(trial),
             shape=setup.size,
             voxel_size=setup.voxel_size,
             backend=setup.backend,
@@ -110,7 +114,7 @@ def save_center_sheet(
             alpha=8,  # One filter for all, or a worse centre would just be smoothed more.
         )
         for trial in (center + step * (np.arange(_TRIALS) - _TRIALS // 2)).tolist()
-        if 0 <= trial <= columns - 1
+        if 0 <= scan.region.our_column(trial) <= planned.columns - 1
     }
     shown = np.any(list(trials.values()), axis=0)
     box = np.ix_(shown.any(1), shown.any(0)) if shown.any() else ...
@@ -118,16 +122,26 @@ def save_center_sheet(
     return center
 
 
-def _check_fits(scan: RawScan, what: str, size: float, fix: str) -> None:
+def _check_fits(scan: Acquisition, what: str, size: float, fix: str) -> None:
     """Refuse a job that does not fit beside the flats and the sample rows, before any of it is read."""
-    views, rows, columns = scan.projections.shape
-    sample = 12.0 * min(rows, SAMPLE_ROWS) * views * columns + FIELD_BYTES * rows * columns * (not scan.logged)
+    if scan.setup.dtype != Setup.dtype:
+        raise ValueError(f"--dtype is for a saved volume, got {scan.setup.dtype}; leave it out")
+    views, rows, columns = scan.frames.shape
+    sample = 12.0 * min(rows, SAMPLE_ROWS) * views * columns + preparation_memory(scan)
     checks.fits(f"{what}, from frames of {rows} x {columns},", size + sample, f"{fix}, or crop or bin the scan")
-    for unused in scan.unused:
+    for unused in scan.raw.unused:
         log.warning("unused: %s", unused)
 
 
-def _sampled(scan: RawScan, angles: Array, setup: Setup) -> tuple[Fields, Array, Beam]:
-    fields = fields_of(scan)
-    rows = rows_of_sample(scan, fields)
-    return fields, *sampled(scan, angles, setup, scan.projections.read(rows), fields.take(rows), machine.cores())
+def _placer(scan: Acquisition) -> Placer:
+    fields, workers = fields_of(scan.raw, scan.region), machine.cores()
+    rows = rows_of_sample(scan, fields, workers)
+    plain = functools.cache(lambda: plain_sample(scan, scan.frames.read(rows), fields.take(rows), workers))
+    return Placer(scan, fields, rows, plain, workers)
+
+
+def _sinograms(scan: Acquisition, fields: Fields, placed: Placement, rows: Array) -> Array:
+    if corrections := placed.corrections(scan):
+        raw = corrections.read(scan.frames, np.arange(len(scan.angles)), fields, rows, machine.cores()).swapaxes(0, 1)
+        return prepare(raw, Fields(), scan.setup.rings, machine.cores())[0]
+    return prepare(scan.frames.read(rows), fields.take(rows), scan.setup.rings, machine.cores())[0]

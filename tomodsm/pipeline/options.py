@@ -1,5 +1,7 @@
 """What a user says about the job, beyond how to read the scan and the method's settings."""
 
+import builtins
+import math
 import re
 from dataclasses import dataclass
 from typing import Literal
@@ -8,6 +10,7 @@ from tomodsm import backends, checks
 from tomodsm.geometry import Beam, FanBeam, ParallelBeam
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
+from tomodsm.preparation.straightening import checked_tilt
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +39,25 @@ class Setup:
         The back-projector: native (which auto means), tomopy or astra.
     unit
         The unit of the pitch, for viewers such as ImageJ. By default mm, if a pitch is given.
+    columns
+        Detector columns to use, as a range without its end (100:1900).
+    bin
+        Average so many rows and columns of counts. Centres, rows and columns stay in the file's own pixels.
+    tilt
+        The axis's lean in degrees, positive if its column rises with the row. By default it is found,
+        and corrected if it matters. The centre is that of the middle row.
+    align
+        Find and undo each view's shift, and save the shifts beside the volume.
+    delta_beta
+        Retrieve the phase by Paganin's method, for a material with this ratio. The pitch is then in mm.
+    energy
+        For phase retrieval, in keV. By default what the file says.
+    distance
+        For phase retrieval, from the sample to the detector in mm. By default what the file says.
+    dtype
+        How the volume is stored. Whole numbers have one scale, which is in the record.
+    range
+        LOW:HIGH, the values of the least and the greatest whole number. By default from a few slices.
     """
 
     center: float | None = None
@@ -48,6 +70,15 @@ class Setup:
     voxel_size: float | None = None
     backend: str = "auto"
     unit: Literal["m", "cm", "mm", "um", "nm"] | None = None
+    columns: str | None = None
+    bin: int = 1
+    tilt: float | None = None
+    align: bool = False
+    delta_beta: float | None = None
+    energy: float | None = None
+    distance: float | None = None
+    dtype: Literal["float32", "uint16", "uint8"] = "float32"
+    range: str | None = None
 
     def __post_init__(self) -> None:
         backends.named(self.backend)
@@ -55,6 +86,44 @@ class Setup:
             raise ValueError(f"--unit must be m, cm, mm, um or nm, got {self.unit!r}")
         if (self.source_origin is None) != (self.origin_detector is None):
             raise ValueError("a fan beam needs both --source-origin and --origin-detector, got only one")
+        object.__setattr__(self, "bin", checks.count("--bin", self.bin, 1))
+        if self.tilt is not None:
+            checked_tilt("--tilt", self.tilt)
+        self._check_phase()
+        if self.dtype not in ("float32", "uint16", "uint8"):
+            raise ValueError(f"--dtype must be float32, uint16 or uint8, got {self.dtype!r}")
+        if self.limits() and self.dtype == "float32":
+            raise ValueError(f"--range is for whole numbers, got {self.range}; add --dtype uint8 or uint16")
+
+    def _check_phase(self) -> None:
+        for flag, value in (
+            ("--delta-beta", self.delta_beta),
+            ("--energy", self.energy),
+            ("--distance", self.distance),
+        ):
+            if value is not None and checks.positive(flag, value) and self.delta_beta is None:
+                raise ValueError(f"{flag} is for phase retrieval, got {value:g}; add --delta-beta, or leave it out")
+        if self.delta_beta is not None and self.unit not in (None, "mm"):
+            raise ValueError(f"with --delta-beta all lengths are in mm, got --unit {self.unit}; leave it out")
+
+    def limits(self) -> tuple[float, float] | None:
+        """Return the two ends of `range`."""
+        if self.range is None:
+            return None
+        try:
+            low, high = map(float, str(self.range).split(":"))
+        except ValueError:
+            low = high = math.nan
+        if not -math.inf < low < high < math.inf:
+            raise ValueError(f"--range must be LOW:HIGH, two rising numbers, got {self.range!r}")
+        return low, high
+
+    def chosen_columns(self, count: int) -> builtins.range:
+        if match := re.fullmatch(r"(\d*):(\d*)", ":" if self.columns is None else str(self.columns).strip()):
+            columns = range(int(match[1] or 0), int(match[2] or count))
+            if len(columns) >= min(count, 2) and columns.stop <= count:
+                return columns
+        raise ValueError(f"--columns must be a range of two or more within 0:{count}, got {self.columns!r}")
 
     def beam(self, angles: Array, center: float | None) -> Beam:
         if self.source_origin is None or self.origin_detector is None:
@@ -67,7 +136,7 @@ class Setup:
             pixel_size=self.pixel_size,
         )
 
-    def chosen_rows(self, count: int) -> range:
+    def chosen_rows(self, count: int) -> builtins.range:
         text = ":" if self.rows is None else str(self.rows).strip()
         if match := re.fullmatch(r"(\d+)|(\d*):(\d*)(?::([1-9]\d*))?", text):
             one, start, stop, step = match.groups()

@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 
 from tomodsm._version import __version__
-from tomodsm.geometry import Grid, Scan
 from tomodsm.io.scan import RawScan, Reading
 from tomodsm.io.volumes import Record
+from tomodsm.pipeline.acquisition import Acquisition
+from tomodsm.pipeline.fields import times_of
 from tomodsm.pipeline.options import Setup
+from tomodsm.pipeline.placement import Placement
 from tomodsm.pipeline.workspace import FORMAT_VERSION, METHOD_VERSION
+from tomodsm.preparation.rounding import Scale
 from tomodsm.settings import Settings
 
 
@@ -47,25 +50,38 @@ def check_same(earlier: dict[str, Any], request: dict[str, Any], where: Path) ->
         )
 
 
-def record_of(raw: RawScan, request: dict[str, Any], scan: Scan, grid: Grid, rows: range, settings: Settings) -> Record:
-    chosen = {**request, "center": scan.center, **_settings(settings)}
-    usual = _defaults()
+def record_of(
+    scan: Acquisition, request: dict[str, Any], placed: Placement, settings: Settings, scale: Scale | None
+) -> Record:
+    setup, (geometry, grid), usual = scan.setup, scan.geometry(placed.center), _defaults()
+    chosen = request | dataclasses.asdict(setup) | _settings(settings)
+    if not setup.align:  # Alignment is found again only from the same start.
+        chosen |= {"center": placed.center, "tilt": placed.tilt or setup.tilt}
+    if scale:
+        chosen["range"] = f"{scale.low!r}:{scale.high!r}"
     flags = [_argument(name, chosen[name]) for name in usual if chosen[name] != usual[name]]
-    return {
+    rows, pixel = scan.region.file_rows(scan.rows), geometry.pixel
+    record = {
         "format_version": FORMAT_VERSION,
         "tomodsm_version": __version__,
         "method_version": METHOD_VERSION,
-        "input": str(raw.path),
-        "unused": raw.unused,
+        "input": str(scan.raw.path),
+        "unused": scan.raw.unused,
         "shape": [len(rows), *grid.shape],
         "rows": [rows.start, rows.stop, rows.step],
-        "voxel_size": [rows.step * scan.pixel, grid.voxel * scan.pixel, grid.voxel * scan.pixel],
-        "unit": request["unit"] or ("pixel" if request["pixel_size"] == 1 else "mm"),
-        "center": scan.center,
+        "voxel_size": [rows.step * pixel / setup.bin, grid.voxel * pixel, grid.voxel * pixel],
+        "unit": setup.unit or ("pixel" if setup.pixel_size == 1 else "mm"),
         "settings": _settings(settings),
-        "command": shlex.join(["tomodsm", "recon", str(raw.path), *flags]),
+        "command": shlex.join(["tomodsm", "recon", str(scan.raw.path), *flags]),
         "request": request,
-    }
+    } | placed.as_record()
+    if setup.delta_beta:
+        record["phase"] = {name: getattr(setup, name) for name in ("delta_beta", "energy", "distance", "pixel_size")}
+    if scan.raw.flat_times is not None:
+        record["flat_times"] = list(times_of(scan.raw))
+    if scale:
+        record |= {"dtype": scale.dtype, "range": [scale.low, scale.high], "offset": scale.low, "scale": scale.step}
+    return record
 
 
 def _defaults() -> dict[str, Any]:

@@ -1,40 +1,47 @@
-"""The few rows that stand for a scan, and the centre that they give."""
+"""The few rows that stand for a scan."""
 
 import logging
 
 import numpy as np
 
-from tomodsm.geometry import Beam
 from tomodsm.io.scan import RawScan
 from tomodsm.numerics.arrays import Array
-from tomodsm.pipeline.options import Setup
-from tomodsm.preparation.center.search import find_center
+from tomodsm.pipeline.acquisition import Acquisition
+from tomodsm.pipeline.corrections import Corrections
 from tomodsm.preparation.counts import Fields, prepare
 from tomodsm.survey.rows import sample_rows
 
 log = logging.getLogger("tomodsm.pipeline")
 
 
-def rows_of_sample(scan: RawScan, fields: Fields) -> Array:
+def rows_of_sample(scan: Acquisition, fields: Fields, workers: int) -> Array:
     """Return the rows that stand for the volume. They ignore `--rows`, so that a part equals the whole."""
 
     def glance(rows: Array, views: Array) -> Array:
-        return prepare(scan.projections.read(rows, views), fields.take(rows), False, 1)[0]
+        raw = scan.frames.read(rows, views)
+        sinograms, repaired = prepare(raw, fields.take(rows), False, 1, views=views)
+        _check_usable(scan.raw, raw, repaired)
+        # A sample that hardly absorbs shows only once its phase is retrieved.
+        return Corrections(scan.blur).read(scan.frames, views, fields, rows, workers) if scan.blur else sinograms
 
-    views, count, _ = scan.projections.shape
+    views, count, _ = scan.frames.shape
     return sample_rows(count, views, glance)
 
 
-def sampled(scan: RawScan, angles: Array, setup: Setup, raw: Array, fields: Fields, workers: int) -> tuple[Array, Beam]:
-    """Return the sinograms of the sample's `raw` rows, whose `fields` these are, and the beam with its centre."""
-    sinograms, repaired = prepare(raw, fields, setup.rings, workers)
-    unwritten = np.count_nonzero(~raw.any(axis=(1, 2))) if raw.any() and not scan.logged else 0
-    if unwritten:
+def plain_sample(scan: Acquisition, raw: Array, fields: Fields, workers: int) -> Array:
+    """Return the sinograms of the sample's `raw` rows, whose `fields` these are."""
+    if unwritten := _unwritten(scan.raw, raw):
         log.warning("%d of the %d frames hold only zeros, as when a scan is aborted", unwritten, len(raw))
-    if repaired.sum() > 0.5 * sinograms.size * (1 + unwritten / len(raw)):
+    return prepare(raw, fields, scan.setup.rings, workers)[0]
+
+
+def _unwritten(scan: RawScan, raw: Array) -> int:
+    return 0 if scan.logged else int(np.count_nonzero(~raw.any(axis=(1, 2))))
+
+
+def _check_usable(scan: RawScan, raw: Array, repaired: Array) -> None:
+    if repaired.sum() > 0.5 * raw.size * (1 + _unwritten(scan, raw) / len(raw)):
         raise ValueError(
             f"most values of {scan.projections.name} are not finite or not above the darks; "
             "check --darks, or add --logged if they are line integrals"
         )
-    center = find_center(sinograms, setup.beam(angles, None)) if setup.center is None else setup.center
-    return sinograms, setup.beam(angles, center)

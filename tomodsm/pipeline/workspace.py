@@ -1,11 +1,13 @@
 """The folder `<output>.partial`, where a run keeps everything until it is finished.
 
 request.json     what was asked for, which a resumed run must ask for too; the run's name; the method's version
-record.json      the centre and settings that were then chosen
-fields.npy       the mean flat and dark
+placement.json   the centre, lean and shifts that were then found
+record.json      those, and the settings that were chosen
+fields.npy       the mean flats, and last the dark
 unfinished-RUN   the volume, under a name that no viewer will open
 staged/          raw frames regrouped by rows, as FIRST-STOP.RUN for ranges of views
-done/            a file FIRST-STOP.RUN for each finished range of slices, holding its count of repairs
+corrected/       the same for line integrals from whole corrected frames, followed by each row's count of repairs
+done/            a file FIRST-STOP.RUN for each finished range of slices, with each one's repairs and any clipped voxels
 
 All that a task writes bears its run's name. So a task left over from a cancelled run cannot touch the next.
 """
@@ -29,7 +31,9 @@ log = logging.getLogger("tomodsm.pipeline")
 FORMAT_VERSION = 1
 METHOD_VERSION = 3  # Raise it whenever the same request would give other slices. A run that has none has 1.
 
-_OURS = re.compile(r"lock|(request|record)\.json|fields\.npy|unfinished(-\w+)?|staged|done|replaced|\..*")
+_OURS = re.compile(
+    r"lock|(request|record|placement)\.json|fields\.npy|unfinished(-\w+)?|staged|corrected|done|replaced|\..*"
+)
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,10 @@ class Workspace:
     @property
     def staged(self) -> Path:
         return self.folder / "staged"
+
+    @property
+    def corrected(self) -> Path:
+        return self.folder / "corrected"
 
     @property
     def done(self) -> Path:
@@ -88,8 +96,8 @@ class Workspace:
 
     def resumed(self, request: dict[str, Any]) -> "Workspace":
         """Return the workspace of the run that saved this request."""
-        self.staged.mkdir(exist_ok=True)
-        self.done.mkdir(exist_ok=True)
+        for folder in (self.staged, self.corrected, self.done):
+            folder.mkdir(exist_ok=True)
         return replace(self, run=request["run"])
 
     def save(self, name: str, content: dict[str, Any]) -> None:

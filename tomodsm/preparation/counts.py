@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tomodsm import checks
 from tomodsm.numerics import machine
@@ -18,32 +19,72 @@ _LONGEST_DEAD = 2  # Pixels. A longer run with no counts is a shadow, unless the
 
 @dataclass(frozen=True)
 class Fields:
-    """The mean flat and dark, as (row, column). Without a flat the data are logged already."""
+    """The mean flats and dark. Without them the data are logged already."""
 
-    flat: Array | None
-    dark: Array | None
+    flats: Array | None = None  # (time, row, column)
+    dark: Array | None = None  # (row, column)
+    times: tuple[float, ...] = (0.0,)  # When each flat was taken, in views from the first, rising.
 
     def take(self, rows: Array) -> "Fields":
-        return self if self.flat is None or self.dark is None else Fields(self.flat[rows], self.dark[rows])
+        if self.flats is None or self.dark is None:
+            return self
+        return Fields(self.flats[:, rows], self.dark[rows], self.times)
+
+    def flat_at(self, flats: Array, views: Array) -> Array:
+        """Interpolate some of the (time, ...) flats to (view, ...). A single flat serves as it is."""
+        if len(flats) == 1:
+            return flats[0]
+        place = np.interp(views, self.times, np.arange(len(flats)))
+        before = np.minimum(place.astype(int), len(flats) - 2)
+        later = (place - before).astype(np.float32).reshape(-1, *[1] * (flats.ndim - 1))
+        return flats[before] + later * np.diff(flats, axis=0)[before]
 
 
-def prepare(raw: Array, fields: Fields, rings: bool, workers: int, made_up: Array | None = None) -> tuple[Array, Array]:
+def line_integrals(
+    counts: ArrayLike, flats: ArrayLike, darks: ArrayLike | None = None, *, flats_after: ArrayLike | None = None
+) -> Array:
+    """Return the (view, row, column) line integrals of counts, with dead pixels interpolated.
+
+    `flats` and `darks` are (row, column), or stacks that are averaged. With `flats_after`, taken after the scan,
+    each view's flat is interpolated in time between the two.
+    """
+    raw = checks.array("counts", counts, "(view, row, column)", (3,))
+
+    def mean(name: str, frames: ArrayLike) -> Array:
+        stack = checks.array(name, frames, "(row, column) or (frame, row, column)", (2, 3))
+        if stack.shape[-2:] != raw.shape[1:]:
+            raise ValueError(f"{name} must have the frames' shape, {raw.shape[1:]}, got {stack.shape[-2:]}")
+        return stack.reshape(-1, *raw.shape[1:]).mean(axis=0, dtype=float).astype(np.float32)
+
+    means = [mean("flats", flats)] + ([] if flats_after is None else [mean("flats_after", flats_after)])
+    dark = np.zeros_like(means[0]) if darks is None else mean("darks", darks)
+    if not (means[0] > dark).any():
+        raise ValueError("flats must be brighter than the darks, and are nowhere; check which is which")
+    fields = Fields(np.array(means), dark, (-0.5, len(raw) - 0.5)[: len(means)])
+    return prepare(raw, fields, False, machine.cores())[0].swapaxes(0, 1)
+
+
+def prepare(
+    raw: Array, fields: Fields, rings: bool, workers: int, made_up: Array | None = None, views: Array | None = None
+) -> tuple[Array, Array]:
     """Return (row, view, column) sinograms of (view, row, column) counts, and each row's repaired pixels.
 
     Those that were interpolated are marked in `made_up`, which is like the sinograms and starts out False.
+    The counts are those of some `views`, or of all.
     """
     sinograms = np.empty((raw.shape[1], raw.shape[0], raw.shape[2]), np.float32)
+    times = np.arange(len(raw)) if views is None else views
 
     def one(row: int) -> int:
         sinogram = sinograms[row]
         sinogram[:] = raw[:, row]
         starved = 0
-        if fields.flat is not None and fields.dark is not None:
-            starved = _to_line_integrals(sinogram, fields.flat[row], fields.dark[row])
+        if fields.flats is not None and fields.dark is not None:
+            starved = _to_line_integrals(sinogram, fields.flat_at(fields.flats[:, row], times), fields.dark[row]).sum()
         is_whole = checks.is_finite(sinogram)
         if made_up is not None and not is_whole:
             made_up[row] = ~np.isfinite(sinogram)
-        repaired = starved + (0 if is_whole else _repair(sinogram))
+        repaired = starved + (0 if is_whole else _repair(sinogram).sum())
         if rings:
             sinogram[:] = remove_rings(sinogram)
         return repaired
@@ -51,17 +92,26 @@ def prepare(raw: Array, fields: Fields, rings: bool, workers: int, made_up: Arra
     return sinograms, np.array(list(machine.threaded(one, range(len(sinograms)), workers)))
 
 
-def _to_line_integrals(counts: Array, flat: Array, dark: Array) -> int:
-    """Take the logarithm of (view, column) counts in place, leaving dead pixels not finite.
+def prepare_frame(raw: Array, fields: Fields, view: int) -> tuple[Array, Array]:
+    """Return the line integrals of one (row, column) frame of counts, and each row's repaired pixels."""
+    frame, repaired = raw.astype(np.float32, order="C"), np.zeros(len(raw), int)
+    if fields.flats is not None and fields.dark is not None:
+        flat = fields.flat_at(fields.flats, np.array([view])).reshape(frame.shape)
+        repaired += _to_line_integrals(frame, flat, fields.dark)
+    return frame, repaired + (0 if checks.is_finite(frame) else _repair(frame))
 
-    Return the number of rays with no counts that are not dead, but the darkest.
+
+def _to_line_integrals(counts: Array, flat: Array, dark: Array) -> Array:
+    """Take the logarithm of a sinogram's or a frame's counts in place, leaving dead pixels not finite.
+
+    Return, for each line, the number of rays with no counts that are not dead, but the darkest.
     """
     beam = np.where(flat > dark, flat - dark, np.nan)
-    starved = 0
+    starved = np.zeros(len(counts), int)
     with np.errstate(all="ignore"):
-        if (counts.min(axis=0) >= dark + _DARKEST).all():  # The usual case, and much quicker.
+        if (counts >= dark + _DARKEST).all():  # The usual case, and much quicker.
             np.log(np.divide(beam, np.subtract(counts, dark, out=counts), out=counts), out=counts)
-            return 0
+            return starved
         are_whole = (counts < dark + _DARKEST).any() and np.array_equal(counts, np.round(counts))
         counts -= dark
         unlit = (counts <= 0) & np.isfinite(counts) & (beam > 0)
@@ -70,7 +120,7 @@ def _to_line_integrals(counts: Array, flat: Array, dark: Array) -> int:
             one_count = 1.0 if are_whole else min(_ONE_COUNT * np.nanmean(beam), counts[lit].min())
             dead = _is_lone(unlit, counts > np.maximum(_BRIGHT * one_count, _DIM * beam))
             np.maximum(counts, _DARKEST * one_count, out=counts, where=(lit | unlit) & ~dead)
-            starved = int(np.count_nonzero(unlit & ~dead))
+            starved = np.count_nonzero(unlit & ~dead, axis=1)
         np.log(np.divide(beam, counts, out=counts), out=counts)
     return starved
 
@@ -87,16 +137,13 @@ def _is_lone(unlit: Array, bright: Array) -> Array:
     return lone & unlit
 
 
-def _repair(sinogram: Array) -> int:
-    """Interpolate what has no logarithm, along its view or else from the nearest view."""
-    bad = ~np.isfinite(sinogram)
-    empty, columns = bad.all(1), np.arange(sinogram.shape[1])
-    if empty.all():
-        sinogram[:] = 0
-        return sinogram.size
-    for view in np.flatnonzero(bad.any(1) & ~empty):
-        sinogram[view, bad[view]] = np.interp(columns[bad[view]], columns[~bad[view]], sinogram[view, ~bad[view]])
+def _repair(lines: Array) -> Array:
+    """Interpolate what has no logarithm, along its line or else from the nearest one. Return each line's count."""
+    bad = ~np.isfinite(lines)
+    empty, columns = bad.all(1), np.arange(lines.shape[1])
     good = np.flatnonzero(~empty)
-    for view in np.flatnonzero(empty):
-        sinogram[view] = sinogram[good[np.abs(good - view).argmin()]]
-    return int(bad.sum())
+    for line in np.flatnonzero(bad.any(1) & ~empty):
+        lines[line, bad[line]] = np.interp(columns[bad[line]], columns[~bad[line]], lines[line, ~bad[line]])
+    for line in np.flatnonzero(empty):
+        lines[line] = lines[good[np.abs(good - line).argmin()]] if len(good) else 0
+    return np.count_nonzero(bad, axis=1)

@@ -9,7 +9,8 @@ from tomodsm.core.backprojector import Rays
 from tomodsm.geometry import Grid, Scan
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array, Scratch
-from tomodsm.numerics.jit import kernel, subroutine
+from tomodsm.numerics.cubic import cubic_weights
+from tomodsm.numerics.jit import kernel
 
 
 def refuse_attenuation(scan: Scan) -> None:
@@ -86,13 +87,6 @@ class SlabProjector:
         machine.each(lambda at: self._projector.back(data[at], out[at]), range(len(data)), self._workers)
 
 
-@subroutine
-def _cubic(f: float) -> tuple[float, float, float, float]:
-    """Return Keys' weights for the samples at -1, 0, 1 and 2, at `f` between 0 and 1."""
-    g = 1 - f
-    return -f * g * g / 2, 1 + f * f * (1.5 * f - 2.5), 1 + g * g * (1.5 * g - 2.5), -g * f * f / 2
-
-
 @kernel
 def _interpolate(
     views: Array, sinogram: Array, angles: Array, turn: Array, offset: Array, scale: np.float32, reading: bool
@@ -106,7 +100,7 @@ def _interpolate(
             halves = (angles[view] + turn[column]) / np.pi
             whole = math.floor(halves)
             a, t = min((halves - whole) * count, count - 1e-9), middle + offset[column] * (1 - 2 * (whole & 1))
-            along, across = _cubic(a - int(a)), _cubic(t - int(t))
+            along, across = cubic_weights(np.float32(a - int(a))), cubic_weights(np.float32(t - int(t)))
             total, value = 0.0, sinogram[view, column] * scale
             for i in range(4):
                 for j in range(4):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_FINEST = 0.02  # Columns. Sampling alone moves any estimate by this much.
+FINEST = 0.02  # Columns. Sampling alone moves any estimate by this much.
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ def combined(estimates: Iterable[Estimate | None]) -> Estimate | None:
     if not usable:
         return None
     columns = np.array([each.column for each in usable])
-    weights = 1 / np.hypot([each.error for each in usable], _FINEST) ** 2
+    weights = 1 / np.hypot([each.error for each in usable], FINEST) ** 2
     mean = np.average(columns, weights=weights)
     scatter = np.average((columns - mean) ** 2, weights=weights)
     return Estimate(float(mean), math.sqrt(max(1 / weights.sum(), scatter)))

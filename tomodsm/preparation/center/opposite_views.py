@@ -33,6 +33,8 @@ def by_opposite_views(views: Array, angles: Array, expected: Estimate | None = N
     """
     columns, step = views.shape[1], Circle.of(angles, 2 * np.pi).step
     directions, seam = _opposed_directions(angles, step)
+    if len(directions) == 1:  # The views may be denser there than elsewhere.
+        step = min(step, np.sort(np.abs(_wrapped(angles - directions[0])))[2] / 2)
     # Over many pairs the motion goes both ways, and cancels.
     finest = max(_MOTION * seam * columns / 2 / math.sqrt(len(directions)), 1)
     octaves = math.floor(math.log2(max(_COARSEST * columns, 1) / finest)) + 1

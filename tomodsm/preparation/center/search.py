@@ -1,6 +1,7 @@
 """The centre of a scan: of each row that holds the sample, by each method, and then of them all."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from tomodsm import checks
 from tomodsm.core.weights import Circle
 from tomodsm.geometry import BeamLike, Scan
+from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
 from tomodsm.preparation.center.estimate import Estimate, combined
 from tomodsm.preparation.center.moments import by_moments
@@ -23,6 +25,10 @@ log = logging.getLogger("tomodsm.pipeline")
 _MOST_ROWS = 5
 _SURE = 0.25  # Columns. With a smaller standard error, the centre is all but never a whole column off.
 _FEWEST_VIEWS, _FEWEST_COLUMNS = 3, 8
+
+
+class NoCenterError(ValueError):
+    """The data cannot show a centre at all."""
 
 
 def find_center(sinograms: ArrayLike, geometry: BeamLike) -> float:
@@ -42,16 +48,29 @@ def find_center(sinograms: ArrayLike, geometry: BeamLike) -> float:
     checks.finite("sinograms", stack)
     stack = stack.reshape(-1, *stack.shape[-2:])
     rows = np.flatnonzero(holds_sample(stack))
-    if not len(rows) or len(scan.angles) < _FEWEST_VIEWS or scan.columns < _FEWEST_COLUMNS:
-        raise ValueError("the centre cannot be found, since the data show no object or too few views; give --center")
-    found = combined(of_slice(sinogram_at(stack, row), scan) for row in rows[evenly(len(rows), _MOST_ROWS)])
-    if found is None or not 0 <= found.column <= scan.columns - 1:
-        found = Estimate((scan.columns - 1) / 2, scan.columns)
-    center = round(found.column, 2)
+    picked = rows[evenly(len(rows), _MOST_ROWS)]
+    return trusted(combined(by_row([sinogram_at(stack, row) for row in picked], scan, machine.cores())), scan.columns)
+
+
+def by_row(sinograms: Sequence[Array], scan: Scan, workers: int) -> list[Estimate | None]:
+    """Return the centre of each (view, column) sinogram. They must all hold the sample."""
+    if not len(sinograms) or len(scan.angles) < _FEWEST_VIEWS or scan.columns < _FEWEST_COLUMNS:
+        raise NoCenterError("the centre cannot be found, since the data show no object or too few views; give --center")
+    return list(machine.threaded(lambda sinogram: of_slice(sinogram, scan), sinograms, workers))
+
+
+def trusted(found: Estimate | None, columns: int, first: float = 0, pitch: int = 1) -> float:
+    """Return the centre to use, with a notice if it is unsure.
+
+    It is given in the user's columns, of which our first is at `first`, and each is `pitch` wide.
+    """
+    if found is None or not 0 <= found.column <= columns - 1:
+        found = Estimate((columns - 1) / 2, columns)
+    center = round(first + pitch * found.column, 2)
     if found.error > _SURE:
         log.warning(
             "the centre, %g, is unsure, by %.2g columns or more; compare trial slices with `tomodsm center`, "
-            "and give --center", center, min(2 * found.error, scan.columns / 2),
+            "and give --center", center, pitch * min(2 * found.error, columns / 2),
         )  # fmt: skip
     return center
 

@@ -1,0 +1,113 @@
+"""An axis that leans in the plane of the detector: a straight line through the centres of several rows."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tomodsm import checks
+from tomodsm.geometry import BeamLike, Scan, as_beam
+from tomodsm.numerics.arrays import Array
+from tomodsm.preparation.center.estimate import FINEST, Estimate, combined
+from tomodsm.preparation.center.search import by_row, trusted
+from tomodsm.preparation.straightening import straightened_rows
+from tomodsm.survey.rows import evenly, holds_sample, sample_rows
+
+FEWEST_ROWS = 4  # With fewer, a line's misfit says nothing of its error.
+_SIGMAS = 4  # A slope must stand out by this many standard errors,
+_MATTERS = 0.3  # and move the centre by this many columns from the middle of the sample to its end.
+_MOST_LEAN = 10  # Degrees. Beyond this a row cuts across too many slices to have a centre.
+_MOST_ROUNDS, _SETTLED = 4, 0.03  # In columns at the ends.
+_MOST_VIEWS, _AT_EACH_END = 240, 8
+
+
+@dataclass(frozen=True)
+class Axis:
+    center: Estimate | None  # In the detector's middle row.
+    tilt: float = 0.0  # In degrees, and 0 unless it matters.
+
+
+def find_axis(frames: ArrayLike, geometry: BeamLike, *, workers: int | None = None) -> tuple[float, float]:
+    """Return the axis's column in the middle row, and its lean in degrees, for `straightened`.
+
+    The lean is 0 unless it is sure and matters. `frames` are line integrals, as (view, row, column).
+    """
+    given = checks.array("frames", frames, "(view, row, column)", (3,))
+    checks.finite("frames", given)
+    views, count, columns = given.shape
+    scan = Scan.of(as_beam(geometry), columns)
+    if len(scan.angles) != views:
+        raise ValueError(f"angles has {len(scan.angles)} values, but there are {views} frames; give one a frame")
+    rows = sample_rows(count, views, lambda rows, some: given[np.ix_(some, rows)].swapaxes(0, 1))
+    some = enough_views(scan.angles)
+
+    def upright(tilt: float, center: float) -> tuple[Array, Scan]:
+        cut = [straightened_rows(given[view], rows, tilt, center, np.zeros(2)) for view in some]
+        return np.stack(cut, axis=1), scan.subset(some)
+
+    sinograms = np.ascontiguousarray(given[:, rows].swapaxes(0, 1), np.float32)
+    axis = search(sinograms, scan, rows - (count - 1) / 2, upright, checks.workers(workers))
+    return trusted(axis.center, columns), axis.tilt
+
+
+def enough_views(angles: Array) -> Array:
+    """Return views that show the axis about as well as all do: a spread, and those where a half turn's ends meet."""
+    order = np.argsort(angles, kind="stable")
+    return np.unique(np.r_[order[:_AT_EACH_END], order[evenly(len(order), _MOST_VIEWS)], order[-_AT_EACH_END:]])
+
+
+def search(
+    sinograms: Array, scan: Scan, heights: Array, upright: Callable[[float, float], tuple[Array, Scan]] | None,
+    workers: int,
+) -> Axis:  # fmt: skip
+    """Return the axis from the (row, view, column) sinograms of rows at `heights` from the middle one.
+
+    A leaning row cuts across slices, which biases its centre. So the search is repeated on the rows that are made
+    `upright` for a lean and a centre. Without that function, no lean is sought.
+    """
+    holding = np.flatnonzero(holds_sample(sinograms))
+    heights, centers = heights[holding], by_row([sinograms[row] for row in holding], scan, workers)
+    line = _line(heights, centers)
+    if upright is None or line is None or not line.matters(heights):
+        return Axis(combined(centers))
+    tilt = line.degrees
+    for _ in range(_MOST_ROUNDS):
+        sinograms, some = upright(tilt, line.center.column)
+        if (rest := _line(heights, by_row([sinograms[row] for row in holding], some, workers))) is None:
+            break
+        line, tilt = rest, tilt + rest.degrees
+        if abs(rest.slope) < max(2 * _SETTLED / np.ptp(heights), rest.slope_error):
+            break
+    total = _Line(line.center, math.tan(math.radians(tilt)), line.slope_error)
+    return Axis(line.center, round(tilt, 3)) if total.matters(heights) else Axis(combined(centers))
+
+
+@dataclass(frozen=True)
+class _Line:
+    center: Estimate
+    slope: float  # Columns a row.
+    slope_error: float
+
+    @property
+    def degrees(self) -> float:
+        return math.degrees(math.atan(self.slope))
+
+    def matters(self, heights: Array) -> bool:
+        least = max(_SIGMAS * self.slope_error, 2 * _MATTERS / np.ptp(heights))
+        return bool(abs(self.slope) > least and abs(self.degrees) < _MOST_LEAN)
+
+
+def _line(heights: Array, centers: Sequence[Estimate | None]) -> _Line | None:
+    usable = [(height, each.column, each.error) for height, each in zip(heights, centers, strict=True) if each]
+    if len(usable) < FEWEST_ROWS:
+        return None
+    heights, columns, errors = np.array(usable).T
+    weights = 1 / np.hypot(errors, FINEST)
+    (slope, center), covariance = np.polyfit(heights, columns, 1, w=weights, cov="unscaled")
+    misfits = columns - center - slope * heights
+    excess = max(float(((misfits * weights) ** 2).sum()) / (len(usable) - 2), 1)  # If the errors were too small.
+    # What counts is the centre's error where the sample is, which may be far from the middle row.
+    error = math.sqrt(max(1 / (weights**2).sum(), np.average(misfits**2, weights=weights**2)))
+    return _Line(Estimate(float(center), error), float(slope), math.sqrt(covariance[0, 0] * excess))

@@ -1,0 +1,77 @@
+"""Turn and move frames, so that the axis is upright and in one place."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tomodsm import checks
+from tomodsm.numerics.arrays import Array
+from tomodsm.numerics.cubic import cubic_weights
+from tomodsm.numerics.jit import kernel
+
+MOST_TILT = 45  # Degrees. An axis that leans more is a horizontal one.
+
+
+def straightened(
+    frames: ArrayLike, *, tilt: float = 0.0, center: float | None = None, shifts: ArrayLike | None = None
+) -> Array:
+    """Return (view, row, column) frames without the axis's lean and the views' shifts.
+
+    Interpolation is cubic. What would come from beyond a frame's edge repeats that edge.
+
+    Parameters
+    ----------
+    tilt
+        The lean in degrees: positive if the axis's column rises with the row.
+    center
+        The axis's column in the middle row, about which frames are turned. By default the middle.
+    shifts
+        (view, 2): the rows and the columns by which each view has moved, as from `find_shifts`.
+    """
+    given = checks.array("frames", frames, "(view, row, column)", (3,))
+    checks.finite("frames", given)
+    tilt = checked_tilt("tilt", tilt)
+    center = (given.shape[2] - 1) / 2 if center is None else checks.number("center", center)
+    moves = np.zeros((len(given), 2)) if shifts is None else checks.array("shifts", shifts, "(view, 2)", (2,))
+    if moves.shape != (len(given), 2):
+        raise ValueError(f"shifts must have shape {(len(given), 2)}, a row and a column a view, got {moves.shape}")
+    checks.finite("shifts", moves)
+    out, rows = np.empty(given.shape, np.float32), np.arange(given.shape[1])
+    for frame, shift, target in zip(given, moves, out, strict=True):
+        target[:] = straightened_rows(frame, rows, tilt, center, shift)
+    return out
+
+
+def checked_tilt(name: str, tilt: float) -> float:
+    return checks.number(name, tilt, f"between -{MOST_TILT} and {MOST_TILT}, in degrees", -MOST_TILT, MOST_TILT)
+
+
+def straightened_rows(frame: Array, rows: Array, tilt: float, center: float, shift: Array) -> Array:
+    """Return some rows of one straightened (row, column) frame."""
+    cos, sin, middle = math.cos(math.radians(tilt)), math.sin(math.radians(tilt)), (len(frame) - 1) / 2
+    first_rows = middle + (rows - middle) * cos + center * sin + shift[0]  # Where each row's first pixel comes from.
+    first_columns = center + (rows - middle) * sin - center * cos + shift[1]
+    out = np.empty((len(rows), frame.shape[1]), np.float32)
+    padded = np.pad(frame.astype(np.float32, copy=False), (1, 2), "edge")
+    _along_lines(np.ascontiguousarray(padded), first_rows, first_columns, -sin, cos, out)
+    return out
+
+
+@kernel
+def _along_lines(padded: Array, rows: Array, columns: Array, down: float, across: float, out: Array) -> None:
+    """Sample lines that start at these places, and move so far `down` and `across` for each pixel."""
+    last_row, last_column = padded.shape[0] - 4.0, padded.shape[1] - 4.0
+    for line in range(len(out)):
+        for k in range(out.shape[1]):
+            row = min(max(rows[line] + k * down, 0.0), last_row)
+            column = min(max(columns[line] + k * across, 0.0), last_column)
+            top, left = int(row), int(column)
+            by_row, by_column = cubic_weights(np.float32(row - top)), cubic_weights(np.float32(column - left))
+            total = np.float32(0)
+            for i in range(4):
+                near = padded[np.uintp(top + i), left:]
+                total += by_row[i] * (
+                    by_column[0] * near[0] + by_column[1] * near[1] + by_column[2] * near[2] + by_column[3] * near[3]
+                )
+            out[line, k] = total
