@@ -15,7 +15,7 @@ WITH_ZINGER[0][1, 2, 30], WITH_ZINGER[1][0, 3, 20] = 65535, 30000
 @pytest.mark.parametrize(
     ("changes", "notice"),
     [
-        ({"data_white": None, "data_white_pre": 1.1 * FLATS - 10, "data_white_post": 0.9 * FLATS + 10}, ""),
+        ({"data_white": None, "data_white_pre": FLATS[:1], "data_white_post": FLATS[1:]}, ""),
         ({"data_dark": 0 * DARKS, "others": {f"{PROCESS}/dark_fields/dark_field_value": [100]}}, "all zeros"),
         ({"data": EVEN, "data_white": None, "others": {f"{PROCESS}/flat_fields/flat_field_value": [50100]}}, ""),
         ({"theta": None, "others": {f"{PROCESS}/rotation/start": [0], f"{PROCESS}/rotation/step": [2]}}, ""),

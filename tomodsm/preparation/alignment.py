@@ -4,9 +4,12 @@ The work goes from coarse pixels to fine. At each size a volume is fitted to the
 view is moved by the least-squares shift toward that volume's projection.
 """
 
+import functools
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,6 +33,7 @@ _MOST_COLUMNS, _MOST_ROWS, _MOST_RAYS = 320, 256, 5e7  # Shifts come out to a fe
 # These are empirical, from the scans of `benchmarks/alignment.py`.
 _MOST_STEPS, _FIRST_FITS = 40, 4  # At each size; and fits of the volume before any view is moved.
 _SETTLED, _UNSETTLED = 0.01, 0.05  # The root mean square move, in pixels of that size.
+_REACHES, _HELPS = (1.0, 1.3, 1.7), 0.6  # A wider volume must leave at most this share of the misfit.
 _MOMENTUM = 0.7
 _BLUR = 0.8  # Pixels. Without it, interpolation would smooth the noise more at some shifts, and favour those.
 _KNEE = 0.25  # Cycles a pixel, at which the ramp levels off if the views are dense enough for that.
@@ -72,12 +76,12 @@ def reduction(shape: tuple[int, ...]) -> tuple[int, int]:
 def alignment_memory(shape: tuple[int, ...]) -> float:
     """Return an upper estimate of the bytes needed."""
     (views, rows, columns), (down, across) = shape, reduction(shape)
-    return 4.0 * (rows // down) * (columns // across) * (7 * views + 4 * (columns // across))
+    return 4.0 * (rows // down) * (columns // across) * (8 * views + 3 * _REACHES[-1] ** 2 * (columns // across))
 
 
 def shifts_from(reduced: Array, factors: tuple[int, int], scan: Scan, workers: int) -> Array:
     """Return the (view, 2) shifts of a scan, from its frames binned by these `factors`."""
-    frames, shifts, move = _above_air(reduced), np.zeros((len(reduced), 2)), 0.0
+    frames, shifts, reach = _above_air(reduced), np.zeros((len(reduced), 2)), 0.0
     _, rows, columns = frames.shape
     with machine.team(workers):
         for octave in reversed(range(max(round(math.log2(columns / _COARSEST)), 0) + 1)):
@@ -85,11 +89,31 @@ def shifts_from(reduced: Array, factors: tuple[int, int], scan: Scan, workers: i
             pixel, small = np.multiply(factors, (down, across)), block_means(frames, down, across)
             center, divergence = (scan.center + 0.5) / pixel[1] - 0.5, scan.divergence * pixel[1]
             coarse = replace(scan, columns=small.shape[2], center=center, divergence=divergence)
-            shifts, move = _matched(small, coarse, shifts / pixel, workers)
-            shifts *= pixel
-    if move > _UNSETTLED:
-        log.warning("the alignment is unsure: the views still moved by %.2g pixels at the end", move * max(factors))
+            match = functools.partial(_matched, small, coarse, shifts / pixel, workers)
+            found = match(reach) if reach else _with_least_reach(match, coarse)
+            shifts, reach = found.shifts * pixel, found.reach
+    if found.move > _UNSETTLED:
+        log.warning("the alignment is unsure: views still moved by %.2g pixels at the end", found.move * max(factors))
+    elif reach == _REACHES[-1]:
+        log.warning("the alignment is unsure, since the sample is much wider than the detector; check the slices")
     return shifts
+
+
+class _Match(NamedTuple):
+    shifts: Array  # (view, 2)
+    reach: float  # The volume's radius, over that of the field of view.
+    misfit: float  # The mean square difference between the views and its projections.
+    move: float  # Of the last step.
+
+
+def _with_least_reach(match: Callable[[float], _Match], scan: Scan) -> _Match:
+    """Widen the volume for as long as that helps. One that is wider than the sample could explain false shifts."""
+    found = match(_REACHES[0])
+    for reach in _REACHES[1:]:
+        if reach * scan.radii[1] * scan.divergence > 0.9 or (wider := match(reach)).misfit > _HELPS * found.misfit:
+            break
+        found = wider
+    return found
 
 
 def _above_air(frames: Array) -> Array:
@@ -102,10 +126,11 @@ def _above_air(frames: Array) -> Array:
 
 
 class _Volume:
-    """A positive volume within the field of view, and its (row, view, column) `projections`."""
+    """A volume within `reach` times the field of view, and its (row, view, column) `projections`."""
 
-    def __init__(self, scan: Scan, rows: int, workers: int) -> None:
-        radius, views = scan.radii[1], len(scan.angles)
+    def __init__(self, scan: Scan, rows: int, reach: float, workers: int) -> None:
+        radius, views = reach * scan.radii[1], len(scan.angles)
+        self._floor = 0 if reach == 1 else -np.inf  # Beside a wider sample there is no air to be positive against.
         grid = Grid((2 * math.ceil(radius),) * 2)
         self._pair = SlabProjector(Projector(scan, grid, radius + 1, sharp=True), workers)
         self._inside = (np.hypot(grid.x, grid.y[:, None]) < radius).astype(np.float32)
@@ -124,16 +149,16 @@ class _Volume:
         residual *= self._weights
         self._pair.adjoint(residual, self._change)
         self._voxels += self._change
-        np.maximum(self._voxels, 0, out=self._voxels)
+        np.maximum(self._voxels, self._floor, out=self._voxels)
         self._voxels *= self._inside
         self._pair.forward(self._voxels, self.projections)
 
 
-def _matched(frames: Array, scan: Scan, shifts: Array, workers: int) -> tuple[Array, float]:
-    """Return the improved (view, 2) shifts at one size, and how far the last step moved them."""
+def _matched(frames: Array, scan: Scan, shifts: Array, workers: int, reach: float) -> _Match:
+    """Improve the (view, 2) shifts at one size."""
     frames = ndimage.gaussian_filter(frames, (0, _BLUR, _BLUR), mode="nearest")
     views, rows, columns = frames.shape
-    volume, placed = _Volume(scan, rows, workers), np.empty((rows, views, columns), np.float32)
+    volume, placed = _Volume(scan, rows, reach, workers), np.empty((rows, views, columns), np.float32)
     sinusoid, move = np.column_stack([np.cos(scan.angles), np.sin(scan.angles)]), np.zeros_like(shifts)
 
     for step in range(_MOST_STEPS):
@@ -151,7 +176,9 @@ def _matched(frames: Array, scan: Scan, shifts: Array, workers: int) -> tuple[Ar
         shifts = shifts + move
         if (size := math.sqrt(np.mean(move**2))) < _SETTLED and step >= _FIRST_FITS:
             break
-    return shifts, size
+    residual = placed - volume.projections
+    residual -= residual.mean(axis=(0, 2), keepdims=True)  # The beam's changes.
+    return _Match(shifts, reach, float(np.mean((residual * seen) ** 2)), size)
 
 
 def _seen(shifts: Array, rows: int, columns: int) -> Array:

@@ -70,7 +70,8 @@ def trusted(found: Estimate | None, columns: int, first: float = 0, pitch: int =
     if found.error > _SURE:
         log.warning(
             "the centre, %g, is unsure, by %.2g columns or more; compare trial slices with `tomodsm center`, "
-            "and give --center", center, pitch * min(2 * found.error, columns / 2),
+            "and give --center, or add --align if the views jump about",
+            center, pitch * min(2 * found.error, columns / 2),
         )  # fmt: skip
     return center
 
