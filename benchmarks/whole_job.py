@@ -19,6 +19,8 @@ from tomodsm.examples import phantoms
 from tomodsm.geometry import ParallelBeam
 
 VIEWS, COLUMNS, CENTER = 1500, 2048, 1030.3
+PHASE = "--delta-beta 100 --energy 20 --distance 50 --pixel-size 0.001"
+STEPS = f"--rings --columns 8:2040 --tilt 0.05 --dtype uint16 {PHASE}".split()
 
 
 def write_scan(path, rows):
@@ -75,6 +77,8 @@ def main(folder):
     results = {
         "`--rings`, centre found, 32 rows": min(command(folder, "--rings") for _ in range(3)),
         "centre given, no rings": min(command(folder, "--center", str(CENTER)) for _ in range(3)),
+        "centre found, and every step but `--bin` and `--align`": min(command(folder, *STEPS) for _ in range(2)),
+        "the same with `--bin 2`": min(command(folder, *STEPS, "--bin", "2") for _ in range(2)),
         "`--rings`, centre found, first run ever": command(folder, "--rings", NUMBA_CACHE_DIR=str(folder / "cache")),
         "the same job in TomoPy": process([__file__, folder / "scan.h5", folder / "out.tif"], folder),
     }

@@ -18,6 +18,7 @@ from tomodsm.examples.demo import run_demo
 from tomodsm.io.reader import read_mask
 from tomodsm.numerics.jit import announcer
 from tomodsm.pipeline import Reading, Resources, Setup
+from tomodsm.progress import fresh_line, stopwatch
 from tomodsm.settings import DEFAULTS, Settings, changed
 
 app = App(
@@ -184,7 +185,9 @@ def center(
         Replace an existing sheet.
     """
     sheet = _picture(output, f"{scan.absolute().stem}-center", overwrite)
-    print(f"center    {pipeline.save_center_sheet(scan, sheet, reading, setup, step)!r}\nsheet     {sheet}")
+    with stopwatch("finding the centre, and trying others", True):
+        found = pipeline.save_center_sheet(scan, sheet, reading, setup, step)
+    print(f"center    {found!r}\nsheet     {sheet}")
 
 
 @app.command
@@ -227,7 +230,7 @@ class _Notices(logging.Handler):
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    print(f"{fresh_line()}{kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

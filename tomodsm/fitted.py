@@ -1,4 +1,7 @@
-"""The constants that were fitted, and not derived. `benchmarks/fit.py` fits them, and prints them in this form."""
+"""The constants that were fitted, and not derived. `benchmarks/fit.py` fits them, and prints them in this form.
+
+`FIRST_CURVATURE` and `GAP_WEIGHT` lie where that fit is flat, and were set within that range from limited-angle scans.
+"""
 
 # One pass.
 WINDOW_RISE = 0.15  # The share of a shadow, from each edge, over which rays come to count in its spectrum.

@@ -8,7 +8,8 @@ from contextlib import contextmanager
 
 Advance = Callable[[float], object]  # Is told of each part of a slice, or number of slices, that gets done.
 
-_PATIENCE = 1.0  # Seconds between signs of life.
+_PATIENCE = 1.5  # Seconds between signs of life.
+_line_is_open = threading.Event()
 
 
 def unwatched(_: float) -> None:
@@ -35,6 +36,13 @@ def progress_bar(
         yield advance
 
 
+def fresh_line() -> str:
+    """Return what must be printed first, if a message is not to run on from a stopwatch."""
+    was_open = _line_is_open.is_set()
+    _line_is_open.clear()
+    return "\n" if was_open else ""
+
+
 @contextmanager
 def stopwatch(label: str, shown: bool) -> Iterator[None]:
     """Show the running time of a stage that has no steps to count, if it takes long enough to wonder."""
@@ -44,12 +52,10 @@ def stopwatch(label: str, shown: bool) -> Iterator[None]:
     finished, start = threading.Event(), time.monotonic()
 
     def tick() -> None:
-        ticks = 0
         while not finished.wait(_PATIENCE):
-            ticks += 1
             print(f"\r{label}: {time.monotonic() - start:.0f} s", end="", file=sys.stderr, flush=True)
-        if ticks:
-            print(file=sys.stderr)
+            _line_is_open.set()
+        print(fresh_line(), end="", file=sys.stderr)
 
     ticker = threading.Thread(target=tick, daemon=True)
     ticker.start()

@@ -11,6 +11,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
+from tomodsm.progress import fresh_line
+
 Function = TypeVar("Function", bound=Callable[..., object])
 
 _OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
@@ -37,7 +39,7 @@ class _Announcer(event.Listener):
     def on_start(self, happening: Any) -> None:
         if not self.is_silent and happening.data["dispatcher"].py_func.__module__.startswith("tomodsm."):
             self.is_silent = True
-            print("tomodsm is compiling for this processor, which takes some seconds, only once", file=sys.stderr)
+            print(f"{fresh_line()}tomodsm is compiling for this processor: some seconds, only once", file=sys.stderr)
 
     def on_end(self, happening: Any) -> None:
         pass

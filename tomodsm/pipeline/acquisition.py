@@ -12,6 +12,7 @@ from tomodsm.io.scan import RawScan, Reading
 from tomodsm.numerics.arrays import Array
 from tomodsm.pipeline.options import Setup
 from tomodsm.pipeline.region import Region
+from tomodsm.preparation import rings
 from tomodsm.preparation.phase import blur_length
 from tomodsm.reconstruction import grid_for
 
@@ -41,6 +42,10 @@ class Acquisition:
             )
         if setup.tilt and frames.shape[1] == 1:
             raise ValueError(f"--tilt needs several rows, and there is one, got {setup.tilt:g}; leave it out")
+        if setup.rings and min(frames.shape[::2]) < rings.FEWEST:
+            raise ValueError(
+                f"--rings needs at least {rings.FEWEST} views and columns, got {frames.shape[::2]}; leave it out"
+            )
         blur = 0.0
         if setup.delta_beta and setup.energy and setup.distance:
             # A point source magnifies the sample, which is then like a smaller distance and pixel (Fresnel scaling).

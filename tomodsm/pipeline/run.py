@@ -14,6 +14,7 @@ from tomodsm.pipeline.job import Job, Result
 from tomodsm.pipeline.options import Resources, Setup
 from tomodsm.pipeline.record import check_same, request_of
 from tomodsm.pipeline.workspace import METHOD_VERSION
+from tomodsm.progress import stopwatch
 from tomodsm.settings import DEFAULTS, Settings, changed
 
 log = logging.getLogger("tomodsm.pipeline")
@@ -48,7 +49,9 @@ def reconstruct_file(
         Go on with an unfinished run of the same input and options, if there is one.
     """
     output = Path(os.path.abspath(output))  # noqa: PTH100  (Unlike `resolve`, it keeps a link's own name.)
-    scan, settings = Acquisition.of(Path(path), reading, setup), changed(settings, {})
+    settings = changed(settings, {})
+    with stopwatch("opening the scan", progress):
+        scan = Acquisition.of(Path(path), reading, setup)
     job = Job(scan, request_of(scan.raw, reading, setup, settings), output, settings, resources)
     workspace = job.workspace
     if resume and not workspace.has_volume and (record := job.finished_record()):

@@ -15,13 +15,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from tomodsm import checks
+from tomodsm import checks, fitted
 from tomodsm.core.weights import view_weights
 from tomodsm.geometry import BeamLike, Grid, Scan, as_beam
 from tomodsm.numerics import fft, machine
 from tomodsm.numerics.arrays import Array
 from tomodsm.preparation.binning import block_means
 from tomodsm.preparation.straightening import straightened_rows
+from tomodsm.refinement.misfit import whole_ramp
 from tomodsm.refinement.projector import Projector, SlabProjector
 from tomodsm.tuning.prior import levelled_ramp
 
@@ -135,9 +136,8 @@ class _Volume:
         self._pair = SlabProjector(Projector(scan, grid, radius + 1, sharp=True), workers)
         self._inside = (np.hypot(grid.x, grid.y[:, None]) < radius).astype(np.float32)
         self._weights = view_weights(scan.angles, 0)[2].astype(np.float32)[:, None]
-        frequency = np.abs(np.fft.fftfreq(fft.fast_length(2 * scan.columns)))
-        frequency[0] = frequency[1] / 4  # The mean over its cell.
-        self._ramp = levelled_ramp(frequency, min(0.7 / (float(self._weights.max()) * 2 * radius), _KNEE))
+        dense = 1 / (float(self._weights.max()) * 2 * radius)  # The frequency up to which the views are.
+        self._ramp = levelled_ramp(whole_ramp(scan.columns), min(fitted.DENSE_KNEE * dense, _KNEE))
         self._voxels, self._change = np.zeros((2, rows, *grid.shape), np.float32)
         self.projections = np.zeros((rows, views, scan.columns), np.float32)
 

@@ -55,9 +55,12 @@ def blur_length(delta_beta: float, energy: float, distance: float, pixel_size: f
 
 def retrieved(contrast: Array, blur: float) -> Array:
     """Return line integrals from float32 frames of the transmission less 1, which keeps a faint sample's digits."""
-    down, across = (np.linspace(0, np.pi * blur, n, endpoint=False, dtype=np.float32) for n in contrast.shape[-2:])
+    rows, columns = contrast.shape[-2:]
     # The cosine transform mirrors each frame at its edges, so that none leaks into the opposite one.
-    spectrum = scipy.fft.dctn(contrast, axes=(-2, -1))
+    extra = [(0, scipy.fft.next_fast_len(n, real=True) - n) for n in (rows, columns)]
+    padded = np.pad(contrast, [(0, 0)] * (contrast.ndim - 2) + extra, "symmetric")
+    down, across = (np.linspace(0, np.pi * blur, n, endpoint=False, dtype=np.float32) for n in padded.shape[-2:])
+    spectrum = scipy.fft.dctn(padded, axes=(-2, -1), overwrite_x=True)
     spectrum /= 1 + down[:, None] ** 2 + across**2
-    smooth = scipy.fft.idctn(spectrum, axes=(-2, -1), overwrite_x=True)
-    return -np.log1p(np.maximum(smooth, _DARKEST - 1, out=smooth), out=smooth)
+    smooth = scipy.fft.idctn(spectrum, axes=(-2, -1), overwrite_x=True)[..., :rows, :columns]
+    return -np.log1p(np.maximum(smooth, _DARKEST - 1))

@@ -31,8 +31,7 @@ class Misfit:
         truncated: Sequence[bool],
         workers: int,
     ) -> None:
-        frequency = np.abs(np.fft.fftfreq(fft.fast_length(1.5 * scan.columns)))
-        frequency[0] = frequency[1] / 4  # The mean over its cell.
+        frequency = whole_ramp(scan.columns)
         self._ramp, self._whole_ramp, self._workers = levelled_ramp(frequency, knee), frequency, workers
         self._roots, self._bridges = trust, bridges
         self._offsets: list[Array | None] = [None] * len(trust)
@@ -49,14 +48,14 @@ class Misfit:
 
     def __call__(self, residual: Array) -> Array:
         """Weigh the residual in place, and return it."""
-        machine.each(lambda row: self._filter(row, residual[row], self._ramp), range(len(residual)), self._workers)
-        return residual
+        return self._weighed(residual, self._ramp)
 
     def inverted(self, residual: Array) -> Array:
         """The same with the whole ramp, so that the adjoint then gives the residual's image."""
-        machine.each(
-            lambda row: self._filter(row, residual[row], self._whole_ramp), range(len(residual)), self._workers
-        )
+        return self._weighed(residual, self._whole_ramp)
+
+    def _weighed(self, residual: Array, ramp: Array) -> Array:
+        machine.each(lambda row: self._filter(row, residual[row], ramp), range(len(residual)), self._workers)
         return residual
 
     def _filter(self, row: int, views: Array, ramp: Array) -> None:
@@ -69,6 +68,13 @@ class Misfit:
         fft.convolve(views, ramp, views, weights=self._roots[row])
         if bridges:
             bridges.hand_back(views)
+
+
+def whole_ramp(columns: int) -> Array:
+    """Return the size of each frequency of a padded view."""
+    frequency = np.abs(np.fft.fftfreq(fft.fast_length(1.5 * columns)))
+    frequency[0] = frequency[1] / 4  # The mean over its cell.
+    return frequency
 
 
 def dot(a: Array, b: Array) -> float:
