@@ -90,6 +90,26 @@ def shell(seed):
     return np.array([cylinder(1), cylinder(-0.75, RADIUS - 0.07), *organs])
 
 
+def tall(sample, copies=3):
+    """Return a sample whose parts are repeated along the axis, each time turned, so that they fill a cone's view."""
+    is_cylinder, stacked = sample[:, 5] > 10, []
+    for copy in range(copies):
+        parts, turn = sample[~is_cylinder].copy(), Rotation.from_euler("z", 2.0 * copy).as_matrix()
+        parts[:, 2:5] = parts[:, 2:5] @ turn.T + [0, 0, 2.2 * HEIGHT * (copy - (copies - 1) / 2)]
+        parts[:, 6:] = (parts[:, 6:].reshape(-1, 3, 3) @ turn.T).reshape(-1, 9)
+        stacked.append(parts)
+    return np.vstack([sample[is_cylinder], *stacked])
+
+
+LOPSIDED = np.array(
+    [
+        part(1, (0.05, -0.04, 0.02), (0.75, 0.6, 0.55), Rotation.from_euler("z", 0.4)),
+        part(0.8, (-0.3, 0.1, 0.2), (0.2, 0.12, 0.15), Rotation.from_euler("xyz", (0.3, 0.5, 1))),
+        part(-0.6, (0.35, 0.05, -0.15), 0.17),
+    ]
+)
+
+
 SAMPLES = {make.__name__: make for make in (pores, sand, composite, soft, mortar, shell)}
 
 
@@ -102,11 +122,29 @@ def volume(sample, size, slices, oversample=3):
 
 def sinograms(sample, angles, size, slices, oversample=2):
     """Return the (slice, view, column) line integrals in voxels, averaged over each detector pixel."""
-    out = np.empty((slices, len(angles), size), np.float32)
+    middle = (slices - 1) / 2, (size - 1) / 2
+    return _views(sample, angles, size, (slices, size), middle, 0.0, 1.0, oversample)
+
+
+def through_cone(sample, beam, size, rows, columns, voxel=None, oversample=2):
+    """The same for a `ConeBeam`, in its unit. The sample is `size` voxels wide, by default of a pixel at the axis."""
+    pixel = beam.pixel_size * beam.source_origin / (beam.source_origin + beam.origin_detector)
+    voxel, given = voxel or pixel, ((beam.center_row, rows), (beam.center, columns))
+    middle = [(count - 1) / 2 if at is None else at for at, count in given]
+    divergence = size / 2 * voxel / beam.source_origin
+    return voxel * _views(sample, beam.angles, size, (rows, columns), middle, divergence, pixel / voxel, oversample)
+
+
+def _views(sample, angles, size, shape, middle, divergence, pitch, oversample):
+    out = np.empty((shape[0], len(angles), shape[1]), np.float32)
+    z, t = (
+        ((np.arange(count * oversample) + 0.5) / oversample - 0.5 - at) * pitch / (size / 2)
+        for count, at in zip(shape, middle, strict=True)
+    )
     for view, angle in enumerate(angles):
-        fine = np.zeros((slices * oversample, size * oversample))
-        _integrate(sample, float(angle), size * oversample / 2, fine)
-        out[:, view] = fine.reshape(slices, oversample, size, oversample).mean((1, 3)) * size / 2
+        fine = np.zeros((len(z), len(t)))
+        _integrate(sample, float(angle), divergence, z, t, fine)
+        out[:, view] = fine.reshape(shape[0], oversample, shape[1], oversample).mean((1, 3)) * size / 2
     return out
 
 
@@ -133,21 +171,32 @@ def _draw(sample, half, out):
                     out[i, j, k] += value * np.exp(-squared / 2) if blob else value * (squared <= 1)
 
 
+@numba.njit
+def _shadow(middle, reach, near, far, places):
+    """Return the samples in the shadow of what lies within reach of a place, and between two distances."""
+    low, high = middle - reach, middle + reach
+    return range(
+        np.searchsorted(places, min(low / near, low / far)), np.searchsorted(places, max(high / near, high / far))
+    )
+
+
 @numba.njit(fastmath=True)
-def _integrate(sample, angle, half, out):
+def _integrate(sample, angle, divergence, heights, offsets, out):
+    """Add one view, on a detector through the axis."""
     cos, sin = np.cos(angle), np.sin(angle)
-    rows, columns = out.shape
     for row in sample:
         value, blob, x0, y0, z0, reach = row[:6]
-        for i in _span(z0, reach, half, rows):
-            z = (i - (rows - 1) / 2) / half - z0
-            for j in _span(x0 * cos + y0 * sin, reach, half, columns):
-                t = (j - (columns - 1) / 2) / half
+        distance = 1 + divergence * (y0 * cos - x0 * sin)
+        near, far = max(distance - divergence * reach, 1e-3), distance + divergence * reach
+        for i in _shadow(z0, reach, near, far, heights):
+            for j in _shadow(x0 * cos + y0 * sin, reach, near, far, offsets):
+                t, z = offsets[j], heights[i]
+                dx, dy, dz = t * divergence * cos - sin, t * divergence * sin + cos, z * divergence
                 oo = od = dd = 0.0  # Products of the ray's origin and direction, where the part is a unit ball.
                 for m in (6, 9, 12):
-                    origin = row[m] * (t * cos - x0) + row[m + 1] * (t * sin - y0) + row[m + 2] * z
-                    direction = row[m + 1] * cos - row[m] * sin
+                    origin = row[m] * (t * cos - x0) + row[m + 1] * (t * sin - y0) + row[m + 2] * (z - z0)
+                    direction = row[m] * dx + row[m + 1] * dy + row[m + 2] * dz
                     oo, od, dd = oo + origin**2, od + origin * direction, dd + direction**2
                 miss = oo - od**2 / dd
                 chord = np.sqrt(2 * np.pi) * np.exp(-miss / 2) if blob else 2 * np.sqrt(max(1 - miss, 0))
-                out[i, j] += value * chord / np.sqrt(dd)
+                out[i, j] += value * chord * np.sqrt((dx**2 + dy**2 + dz**2) / dd)

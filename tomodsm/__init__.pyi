@@ -1,4 +1,5 @@
 from ._version import __version__ as __version__
+from .geometry import ConeBeam as ConeBeam
 from .geometry import FanBeam as FanBeam
 from .geometry import ParallelBeam as ParallelBeam
 from .hosts.astra import register_astra as register_astra

@@ -17,6 +17,8 @@ from tomodsm import checks
 from tomodsm.numerics.arrays import Array
 
 _MOST_ATTENUATION = 30  # Beyond exp(30), single precision holds nothing of the far side.
+_WIDEST = {"fan": 60, "cone": 45}  # Degrees to a side. No scanner is wider, so it is a mix of units.
+_NEAREST_SOURCE = 0.9  # Of its distance. A voxel there is magnified ten times more than one on the axis.
 _GOLDEN_STEPS = np.pi * np.outer([1, 2], ((math.sqrt(5) - 1) / 2) ** np.arange(-1, 3))
 
 
@@ -77,7 +79,19 @@ class ParallelBeam(_Beam):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FanBeam(_Beam):
+class _PointSource(_Beam):
+    source_origin: float
+    origin_detector: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("source_origin", checks.positive("source_origin", self.source_origin))
+        wanted = "a finite distance, 0 or more"
+        self._set("origin_detector", checks.number("origin_detector", self.origin_detector, wanted, -1e-300))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FanBeam(_PointSource):
     """A point source and a flat detector on a circle, as ASTRA's `fanflat`.
 
     Parameters
@@ -92,17 +106,43 @@ class FanBeam(_Beam):
         Pitch on the detector itself. Images are attenuation per unit of this length.
     """
 
-    source_origin: float
-    origin_detector: float
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ConeBeam(_PointSource):
+    """A point source on a circle, and a flat detector with square pixels, as ASTRA's `cone`.
+
+    Data are (detector row, view, column). Slices and detector rows both count along the axis, and the middle of the
+    volume is level with the source. The plane through the source is a `FanBeam`, and is exact. Other planes are
+    approximate, the more so the wider the cone.
+
+    Parameters
+    ----------
+    angles
+        One angle a view, in radians, in any order and over any range.
+    source_origin, origin_detector
+        Distances from the source to the axis, and on to the detector, in the unit of `pixel_size`.
+    center
+        Column index at which the axis is seen. None is the middle, `(columns - 1) / 2`.
+    center_row
+        Index of the detector row that is level with the source. None is the middle, `(rows - 1) / 2`.
+    pixel_size
+        Pitch on the detector itself. Volumes are attenuation per unit of this length.
+
+    Examples
+    --------
+    >>> ConeBeam([0, 1, 2], source_origin=300, origin_detector=150, pixel_size=0.2)
+    ConeBeam(<3 angles>, pixel_size=0.2, source_origin=300.0, origin_detector=150.0)
+    """
+
+    center_row: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set("source_origin", checks.positive("source_origin", self.source_origin))
-        wanted = "a finite distance, 0 or more"
-        self._set("origin_detector", checks.number("origin_detector", self.origin_detector, wanted, -1e-300))
+        if self.center_row is not None:
+            self._set("center_row", checks.number("center_row", self.center_row, "None or one finite row index"))
 
 
-Beam = ParallelBeam | FanBeam
+Beam = ParallelBeam | FanBeam | ConeBeam
 BeamLike = Beam | ArrayLike
 
 
@@ -110,9 +150,16 @@ def as_beam(geometry: BeamLike) -> Beam:
     return geometry if isinstance(geometry, Beam) else ParallelBeam(np.asarray(geometry))
 
 
+def as_planar_beam(geometry: BeamLike, user: str) -> ParallelBeam | FanBeam:
+    """Return the beam for a `user` that needs each slice scanned in its own plane."""
+    if isinstance(beam := as_beam(geometry), ConeBeam):
+        raise ValueError(f"{user} cannot take a cone beam, got {beam!r}; give a FanBeam for its middle plane")
+    return beam
+
+
 def axis_pixel(beam: Beam) -> float:
     """Return the size of a detector pixel at the axis, in the user's unit."""
-    magnification = 1 + beam.origin_detector / beam.source_origin if isinstance(beam, FanBeam) else 1
+    magnification = 1 + beam.origin_detector / beam.source_origin if isinstance(beam, _PointSource) else 1
     return beam.pixel_size / magnification
 
 
@@ -142,11 +189,8 @@ class Scan:
                 )
             return cls(beam.angles, columns, center, beam.pixel_size, 0.0, beam.attenuation * beam.pixel_size)
         scan = cls(beam.angles, columns, center, axis_pixel(beam), axis_pixel(beam) / beam.source_origin)
-        if (half_fan := math.degrees(np.abs(scan.rays(scan.ends)[0]).max())) > 60:
-            raise ValueError(
-                f"the fan must open at most 60 degrees to a side, got {half_fan:.0f}; "
-                "give source_origin, origin_detector and pixel_size in one unit"
-            )
+        reach = max(center + 0.5, columns - 0.5 - center)
+        _refuse_wide("cone" if isinstance(beam, ConeBeam) else "fan", reach * scan.divergence)
         return scan
 
     @property
@@ -176,6 +220,9 @@ class Scan:
 
     def subset(self, views: Array) -> "Scan":
         return dataclasses.replace(self, angles=self.angles[views])
+
+    def without(self, views: ArrayLike) -> "Scan":
+        return self.subset(np.delete(np.arange(len(self.angles)), np.asarray(views))) if np.size(views) else self
 
 
 @dataclasses.dataclass(frozen=True)
@@ -227,6 +274,103 @@ class Grid:
         rows, columns = np.minimum(source.shape, target.shape)
         out.fill(0)
         target[:rows, :columns] = source[:rows, :columns]
+
+
+@dataclasses.dataclass(frozen=True)
+class Lattice:
+    """A volume's voxels: `count` slices on one grid. The slices' indices go on beyond both ends."""
+
+    grid: Grid
+    count: int
+    thickness: float
+    middle: float = 0.0  # The height of the volume's middle above the source.
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.count, *self.grid.shape
+
+    def height(self, index: Any) -> Any:
+        return self.middle + (index - (self.count - 1) / 2) * self.thickness
+
+    def index_at(self, height: Any) -> Any:
+        return (height - self.middle) / self.thickness + (self.count - 1) / 2
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cone:
+    """The rays of a whole detector. `scan` is their plan, seen along the axis."""
+
+    scan: Scan
+    rows: int
+    center_row: float
+    row_pitch: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.rows < 2:
+            raise ValueError(f"a cone beam needs at least 2 detector rows, got {self.rows}; one row is a fan beam")
+        _refuse_wide("cone", float(np.abs(self._edges(range(self.rows))).max()) * self.scan.divergence)
+
+    @classmethod
+    def of(cls, beam: ConeBeam, rows: int, columns: int) -> "Cone":
+        center_row = (rows - 1) / 2 if beam.center_row is None else beam.center_row
+        if not -0.5 <= center_row <= rows - 0.5:
+            raise ValueError(f"center_row must be a row index on the detector, 0 to {rows - 1}, got {center_row:g}")
+        return cls(Scan.of(beam, columns), rows, center_row)
+
+    def cropped(self, rows: range) -> "Cone":
+        return dataclasses.replace(self, rows=max(len(rows), 2), center_row=self.center_row - rows.start)
+
+    def height(self, row: Any) -> Any:
+        """Return the height at which a row's rays cross the axis."""
+        return (row - self.center_row) * self.row_pitch
+
+    def row_at(self, height: Any) -> Any:
+        return height / self.row_pitch + self.center_row
+
+    def cosines(self, row: float, columns: Array) -> Array:
+        """Return the cosine of the angle between each of these rays and the ray through the origin."""
+        aside = np.hypot(columns - self.scan.center, self.height(row))
+        return (1 / np.hypot(1, aside * self.scan.divergence)).astype(np.float32)
+
+    def slices_in_view(self, lattice: Lattice) -> range:
+        """Return the slices that the detector sees at the axis."""
+        low, high = lattice.index_at(self._edges(range(self.rows)))
+        return range(math.ceil(low - 1e-6), math.floor(high + 1e-6) + 1)
+
+    def rows_seeing(self, lattice: Lattice, slices: range, reach: float) -> range:
+        """Return the rows, on the detector or beyond it, that see any of these slices within `reach` of the axis."""
+        half = max(lattice.thickness, self.row_pitch) / 2
+        heights = np.array([lattice.height(slices[0]) - half, lattice.height(slices[-1]) + half])
+        rows = self.row_at(np.outer(heights, 1 / self._distances(reach)))
+        return range(math.floor(rows.min() + 0.5), math.ceil(rows.max() + 0.5))
+
+    def slices_crossed(self, lattice: Lattice, rows: range, reach: float) -> range:
+        """Return the slices that the rays of these rows cross within `reach` of the axis."""
+        indices = lattice.index_at(np.outer(self._edges(rows), self._distances(reach)))
+        return range(math.floor(indices.min() + 0.5), math.ceil(indices.max() + 0.5))
+
+    def refuse_reaching_source(self, reach: float, name: str) -> None:
+        if reach * self.scan.divergence > _NEAREST_SOURCE:
+            pixel = self.scan.pixel
+            raise ValueError(
+                f"{name} must stay clear of the source, {pixel / self.scan.divergence:g} from the axis, got a radius "
+                f"of {reach * pixel:g}; use a smaller one"
+            )
+
+    def _edges(self, rows: range) -> Array:
+        return self.height(np.array([rows.start, rows.stop]) - 0.5)
+
+    def _distances(self, reach: float) -> Array:
+        """Return the least and the greatest distance from the source, over that of the axis."""
+        return 1 + np.array([-reach, reach]) * self.scan.divergence
+
+
+def _refuse_wide(kind: str, tangent: float) -> None:
+    if (degrees := math.degrees(math.atan(tangent))) > _WIDEST[kind]:
+        raise ValueError(
+            f"the {kind} must open at most {_WIDEST[kind]} degrees to a side, got {degrees:.0f}; "
+            "give source_origin, origin_detector and pixel_size in one unit"
+        )
 
 
 def _radians(value: ArrayLike) -> Array:

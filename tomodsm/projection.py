@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.geometry import BeamLike, Scan, as_beam, axis_pixel
+from tomodsm.backends.cone import ConeProjector
+from tomodsm.geometry import BeamLike, Cone, ConeBeam, Lattice, Scan, as_beam, axis_pixel
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Array
-from tomodsm.reconstruction import grid_for
+from tomodsm.numerics.arrays import Array, Sinograms, Volume
+from tomodsm.reconstruction import grid_for, lattice_for
 from tomodsm.refinement.projector import Projector
 
 
@@ -20,6 +21,7 @@ def project(
     columns: int | None = None,
     voxel_size: float | None = None,
     workers: int | None = None,
+    rows: int | None = None,
 ) -> Array:
     """Return the line integrals of an image: the sinogram that `reconstruct` would take back to it.
 
@@ -31,11 +33,13 @@ def project(
         As for `reconstruct`.
     columns
         The detector's width. By default it spans the image's longer side.
+    rows
+        For a cone beam, the detector's height. By default it spans the slices at the axis.
 
     Returns
     -------
     ndarray
-        float32, as (view, column) or (slice, view, column).
+        float32, as (view, column) or (detector row, view, column).
 
     Examples
     --------
@@ -46,10 +50,18 @@ def project(
     images = checks.array("image", image, "(row, column) or (slice, row, column)", (2, 3))
     checks.finite("image", images)
     beam, shape = as_beam(geometry), images.shape[-2:]
+    voxel = 1 if voxel_size is None else checks.positive("voxel_size", voxel_size) / axis_pixel(beam)
     if columns is None:
-        voxel = 1 if voxel_size is None else checks.positive("voxel_size", voxel_size) / axis_pixel(beam)
         columns = max(math.ceil(max(shape) * voxel - 1e-6), 2)
     scan = Scan.of(beam, checks.count("columns", columns, 2))
+    if isinstance(beam, ConeBeam):
+        if images.ndim != 3:
+            raise ValueError(f"for a cone beam, image must be (slice, row, column), got shape {images.shape}")
+        rows = max(math.ceil(len(images) * voxel - 1e-6), 2) if rows is None else checks.count("rows", rows, 2)
+        cone = Cone.of(beam, rows, scan.columns)
+        return _through_cone(images, cone, lattice_for(cone, images.shape, voxel_size), checks.workers(workers))
+    if rows is not None:
+        raise ValueError(f"rows is for a cone beam, got {rows!r}; leave it out, since each slice gives one row")
     grid = grid_for(scan, shape, voxel_size)
     if grid.radius * scan.divergence >= 1:
         raise ValueError(f"image must not reach the source, got one of radius {grid.radius * scan.pixel:g}; crop it")
@@ -61,4 +73,20 @@ def project(
         out[index] = projector.forward(np.require(images[index], np.float32, ("C", "A", "W"))) * np.float32(scan.pixel)
 
     list(machine.threaded(one, list(np.ndindex(images.shape[:-2])), checks.workers(workers)))
+    return out
+
+
+def _through_cone(volume: Volume, cone: Cone, lattice: Lattice, workers: int) -> Sinograms:
+    scan, grid = cone.scan, lattice.grid
+    radii = np.hypot(grid.x, grid.y[:, None])[volume.any(axis=0)]
+    reach = float(radii.max(initial=0)) + grid.voxel
+    cone.refuse_reaching_source(reach, "image")
+    result = cone.rows, len(scan.angles), scan.columns
+    checks.fits(f"a result of shape {result}", 4.0 * (math.prod(result) + 2 * volume.size), "use fewer rows or columns")
+    out = np.empty(result, np.float32)
+    projector = ConeProjector(cone, lattice, range(lattice.count), reach, workers)
+    with machine.team(workers):
+        projector.forward(np.require(volume, np.float32, ("C", "A", "W")), out)
+    for row, sinogram in enumerate(out):
+        sinogram *= np.float32(scan.pixel) / cone.cosines(row, np.arange(scan.columns))
     return out

@@ -9,10 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import backends, checks
+from tomodsm.cone.choice import ConeChoice
+from tomodsm.cone.layout import Layout
+from tomodsm.cone.volume import ConeReconstructor
 from tomodsm.core.probe import Probe
-from tomodsm.core.views import is_offset
-from tomodsm.geometry import BeamLike, Grid, Scan, as_beam
-from tomodsm.numerics.arrays import Array
+from tomodsm.core.views import WIDER_FIELD, widens_field
+from tomodsm.geometry import BeamLike, Cone, ConeBeam, Grid, Lattice, Scan, as_beam
+from tomodsm.numerics.arrays import Array, Sinograms, Volume
 from tomodsm.progress import Advance, progress_bar, unwatched
 from tomodsm.settings import DEFAULTS, Settings, changed, warn_if_idle
 from tomodsm.slicewise import Reconstructor, Stack, log, sinogram_at, working_memory
@@ -20,14 +23,12 @@ from tomodsm.survey.surveyor import Surveyor
 from tomodsm.tuning.tuner import Tuner
 from tomodsm.volumetric import VolumeChoice, run_volume, tuning_pairs
 
-_WIDER_FIELD = 1.2  # An axis this lopsided, on a full turn, was put there to see a wider field.
-
 
 def reconstruct(
     sinograms: ArrayLike,
     geometry: BeamLike,
     *,
-    shape: int | tuple[int, int] | None = None,
+    shape: int | tuple[int, ...] | None = None,
     voxel_size: float | None = None,
     settings: Settings = DEFAULTS,
     backend: str = "auto",
@@ -40,12 +41,13 @@ def reconstruct(
     Parameters
     ----------
     sinograms
-        Line integrals, as (view, column) or (slice, view, column). They are never changed.
+        Line integrals, as (view, column) or (detector row, view, column). They are never changed.
+        Unless the beam is a cone, each detector row gives one slice.
     geometry
-        A `ParallelBeam`, a `FanBeam`, or bare angles in radians for a parallel beam.
+        A `ParallelBeam`, a `FanBeam`, a `ConeBeam`, or bare angles in radians for a parallel beam.
     shape
         The image's (rows, columns). By default it spans the detector, or the whole wider field
-        of an offset-axis scan.
+        of an offset-axis scan. For a cone it may also be (slices, rows, columns).
     voxel_size
         In the unit of the geometry's `pixel_size`. By default, one detector pixel at the axis.
     settings, **changes_to_settings
@@ -71,9 +73,13 @@ def reconstruct(
     >>> image.shape, round(float(image[32, 32]), 1), float(image[0, 0])
     ((64, 64), 1.0, 0.0)
     """
-    stack, scan = checked_scan(sinograms, geometry)
-    grid, threads = grid_for(scan, shape, voxel_size), checks.workers(workers)
-    settings, count = changed(settings, changes_to_settings), math.prod(stack.shape[:-2])
+    beam, threads, settings = as_beam(geometry), checks.workers(workers), changed(settings, changes_to_settings)
+    stack, scan = checked_scan(sinograms, beam)
+    if isinstance(beam, ConeBeam):
+        refuse_backend_for_cone(backend)
+        cone = checked_cone(stack, beam)
+        return reconstruct_cone(stack, cone, lattice_for(cone, shape, voxel_size), settings, threads, progress)
+    grid, count = grid_for(scan, shape, voxel_size), math.prod(stack.shape[:-2])
     checks.fits(
         f"a result of shape {(*stack.shape[:-2], *grid.shape)}",
         4.0 * count * math.prod(grid.shape) + min(threads, count) * working_memory(scan, grid, settings),
@@ -90,7 +96,7 @@ def tune(
     sinograms: ArrayLike,
     geometry: BeamLike,
     *,
-    shape: int | tuple[int, int] | None = None,
+    shape: int | tuple[int, ...] | None = None,
     voxel_size: float | None = None,
     settings: Settings = DEFAULTS,
     **changes_to_settings: Any,
@@ -100,9 +106,12 @@ def tune(
     The arguments are those of `reconstruct`. Up to nine slices that hold the sample count. The
     outline and the zingers belong to each slice, so `support` and `outliers` stay as they are.
     """
-    stack, scan = checked_scan(sinograms, geometry)
-    settings = changed(settings, changes_to_settings)
+    beam, settings = as_beam(geometry), changed(settings, changes_to_settings)
+    stack, scan = checked_scan(sinograms, beam)
     warn_if_idle(settings)
+    if isinstance(beam, ConeBeam):
+        cone = checked_cone(stack, beam)
+        return with_probe(settings, _cone_choice(stack, cone, lattice_for(cone, shape, voxel_size), settings).probe)
     grid, count = grid_for(scan, shape, voxel_size), math.prod(stack.shape[:-2])
     picked = Stack(stack).sample_rows()
     if settings.volumetric and count > 1:
@@ -137,6 +146,58 @@ def run(
     job.run(stack if whole else Stack(stack.sinograms[wanted.start : wanted.stop]), out, workers, advance)
 
 
+def reconstruct_cone(
+    data: Sinograms, cone: Cone, lattice: Lattice, settings: Settings, workers: int, progress: bool = False
+) -> Volume:
+    warn_if_idle(settings)
+    layout = Layout(cone, lattice, settings)
+    working = layout.shared_memory() + workers * layout.thread_memory
+    checks.fits(
+        f"a volume of shape {lattice.shape}",
+        4.0 * math.prod(lattice.shape)
+        + working
+        + len(layout.slabs(range(min(lattice.count, 4096)))[0]) * layout.slice_memory / 2,
+        "use a smaller shape or larger voxels, or stream the scan with `tomodsm recon --cone`",
+    )
+    job = ConeReconstructor(cone, lattice, settings, _cone_choice(data, cone, lattice, settings))
+    out = np.empty(lattice.shape, np.float32)
+    with progress_bar(lattice.count, progress) as advance:
+        job.run(lambda rows: Stack(data[rows]), range(lattice.count), out, workers, advance)
+    return out
+
+
+def _cone_choice(data: Sinograms, cone: Cone, lattice: Lattice, settings: Settings) -> ConeChoice:
+    if not checks.is_finite(data) or max(data.max(), -float(data.min())) > np.finfo(np.float32).max:
+        checks.finite("sinograms", data, checks.FIX_THE_LOGARITHM)
+    choice = ConeChoice.of(lambda rows: Stack(data[rows]), Stack(data).sample_rows(), cone, lattice, settings)
+    probe = choice.probe
+    log.info("gamma=%g, width=%g, alpha=%g, support=%s", probe.gamma, probe.width, probe.alpha, choice.support)
+    return choice
+
+
+def refuse_backend_for_cone(name: str) -> None:
+    if backends.named(name) is not backends.native:
+        raise ValueError(f"backend={name!r} cannot take a cone beam on a CPU; use backend='native'")
+
+
+def checked_cone(stack: Array, beam: ConeBeam) -> Cone:
+    if stack.ndim != 3:
+        raise ValueError(
+            f"a cone beam's data must be (detector row, view, column), got shape {stack.shape}; one row is a FanBeam"
+        )
+    return Cone.of(beam, len(stack), stack.shape[2])
+
+
+def lattice_for(cone: Cone, shape: Any, voxel_size: float | None) -> Lattice:
+    """Return cubic voxels. Where the shape does not count the slices, they span the detector."""
+    has_slices = np.ndim(shape) == 1 and len(shape) != 2
+    sides = checks.shape(shape, 3) if has_slices else None
+    grid = grid_for(cone.scan, sides[1:] if sides else shape, voxel_size)
+    near, far = sorted([cone.center_row + 0.5, cone.rows - 0.5 - cone.center_row])
+    height = 2 * far if far > WIDER_FIELD * near else cone.rows
+    return Lattice(grid, sides[0] if sides else math.ceil(height / grid.voxel - 1e-6), grid.voxel)
+
+
 def checked_scan(sinograms: ArrayLike, geometry: BeamLike) -> tuple[Array, Scan]:
     stack = checks.array("sinograms", sinograms, "(view, column) or (slice, view, column)", (2, 3))
     beam = as_beam(geometry)
@@ -162,7 +223,6 @@ def grid_for(scan: Scan, shape: Any, voxel_size: float | None) -> Grid:
         )
     voxel = 1.0 if abs(voxel - 1) < 1e-9 else voxel
     if shape is None:
-        near, far = scan.radii
-        across = 2 * far if far > _WIDER_FIELD * near and is_offset(scan) else scan.columns
+        across = 2 * scan.radii[1] if widens_field(scan) else scan.columns
         shape = math.ceil(across / voxel - 1e-6)
     return Grid(checks.shape(shape, 2), voxel)

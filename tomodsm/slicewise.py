@@ -17,7 +17,9 @@ from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
 from tomodsm.progress import Advance, unwatched
 from tomodsm.refinement.projector import refuse_attenuation
-from tomodsm.refinement.slices import Slice, refine_slab
+from tomodsm.refinement.slab import Slice
+from tomodsm.refinement.slices import refine_slices
+from tomodsm.refinement.solver import Steps
 from tomodsm.settings import Settings, warn_if_idle
 from tomodsm.survey.report import Report
 from tomodsm.survey.rows import sample_rows
@@ -44,6 +46,12 @@ class Stack:
         """Return the slices that stand for all."""
         stack = self.sinograms if self.sinograms.ndim == 3 else self.sinograms[None]
         return sample_rows(len(stack), stack.shape[1], lambda rows, views: stack[np.ix_(rows, views)])
+
+    def without_views(self, views: Array) -> "Stack":
+        if not len(views):
+            return self
+        made_up = None if self.made_up is None else np.delete(self.made_up, views, axis=1)
+        return Stack(np.delete(self.sinograms, views, axis=1), made_up)
 
     def surveyed(self, index: int, surveyor: Surveyor) -> Survey:
         return surveyor(sinogram_at(self.sinograms, index), None if self.made_up is None else self.made_up[index])
@@ -82,9 +90,7 @@ class Reconstructor:
             ):
                 if steps:
                     prior = choose_prior([each.survey], self.settings)
-                    slab, grid = refine_slab(
-                        [each], self.scan, self.pass_grid, prior, steps, 1, lambda: advance(1 / steps)
-                    )
+                    slab, grid = refine_slices([each], self.scan, self.pass_grid, prior, Steps(steps, 1, advance))
                     grid.copy(slab[0], self.grid, result)
                 else:
                     advance(1)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import backends, checks
-from tomodsm.geometry import BeamLike, ParallelBeam, Scan, as_beam
+from tomodsm.geometry import BeamLike, ParallelBeam, Scan, as_planar_beam
 from tomodsm.numerics.arrays import Array
 from tomodsm.reconstruction import grid_for, reconstruct
 from tomodsm.settings import DEFAULTS, Settings, changed
@@ -50,7 +50,7 @@ class Stream:
         **changes_to_settings: Any,
     ) -> None:
         backends.named(backend)
-        self._beam = ParallelBeam(np.zeros(1)) if geometry is None else as_beam(geometry)
+        self._beam = ParallelBeam(np.zeros(1)) if geometry is None else as_planar_beam(geometry, "Stream")
         self._planned = np.zeros(0) if geometry is None else self._beam.angles
         self._shape, self._voxel_size = shape, voxel_size
         self._options: dict[str, Any] = {

@@ -18,7 +18,7 @@ from tomodsm.core.index import IndexFunction
 from tomodsm.core.probe import Probe, response
 from tomodsm.core.rebinning import Rebinning
 from tomodsm.core.views import Views
-from tomodsm.geometry import BeamLike, Scan, as_beam
+from tomodsm.geometry import BeamLike, Scan, as_beam, as_planar_beam
 from tomodsm.numerics import fft, machine
 from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
@@ -66,7 +66,7 @@ def noise_map(
         a lattice and interpolated between.
     """
     settings, sigmas = changed(settings, changes_to_settings), checks.array("sigma", sigma, "(view, column)", (0, 1, 2))
-    scan, data = _scan(geometry, sigmas, columns, sinogram)
+    scan, data = _scan(as_planar_beam(geometry, "noise_map"), sigmas, columns, sinogram)
     if settings.refine:
         raise ValueError(f"refine must be 0, since refinement is not linear, got {settings.refine}")
     if settings.volumetric:

@@ -16,7 +16,9 @@ from tomodsm.geometry import Grid, Scan
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
 from tomodsm.progress import Advance
-from tomodsm.refinement.slices import Slice, refine_slab
+from tomodsm.refinement.slab import Slice
+from tomodsm.refinement.slices import refine_slices
+from tomodsm.refinement.solver import Steps
 from tomodsm.settings import Settings
 from tomodsm.slicewise import Reconstructor, Stack, working_memory
 from tomodsm.survey.report import Report
@@ -27,8 +29,9 @@ from tomodsm.tuning.probe import choose_probe
 from tomodsm.tuning.tuner import Tuner, evidence_of
 
 _SLAB = 24  # Slices that are kept from one solve. More would save little time, and cost memory.
-_OVERLAP = 5  # Slices solved beyond them, to each side. What lies farther off moves a slice by well under 1%.
-_ARRAYS_OF_VOXELS, _ARRAYS_OF_RAYS = 13, 5  # That refinement holds at once.
+OVERLAP = 5  # Slices solved beyond them, to each side. What lies farther off moves a slice by well under 1%.
+ARRAYS_OF_VOXELS, ARRAYS_OF_RAYS = 13, 5  # That refinement holds at once.
+LEAST_TAP = 1e-4  # A slice with a smaller share is left out.
 _MOST_ACROSS = 1.5  # However alike the slices are, since a few may yet differ.
 
 
@@ -40,8 +43,10 @@ class VolumeChoice:
     count: int  # Of slices in the whole volume.
 
     @classmethod
-    def of(cls, stack: Stack, pairs: Array, count: int, scan: Scan, grid: Grid, settings: Settings) -> "VolumeChoice":
-        """Choose from the slices of `stack` at `pairs`, and the one after each."""
+    def of(
+        cls, stack: Stack, pairs: Array, count: int, scan: Scan, grid: Grid, settings: Settings, thickness: float = 1.0
+    ) -> "VolumeChoice":
+        """Choose from the slices of `stack` at `pairs`, and the one after each. A voxel is `thickness` rows deep."""
         tuner = Tuner(scan, grid, settings)
         surveyor = Surveyor(scan, dataclasses.replace(tuner.brief, outline=lambda _: False, spectrum=True))
         surveys, likeness = surveyor.pairs(
@@ -50,8 +55,7 @@ class VolumeChoice:
         evidence = evidence_of(surveys)
         taps = across.choose_taps(evidence, likeness, settings)
         probe = choose_probe(across.averaged(evidence, likeness, taps), settings)
-        # A voxel is as deep as a detector row, however wide it is.
-        coupling = grid.voxel * min(1 / max(likeness.stretch, 1e-3), _MOST_ACROSS)
+        coupling = grid.voxel / thickness * min(1 / max(likeness.stretch, 1e-3), _MOST_ACROSS)
         prior = choose_prior(surveys, settings, min(coupling, _MOST_ACROSS)) if settings.refine else None
         return cls(probe, taps, prior, count)
 
@@ -63,8 +67,8 @@ def tuning_pairs(sample_rows: Array, count: int) -> Array:
 
 def slabs(wanted: range, count: int, refine: bool) -> list[tuple[range, range]]:
     """Return runs of the wanted slices, each with the slices that it is made from."""
-    total, reach = math.ceil(count / _SLAB), _OVERLAP if refine else across.REACH
-    if count <= _SLAB + 2 * _OVERLAP:
+    total, reach = math.ceil(count / _SLAB), OVERLAP if refine else across.REACH
+    if count <= _SLAB + 2 * OVERLAP:
         total = 1
     found = []
     for first, stop in ((part * count // total, (part + 1) * count // total) for part in range(total)):
@@ -77,7 +81,7 @@ def slabs(wanted: range, count: int, refine: bool) -> list[tuple[range, range]]:
 
 def most_slices(count: int, settings: Settings) -> int:
     """Return how many slices a slab may be made from."""
-    return min(count, _SLAB + 2 * (_OVERLAP if settings.refine else across.REACH))
+    return min(count, _SLAB + 2 * (OVERLAP if settings.refine else across.REACH))
 
 
 def slab_memory(scan: Scan, grid: Grid, settings: Settings, count: int) -> float:
@@ -86,7 +90,7 @@ def slab_memory(scan: Scan, grid: Grid, settings: Settings, count: int) -> float
     if not settings.refine:
         return most_slices(count, settings) * 4.0 * (voxels + rays)
     voxels = max(math.ceil(2 * scan.radii[1] / grid.voxel) ** 2, voxels)
-    return most_slices(count, settings) * 4.0 * (_ARRAYS_OF_VOXELS * voxels + _ARRAYS_OF_RAYS * rays)
+    return most_slices(count, settings) * 4.0 * (ARRAYS_OF_VOXELS * voxels + ARRAYS_OF_RAYS * rays)
 
 
 def run_volume(
@@ -137,12 +141,10 @@ def _slab(
         machine.each(lambda at: _average(known, kept[at], choice.taps, out[at]), range(len(kept)), workers)
         advance(len(kept))
         return
-    used, steps = sorted(known), job.settings.refine
+    used, steps = sorted(known), Steps(job.settings.refine, workers, lambda share: advance(share * len(kept)))
     slices = [dataclasses.replace(known[index], image=np.empty(job.pass_grid.shape, np.float32)) for index in used]
     machine.each(lambda at: _average(known, used[at], choice.taps, slices[at].image), range(len(used)), workers)
-    slab, grid = refine_slab(
-        slices, job.scan, job.pass_grid, choice.prior, steps, workers, lambda: advance(len(kept) / steps), used[0]
-    )
+    slab, grid = refine_slices(slices, job.scan, job.pass_grid, choice.prior, steps, used[0])
     for index, image in zip(kept, out, strict=True):
         grid.copy(slab[index - used[0]], job.grid, image)
 
@@ -150,7 +152,9 @@ def _slab(
 def _average(known: dict[int, Slice], index: int, taps: Array, out: Array) -> None:
     """Apply the probe across slices. At the volume's ends the same sum over a constant is less, and divides it."""
     near = {
-        index + apart: tap for apart, tap in enumerate(taps, -across.REACH) if index + apart in known and tap > 1e-4
+        index + apart: tap
+        for apart, tap in enumerate(taps, -across.REACH)
+        if index + apart in known and tap > LEAST_TAP
     }
     out[:] = 0
     for other, tap in near.items():

@@ -42,6 +42,11 @@ class Domain:
     def shows_more(self) -> bool:
         return self.kind == "hull" and not np.array_equal(self.shown, self.edges[:, :2])
 
+    @functools.cached_property
+    def body(self) -> "Domain":
+        """What the map is made of. Faint things round a hull stay out, so the grey level does not hang on them."""
+        return Domain.hull(self.edges[:, :2]) if self.shows_more else self
+
     @property
     def corners(self) -> Array:
         """(corner, xy) points that enclose both the outline and what is shown."""

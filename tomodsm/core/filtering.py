@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from tomodsm.core.padding import padded
 from tomodsm.core.probe import Probe, response
 from tomodsm.numerics import fft
 from tomodsm.numerics.arrays import Array
@@ -20,11 +19,10 @@ class Filtering:
 
     @classmethod
     def of(
-        cls, views: Array, source: Array, noise: float, probe: Probe, wanted: range, weights: Array, attenuation: float
+        cls, views: Array, source: Array, probe: Probe, wanted: range, weights: Array, attenuation: float = 0.0
     ) -> "Filtering":
-        """For the `wanted` columns. Views whose ends stand above the `noise` of one ray are continued first."""
-        views, margin = padded(views, noise)
-        first, columns = wanted.start + margin, views.shape[1]
+        """For the `wanted` columns, which may go beyond the views' own."""
+        first, columns = wanted.start, views.shape[1]
         length = fft.fast_length(max(2 * (columns - first), 2 * (first + len(wanted)), columns, len(wanted)))
         return cls(views, source, response(probe, length, attenuation), first, weights)
 

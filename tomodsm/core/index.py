@@ -17,9 +17,11 @@ import numpy as np
 
 from tomodsm.core import normalisation
 from tomodsm.core.backprojector import Backend, Filters, Rays
+from tomodsm.core.division import division_by_map, mixed
 from tomodsm.core.domain import Domain, Support, spread
 from tomodsm.core.filtering import Filtering
 from tomodsm.core.normalisation import NormalisationMap
+from tomodsm.core.padding import padded
 from tomodsm.core.polygon import InPlace
 from tomodsm.core.probe import Probe
 from tomodsm.core.views import Views
@@ -89,7 +91,9 @@ class IndexFunction:
 
     def _filtering(self, sinogram: Array, noise: float, probe: Probe) -> Filtering:
         views, source = self.views.arrange(sinogram, noise)
-        return Filtering.of(views, source, noise, probe, self._columns, self._weights, self.scan.attenuation)
+        views, margin = padded(views, noise)
+        wanted = range(self._columns.start + margin, self._columns.stop + margin)
+        return Filtering.of(views, source, probe, wanted, self._weights, self.scan.attenuation)
 
     def _numerators(self, filterings: list[Filtering], out: Array) -> list[Job]:
         """Return the jobs that write `B[w (k * g)]` of each sinogram."""
@@ -106,40 +110,17 @@ class IndexFunction:
 
     def _division(self, sinogram: Array | None, probe: Probe, support: Support) -> InPlace:
         """Return what turns a numerator into the image. With no sinogram there is no object, only noise."""
-        divisions = [self._by_domain(sinogram, probe, domain) for domain in support.domains]
-
-        def mix(image: Array) -> None:
-            numerator = image.copy()
-            image[:] = 0
-            for divide, share in zip(divisions, support.shares, strict=True):
-                divide(part := numerator.copy())
-                image += np.float32(share) * part
-
-        return divisions[0] if len(divisions) == 1 else mix
+        return mixed([self._by_domain(sinogram, probe, domain) for domain in support.domains], support.shares)
 
     def _by_domain(self, sinogram: Array | None, probe: Probe, domain: Domain) -> InPlace:
         """Return what divides by the domain's map, and cuts to it."""
         if closed_form := self._closed_form(probe, domain):
             return closed_form
-        # Faint things round a hull do not enter its map, so that the grey level does not hang on finding them.
-        body = Domain.hull(domain.edges[:, :2]) if domain.shows_more else domain
-        make_map, cut = self._planned_map(probe, body), body.cutter(self.grid)
-        mean = 0.0 if sinogram is None else mean_density(sinogram, self.scan, body)
-
-        def divide(image: Array) -> None:
-            make_map().divide(image, mean)
-            cut(image)
-
-        def divide_and_show_more(image: Array) -> None:
-            made = make_map()
-            around = made.beyond(image, domain.pixels(self.grid) & ~body.pixels(self.grid) & (sinogram is not None))
-            made.divide(image, mean)
-            image -= around
-            cut(image)
-            domain.cutter(self.grid)(around)
-            image += around
-
-        return divide_and_show_more if domain.shows_more else divide
+        make_map = self._planned_map(probe, domain.body)
+        if sinogram is None:
+            return division_by_map(make_map, domain, self.grid, None)
+        mean = mean_density(sinogram, self.scan, domain.body)
+        return division_by_map(make_map, domain, self.grid, lambda _: mean)
 
     def _planned_map(self, probe: Probe, domain: Domain) -> Callable[[], NormalisationMap]:
         """Return what makes `B[w (k * R1)]`. A hull's is used once. Others are kept, for slices that share them."""

@@ -40,7 +40,7 @@ class Rebinning:
         inside = np.minimum(position + 0.5, scan.columns - 0.5 - position)
         blend = max(min(scan.center, scan.columns - 1 - scan.center), 1)
         # Past the detector's end the view's continuation stands in, unless the reverse ray is there to ask.
-        trust = np.where(inside > 0, _smoothstep(inside / blend) + 1e-3, 0 if offset_axis else 1e-4)
+        trust = np.where(inside > 0, smoothstep(inside / blend) + 1e-3, 0 if offset_axis else 1e-4)
         row = np.empty((len(angles), *position.shape), np.int32)
         shares, measured = np.empty((*row.shape, 2), np.float32), np.empty(row.shape[::2], np.float32)
         starts = circle.angles - circle.angles[0]
@@ -77,7 +77,7 @@ class Rebinning:
         return out
 
 
-def _smoothstep(x: Array) -> Array:
+def smoothstep(x: Array) -> Array:
     return np.sin(np.pi / 2 * np.clip(x, 0, 1)) ** 2
 
 
@@ -86,7 +86,7 @@ def _fade(circle: Circle) -> Array:
     trust = np.ones(len(circle.angles))
     for edge in np.flatnonzero(circle.gap | np.roll(circle.gap, 1)):
         apart = np.abs((circle.angles - circle.angles[edge] + np.pi) % (2 * np.pi) - np.pi)
-        trust = np.minimum(trust, _smoothstep(apart / _FADE) + 1e-2)
+        trust = np.minimum(trust, smoothstep(apart / _FADE) + 1e-2)
     return np.append(trust, trust[0])
 
 

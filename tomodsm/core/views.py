@@ -11,6 +11,7 @@ from tomodsm.core.weights import Circle, view_weights
 from tomodsm.geometry import Scan
 from tomodsm.numerics.arrays import Array
 
+WIDER_FIELD = 1.2  # The detector's farther end over its nearer. Less is a centre that happens to be off.
 _SAME_ANGLE = 2e-4  # Covers single precision, even after many turns.
 
 
@@ -56,6 +57,12 @@ def is_offset(scan: Scan) -> bool:
     """Return whether opposite views widen the field: the axis is off the middle, on most of a turn."""
     near, far = scan.radii
     return far - near > 2 and not scan.attenuation and _opposed(scan.angles)
+
+
+def widens_field(scan: Scan) -> bool:
+    """Return whether the axis is so far off the middle that it was put there to see a wider field."""
+    near, far = scan.radii
+    return far > WIDER_FIELD * near and is_offset(scan)
 
 
 def _opposed(angles: Array) -> bool:

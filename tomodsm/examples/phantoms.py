@@ -6,7 +6,7 @@ A phantom is a list of (value, shape). An image of `size` pixels spans [-1, 1]^2
 import numpy as np
 
 from tomodsm.examples.shapes import Blob, Ellipse, Polygon, Shape, box, disc
-from tomodsm.geometry import BeamLike, FanBeam, as_beam
+from tomodsm.geometry import BeamLike, FanBeam, as_planar_beam
 from tomodsm.numerics.arrays import Array
 
 Phantom = list[tuple[float, Shape]]
@@ -23,7 +23,7 @@ def image(phantom: Phantom, size: int, oversample: int = 4) -> Array:
 
 def sinogram(phantom: Phantom, geometry: BeamLike, size: int, columns: int | None = None, oversample: int = 3) -> Array:
     """Return (view, column) line integrals of a phantom that is `size` detector pixels wide at the axis."""
-    beam, columns = as_beam(geometry), columns or size
+    beam, columns = as_planar_beam(geometry, "a flat phantom"), columns or size
     center = (columns - 1) / 2 if beam.center is None else beam.center
     t = ((np.arange(columns * oversample) + 0.5) / oversample - 0.5 - center) * beam.pixel_size
     theta, half = beam.angles[:, None], size / 2 * beam.pixel_size

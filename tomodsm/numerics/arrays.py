@@ -10,6 +10,14 @@ from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[Any]
 
+# Each of these names says what an array's axes are.
+Sinogram = Array  # (view, column)
+Sinograms = Array  # (detector row, view, column). Unless the beam is a cone, each detector row gives one slice.
+Image = Array  # (row, column)
+Volume = Array  # (slice, row, column)
+Indices = Array  # One-dimensional, of whole numbers: views, rows or columns, as the name says.
+Polygon = Array  # (corner, xy): convex, and anticlockwise.
+
 _CACHE_LINE = 64
 _shared: "weakref.WeakValueDictionary[str, Scratch]" = weakref.WeakValueDictionary()
 

@@ -14,8 +14,10 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
+FLOATS = 2 * WIDTH  # The same register, taken as real numbers.
 
-_FLOATS = ir.VectorType(ir.FloatType(), 2 * WIDTH)
+_FLOATS = ir.VectorType(ir.FloatType(), FLOATS)
+_INTEGERS = ir.VectorType(ir.IntType(32), FLOATS)
 _FAST = ("fast",)
 
 
@@ -117,6 +119,91 @@ def total(_: Any, lanes: Any) -> Any:
         return number._getvalue()
 
     return types.complex64(lanes), emit
+
+
+@intrinsic
+def counting(_: Any, first: Any) -> Any:
+    """Return the floats `first`, `first + 1` and so on."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fadd(_repeated(builder, builder.sitofp(args[0], ir.FloatType())), _constant(range(FLOATS)))
+
+    return _LANES(types.intp), emit
+
+
+@intrinsic
+def preceding(_: Any, earlier: Any, lanes: Any) -> Any:
+    """Return the float before each of `lanes`. The first one's is the last of `earlier`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.shuffle_vector(*args, _indices(list(range(FLOATS - 1, 2 * FLOATS - 1))))
+
+    return _LANES(earlier, lanes), emit
+
+
+@intrinsic
+def interpolated(_: Any, low: Any, high: Any, start: Any, step: Any, counts: Any) -> Any:
+    """Read a table of 32 floats at `start + step * counts`, linearly. Its ends go on beyond it."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        places = _fused(builder, _repeated(builder, args[3]), args[4], _repeated(builder, args[2]))
+        for test, limit in ((">", _constant([0] * FLOATS)), ("<", _constant([2 * FLOATS - 1] * FLOATS))):
+            places = builder.select(builder.fcmp_ordered(test, places, limit), places, limit)
+        below = builder.fptosi(places, _INTEGERS)
+        shares = builder.fsub(places, builder.sitofp(below, _FLOATS))
+        features = context.codegen().magic_tuple()[2].split(",")
+        look_up = _with_avx512 if "+avx512f" in features else _with_avx2 if "+avx2" in features else _one_by_one
+        here, after = (look_up(builder, *args[:2], builder.add(below, _indices([k] * FLOATS))) for k in (0, 1))
+        return _fused(builder, shares, builder.fsub(after, here), here)
+
+    return _LANES(low, high, types.float32, types.float32, counts), emit
+
+
+def _fused(builder: Any, one: Any, other: Any, addend: Any) -> Any:
+    """Multiply and add in a way that the compiler cannot reorder, so that it rounds alike wherever it is used."""
+    function = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(_FLOATS, [_FLOATS] * 3), "llvm.fmuladd.v16f32"
+    )
+    return builder.call(function, [one, other, addend])
+
+
+def _constant(values: Any) -> Any:
+    return ir.Constant(_FLOATS, [float(value) for value in values])
+
+
+def _with_avx512(builder: Any, low: Any, high: Any, indices: Any) -> Any:
+    """Look up all the indices, modulo 32, in one instruction."""
+    kind = ir.FunctionType(_FLOATS, [_FLOATS, _INTEGERS, _FLOATS])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx512.vpermi2var.ps.512")
+    return builder.call(function, [low, indices, high])
+
+
+def _with_avx2(builder: Any, low: Any, high: Any, indices: Any) -> Any:
+    """The same, eight at a time: look in each quarter of the table, and let two bits of the index choose."""
+    floats, integers = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(ir.IntType(32), WIDTH)
+    permute = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(floats, [floats, integers]), "llvm.x86.avx2.permps"
+    )
+    halves, results = [list(range(WIDTH)), list(range(WIDTH, FLOATS))], []
+    for some in (_pick(builder, indices, half) for half in halves):
+        found = [builder.call(permute, [_pick(builder, part, half), some]) for part in (low, high) for half in halves]
+        for bit in (3, 4):
+            is_set = builder.icmp_signed("<", builder.shl(some, _indices([31 - bit] * WIDTH)), _indices([0] * WIDTH))
+            found = [builder.select(is_set, found[k + 1], found[k]) for k in range(0, len(found), 2)]
+        results += found
+    return builder.shuffle_vector(*results, _indices(list(range(FLOATS))))
+
+
+def _one_by_one(builder: Any, low: Any, high: Any, indices: Any) -> Any:
+    """The same for any processor, through a copy on the stack."""
+    table = cgutils.alloca_once(builder, ir.VectorType(ir.FloatType(), 2 * FLOATS))
+    builder.store(builder.shuffle_vector(low, high, _indices(list(range(2 * FLOATS)))), table)
+    floats, result = builder.bitcast(table, ir.FloatType().as_pointer()), ir.Constant(_FLOATS, None)
+    indices = builder.and_(indices, _indices([2 * FLOATS - 1] * FLOATS))
+    for lane in map(ir.IntType(32), range(FLOATS)):
+        value = builder.load(builder.gep(floats, [builder.extract_element(indices, lane)]))
+        result = builder.insert_element(result, value, lane)
+    return result
 
 
 def _typed(_: Any) -> Any:

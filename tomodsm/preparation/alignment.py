@@ -17,7 +17,7 @@ from scipy import ndimage
 
 from tomodsm import checks, fitted
 from tomodsm.core.weights import view_weights
-from tomodsm.geometry import BeamLike, Grid, Scan, as_beam
+from tomodsm.geometry import BeamLike, Grid, Scan, as_planar_beam
 from tomodsm.numerics import fft, machine
 from tomodsm.numerics.arrays import Array
 from tomodsm.preparation.binning import block_means
@@ -54,7 +54,7 @@ def find_shifts(frames: ArrayLike, geometry: BeamLike, *, workers: int | None = 
     """
     given = checks.array("frames", frames, "(view, row, column)", (3,))
     checks.finite("frames", given)
-    scan = Scan.of(as_beam(geometry), given.shape[2])
+    scan = Scan.of(as_planar_beam(geometry, "find_shifts"), given.shape[2])
     if len(scan.angles) != len(given):
         raise ValueError(f"angles has {len(scan.angles)} values, but there are {len(given)} frames; give one a frame")
     factors = reduction(given.shape)

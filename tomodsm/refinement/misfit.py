@@ -33,7 +33,7 @@ class Misfit:
     ) -> None:
         frequency = whole_ramp(scan.columns)
         self._ramp, self._whole_ramp, self._workers = levelled_ramp(frequency, knee), frequency, workers
-        self._roots, self._bridges = trust, bridges
+        self._roots, self._bridges, self.is_even = trust, bridges, bool(trust.min() == 1)
         self._offsets: list[Array | None] = [None] * len(trust)
         for row, root in enumerate(trust):
             good, by_view = root.any(axis=1), np.zeros(len(root), np.float32)

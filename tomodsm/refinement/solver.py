@@ -11,6 +11,7 @@ from tomodsm import fitted
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
+from tomodsm.progress import Advance
 from tomodsm.refinement import texture
 from tomodsm.refinement.misfit import Misfit, dot
 from tomodsm.refinement.variation import TotalVariation
@@ -22,6 +23,13 @@ _EXACT_EVERY = 5  # Steps, where there is a shortcut. The result is then within 
 _HURRIED_STEPS = 20  # These may take the shortcut, and are long. Later ones are exact and short, so that they settle.
 _SHORTCUT_CURVATURE = 0.8  # Assumed while it cannot be checked, for a true one of at most 1.
 _HURRIED, _SAFE = 0.9, 1.2  # Times the greatest curvature that was seen. Below 3/4 of the true one, steps diverge.
+
+
+@dataclass(frozen=True)
+class Steps:
+    count: int
+    workers: int
+    advance: Advance  # Is told of each share of them that is done.
 
 
 class ProjectorPair(Protocol):
@@ -57,34 +65,34 @@ class Problem:
         return sum(map(dot, slab, gradient)) / (sum(map(dot, slab, slab)) or 1)
 
 
-def refined(problem: Problem, start: Array, steps: int, workers: int, on_step: Callable[[], object]) -> Array:
+def refined(problem: Problem, start: Array, steps: Steps) -> Array:
     """Return the slab that fits the data with little variation, and then has its texture brought back."""
-    slab = _minimise(problem, start, steps, workers, on_step)
+    slab = _minimise(problem, start, steps)
     residual = problem.misfit.inverted(problem.residual(slab, np.empty_like(problem.data)))
     noisy, noise = np.empty_like(slab), np.empty_like(slab)
     problem.pair.adjoint(residual, noisy)
     np.subtract(slab, noisy, out=noisy)
     residual *= problem.misfit.alternating  # Odd less even views: the object cancels, and the noise does not.
     problem.pair.adjoint(residual, noise)
-    slab = texture.with_texture(slab, noisy, noise, problem.prior.shrinkage, problem.origin, workers)
+    slab = texture.with_texture(slab, noisy, noise, problem.prior.shrinkage, problem.origin, steps.workers)
     slab *= problem.inside > 0
     return np.maximum(slab, 0, out=slab) if problem.prior.positive else slab
 
 
-def _minimise(problem: Problem, start: Array, steps: int, workers: int, on_step: Callable[[], object]) -> Array:
+def _minimise(problem: Problem, start: Array, steps: Steps) -> Array:
     """Minimise the misfit plus the prior.
 
     Two gradients show the misfit's curvature between them at no cost. Steps are shortened to suit the greatest
     so far, so the iteration cannot diverge.
     """
-    prior = problem.prior
+    prior, workers = problem.prior, steps.workers
     denoise = TotalVariation(problem.inside, prior.positive, prior.across, workers)
     levels = [0.0 if along is None else dot(along, image) for along, image in zip(problem.held, start, strict=True)]
     now, ahead, moved, new = start, start.copy(), np.zeros_like(start), np.empty_like(start)
     gradient, earlier, residual = np.empty_like(start), np.empty_like(start), np.empty_like(problem.data)
     curvature = _SHORTCUT_CURVATURE if problem.shortcut else fitted.FIRST_CURVATURE
     seen, momentum = 0.0, 1.0
-    for step in range(steps):
+    for step in range(steps.count):
         machine.check_cancelled()
         shortcut = problem.shortcut if step <= _HURRIED_STEPS else None
         if shortcut and step % _EXACT_EVERY:
@@ -105,7 +113,7 @@ def _minimise(problem: Problem, start: Array, steps: int, workers: int, on_step:
         momentum, before = min((1 + math.sqrt(1 + 4 * momentum**2)) / 2, _MOST_MOMENTUM), momentum
         _by_slice(_extrapolate, (before - 1) / momentum, (new, now, ahead, moved), workers)
         now, new = new, now
-        on_step()
+        steps.advance(1 / steps.count)
     return now
 
 

@@ -35,12 +35,18 @@ class Survey:
     outline: Outline | None  # None if it was not asked for, or no object was seen.
     spectrum: Spectrum | None  # None if it was not asked for.
 
+    @property
+    def good_views(self) -> Array:
+        return np.delete(np.arange(len(self.sinogram) + len(self.bad_views)), self.bad_views)
+
 
 @dataclass(frozen=True)
 class Brief:
     """What a survey is to do."""
 
     mend: bool = True  # Leave out bad views, replace zingers and level the beam.
+    bad_views: bool = True  # Whether mending includes the first of those,
+    level_beam: bool = True  # and the last.
     sparse_zingers: bool = False  # Look for zingers even where views are far apart.
     zero_air: bool = True
     outline: Callable[[Scan], bool] = lambda _: False  # Whether the good views call for one.
@@ -58,7 +64,7 @@ class Surveyor:
     def __call__(self, sinogram: Array, made_up: Array | None = None) -> Survey:
         """Survey a float32 (view, column) sinogram, which is never changed. Some rays may be `made_up` already."""
         brief = self._brief
-        bad = np.flatnonzero(find_bad_views(sinogram, self._scan.angles) if brief.mend else [])
+        bad = np.flatnonzero(find_bad_views(sinogram, self._scan.angles) if brief.mend and brief.bad_views else [])
         tools = self._instruments(tuple(bad.tolist()))
         sinogram = np.delete(sinogram, bad, axis=0) if len(bad) else sinogram
         noise = Noise.of(sinogram, tools.second_differences)
@@ -66,7 +72,7 @@ class Surveyor:
         sinogram, zingers = tools.remove_zingers(sinogram, noise) if brief.mend else (sinogram, 0)
         if zingers:
             made_up = (sinogram != measured) | (False if made_up is None else made_up)
-        air = Air.of(sinogram, tools.scan, noise, level_beam=brief.mend, zero=brief.zero_air)
+        air = Air.of(sinogram, tools.scan, noise, level_beam=brief.mend and brief.level_beam, zero=brief.zero_air)
         sinogram = air.removed_from(sinogram)
         outline = tools.find_outline(sinogram, noise, air) if tools.find_outline else None
         spectrum = Spectrum.of(sinogram, tools.high_differences, noise) if brief.spectrum else None
@@ -89,7 +95,7 @@ class _Instruments:
     """What depends on the good views' angles alone."""
 
     def __init__(self, scan: Scan, brief: Brief, bad_views: tuple[int, ...]) -> None:
-        self.scan = scan = scan.subset(np.delete(np.arange(len(scan.angles)), bad_views)) if bad_views else scan
+        self.scan = scan = scan.without(bad_views)
         self.second_differences = ViewDifferences.of(scan.angles, 2, max(_NOISE_RAYS // scan.columns, 16))
         order = min(_SPECTRUM_ORDER, (len(scan.angles) + 1) // 2)  # At least half the views start a window.
         self.high_differences = ViewDifferences.of(scan.angles, order, max(_SPECTRUM_RAYS // scan.columns, 56))

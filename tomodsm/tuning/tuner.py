@@ -3,14 +3,19 @@
 import warnings
 from collections.abc import Sequence
 
-from tomodsm.core.domain import Domain, Support
+import numpy as np
+
+from tomodsm.core.domain import Domain, Support, field_of_view
 from tomodsm.core.probe import Probe
 from tomodsm.geometry import Grid, Scan
 from tomodsm.settings import Settings
+from tomodsm.survey.air import maybe_material
 from tomodsm.survey.surveyor import Brief, Survey
 from tomodsm.tuning.probe import Evidence, choose_probe
 from tomodsm.tuning.sampling import Sampling, is_complete, is_dense
 from tomodsm.tuning.support import choose_support, is_truncated
+
+_PRISM = 0.98  # The typical row of a prism casts a shadow of at least this share of the widest.
 
 
 class Tuner:
@@ -45,6 +50,23 @@ class Tuner:
                 "support='hull' found no outline with air all round it, and uses the field of view", stacklevel=2
             )
         return support
+
+    def prism(self, rows: Sequence[Survey], silhouette: Survey | None) -> Support:
+        """Return one support for all of a cone's slices, from some rows and the most that any row holds.
+
+        The hull's map suits only slices that fill it. So unless the user asks for the hull, it serves only an object
+        that is itself a prism, and cuts nothing.
+        """
+        widest, depth = max(rows, key=lambda row: row.air.overhang), max(row.air.depth for row in rows)
+        doubt = max(row.air.at_ends + (0 if self._kind == "hull" else row.air.matrix) for row in rows)
+        if silhouette is None or silhouette.outline is None or maybe_material(doubt, depth) > 0.5:
+            return self.support(widest)
+        if self._kind == "hull":
+            return Support((Domain.hull(silhouette.outline.body, silhouette.outline.extent),))
+        whole, *widths = (each.spectrum.width for each in (silhouette, *rows) if each.spectrum)
+        if np.median(widths) < _PRISM * whole:
+            return self.support(widest)
+        return Support((Domain.hull(silhouette.outline.body, field_of_view(self._scan)),))
 
     def probe(self, surveys: Sequence[Survey]) -> Probe:
         """Return the one probe that suits these slices best."""

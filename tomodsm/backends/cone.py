@@ -1,0 +1,161 @@
+"""The projector pair of a cone beam. Its data are line integrals times `Cone.cosines`.
+
+`footprints` has the kernels. This lays out their arrays, and shares the work among threads.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from tomodsm.backends import footprints
+from tomodsm.backends.footprints import RUN, TABLE, TAPS, TILE, Footprint, Placed
+from tomodsm.geometry import Cone, Lattice
+from tomodsm.numerics import machine
+from tomodsm.numerics.arrays import Array, Scratch, Sinograms, Volume, aligned
+from tomodsm.numerics.lanes import FLOATS
+
+_TILE_WIDTH = 16  # Pillars, which are one cache line of a slice.
+_VIEWS_BACK = 64  # Views that are back-projected at one visit to the voxels.
+_VIEWS_FORWARD = 8  # Views that are projected at one visit.
+_PARTS_A_THREAD = 4
+
+
+class ConeProjector:
+    """Between some `slices` of a lattice and a cone's detector, for voxels within `reach` of the axis.
+
+    A `smooth` one takes no voxel as smaller than a detector pixel, and so interpolates. It is for back-projection only.
+    """
+
+    def __init__(
+        self, cone: Cone, lattice: Lattice, slices: range, reach: float, workers: int, smooth: bool = False
+    ) -> None:
+        self._cone, self._lattice, self._slices, self._workers = cone, lattice, slices, workers
+        grid, scan = lattice.grid, cone.scan
+        rows, columns = np.nonzero(np.hypot(grid.x, grid.y[:, None]) <= reach)
+        by_tile = np.lexsort((columns // _TILE_WIDTH, rows // (TILE // _TILE_WIDTH)))
+        rows, columns = rows[by_tile], columns[by_tile]
+        self._places = (rows * grid.shape[1] + columns).astype(np.uintp)  # Of each pillar, in a flat slice.
+        self._x, self._y = grid.x[columns].astype(np.float32), grid.y[rows].astype(np.float32)
+        self._cos, self._sin = np.cos(scan.angles).astype(np.float32), np.sin(scan.angles).astype(np.float32)
+        self._width = max(grid.voxel, 1) if smooth else grid.voxel
+        self._spread = max(cone.row_pitch / lattice.thickness, 1) if smooth else 1
+        # The widest footprint is the voxel's diagonal at most, where it is nearest the source.
+        nearness = min(reach, grid.radius) * scan.divergence
+        widest = self._width / (1 - nearness) / math.sqrt(1 - nearness**2)
+        self._taps = TAPS * math.ceil((widest + 1) / TAPS)
+        self._scratch = Scratch()
+
+    def forward(self, slab: Volume, out: Sinograms) -> None:
+        runs = range(0, len(slab), RUN)
+        tables = self._scratch("voxel tables", (len(runs), len(self._places), TABLE))
+        layers = slab.reshape(len(slab), -1)
+        machine.each(
+            lambda run: footprints.tabulate(layers[run : run + RUN], self._places, tables[run // RUN]),
+            runs,
+            self._workers,
+        )
+        blocks, (_, count, columns) = _blocks(range(len(out))), out.shape
+
+        def some_views(first: int) -> None:
+            cos, sin = self._cos[first : first + _VIEWS_FORWARD], self._sin[first : first + _VIEWS_FORWARD]
+            views = self._scratch("views", (len(cos), columns + 2 * self._taps, _depth(blocks)))
+            views.fill(0)
+            placed = Placed.with_taps(self._taps)
+            for run, table in zip(runs, tables, strict=True):
+                footprint = self._going_forward(self._slices.start + run, blocks)
+                footprints.project(table, cos, sin, self._x, self._y, footprint, placed, views)
+            for view, pillars in enumerate(views[:, self._taps : -self._taps], first):
+                places = np.arange(view * columns, (view + 1) * columns, dtype=np.uintp)
+                footprints.to_layers(pillars, 0, places, out.reshape(len(out), -1))
+
+        machine.each(some_views, range(0, count, _VIEWS_FORWARD), self._workers)
+
+    def adjoint(self, data: Sinograms, out: Volume) -> None:
+        """Write the adjoint of `forward`, times a detector pixel's area over a voxel's volume."""
+        pillars = self.empty_pillars()
+        for run in range(0, len(data), RUN):
+            self.add(functools.partial(_some_views, data[run : run + RUN]), run, pillars)
+        self.write(pillars, out)
+
+    def empty_pillars(self) -> Array:
+        """Return the (pillar, slice) zeros to which rows are added."""
+        pillars = aligned((len(self._places), _depth(_blocks(self._slices))), np.float32)
+        pillars.fill(0)
+        return pillars
+
+    def add(self, rows_in: Callable[[slice], Sinograms], first_row: int, pillars: Array) -> None:
+        """Back-project up to `RUN` detector rows, which `rows_in` gives for a few views at a time."""
+        footprint, columns = self._going_back(first_row), self._cone.scan.columns
+        size = TILE * math.ceil(len(self._places) / TILE / (_PARTS_A_THREAD * self._workers))
+        parts = [slice(first, first + size) for first in range(0, len(self._places), size or 1)]
+        for first in range(0, len(self._cos), _VIEWS_BACK):
+            views = slice(first, first + _VIEWS_BACK)
+            cos, sin = self._cos[views], self._sin[views]
+            # Footprints that miss the detector fall on columns of zeros beside it.
+            tables = self._scratch("row tables", (len(cos), columns + 2 * self._taps, TABLE))
+            tables[:, : self._taps], tables[:, -self._taps :] = 0, 0
+
+            def tabulate(few: range, first: int = first, tables: Array = tables) -> None:
+                rows = np.ascontiguousarray(rows_in(slice(first + few.start, first + few.stop)))
+                for view, table in enumerate(tables[few.start : few.stop, self._taps : -self._taps]):
+                    places = np.arange(view * columns, (view + 1) * columns, dtype=np.uintp)
+                    footprints.tabulate(rows.reshape(len(rows), -1), places, table)
+
+            def back_project(part: slice, arrays: tuple[Array, Array, Array] = (tables, cos, sin)) -> None:
+                placed = Placed.with_taps(self._taps)
+                footprints.back_project(*arrays, self._x[part], self._y[part], footprint, placed, pillars[part])
+
+            fews = [range(len(cos))[at : at + FLOATS] for at in range(0, len(cos), FLOATS)]
+            machine.each(tabulate, fews, self._workers)
+            machine.each(back_project, parts, self._workers)
+
+    def write(self, pillars: Array, out: Volume) -> None:
+        layers, first = out.reshape(len(out), -1), self._slices.start % FLOATS
+
+        def some_slices(at: int) -> None:
+            layers[at : at + TABLE] = 0
+            footprints.to_layers(pillars, first + at, self._places, layers[at : at + TABLE])
+
+        machine.each(some_slices, range(0, len(out), TABLE), self._workers)
+
+    def _going_back(self, first_row: int) -> Footprint:
+        cone, lattice = self._cone, self._lattice
+        rows_a_slice = lattice.thickness / cone.row_pitch
+        return self._footprint(
+            gain=1 / (rows_a_slice * self._spread),
+            offset=cone.center_row + 0.5 - first_row,
+            slope=lattice.height(0) / cone.row_pitch,
+            step=rows_a_slice,
+            blocks=_blocks(self._slices),
+        )
+
+    def _going_forward(self, first_slice: int, blocks: range) -> Footprint:
+        cone, lattice = self._cone, self._lattice
+        slices_a_row = cone.row_pitch / lattice.thickness
+        return self._footprint(
+            gain=lattice.grid.voxel**2 / slices_a_row,
+            offset=0.5 - lattice.height(first_slice) / lattice.thickness,
+            slope=-cone.center_row * slices_a_row,
+            step=slices_a_row,
+            blocks=blocks,
+        )
+
+    def _footprint(self, gain: float, offset: float, slope: float, step: float, blocks: range) -> Footprint:
+        scan = self._cone.scan
+        numbers = scan.divergence, scan.center + 0.5 + self._taps, self._width, gain, offset, slope, step, self._spread
+        return Footprint._make([*np.array(numbers, np.float32), blocks.start, blocks.stop])
+
+
+def _some_views(rows: Sinograms, views: slice) -> Sinograms:
+    return rows[:, views]
+
+
+def _blocks(layers: range) -> range:
+    """Return the blocks that hold these. They are fixed, so a voxel's sum is the same in whichever slab it lies."""
+    return range(layers.start // FLOATS, math.ceil(layers.stop / FLOATS))
+
+
+def _depth(blocks: range) -> int:
+    return (len(blocks) | 1) * FLOATS  # Odd, or pillars would share cache sets.

@@ -1,0 +1,65 @@
+"""All that is automatic, chosen once for a cone's volume."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tomodsm.cone.rows import ROWS_READ, ReadRows, ViewFaults, row_brief
+from tomodsm.core.domain import Support
+from tomodsm.core.probe import Probe
+from tomodsm.geometry import Cone, Lattice
+from tomodsm.numerics.arrays import Array, Indices, Sinogram
+from tomodsm.settings import Settings
+from tomodsm.survey.surveyor import Brief, Surveyor
+from tomodsm.tuning.prior import Prior
+from tomodsm.tuning.tuner import Tuner
+from tomodsm.volumetric import LEAST_TAP, VolumeChoice, tuning_pairs
+
+_SILHOUETTE_ROWS = 4  # That are averaged, so that noise does not hide a faint part.
+
+
+@dataclass(frozen=True, eq=False)
+class ConeChoice:
+    faults: ViewFaults
+    probe: Probe  # Along the detector's rows.
+    taps: Array  # (detector row): the probe across them.
+    support: Support  # The same in every slice.
+    prior: Prior | None
+
+    @classmethod
+    def of(cls, read: ReadRows, sample_rows: Indices, cone: Cone, lattice: Lattice, settings: Settings) -> "ConeChoice":
+        """Choose from the rows that stand for the sample, and the one after each."""
+        pairs, grid = tuning_pairs(sample_rows, cone.rows), lattice.grid
+        faults = ViewFaults.of(read(pairs), cone.scan, Tuner(cone.scan, grid, settings).brief)
+        scan = cone.scan.without(faults.bad_views)
+        tuner = Tuner(scan, grid, settings)
+        surveys = faults.surveyed(read, pairs.tolist(), Surveyor(scan, row_brief(tuner.brief, spectrum=True)))
+        silhouette = None
+        if tuner.brief.outline(scan):
+            most = np.abs([survey.sinogram for survey in surveys]).max(axis=0)
+            if needs_every_row(settings):
+                most = _silhouette(read, cone.rows, faults, Surveyor(scan, row_brief(tuner.brief)))
+            silhouette = Surveyor(scan, Brief(mend=False, outline=lambda _: True))(most)
+        support = tuner.prism(surveys, silhouette)
+        if not (settings.volumetric or settings.refine):
+            return cls(faults, tuner.probe(surveys), np.ones(1), support, None)
+        rows, thickness = np.union1d(pairs, pairs + 1), lattice.thickness / cone.row_pitch
+        stack = faults.mended(read(rows))
+        volume = VolumeChoice.of(stack, np.searchsorted(rows, pairs), cone.rows, scan, grid, settings, thickness)
+        taps = volume.taps[volume.taps + volume.taps[::-1] > 2 * LEAST_TAP]
+        return cls(faults, volume.probe, taps / taps.sum(), support, volume.prior)
+
+
+def needs_every_row(settings: Settings) -> bool:
+    """Return whether all outside the object's outline is to be cut, so that no row may be overlooked."""
+    return isinstance(settings.support, str) and settings.support == "hull"
+
+
+def _silhouette(read: ReadRows, count: int, faults: ViewFaults, surveyor: Surveyor) -> Sinogram:
+    """Return the most that each column holds at any height. Its shadows are those of the prism round the object."""
+    most = np.zeros((), np.float32)
+    for first in range(0, count, ROWS_READ):
+        sinograms = [each.sinogram for each in faults.surveyed(read, range(count)[first : first + ROWS_READ], surveyor)]
+        for band in range(0, len(sinograms), _SILHOUETTE_ROWS):
+            most = np.maximum(most, np.abs(np.mean(sinograms[band : band + _SILHOUETTE_ROWS], axis=0)))
+    return most

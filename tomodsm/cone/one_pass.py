@@ -1,0 +1,103 @@
+"""The index function for a cone.
+
+The domain is a prism along the axis. Feldkamp's method is exact for a prism at every height, so the normalisation map
+of the middle plane serves all slices. The detector's first and last rows are repeated beyond it, which is right for an
+object that goes on unchanged.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+
+import numpy as np
+
+from tomodsm.backends.cone import ConeProjector
+from tomodsm.backends.footprints import RUN
+from tomodsm.cone.choice import ConeChoice
+from tomodsm.cone.rows import ROWS_READ, ReadRows
+from tomodsm.core.division import division_by_map, mixed
+from tomodsm.core.domain import Domain
+from tomodsm.core.feldkamp import ConeFilter
+from tomodsm.core.normalisation import NormalisationMap
+from tomodsm.core.polygon import InPlace
+from tomodsm.geometry import Cone, Lattice
+from tomodsm.numerics import machine
+from tomodsm.numerics.arrays import Image, Sinogram, Sinograms, Volume
+from tomodsm.progress import Advance
+from tomodsm.survey.surveyor import Surveyor
+
+
+class ConeIndexFunction:
+    """For a cone without its bad views, and voxels within `reach` of the axis."""
+
+    def __init__(
+        self, cone: Cone, lattice: Lattice, reach: float, taper: float, choice: ConeChoice, surveyor: Surveyor
+    ) -> None:
+        self._cone, self._lattice, self._reach, self._choice, self._surveyor = cone, lattice, reach, choice, surveyor
+        self._filter = ConeFilter(cone, taper, reach, lattice.grid.voxel)
+        self._divide = mixed([self._division(domain) for domain in choice.support.domains], choice.support.shares)
+
+    def write(self, read: ReadRows, slices: range, out: Volume, workers: int, advance: Advance) -> None:
+        """Write consecutive slices. Rows go in fixed runs, so a slice is the same whichever others come with it."""
+        projector = ConeProjector(self._filter.filtered, self._lattice, slices, self._reach, workers, smooth=True)
+        pillars, filtered = projector.empty_pillars(), dict[int, Sinogram]()
+        runs = runs_seeing(self._cone, self._lattice, slices, self._reach)
+        halo = len(self._choice.taps) // 2
+        for first in runs:
+            machine.check_cancelled()
+            rows = np.arange(first - halo, first + RUN + halo).clip(0, self._cone.rows - 1).tolist()
+            filtered = {row: filtered[row] for row in rows if row in filtered}
+            missing = sorted(set(rows) - set(filtered))
+            for at in range(0, len(missing), ROWS_READ):
+                filtered |= self._filtered(read, missing[at : at + ROWS_READ], workers)
+            projector.add(functools.partial(self._across_rows, [filtered[row] for row in rows]), first, pillars)
+            advance(1 / len(runs))
+        projector.write(pillars, out)
+        machine.each(self._divide, list(out), workers)
+
+    def _filtered(self, read: ReadRows, rows: list[int], workers: int) -> dict[int, Sinogram]:
+        last, probe = self._cone.rows - 1, self._choice.probe
+        beside = {row: (max(row - 1, 0), min(row + 1, last)) for row in rows if self._filter.needs_neighbours}
+        needed = sorted({*rows, *itertools.chain(*beside.values())})
+        surveys = dict(zip(needed, self._choice.faults.surveyed(read, needed, self._surveyor, workers), strict=True))
+
+        def one(row: int) -> Sinogram:
+            filtered = self._filter(surveys[row].sinogram, row, surveys[row].noise.in_air, probe)
+            if beside:
+                below, above = (surveys[each].sinogram for each in beside[row])
+                self._filter.correct(filtered, below, above, row, probe)
+            return filtered
+
+        return dict(zip(rows, machine.threaded(one, rows, workers), strict=True))
+
+    def _across_rows(self, rows: list[Sinogram], views: slice) -> Sinograms:
+        """Return some views of a run of rows, with the probe applied across them."""
+        stack = np.stack([row[views] for row in rows])
+        if len(stack) == RUN:
+            return stack
+        windows = np.lib.stride_tricks.sliding_window_view(stack, RUN, axis=0)  # (tap, view, column, row)
+        return np.einsum("t,trvc->rvc", self._choice.taps.astype(np.float32), np.moveaxis(windows, -1, 1))
+
+    def _division(self, domain: Domain) -> InPlace:
+        grid, cone = self._lattice.grid, self._cone
+        chords = self._filter(domain.body.chords(cone.scan), cone.center_row, 0.0, self._choice.probe)
+        # One slice at the source's height, in the middle of a run of rows that are all alike.
+        level = dataclasses.replace(self._filter.filtered, center_row=RUN // 2, row_pitch=1.0)
+        projector = ConeProjector(level, Lattice(grid, 1, 1.0), range(1), self._reach, 1, smooth=True)
+        pillars, values = projector.empty_pillars(), np.empty((1, *grid.shape), np.float32)
+        projector.add(lambda views: np.tile(chords[views], (RUN, 1, 1)), 0, pillars)
+        projector.write(pillars, values)
+        inside = domain.body.pixels(grid)
+        normalisation, mass = NormalisationMap.on_mask(values[0], inside), float(values[0][inside].sum()) or 1.0
+
+        def mean_density(numerator: Image) -> float:
+            return float(numerator.sum(where=inside, dtype=float)) / mass
+
+        return division_by_map(lambda: normalisation, domain, grid, mean_density)
+
+
+def runs_seeing(cone: Cone, lattice: Lattice, slices: range, reach: float) -> range:
+    """Return the first row of each run that sees these slices. Some may lie beyond the detector."""
+    rows = cone.rows_seeing(lattice, slices, reach)
+    return range(math.floor(rows.start / RUN) * RUN, rows.stop, RUN)
