@@ -113,7 +113,8 @@ def recon(
     Parameters
     ----------
     scan
-        An HDF5 or NeXus file, a .npy file, or a TIFF, FITS, MRC or PNG file or folder.
+        An HDF5 or NeXus file, a .npy file, a TIFF, FITS, MRC or PNG file or folder, or a scanner's
+        .xtekct or .log.
     output
         NAME.tif, NAME.h5, NAME.mrc, NAME.zarr, or NAME for a folder of TIFFs.
     overwrite
@@ -135,6 +136,11 @@ def _summary(result: pipeline.Result) -> str:
     lines = {"center": repr(result.center)}
     if result.tilt:
         lines["tilt"] = f"{result.tilt!r} degrees"
+    if result.cone:
+        lines["cone"] = (
+            "source-origin {source_origin:g}, origin-detector {origin_detector:g}, pixel-size {pixel_size:g}, "
+            "center-row {center_row:g}"
+        ).format(**result.cone)
     if result.phase:
         lines["phase"] = (
             "delta/beta {delta_beta:g}, {energy:g} keV, distance {distance:g} mm, pixels of {pixel_size:g} mm".format(

@@ -18,7 +18,7 @@ from tomodsm.geometry import BeamLike, Cone, ConeBeam, Grid, Lattice, Scan, as_b
 from tomodsm.numerics.arrays import Array, Sinograms, Volume
 from tomodsm.progress import Advance, progress_bar, unwatched
 from tomodsm.settings import DEFAULTS, Settings, changed, warn_if_idle
-from tomodsm.slicewise import Reconstructor, Stack, log, sinogram_at, working_memory
+from tomodsm.slicewise import Reconstructor, Stack, log, working_memory
 from tomodsm.survey.surveyor import Surveyor
 from tomodsm.tuning.tuner import Tuner
 from tomodsm.volumetric import VolumeChoice, run_volume, tuning_pairs
@@ -112,17 +112,19 @@ def tune(
     if isinstance(beam, ConeBeam):
         cone = checked_cone(stack, beam)
         return with_probe(settings, _cone_choice(stack, cone, lattice_for(cone, shape, voxel_size), settings).probe)
-    grid, count = grid_for(scan, shape, voxel_size), math.prod(stack.shape[:-2])
-    picked = Stack(stack).sample_rows()
-    if settings.volumetric and count > 1:
-        probe = VolumeChoice.of(Stack(stack), tuning_pairs(picked, count), count, scan, grid, settings).probe
-    else:
-        tuner = Tuner(scan, grid, settings)
-        survey = Surveyor(scan, dataclasses.replace(tuner.brief, outline=lambda _: False))
-        probe = tuner.probe([survey(sinogram_at(stack, index)) for index in picked])
-    tuned = with_probe(settings, probe)
-    log.info("tuned on %d of the slices: %r", len(picked), tuned)
+    tuned = with_probe(settings, one_probe(Stack(stack), scan, grid_for(scan, shape, voxel_size), settings))
+    log.info("tuned: %r", tuned)
     return tuned
+
+
+def one_probe(stack: Stack, scan: Scan, grid: Grid, settings: Settings) -> Probe:
+    """Return the probe that suits the slices which stand for a stack."""
+    picked, count = stack.sample_rows(), len(stack)
+    if settings.volumetric and count > 1:
+        return VolumeChoice.of(stack, tuning_pairs(picked, count), count, scan, grid, settings).probe
+    tuner = Tuner(scan, grid, settings)
+    surveyor = Surveyor(scan, dataclasses.replace(tuner.brief, outline=lambda _: False))
+    return tuner.probe([stack.surveyed(index, surveyor) for index in picked])
 
 
 def with_probe(settings: Settings, probe: Probe) -> Settings:

@@ -112,6 +112,11 @@ class Settings:
             if isinstance(value, np.ndarray) or value != getattr(Settings, name)
         ]
 
+    @property
+    def has_probe(self) -> bool:
+        """Whether `gamma`, `width` and `alpha` are all given."""
+        return "auto" not in (self.gamma, self.width, self.alpha)
+
     def as_options(self) -> dict[str, Any]:
         """Return the fields as a dict, for ASTRA's `cfg["option"]` or as keywords."""
         return dict(vars(self))

@@ -65,6 +65,12 @@ def tuning_pairs(sample_rows: Array, count: int) -> Array:
     return np.unique(np.minimum(sample_rows, count - 2))
 
 
+def paired_rows(sample_rows: Array, count: int) -> Array:
+    """Return both slices of each such pair."""
+    firsts = tuning_pairs(sample_rows, count)
+    return np.union1d(firsts, firsts + 1)
+
+
 def slabs(wanted: range, count: int, refine: bool) -> list[tuple[range, range]]:
     """Return runs of the wanted slices, each with the slices that it is made from."""
     total, reach = math.ceil(count / _SLAB), OVERLAP if refine else across.REACH

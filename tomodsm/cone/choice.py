@@ -13,7 +13,7 @@ from tomodsm.settings import Settings
 from tomodsm.survey.surveyor import Brief, Surveyor
 from tomodsm.tuning.prior import Prior
 from tomodsm.tuning.tuner import Tuner
-from tomodsm.volumetric import LEAST_TAP, VolumeChoice, tuning_pairs
+from tomodsm.volumetric import LEAST_TAP, VolumeChoice, paired_rows, tuning_pairs
 
 _SILHOUETTE_ROWS = 4  # That are averaged, so that noise does not hide a faint part.
 
@@ -43,16 +43,26 @@ class ConeChoice:
         support = tuner.prism(surveys, silhouette)
         if not (settings.volumetric or settings.refine):
             return cls(faults, tuner.probe(surveys), np.ones(1), support, None)
-        rows, thickness = np.union1d(pairs, pairs + 1), lattice.thickness / cone.row_pitch
+        rows, thickness = paired_rows(sample_rows, cone.rows), lattice.thickness / cone.row_pitch
         stack = faults.mended(read(rows))
         volume = VolumeChoice.of(stack, np.searchsorted(rows, pairs), cone.rows, scan, grid, settings, thickness)
         taps = volume.taps[volume.taps + volume.taps[::-1] > 2 * LEAST_TAP]
-        return cls(faults, volume.probe, taps / taps.sum(), support, volume.prior)
+        # The probe was chosen for slices that are not interpolated between rows, so that blur is taken back.
+        blur = _interpolation_variance(cone, lattice, tuner.reach)
+        taps = np.convolve(taps / taps.sum(), [-blur / 2, 1 + blur, -blur / 2])
+        return cls(faults, volume.probe, taps, support, volume.prior)
 
 
 def needs_every_row(settings: Settings) -> bool:
     """Return whether all outside the object's outline is to be cut, so that no row may be overlooked."""
     return isinstance(settings.support, str) and settings.support == "hull"
+
+
+def _interpolation_variance(cone: Cone, lattice: Lattice, reach: float) -> float:
+    """Return the mean variance, in rows squared, of the linear interpolation that gives the voxels."""
+    distances = 1 + np.linspace(-0.5, 0.5, 15) * min(reach * cone.scan.divergence, 1)
+    phases = cone.row_at(lattice.height(np.arange(lattice.count))[:, None] / distances) % 1
+    return float(np.mean(phases * (1 - phases)))
 
 
 def _silhouette(read: ReadRows, count: int, faults: ViewFaults, surveyor: Surveyor) -> Sinogram:

@@ -20,6 +20,7 @@ from tomodsm.volumetric import ARRAYS_OF_RAYS, ARRAYS_OF_VOXELS, OVERLAP
 # Refinement also solves for all else that a slab's rays cross, so its slabs are thick. They are fixed, as for slices.
 _REFINED_VOXELS, _FEWEST_REFINED = 2e7, 48
 _ONE_PASS_VOXELS = 1e8  # In a slab. Each slab filters its rows anew, which costs little beside so many voxels.
+_HALO = across.REACH + 1  # Rows to each side that the probe takes in.
 _LONGEST_SKIP = 16  # Slices that are not wanted, up to which it is quicker to make them than to start anew.
 # Bytes, as measured: for a ray of a row that is being surveyed or read, and for a pixel's map and spare pillar blocks.
 _SURVEYED_RAY, _READ_RAY, _PIXEL = 100, 16, 250
@@ -62,7 +63,7 @@ class Layout:
         if needs_every_row(self.settings):
             return list(range(self.cone.rows))
         widest, needed = self._support((WIDEST_OBJECT - 1) * self.cone.scan.columns / 2), set[int]()
-        reach, margin = self._support(0).widest.radius + self.lattice.grid.voxel, RUN + across.REACH + 1
+        reach, margin = self._support(0).widest.radius + self.lattice.grid.voxel, RUN + _HALO + 1
         for kept in self.slabs(wanted):
             slices = self.refined_extent(kept[0], widest)[1] if self.settings.refine else kept
             rows = self.cone.rows_seeing(self.lattice, slices, reach if self.settings.refine else self.reach)
@@ -82,7 +83,7 @@ class Layout:
         """Return an upper estimate of the other bytes. Until the `support` is known, the object is taken to fit."""
         scan, grid = self.cone.scan, self.lattice.grid
         columns = max(2 * (float(scan.column(np.array(self.reach))) - scan.center), scan.columns)
-        rows_in_hand = RUN + 2 * across.REACH * (self.settings.volumetric or self.settings.refine > 0)
+        rows_in_hand = RUN + 2 * _HALO * (self.settings.volumetric or self.settings.refine > 0)
         needed = 4 * columns * (1.2 * len(scan.angles) * rows_in_hand + 3 * TABLE * min(len(scan.angles), 64))
         needed += _READ_RAY * ROWS_READ * self._rays + _PIXEL * math.prod(grid.shape)
         if not self.settings.refine:

@@ -1,15 +1,14 @@
 """Lists of angles in text files, as people and spreadsheets save them."""
 
-import codecs
 import csv
 import re
-import unicodedata
 from pathlib import Path
 
 import numpy as np
 
 from tomodsm.checks import TooLargeError
 from tomodsm.io.scan import AngleList
+from tomodsm.io.text import decoded
 from tomodsm.numerics.arrays import Array
 
 MOST_BYTES = 20_000_000
@@ -35,7 +34,7 @@ def read_angles(path: Path, count: int) -> AngleList:
     """Read one angle for each of `count` frames. The count only decides between readings of a comma."""
     if (size := path.stat().st_size) > MOST_BYTES:
         raise TooLargeError(f"{path} has {size:,} bytes, and the limit for a list of angles is {MOST_BYTES:,}")
-    numbered = list(enumerate(_decoded(path.read_bytes()).splitlines(), 1))
+    numbered = list(enumerate(decoded(path.read_bytes()).splitlines(), 1))
     heading, column = _angle_column(numbered, path)
     lines = column or _without_comments(numbered)
     start = next((i for i, (_, line) in enumerate(lines) if _is_numbers(line)), None)
@@ -77,22 +76,6 @@ def _unit(titles: list[str], body: list[str]) -> str | None:
 def _without_comments(lines: Lines) -> Lines:
     bare = [(number, line.split("#")[0].strip()) for number, line in lines]
     return [(number, line) for number, line in bare if line.strip(",;\t\"' ")]
-
-
-def _decoded(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif data[:64].count(0) > len(data[:64]) / 3:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        content = data.decode(encoding)
-    except UnicodeDecodeError:
-        content = data.decode("latin-1")  # The numbers are the same in every code page.
-    return re.sub("[\ufeff\u200b\x00\x1a]", "", unicodedata.normalize("NFKC", content)).replace("\u2212", "-")
 
 
 def _fields(line: str, decimal_comma: bool) -> list[str]:

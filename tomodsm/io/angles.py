@@ -9,6 +9,7 @@ import numpy as np
 from tomodsm import checks
 from tomodsm.io.angle_text import read_angles
 from tomodsm.io.scan import MOST_FRAMES, AngleList, RawScan, Reading
+from tomodsm.io.scanners import is_header
 from tomodsm.numerics.arrays import Array
 
 log = logging.getLogger("tomodsm.pipeline")
@@ -36,6 +37,8 @@ def radians(scan: RawScan, reading: Reading) -> Array:
     if scan.angles is None and scan.angle_files:
         names = ", ".join(path.name for path in scan.angle_files)
         raise ValueError(f"{scan.path} holds several lists of angles ({names}); choose one with --angles")
+    if scan.angles is None and (header := next(filter(is_header, scan.other_files), None)):
+        raise ValueError(f"{scan.path} gives no angles but for {header.name}; add --cone to use that, or add --angles")
     if scan.angles is None:
         raise ValueError(f"{scan.path} gives no angles; add --angles, as {FORMS}")
     source, values = scan.angles.source, _matched(scan.angles, scan.projections.shape)

@@ -1,23 +1,24 @@
 """Open a scan in any format."""
 
+import dataclasses
 import logging
 from pathlib import Path
 
 import h5py
 
-from tomodsm.io import images, layouts, mrc, series, tiff
+from tomodsm.io import images, layouts, mrc, scanners, series, tiff
 from tomodsm.io.angles import parse_angles
 from tomodsm.io.flat_times import times_by_name
 from tomodsm.io.folder import describe_others, open_folder
-from tomodsm.io.frames import Frames, JoinedFrames, MappedFrames, SwappedFrames, TransposedFrames
-from tomodsm.io.scan import FIELDS, RawScan, Reading, check_size
+from tomodsm.io.frames import ConstantFrames, Frames, JoinedFrames, MappedFrames, SwappedFrames, TransposedFrames
+from tomodsm.io.scan import FIELDS, RawScan, Reading, Scanner, check_size
 from tomodsm.numerics.arrays import Array
 
 log = logging.getLogger("tomodsm.pipeline")
 
 
-def open_raw(path: Path, reading: Reading) -> RawScan:
-    """Find the frames and the angles, reading little more than headers."""
+def open_raw(path: Path, reading: Reading, cone: bool = False) -> RawScan:
+    """Find the frames and the angles, reading little more than headers. For a `cone`, a scanner's header is sought."""
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
     if reading.logged and (reading.flats or reading.darks):
@@ -30,7 +31,11 @@ def open_raw(path: Path, reading: Reading) -> RawScan:
         for role, name in named.items()
         if not in_hdf5 or Path(name).exists() or not layouts.holds(path, name)
     }
-    scan = layouts.open_hdf5(path, reading, given) if in_hdf5 else _open_plain(path, reading, given)
+    header = path if scanners.is_header(path) else scanners.header_in(path) if cone and path.is_dir() else None
+    if header:
+        scan = _open_scanner(path, scanners.read_header(header), reading, given)
+    else:
+        scan = layouts.open_hdf5(path, reading, given) if in_hdf5 else _open_plain(path, reading, given)
     check_size(scan.projections.name, scan.projections.shape, scan.projections.dtype.itemsize)
     if reading.logged:
         scan.unused += [f"{frames.name} (the data are --logged)" for frames in (scan.flats, scan.darks) if frames]
@@ -76,6 +81,30 @@ def _open_plain(path: Path, reading: Reading, given: dict[str, Frames]) -> RawSc
     return scan
 
 
+def _open_scanner(path: Path, scanner: Scanner, reading: Reading, given: dict[str, Frames]) -> RawScan:
+    if reading.image_key or reading.sinogram_order or reading.axis != "vertical":
+        raise ValueError(f"{scanner.path.name} fixes the layout; leave out --image-key, --sinogram-order and --axis")
+    folder = scanner.folder if scanner.folder.is_dir() else scanner.path.parent  # It may name the scanner's own disk.
+    is_named = any(map(images.format_of, folder.glob(scanner.pattern)))
+    data = reading.data or (scanner.pattern if is_named else None)
+    scan = open_folder(folder, dataclasses.replace(reading, data=data), given)
+    views, *shape = scan.projections.shape
+    if any(stated not in (0, side) for stated, side in zip(scanner.shape, shape, strict=True)):
+        raise ValueError(
+            f"{scanner.path} describes frames of {scanner.shape}, but they are {tuple(shape)}; if they were cropped or "
+            "binned, move it away, and give their folder with the geometry's flags"
+        )
+    scan.path, scan.scanner, scan.angle_files = path, scanner, []
+    scan.files.append(scanner.path)
+    scan.unused += scanner.unused
+    if reading.angles is None:
+        scan.angles = scanners.angles_of(scanner, views)
+        scan.files.append(Path(scan.angles.source))
+    if scanner.white and not scan.flats and not reading.logged:
+        scan.flats = ConstantFrames(scanner.path.name, scanner.white, tuple(shape))
+    return scan
+
+
 def _later_parts(path: Path) -> list[Path]:
     beside = path.parent.iterdir() if images.format_of(path) == "TIFF" else []
     return sorted(each for each in beside if images.format_of(each) == "TIFF" and series.continues(path, each))
@@ -88,7 +117,10 @@ def _one_file(path: Path) -> Frames:
     if path.suffix.lower() == ".npy":
         return MappedFrames.of_npy(path)
     if not images.format_of(path):
-        raise ValueError(f"{path} must be HDF5, .npy, {images.NAMES}, or a folder, and is none of them or is damaged")
+        raise ValueError(
+            f"{path} must be HDF5, .npy, {images.NAMES}, a scanner's header or a folder, "
+            "and is none of them or is damaged"
+        )
     # Only PCO's cameras mark later parts with an @. Any other number may as well be another scan's.
     later = [each for each in _later_parts(path) if each.stem[len(path.stem) :].startswith("@")]
     return images.open_files([path, *later] if later else tiff.ome_files(path))

@@ -67,6 +67,26 @@ class AngleList:
     unit: str | None = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class Scanner:
+    """A cone beam as a scanner's header describes it. Lengths are in mm, and angles in degrees. 0 is not stated."""
+
+    path: Path
+    folder: Path  # Of the frames,
+    pattern: str  # and their names.
+    shape: tuple[int, int]  # Of a frame.
+    views: int
+    source_origin: float
+    origin_detector: float
+    pixel_size: float
+    source_offset: float  # The row that is level with the source, less the middle row.
+    white: float  # The counts in air, of frames that are divided by their flat field already.
+    first_angle: float
+    step: float
+    listed: AngleList | None = None  # The stage's own angles.
+    unused: list[str] = field(default_factory=list)
+
+
 @dataclass
 class RawScan:
     """Where the frames are. Nothing large is read until it is asked for."""
@@ -78,6 +98,7 @@ class RawScan:
     darks: Frames | None = None
     angles: AngleList | None = None
     logged: bool = False
+    scanner: Scanner | None = None
     flat_times: Array | None = None  # When each flat was taken, in views from the first, if that is known and differs.
     stated: dict[str, Stated] = field(default_factory=dict)  # Any of "pixel_size", "energy" and "distance".
     files: list[Path] = field(default_factory=list)  # Others that are read than those of the frames.

@@ -27,7 +27,7 @@ _ANGSTROMS = {"m": 1e10, "cm": 1e8, "mm": 1e7, "um": 1e4, "nm": 10}
 RECORD_FILE = "tomodsm.json"
 
 
-class Volume(Protocol):
+class VolumeFile(Protocol):
     @property
     def path(self) -> Path: ...
 
@@ -43,7 +43,7 @@ class Volume(Protocol):
         """Return the slices that have no storage, because they were not written or have since gone."""
 
 
-def volume_for(output: Path, path: Path) -> Volume:
+def volume_for(output: Path, path: Path) -> VolumeFile:
     """Return the format that the name of `output` asks for, stored at `path`."""
     formats: dict[str, type[_Tiff | _Hdf5 | _Mrc | _Zarr | _Folder]] = {
         ".tif": _Tiff, ".tiff": _Tiff, ".h5": _Hdf5, ".hdf5": _Hdf5, ".mrc": _Mrc, ".zarr": _Zarr, "": _Folder,

@@ -152,7 +152,7 @@ def interpolated(_: Any, low: Any, high: Any, start: Any, step: Any, counts: Any
         below = builder.fptosi(places, _INTEGERS)
         shares = builder.fsub(places, builder.sitofp(below, _FLOATS))
         features = context.codegen().magic_tuple()[2].split(",")
-        look_up = _with_avx512 if "+avx512f" in features else _with_avx2 if "+avx2" in features else _one_by_one
+        look_up: Any = _with_avx512 if "+avx512f" in features else _with_avx2 if "+avx2" in features else _one_by_one
         here, after = (look_up(builder, *args[:2], builder.add(below, _indices([k] * FLOATS))) for k in (0, 1))
         return _fused(builder, shares, builder.fsub(after, here), here)
 

@@ -2,8 +2,8 @@
 
 from tomodsm.io.scan import Reading
 from tomodsm.pipeline.inspection import describe, load_sinograms, save_center_sheet
-from tomodsm.pipeline.job import Result
 from tomodsm.pipeline.options import Resources, Setup
+from tomodsm.pipeline.result import Result
 from tomodsm.pipeline.run import reconstruct_file
 from tomodsm.preparation.center.search import find_center
 

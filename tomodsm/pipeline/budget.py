@@ -4,16 +4,14 @@ import math
 from dataclasses import dataclass
 
 from tomodsm.checks import TooLargeError
-from tomodsm.geometry import Grid, Scan
+from tomodsm.numerics.lanes import FLOATS
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.corrections import FRAME_BYTES
 from tomodsm.pipeline.fields import times_of
+from tomodsm.pipeline.methods import Method, SliceBySlice
 from tomodsm.pipeline.options import Resources
 from tomodsm.preparation.alignment import alignment_memory
-from tomodsm.settings import Settings
-from tomodsm.slicewise import working_memory
 from tomodsm.survey.rows import SAMPLE_ROWS
-from tomodsm.volumetric import most_slices, slab_memory
 
 _INTERPRETER = 5.5e8  # Python, its libraries and the compiler, as measured on a first run.
 _FIELD_BYTES = 40  # For each pixel of a frame, while flats are averaged.
@@ -30,32 +28,34 @@ class Budget:
     overlap: bool  # Whether there is room to read the next slab, and write the last, while one is reconstructed.
 
     @classmethod
-    def of(cls, acquired: Acquisition, scan: Scan, grid: Grid, settings: Settings, resources: Resources) -> "Budget":
-        frames = acquired.frames
-        views, rows, columns = frames.shape
-        free = resources.budget - _INTERPRETER
-        sinogram = views * columns * (2 * frames.dtype.itemsize + 6)
-        a_slice, a_thread = sinogram + 4 * math.prod(grid.shape), working_memory(scan, grid, settings)
+    def of(cls, acquired: Acquisition, method: Method, resources: Resources) -> "Budget":
+        views, rows, columns = acquired.frames.shape
+        itemsize, free = acquired.frames.dtype.itemsize, resources.budget - _INTERPRETER
+        sinogram = views * columns * (2 * itemsize + 6)
+        shared, a_slice, a_thread, thickest = method.needs(sinogram)
         a_thread = max(a_thread, FRAME_BYTES * rows * columns)
         # The sample is read twice over where its rows' neighbours are wanted too.
-        sample = min(rows, SAMPLE_ROWS * (1 + 2 * settings.volumetric)) * sinogram + preparation_memory(acquired)
-        slab = (
-            slab_memory(scan, grid, settings, rows) + most_slices(rows, settings) * a_slice
-            if settings.volumetric
-            else 0
-        )
-        if (least := max(slab + a_slice + a_thread, sample)) > free:
+        sample_rows = min(rows, SAMPLE_ROWS * (1 if type(method) is SliceBySlice else 3))
+        least = max(shared + a_slice + a_thread, sample_rows * sinogram + preparation_memory(acquired))
+        if least > free:
             raise TooLargeError(
-                f"slices of {grid.shape[0]} x {grid.shape[1]} from {views} views need a memory budget of "
+                f"slices of {method.grid.shape[0]} x {method.grid.shape[1]} from {views} views need a memory budget of "
                 f"{(least + _INTERPRETER) / 1e6 + 1:,.0f}MB, got {resources.budget / 1e6:,.0f}MB; "
                 "raise --memory, lower --size, or add --bin"
             )
-        threads = min(resources.threads, int((free - slab) / (a_slice + a_thread)))
-        room = free - threads * a_thread - slab
-        overlap = room >= 2 * a_slice * (most_slices(rows, settings) if settings.volumetric else threads)
+        threads = min(resources.threads, int((free - shared) / (a_slice + a_thread)))
+        room = free - threads * a_thread - shared
+        staged_views = max(int(min(free / 8, _MOST_STAGED) / (rows * columns * max(itemsize, 4))), 1)
+        if acquired.setup.cone:  # Its slabs read their own rows, which costs less the thicker they are.
+            return cls(threads, _in_blocks(int(room / a_slice)), staged_views, overlap=False)
+        overlap = room >= 2 * a_slice * (thickest or threads)
         each = min(room / (1 + overlap) / threads, _MOST_BYTES_A_THREAD) / a_slice
-        staged_views = min(free / 8, _MOST_STAGED) / (rows * columns * max(frames.dtype.itemsize, 4))
-        return cls(threads, threads * max(min(int(each), _MOST_SLICES_A_THREAD), 1), max(int(staged_views), 1), overlap)
+        return cls(threads, threads * max(min(int(each), _MOST_SLICES_A_THREAD), 1), staged_views, overlap)
+
+
+def _in_blocks(slices: int) -> int:
+    """A cone's slices are back-projected in blocks, and part of one takes as long as all of it."""
+    return slices // FLOATS * FLOATS or max(slices, 1)
 
 
 def preparation_memory(acquired: Acquisition) -> float:

@@ -21,10 +21,10 @@ def times_of(scan: RawScan) -> tuple[float, ...]:
     return (0.0,) if scan.flat_times is None else tuple(np.unique(scan.flat_times).tolist())
 
 
-def fields_of(scan: RawScan, region: Region) -> Fields:
+def fields_of(scan: RawScan, region: Region, hardening: tuple[float, ...]) -> Fields:
     """Return them in a region's pixels. They are measured on whole frames, whose edges are the likeliest air."""
     if scan.logged:
-        return Fields()
+        return Fields(hardening=hardening)
     views, count, _ = scan.projections.shape
     rows = evenly(count, SAMPLE_ROWS)
     sample = scan.projections.read(rows, np.union1d(0, evenly(views, _VIEWS)))  # (view, row, column)
@@ -41,7 +41,7 @@ def fields_of(scan: RawScan, region: Region) -> Fields:
         )
     elif not (flat > dark).any():
         raise ValueError(f"the flats of {scan.path} are nowhere above its darks; give others with --flats and --darks")
-    return Fields(region.cut(flat), region.cut(dark), times_of(scan))
+    return Fields(region.cut(flat), region.cut(dark), times_of(scan), hardening)
 
 
 def _air_level(counts: Array) -> float:

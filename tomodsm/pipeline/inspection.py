@@ -37,7 +37,7 @@ _TRIALS = 9
 
 def describe(path: str | os.PathLike[str], reading: Reading = AS_SAVED) -> str:
     """Return the role of everything in a scan's files, and what is unused."""
-    scan = open_raw(Path(path), reading)
+    scan = open_raw(Path(path), reading, cone=True)
     try:
         return roles(scan, radians(scan, reading))
     except ValueError as error:
@@ -60,6 +60,10 @@ def roles(scan: RawScan, angles: Array | str) -> str:
     ]
     if (times := scan.flat_times) is not None:
         lines.insert(3, ("", f"interpolated in time, between {len(np.unique(times))} groups of them"))
+    if header := scan.scanner:
+        distances = f"source {header.source_origin:g} mm before the axis, detector {header.origin_detector:g} behind"
+        use = " (used with --cone)" * scan.path.is_dir()
+        lines.append(("cone", f"{distances}, pixels of {header.pixel_size:g}: {header.path}{use}"))
     for name, stated in scan.stated.items():
         use = "given as --pixel-size, or with --delta-beta" if name == "pixel_size" else "--delta-beta is given"
         lines.append((name.replace("_", " "), f"{stated} (used only if {use})"))
@@ -74,9 +78,12 @@ def load_sinograms(
     scan = Acquisition.of(Path(path), reading, setup)
     (views, _, columns), rows = scan.frames.shape, np.array(scan.rows)
     _check_fits(scan, f"{len(rows)} sinograms", 12.0 * len(rows) * views * columns, "choose fewer rows")
+    if scan.setup.cone and len(rows) < scan.frames.shape[1]:
+        raise ValueError(f"a cone beam needs all its rows, got rows={setup.rows!r}; leave that out")
     placer = _placer(scan)
     placed = placer()
-    return _sinograms(scan, placer.fields, placed, rows), scan.beam(placed.center)
+    beam = scan.cone_beam(placed.center) if scan.setup.cone else scan.beam(placed.center)
+    return _sinograms(scan, placer.fields, placed, rows), beam
 
 
 def save_center_sheet(
@@ -88,12 +95,14 @@ def save_center_sheet(
 ) -> float:
     """Return the centre that `reconstruct_file` would use, and save nine trial slices `step` columns apart.
 
-    The slice shown is the middle one of `setup.rows`, or else the sampled one with most contrast.
+    The slice shown is the middle one of `setup.rows`, or else the sampled one with most contrast. For a cone it
+    is a row taken as a fan, by default the one nearest the source.
     """
     step, scan = checks.positive("step", step), Acquisition.of(Path(path), reading, setup)
     if Path(sheet).suffix.lower() != ".png" or Path(sheet).resolve() in scan.raw.all_files:
         raise ValueError(f"the sheet must be a .png file, and not part of the scan, got {sheet}")
-    planned, grid = scan.geometry(setup.center)
+    method = scan.method(setup.center, DEFAULTS)
+    planned, grid = method.scan, method.grid
     needed = working_memory(planned, grid, DEFAULTS) + 3 * 4.0 * _TRIALS * math.prod(grid.shape)
     _check_fits(scan, f"{_TRIALS} trial slices of {grid.shape[0]} x {grid.shape[1]}", needed, "lower --size")
     placer = _placer(scan)
@@ -101,7 +110,7 @@ def save_center_sheet(
     rows, center = placer.rows if setup.rows is None else np.array([scan.rows[len(scan.rows) // 2]]), placed.center
     is_at_hand = setup.rows is None and not placed.corrections(scan)
     sample = placer.plain() if is_at_hand else _sinograms(scan, placer.fields, placed, rows)
-    sinogram = sample[sample.std((1, 2)).argmax()]
+    sinogram = sample[(-np.abs(rows - scan.source_row) if scan.setup.cone else sample.std((1, 2))).argmax()]
     trials = {
         f"{trial:g}{' (used)' * (trial == center)}": reconstruct(
             sinogram,
@@ -134,7 +143,7 @@ def _check_fits(scan: Acquisition, what: str, size: float, fix: str) -> None:
 
 
 def _placer(scan: Acquisition) -> Placer:
-    fields, workers = fields_of(scan.raw, scan.region), machine.cores()
+    fields, workers = fields_of(scan.raw, scan.region, scan.setup.hardening()), machine.cores()
     rows = rows_of_sample(scan, fields, workers)
     plain = functools.cache(lambda: plain_sample(scan, scan.frames.read(rows), fields.take(rows), workers))
     return Placer(scan, fields, rows, plain, workers)

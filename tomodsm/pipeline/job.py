@@ -4,15 +4,18 @@ import dataclasses
 import functools
 import logging
 import math
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from tomodsm.cone.rows import ROWS_READ
 from tomodsm.io.durable import atomic
-from tomodsm.io.volumes import Record, Volume, volume_for
+from tomodsm.io.volumes import Record, VolumeFile, volume_for
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Array
+from tomodsm.numerics.arrays import Array, Sinogram, Sinograms
 from tomodsm.pipeline import destination
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.budget import Budget
@@ -20,20 +23,21 @@ from tomodsm.pipeline.corrections import Corrections
 from tomodsm.pipeline.executors import Executor, Task
 from tomodsm.pipeline.fields import fields_of, times_of
 from tomodsm.pipeline.inspection import roles
+from tomodsm.pipeline.methods import Method
 from tomodsm.pipeline.options import Resources
 from tomodsm.pipeline.placement import Placement, Placer
 from tomodsm.pipeline.preview import save_preview, save_shifts
 from tomodsm.pipeline.record import differences, record_of
+from tomodsm.pipeline.result import Result
 from tomodsm.pipeline.sample import plain_sample, rows_of_sample
-from tomodsm.pipeline.slabs import Slabs, rows_needed
+from tomodsm.pipeline.slabs import Slabs
 from tomodsm.pipeline.source import Source, Staging
 from tomodsm.pipeline.workspace import FORMAT_VERSION, Workspace, remove
 from tomodsm.preparation.counts import Fields
 from tomodsm.preparation.rounding import Scale
 from tomodsm.progress import progress_bar, stopwatch
-from tomodsm.reconstruction import reconstruct, tune, with_probe
+from tomodsm.reconstruction import reconstruct
 from tomodsm.settings import Settings
-from tomodsm.volumetric import VolumeChoice, slabs, tuning_pairs
 
 log = logging.getLogger("tomodsm.pipeline")
 
@@ -41,51 +45,26 @@ _SCALE_SAMPLE = 1_000_000  # Voxels of a slice, at most, from which a scale is c
 _MUCH_CLIPPED = 0.01
 
 
-@dataclasses.dataclass(frozen=True)
-class Result:
-    """What a run made.
-
-    `center` is in the file's columns, and `tilt` in degrees. `roles` says what was read as what, as `describe` does.
-    `repaired` counts pixels, and is None if the output was finished already. For whole numbers, `range` is what the
-    least and the greatest stand for, and `clipped` the share of voxels beyond. `phase` has the values for retrieval.
-    """
-
-    output: Path
-    preview: Path
-    shape: tuple[int, ...]
-    center: float
-    settings: Settings
-    repaired: int | None
-    roles: str = ""
-    tilt: float = 0.0
-    shifts: Path | None = None
-    phase: dict[str, float] | None = None
-    range: tuple[float, float] | None = None
-    clipped: float | None = None
-
-
 class Job:
     def __init__(
         self, acquired: Acquisition, request: dict[str, Any], output: Path, settings: Settings, resources: Resources
     ) -> None:
         self.acquired, self.request, self.output = acquired, request, output
-        self.settings, self.resources, self.setup, self.rows = settings, resources, acquired.setup, acquired.rows
+        self.settings, self.resources, self.setup = settings, resources, acquired.setup
         self.workspace, self.preview = Workspace.of(output), destination.preview_of(output)
         self.shifts = destination.shifts_of(output) if self.setup.align else None
         volume_for(output, output)  # Refuses a format that we cannot write.
         if output.suffix.lower() == ".mrc" and self.setup.dtype == "uint8":
             raise ValueError("MRC has no unsigned bytes, got --dtype uint8; use uint16, or another format")
         destination.check_apart(output, acquired.raw)
-        self._plan(self.setup.center)
-        self._count = acquired.frames.shape[1]  # Of the detector's rows.
-        self._volumetric = settings.volumetric and self._count > 1
-        if settings.volumetric and not self._volumetric:
+        self._plan(acquired.method(self.setup.center, settings))
+        self.slices = self.method.slices_at(acquired.rows)
+        if settings.volumetric and acquired.frames.shape[1] == 1:
             log.warning("--volumetric has no effect on a scan of one row")
         self._sample_rows = np.arange(0)
-        self._choice: VolumeChoice | None = None
 
     @property
-    def volume(self) -> Volume:
+    def volume(self) -> VolumeFile:
         return volume_for(self.output, self.workspace.volume)
 
     def finished_record(self) -> Record | None:
@@ -105,7 +84,7 @@ class Job:
         return Result(
             self.output, self.preview, tuple(record["shape"]), record["center"], tuned, None,
             roles(self.acquired.raw, self.acquired.angles), record.get("tilt", 0.0), self.shifts, record.get("phase"),
-            tuple(record["range"]) if "range" in record else None,
+            tuple(record["range"]) if "range" in record else None, None, record.get("cone"),
         )  # fmt: skip
 
     def run(self, execute: Executor, overwrite: bool, progress: bool) -> Result:
@@ -117,12 +96,9 @@ class Job:
         source, record = self._prepare(record)
         result = self.result(record)
         log.info("center %g, %s", result.center, result.settings)
-        task = Slabs(
-            source, self.volume, self.rows, self.scan, self.grid, result.settings, self.setup,
-            Scale(self.setup.dtype, *result.range) if result.range else None,
-            self.budget.threads, self._choice or self._choose_for_volume(source, result.settings),
-        )  # fmt: skip
-        self._do(task, self._slabs_to_do(), len(self.rows), "reconstructing", "slice")
+        scale = Scale(self.setup.dtype, *result.range) if result.range else None
+        task = Slabs(source, self.volume, self.slices, self.method, scale, self.budget.threads)
+        self._do(task, self._slabs_to_do(), len(self.slices), "reconstructing", "slice")
         if gone := self.volume.missing(record):
             raise FileNotFoundError(
                 f"{len(gone)} slices have gone from {self.workspace.folder}; run again with --resume"
@@ -156,18 +132,17 @@ class Job:
         with stopwatch("aligning the views" if self.setup.align else "finding the axis", self._progress):
             placed = Placement.from_record(known) if known else Placer(acquired, fields, rows, plain, threads)()
         self.workspace.save("placement", {"format_version": FORMAT_VERSION} | placed.as_record())
-        self._plan(placed.center)
+        self._plan(acquired.method(placed.center, self.result(record).settings if record else self.settings))
         if corrections := placed.corrections(acquired):
             for path in self.workspace.finished(self.workspace.staged).values():
                 path.unlink()
             source = self._source(corrections)
         self._check_room(source)
         self._stage(source)
-        if record:
-            return source, record
         with stopwatch("choosing the filter", self._progress):
-            sample = source.sinograms(rows, self.setup.rings, threads)[0].sinograms if corrections else plain()
-            return source, self._choose(source, placed, sample)
+            sample = functools.cache(lambda: source.sinograms(rows, threads)[0].sinograms) if corrections else plain
+            self._plan(self.method.chosen(lambda some: source.sinograms(some, threads)[0], rows, sample))
+            return source, record or self._laid_out(placed, self._scale(placed, sample))
 
     def _do(self, task: Task, parts: list[range], count: int, label: str, unit: str) -> None:
         done = count - sum(map(len, parts))
@@ -181,7 +156,7 @@ class Job:
 
     def _surviving_record(self) -> Record | None:
         """Return what an earlier attempt chose, and mark the slices that have since gone as not done."""
-        record, every = self.workspace.load("record"), set(range(len(self.rows)))
+        record, every = self.workspace.load("record"), set(range(len(self.slices)))
         try:
             gone = set(self.volume.missing(record)) if record and self.volume.record() == record else every
         except (OSError, ValueError, KeyError, IndexError):
@@ -198,78 +173,59 @@ class Job:
         raw = self.acquired.raw
         if self.workspace.fields.exists():
             saved = np.load(self.workspace.fields)
-            return Fields(saved[:-1], saved[-1], times_of(raw))
-        fields = fields_of(raw, self.acquired.region)
+            return Fields(saved[:-1], saved[-1], times_of(raw), self.setup.hardening())
+        fields = fields_of(raw, self.acquired.region, self.setup.hardening())
         if fields.flats is not None and fields.dark is not None:
             with atomic(self.workspace.fields) as file:
                 np.save(file, np.concatenate([fields.flats, fields.dark[None]]))
         return fields
 
-    def _plan(self, center: float | None) -> None:
-        self.scan, self.grid = self.acquired.geometry(center)
-        self.budget = Budget.of(self.acquired, self.scan, self.grid, self.settings, self.resources)
+    def _plan(self, method: Method) -> None:
+        self.method, self.budget = method, Budget.of(self.acquired, method, self.resources)
 
     def _source(self, corrections: Corrections) -> Source:
-        raw, frames, slab = self.acquired.raw, self.acquired.frames, self.budget.slices
-        again_and_again = len(self.rows) > 2 * slab and frames.rows_at_once > 2 * slab * self.rows.step
-        staged = corrections or again_and_again or self.workspace.finished(self.workspace.staged)
-        rows = np.union1d(self.rows, self._sample_rows)
-        if self._volumetric:
-            informing = rows_needed(self.rows, self._count, bool(self.settings.refine))
-            rows = np.union1d(rows, np.union1d(informing, self._paired_rows()))
-        return Source(
-            frames, self.workspace, None if raw.logged else times_of(raw), rows if staged else None, corrections
-        )
-
-    def _paired_rows(self) -> Array:
-        firsts = tuning_pairs(self._sample_rows, self._count)
-        return np.union1d(firsts, firsts + 1)
-
-    def _choose_for_volume(self, source: Source, settings: Settings) -> VolumeChoice | None:
-        if not self._volumetric:
-            return None
-        rows = self._paired_rows()
-        stack = source.sinograms(rows, self.setup.rings, self.budget.threads)[0]
-        pairs = np.searchsorted(rows, tuning_pairs(self._sample_rows, self._count))
-        return VolumeChoice.of(stack, pairs, self._count, self.scan, self.grid, settings)
+        raw, frames, wanted = self.acquired.raw, self.acquired.frames, self.acquired.rows
+        rows = self.method.rows_needed(self.slices, self._sample_rows)
+        at_once = ROWS_READ if self.setup.cone else self.budget.slices
+        count, step = (len(rows), 1) if self.setup.cone else (len(wanted), wanted.step)
+        again_and_again = count > 2 * at_once and frames.rows_at_once > 2 * at_once * step
+        is_staged = corrections or again_and_again or self.workspace.finished(self.workspace.staged)
+        times = None if raw.logged else times_of(raw)
+        return Source(frames, self.workspace, times, rows if is_staged else None, corrections, self.setup)
 
     def _slabs_to_do(self) -> list[range]:
-        """Return the ranges of slices that are left. Those of a volume are its own slabs."""
-        most = len(self.rows) if self._volumetric else self.budget.slices
-        parts = self.workspace.remaining(self.workspace.done, len(self.rows), most)
-        if not self._volumetric:
-            return parts
-        refine = bool(self.settings.refine)
-        runs = [kept for part in parts for kept, _ in slabs(self.rows[part.start : part.stop], self._count, refine)]
-        return [range(self.rows.index(kept[0]), self.rows.index(kept[-1]) + 1) for kept in runs]
+        """Return the ranges of the output's slices that are left."""
+        left = self.workspace.remaining(self.workspace.done, len(self.slices), len(self.slices))
+        runs = (self.slices[part.start : part.stop] for part in left)
+        slabs = [slab for run in runs for slab in self.method.slabs(run, self.budget.slices)]
+        return [range(self.slices.index(slab[0]), self.slices.index(slab[-1]) + 1) for slab in slabs]
 
     def _check_room(self, source: Source) -> None:
-        slices = sum(map(len, self.workspace.remaining(self.workspace.done, len(self.rows), len(self.rows))))
-        volume = slices * math.prod(self.grid.shape) * np.dtype(self.setup.dtype).itemsize
+        slices = sum(map(len, self.workspace.remaining(self.workspace.done, len(self.slices), len(self.slices))))
+        volume = slices * math.prod(self.method.grid.shape) * np.dtype(self.setup.dtype).itemsize
         destination.check_room(self.workspace.folder, volume + source.staging_bytes())
 
-    def _choose(self, source: Source, placed: Placement, sample: Array) -> Record:
-        """Settle the filter and the scale from the (row, view, column) sample, and lay out the volume."""
-        beam, setup = self.acquired.beam(placed.center), self.setup
-        grid: dict[str, Any] = {"shape": setup.size, "voxel_size": setup.voxel_size}
-        self._choice = self._choose_for_volume(source, self.settings)
-        if self._choice:
-            tuned = with_probe(self.settings, self._choice.probe)
-        else:
-            tuned = tune(sample, beam, settings=self.settings, **grid)
-        limits = setup.limits()
-        scale = Scale(setup.dtype, *limits) if limits else None
-        if setup.dtype != "float32" and not scale:
-            one_pass = dataclasses.replace(tuned, refine=0, volumetric=False, sharpness=0, positive="auto")
-            every = 1 + math.prod(self.grid.shape) // _SCALE_SAMPLE
+    def _scale(self, placed: Placement, sample: Callable[[], Sinograms]) -> Scale | None:
+        """Return the scale of a volume of whole numbers: as given, or from one pass on the sample."""
+        setup, beam = self.setup, self.acquired.beam(placed.center)
+        if setup.dtype == "float32":
+            return None
+        if limits := setup.limits():
+            return Scale(setup.dtype, *limits)
+        one_pass = dataclasses.replace(self.method.settings, refine=0, volumetric=False, sharpness=0, positive="auto")
+        every = 1 + math.prod(self.method.grid.shape) // _SCALE_SAMPLE
 
-            def values(sinogram: Array) -> Array:
-                return reconstruct(sinogram, beam, settings=one_pass, **grid).ravel()[::every].copy()
+        def values(sinogram: Sinogram) -> Array:
+            image = reconstruct(sinogram, beam, settings=one_pass, shape=setup.size, voxel_size=setup.voxel_size)
+            return image.ravel()[::every].copy()
 
-            scale = Scale.covering(
-                setup.dtype, np.array(list(machine.threaded(values, list(sample), self.budget.threads)))
-            )
-        record = record_of(self.acquired, self.request, placed, tuned, scale)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # What matters is said of the volume itself.
+            sampled = np.array(list(machine.threaded(values, list(sample()), self.budget.threads)))
+        return Scale.covering(setup.dtype, sampled)
+
+    def _laid_out(self, placed: Placement, scale: Scale | None) -> Record:
+        record = record_of(self.acquired, self.request, placed, self.method, scale)
         remove(self.volume.path)
         self.volume.create(record)
         self.workspace.save("record", record)
@@ -277,14 +233,15 @@ class Job:
 
     def _with_counts(self, result: Result, corrected: bool) -> Result:
         """Add what the tasks have repaired and clipped."""
-        repairs, clipped = counts = np.zeros((2, len(self.rows)), int)
+        repairs, clipped = counts = np.zeros((2, len(self.slices)), int)
         for part, path in self.workspace.finished(self.workspace.done).items():
             saved = np.loadtxt(path, int, ndmin=2).T
             counts[: len(saved), part.start : part.stop] = saved
-        if (dead := np.flatnonzero(repairs == len(self.acquired.angles) * self.scan.columns)).size:
+        if (dead := np.flatnonzero(repairs == len(self.acquired.angles) * self.method.scan.columns)).size:
+            first = self.method.row_of(self.slices[dead[0]]) * self.acquired.region.down
             log.warning(
                 "%d rows have no usable pixel, and their slices are %s; the first is row %d",
-                len(dead), "made up" if corrected else "zero", self.acquired.region.file_rows(self.rows)[dead[0]],
+                len(dead), "made up" if corrected or self.setup.cone else "zero", first,
             )  # fmt: skip
         share = int(clipped.sum()) / math.prod(result.shape) if result.range else None
         if share and share > _MUCH_CLIPPED:

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Literal
 
 from tomodsm import backends, checks
-from tomodsm.geometry import Beam, FanBeam, ParallelBeam
+from tomodsm.geometry import FanBeam, ParallelBeam
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
+from tomodsm.preparation.hardening import checked_coefficients
 from tomodsm.preparation.straightening import checked_tilt
 
 
@@ -28,9 +29,9 @@ class Setup:
     pixel_size
         Detector pitch. The volume is attenuation per unit of this length.
     source_origin
-        For a fan beam, the distance from the source to the axis, in the same unit.
+        For a fan or a cone, the distance from the source to the axis, in the same unit.
     origin_detector
-        For a fan beam, the distance from the axis to the detector.
+        For a fan or a cone, the distance from the axis to the detector.
     size
         Pixels across a slice. By default it spans the detector, or an offset axis's wider field.
     voxel_size
@@ -58,6 +59,12 @@ class Setup:
         How the volume is stored. Whole numbers have one scale, which is in the record.
     range
         LOW:HIGH, the values of the least and the greatest whole number. By default from a few slices.
+    cone
+        The beam is a cone. Its geometry comes from the flags, or from a .xtekct or SkyScan .log file.
+    center_row
+        For a cone, the detector row that is level with the source. By default the middle one.
+    beam_hardening
+        C1,C2,... turns each line integral p into C1 p + C2 p^2 and so on. 1,0.1 is mild.
     """
 
     center: float | None = None
@@ -79,17 +86,21 @@ class Setup:
     distance: float | None = None
     dtype: Literal["float32", "uint16", "uint8"] = "float32"
     range: str | None = None
+    cone: bool = False
+    center_row: float | None = None
+    beam_hardening: str | None = None
 
     def __post_init__(self) -> None:
         backends.named(self.backend)
         if self.unit not in (None, "m", "cm", "mm", "um", "nm"):
             raise ValueError(f"--unit must be m, cm, mm, um or nm, got {self.unit!r}")
         if (self.source_origin is None) != (self.origin_detector is None):
-            raise ValueError("a fan beam needs both --source-origin and --origin-detector, got only one")
+            raise ValueError("a fan or a cone needs both --source-origin and --origin-detector, got only one")
         object.__setattr__(self, "bin", checks.count("--bin", self.bin, 1))
         if self.tilt is not None:
             checked_tilt("--tilt", self.tilt)
         self._check_phase()
+        self.hardening()
         if self.dtype not in ("float32", "uint16", "uint8"):
             raise ValueError(f"--dtype must be float32, uint16 or uint8, got {self.dtype!r}")
         if self.limits() and self.dtype == "float32":
@@ -105,6 +116,16 @@ class Setup:
                 raise ValueError(f"{flag} is for phase retrieval, got {value:g}; add --delta-beta, or leave it out")
         if self.delta_beta is not None and self.unit not in (None, "mm"):
             raise ValueError(f"with --delta-beta all lengths are in mm, got --unit {self.unit}; leave it out")
+
+    def hardening(self) -> tuple[float, ...]:
+        """Return the coefficients of `beam_hardening`."""
+        if self.beam_hardening is None:
+            return ()
+        try:
+            values = [float(each) for each in str(self.beam_hardening).split(",")]
+        except ValueError:
+            raise ValueError(f"--beam-hardening must be numbers such as 1,0.1, got {self.beam_hardening!r}") from None
+        return checked_coefficients("--beam-hardening", values)
 
     def limits(self) -> tuple[float, float] | None:
         """Return the two ends of `range`."""
@@ -125,7 +146,8 @@ class Setup:
                 return columns
         raise ValueError(f"--columns must be a range of two or more within 0:{count}, got {self.columns!r}")
 
-    def beam(self, angles: Array, center: float | None) -> Beam:
+    def beam(self, angles: Array, center: float | None) -> ParallelBeam | FanBeam:
+        """Return the geometry of one detector row. For a cone it is that of the middle plane."""
         if self.source_origin is None or self.origin_detector is None:
             return ParallelBeam(angles, center=center, pixel_size=self.pixel_size)
         return FanBeam(

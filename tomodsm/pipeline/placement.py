@@ -15,6 +15,7 @@ from tomodsm.preparation import alignment
 from tomodsm.preparation.binning import block_means
 from tomodsm.preparation.center import lean
 from tomodsm.preparation.center.search import NoCenterError, trusted
+from tomodsm.preparation.center.sense import turns_backward
 from tomodsm.preparation.counts import Fields
 
 log = logging.getLogger("tomodsm.pipeline")
@@ -60,6 +61,8 @@ class Placer:
         middle = region.first + region.across * (columns - 1) / 2
         start = Placement(middle if setup.center is None else setup.center, setup.tilt or 0.0)
         may_lean = setup.tilt is None and len(self.rows) >= lean.FEWEST_ROWS
+        if setup.cone:
+            self._check_sense()
         if setup.align:
             return self._aligned(start, may_lean)
         if setup.center is None:
@@ -76,6 +79,16 @@ class Placer:
             )  # fmt: skip
             return start
         return self._leaning(start, axis)
+
+    def _check_sense(self) -> None:
+        nearest = int(np.abs(self.rows - self.scan.source_row).argmin())
+        if turns_backward(self.plain()[nearest], self._geometry(None)):
+            first, last = 0 - np.degrees(self.scan.angles[[0, -1]])
+            log.warning(
+                "the views seem to turn against their angles, which blurs a cone's volume; negate the angles: "
+                "if they are evenly spaced, with --angles=%.7g..%.7g",
+                first, last,
+            )  # fmt: skip
 
     def _leaning(self, placed: Placement, axis: lean.Axis) -> Placement:
         if not axis.tilt:

@@ -8,7 +8,7 @@ import numpy as np
 
 from tomodsm.io import pictures
 from tomodsm.io.durable import atomic
-from tomodsm.io.volumes import Record, Volume
+from tomodsm.io.volumes import Record, VolumeFile
 from tomodsm.numerics.arrays import Array
 from tomodsm.preparation.binning import block_means
 
@@ -16,7 +16,7 @@ _PIXELS = 512  # Along a side of a cut, at most.
 _VALUES = 48  # Along a side of a slice, for the histogram.
 
 
-def save_preview(path: Path, title: str, volume: Volume, record: Record) -> None:
+def save_preview(path: Path, title: str, volume: VolumeFile, record: Record) -> None:
     """Save the middle slice, the two upright cuts through the axis, and a histogram."""
     (count, rows, columns), (depth, size, _) = record["shape"], record["voxel_size"]
     every = math.ceil(max(rows, columns, count * depth / size) / _PIXELS)
@@ -31,7 +31,7 @@ def save_preview(path: Path, title: str, volume: Volume, record: Record) -> None
         values.append(np.array(image[:: 1 + rows // _VALUES, :: 1 + columns // _VALUES]))
     middle = block_means(volume.read(count // 2), min(every, rows), min(every, columns))
     cuts = {
-        f"detector row {range(*record['rows'])[count // 2]}": middle,
+        f"{'slice' if 'cone' in record else 'detector row'} {range(*record['rows'])[count // 2]}": middle,
         "upright, along the slices' middle row": np.array(fronts)[repeats],
         "upright, along their middle column": np.array(sides)[repeats],
     }

@@ -14,11 +14,14 @@ from tomodsm.io.scan import RawScan, Reading
 from tomodsm.io.volumes import Record
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.fields import times_of
+from tomodsm.pipeline.methods import Method
 from tomodsm.pipeline.options import Setup
 from tomodsm.pipeline.placement import Placement
 from tomodsm.pipeline.workspace import FORMAT_VERSION, METHOD_VERSION
 from tomodsm.preparation.rounding import Scale
 from tomodsm.settings import Settings
+
+_CONE = "source_origin", "origin_detector", "pixel_size", "center_row"
 
 
 def request_of(scan: RawScan, reading: Reading, setup: Setup, settings: Settings) -> dict[str, Any]:
@@ -51,16 +54,17 @@ def check_same(earlier: dict[str, Any], request: dict[str, Any], where: Path) ->
 
 
 def record_of(
-    scan: Acquisition, request: dict[str, Any], placed: Placement, settings: Settings, scale: Scale | None
+    scan: Acquisition, request: dict[str, Any], placed: Placement, method: Method, scale: Scale | None
 ) -> Record:
-    setup, (geometry, grid), usual = scan.setup, scan.geometry(placed.center), _defaults()
+    setup, settings, grid, usual = scan.setup, method.settings, method.grid, _defaults()
     chosen = request | dataclasses.asdict(setup) | _settings(settings)
     if not setup.align:  # Alignment is found again only from the same start.
         chosen |= {"center": placed.center, "tilt": placed.tilt or setup.tilt}
     if scale:
         chosen["range"] = f"{scale.low!r}:{scale.high!r}"
     flags = [_argument(name, chosen[name]) for name in usual if chosen[name] != usual[name]]
-    rows, pixel = scan.region.file_rows(scan.rows), geometry.pixel
+    slices, pixel = method.slices_at(scan.rows), method.scan.pixel
+    rows = scan.region.file_rows(slices)
     record = {
         "format_version": FORMAT_VERSION,
         "tomodsm_version": __version__,
@@ -69,7 +73,7 @@ def record_of(
         "unused": scan.raw.unused,
         "shape": [len(rows), *grid.shape],
         "rows": [rows.start, rows.stop, rows.step],
-        "voxel_size": [rows.step * pixel / setup.bin, grid.voxel * pixel, grid.voxel * pixel],
+        "voxel_size": [rows.step * method.thickness * pixel / setup.bin, grid.voxel * pixel, grid.voxel * pixel],
         "unit": setup.unit or ("pixel" if setup.pixel_size == 1 else "mm"),
         "settings": _settings(settings),
         "command": shlex.join(["tomodsm", "recon", str(scan.raw.path), *flags]),
@@ -77,6 +81,8 @@ def record_of(
     } | placed.as_record()
     if setup.delta_beta:
         record["phase"] = {name: getattr(setup, name) for name in ("delta_beta", "energy", "distance", "pixel_size")}
+    if setup.cone:
+        record["cone"] = {name: getattr(setup, name) for name in _CONE}
     if scan.raw.flat_times is not None:
         record["flat_times"] = list(times_of(scan.raw))
     if scale:

@@ -32,6 +32,9 @@ class Region:
     def our_column(self, column: float) -> float:
         return (column - self.first) / self.across
 
+    def our_row(self, row: float) -> float:
+        return (row - (self.down - 1) / 2) / self.down
+
     def our_rows(self, rows: range, count: int) -> range:
         """Return the rows that hold these of the file's `count`."""
         if len(rows) > 1 and rows.step > self.down and rows.step % self.down:

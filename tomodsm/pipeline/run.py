@@ -10,9 +10,10 @@ from tomodsm.pipeline import destination
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.executors import executor
 from tomodsm.pipeline.inspection import AS_FOUND, AS_SAVED
-from tomodsm.pipeline.job import Job, Result
+from tomodsm.pipeline.job import Job
 from tomodsm.pipeline.options import Resources, Setup
 from tomodsm.pipeline.record import check_same, request_of
+from tomodsm.pipeline.result import Result
 from tomodsm.pipeline.workspace import METHOD_VERSION
 from tomodsm.progress import stopwatch
 from tomodsm.settings import DEFAULTS, Settings, changed
@@ -39,7 +40,7 @@ def reconstruct_file(
     Parameters
     ----------
     path
-        An HDF5 or NeXus file, a .npy file, or a TIFF, FITS, MRC or PNG file or folder.
+        An HDF5 or NeXus file, a .npy file, a TIFF, FITS, MRC or PNG file or folder, or a scanner's header.
     output
         Ends in .tif, .h5, .mrc or .zarr, or has no suffix for a folder of TIFFs. It appears only once
         it is complete, with a preview beside it.

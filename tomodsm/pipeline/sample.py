@@ -25,7 +25,10 @@ def rows_of_sample(scan: Acquisition, fields: Fields, workers: int) -> Array:
         return Corrections(scan.blur).read(scan.frames, views, fields, rows, workers) if scan.blur else sinograms
 
     views, count, _ = scan.frames.shape
-    return sample_rows(count, views, glance)
+    rows = sample_rows(count, views, glance)
+    if scan.setup.cone and rows[0] <= (level := round(scan.source_row)) <= rows[-1]:
+        rows[np.abs(rows - level).argmin()] = level  # Only in the source's plane do a line's two rays agree.
+    return rows
 
 
 def plain_sample(scan: Acquisition, raw: Array, fields: Fields, workers: int) -> Array:

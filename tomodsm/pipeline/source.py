@@ -14,6 +14,7 @@ from tomodsm.io.frames import Frames
 from tomodsm.numerics.arrays import Array
 from tomodsm.pipeline.corrections import Corrections
 from tomodsm.pipeline.executors import Task
+from tomodsm.pipeline.options import Setup
 from tomodsm.pipeline.workspace import Workspace
 from tomodsm.preparation.counts import Fields, prepare
 from tomodsm.progress import Advance
@@ -27,6 +28,7 @@ class Source:
     flat_times: tuple[float, ...] | None  # None if the frames are logged.
     staged: Array | None  # The rows in the copy, if there is one. With corrections there always is.
     corrections: Corrections
+    setup: Setup
 
     @property
     def folder(self) -> Path:
@@ -42,16 +44,16 @@ class Source:
 
     def fields(self) -> Fields:
         if self.flat_times is None:
-            return Fields()
+            return Fields(hardening=self.setup.hardening())
         saved = np.load(self.workspace.fields, mmap_mode="r").view(np.ndarray)
-        return Fields(saved[:-1], saved[-1], self.flat_times)
+        return Fields(saved[:-1], saved[-1], self.flat_times, self.setup.hardening())
 
-    def sinograms(self, rows: Array, rings: bool, workers: int) -> tuple[Stack, Array]:
+    def sinograms(self, rows: Array, workers: int) -> tuple[Stack, Array]:
         """Return the sinograms of these detector rows, and the number of repaired pixels in each."""
         (views, _, columns), (raw, repaired) = self.frames.shape, self.read(rows)
         made_up = np.zeros((len(rows), views, columns), bool)
         fields = Fields() if self.corrections else self.fields().take(rows)
-        sinograms, more = prepare(raw, fields, rings, workers, made_up)
+        sinograms, more = prepare(raw, fields, self.setup.rings, workers, made_up)
         return Stack(sinograms, made_up if more.any() and made_up.any() else None), repaired + more
 
     def read(self, rows: Array) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """From counts to line integrals: flats, darks, the logarithm, dead pixels and rings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from tomodsm import checks
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
+from tomodsm.preparation.hardening import linearise
 from tomodsm.preparation.rings import remove_rings
 
 _DARKEST = 0.5  # Counts. A ray with none is darker than one with a single count, but not infinitely so.
@@ -24,11 +25,12 @@ class Fields:
     flats: Array | None = None  # (time, row, column)
     dark: Array | None = None  # (row, column)
     times: tuple[float, ...] = (0.0,)  # When each flat was taken, in views from the first, rising.
+    hardening: tuple[float, ...] = ()  # The polynomial that then corrects the line integrals, if any.
 
     def take(self, rows: Array) -> "Fields":
         if self.flats is None or self.dark is None:
             return self
-        return Fields(self.flats[:, rows], self.dark[rows], self.times)
+        return replace(self, flats=self.flats[:, rows], dark=self.dark[rows])
 
     def flat_at(self, flats: Array, views: Array) -> Array:
         """Interpolate some of the (time, ...) flats to (view, ...). A single flat serves as it is."""
@@ -85,6 +87,7 @@ def prepare(
         if made_up is not None and not is_whole:
             made_up[row] = ~np.isfinite(sinogram)
         repaired = starved + (0 if is_whole else _repair(sinogram).sum())
+        linearise(sinogram, fields.hardening)
         if rings:
             sinogram[:] = remove_rings(sinogram)
         return repaired
@@ -98,7 +101,9 @@ def prepare_frame(raw: Array, fields: Fields, view: int) -> tuple[Array, Array]:
     if fields.flats is not None and fields.dark is not None:
         flat = fields.flat_at(fields.flats, np.array([view])).reshape(frame.shape)
         repaired += _to_line_integrals(frame, flat, fields.dark)
-    return frame, repaired + (0 if checks.is_finite(frame) else _repair(frame))
+    repaired += 0 if checks.is_finite(frame) else _repair(frame)
+    linearise(frame, fields.hardening)
+    return frame, repaired
 
 
 def _to_line_integrals(counts: Array, flat: Array, dark: Array) -> Array:

@@ -21,11 +21,9 @@ class Likeness:
     def of(cls, slices: Sequence[Spectrum], differences: Sequence[Spectrum]) -> "Likeness":
         """Compare some slices' spectra with those of their differences from the next."""
         frequency, bandwidth = slices[0].frequency, slices[0].bandwidth
-        signal, noise, changed, changed_noise = (
-            np.sum([getattr(each, part) * each.width for each in spectra], axis=0) + 1e-300
-            for spectra in (slices, differences)
-            for part in ("signal", "noise")
-        )
+        signal, noise = _pooled(slices, "signal"), _pooled(slices, "noise")
+        # One pair's difference is often lost in the noise, where its `signal` would be too low. All together are not.
+        changed, changed_noise = _pooled(differences, "excess"), _pooled(differences, "noise")
         phases = np.interp(changed / (2 * signal), 1 - _correlation(_PHASES), _PHASES)
         # A band counts as far as the object shows in it above the noise.
         weights = bandwidth * (signal / (signal + noise)) ** 2
@@ -39,6 +37,10 @@ class Likeness:
 
     def of_noise(self, apart: Array) -> Array:
         return self.noise_correlation ** (apart**2)
+
+
+def _pooled(spectra: Sequence[Spectrum], power: str) -> Array:
+    return np.sum([getattr(each, power) * each.width for each in spectra], axis=0) + 1e-300
 
 
 def _correlation(phase: Array) -> Array:

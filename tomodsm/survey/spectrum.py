@@ -32,6 +32,7 @@ class Spectrum:
     signal: Array
     noise: Array
     width: float  # Of the mean shadow, in columns.
+    excess: Array  # All the power less the noise's. Unlike `signal` it has no bias, and so may be averaged.
 
     @property
     def area(self) -> float:
@@ -46,7 +47,7 @@ class Spectrum:
         floor = total[bands.frequency > NEAR_NYQUIST].mean()
         error = total / np.sqrt(bands.bandwidth * rows.size)
         signal = _signal(bands.frequency, total - floor, error, slope)
-        return cls(bands.frequency, bands.bandwidth, signal, np.full_like(total, floor), columns)
+        return cls(bands.frequency, bands.bandwidth, signal, np.full_like(total, floor), columns, total - floor)
 
     @classmethod
     def of(
@@ -68,7 +69,7 @@ class Spectrum:
         noise_power, noise_samples = _without_detail(of_differences, noise_samples, noise.shape(bands.frequency), clean)
         error = np.sqrt(total**2 / samples + noise_power**2 / noise_samples)
         signal = _signal(bands.frequency, total - noise_power, error, _EDGE_SLOPE)
-        return cls(bands.frequency, bands.bandwidth, signal, noise_power, width)
+        return cls(bands.frequency, bands.bandwidth, signal, noise_power, width, total - noise_power)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from tomodsm import checks
 from tomodsm.core.filtering import Filtering
 from tomodsm.core.normalisation import NormalisationMap
+from tomodsm.core.padding import padded
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
@@ -76,8 +77,9 @@ def reconstruct_planes(
     first = offsets // 2 - reach
     filtered = np.empty((2, len(rows), 2 * reach + 1), np.float32)
     for views, noise, out in zip((rows, chords), (math.sqrt(power.noise[0]), 0.0), filtered, strict=True):
-        wanted, by_view = range(first, first + out.shape[1]), weights[:, None].astype(np.float32)
-        Filtering.of(views, np.arange(len(views)), noise, probe, wanted, by_view, 0.0).write_to(out)
+        wide, margin = padded(views, noise)
+        wanted, by_view = range(first + margin, first + margin + out.shape[1]), weights[:, None].astype(np.float32)
+        Filtering.of(wide, np.arange(len(wide)), probe, wanted, by_view).write_to(out)
     volume, values = _backproject(
         filtered, units, (offsets - 1) / 2 - first, axes(sides, voxel), checks.workers(workers)
     )

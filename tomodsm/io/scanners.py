@@ -1,0 +1,178 @@
+"""The geometry that laboratory scanners save beside their frames: Nikon's .xtekct, and Bruker SkyScan's .log.
+
+Neither format is published. Keys, units and senses follow the readers of CIL and TIGRE.
+"""
+
+import glob
+import logging
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from tomodsm.checks import TooLargeError
+from tomodsm.io.scan import AngleList, Scanner
+from tomodsm.io.text import decoded
+
+log = logging.getLogger("tomodsm.pipeline")
+
+_MOST_BYTES = 20_000_000
+_SKYSCAN_MARK = "object to source (mm)"
+_MOST_TILT = 1  # Degrees toward the source, which a circular orbit can still stand for.
+_SAME_PITCH = 0.02
+_LISTED_ANGLE = re.compile(r"\W*\d+\W*[\s:;,]\W*?([-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)(?:[\s;,\"].*)?", re.IGNORECASE)
+
+
+def is_header(path: Path) -> bool:
+    if path.name.startswith(".") or not path.is_file():
+        return False
+    if path.suffix.lower() == ".log":
+        return path.stat().st_size <= _MOST_BYTES and _SKYSCAN_MARK in decoded(path.read_bytes()).lower()
+    return path.suffix.lower() in (".xtekct", ".xtekhelixct")
+
+
+def header_in(folder: Path) -> Path | None:
+    """Return a folder's one header. That of a reconstruction, which repeats it, does not count."""
+    found = sorted(filter(is_header, folder.iterdir()))
+    found = [path for path in found if not path.stem.lower().endswith("_rec")] or found
+    if len(found) > 1:
+        raise ValueError(f"{folder} holds both {found[0].name} and {found[1].name}; give one in place of the folder")
+    return found[0] if found else None
+
+
+def read_header(path: Path) -> Scanner:
+    if path.suffix.lower() == ".xtekhelixct":
+        raise _not_a_circle(path, "a helix")
+    return _skyscan(_Keys(path)) if path.suffix.lower() == ".log" else _nikon(_Keys(path))
+
+
+class _Keys:
+    """The `key=value` lines of a file. Where a key comes again, as under [Reconstruction], the first counts."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._values = path, dict[str, str]()
+        for line in _lines(path):
+            key, equals, value = line.partition("=")
+            if equals:
+                self._values.setdefault(" ".join(key.lower().split()), value.strip())
+
+    def text(self, key: str) -> str:
+        return self._values.get(key.lower(), "")
+
+    def number(self, key: str, default: float | None = None, low: float = -math.inf) -> float:
+        text = self.text(key)
+        if not text and default is not None:
+            return default
+        try:
+            value = float(text.replace(",", "."))  # Windows writes the decimal mark of its language.
+        except ValueError:
+            value = math.nan
+        if not low < value < math.inf:
+            wanted = "a number" + f" above {low:g}" * math.isfinite(low)
+            raise ValueError(f"{key} in {self.path} must be {wanted}, got {repr(text) if text else 'none'}; mend it")
+        return value
+
+
+def _nikon(keys: _Keys) -> Scanner:
+    path, name = keys.path, keys.text("Name")
+    if keys.text("Units").lower() not in ("", "mm"):
+        raise ValueError(f"Units in {path} must be mm, got {keys.text('Units')!r}; convert its lengths")
+    if abs(tilt := keys.number("ObjectTilt", 0)) > _MOST_TILT:
+        raise _not_a_circle(path, f"laminography at {tilt:g} degrees")
+    source, pitch = keys.number("SrcToObject", low=0), keys.number("DetectorPixelSizeX", low=0)
+    if not math.isclose(pitch, height := keys.number("DetectorPixelSizeY", pitch), rel_tol=1e-3):
+        raise ValueError(f"the pixels in {path} must be square, got {pitch:g} by {height:g}; resample the frames")
+    first, step = keys.number("InitialAngle", 0), keys.number("AngularStep")
+    lists = [path.with_suffix(".ang"), path.with_name(f"{path.stem}_ctdata.txt"), path.with_name("_ctdata.txt")]
+    listed = next(filter(Path.is_file, lists), None)
+    coefficients = [keys.number(f"CoefX{power}", float(power == 1)) for power in (1, 2, 3, 4)]
+    hardening = ",".join(f"{each:g}" for each in coefficients)
+    return Scanner(
+        path=path,
+        folder=path.parent / keys.text("InputFolderName").replace("\\", "/"),
+        pattern=glob.escape(name + (keys.text("InputSeparator") or "_")) + "[0-9]*",
+        shape=(int(keys.number("DetectorPixelsY", 0)), int(keys.number("DetectorPixelsX", 0))),
+        views=int(keys.number("Projections", 0)),
+        source_origin=source,
+        origin_detector=keys.number("SrcToDetector", low=source) - source,
+        pixel_size=pitch,
+        source_offset=-keys.number("DetectorOffsetY", 0) / pitch,
+        white=keys.number("WhiteLevel", 0),
+        # Nikon's stage turns against our angles.
+        first_angle=-first,
+        step=-step,
+        listed=_listed_angles(listed) if listed else None,
+        unused=[f"the polynomial in {path.name} (--beam-hardening {hardening} applies it)"] * any(coefficients[1:]),
+    )
+
+
+def _skyscan(keys: _Keys) -> Scanner:
+    path = keys.path
+    if keys.text("Scanning Trajectory").upper() not in ("", "ROUND"):
+        raise _not_a_circle(path, f"a helix or the like ({keys.text('Scanning Trajectory')})")
+    if keys.number("Number Of Horizontal Offset Positions", 1) > 1:
+        raise ValueError(f"{path} has several frames side by side for each view; join them, and give their folder")
+    source = keys.number("Object to Source (mm)", low=0)
+    whole = keys.number("Camera to Source (mm)", low=source)
+    binning = re.match(r"\d+", keys.text("Camera binning"))
+    of_camera = keys.number("Camera Pixel Size (um)", 0) * (int(binning[0]) if binning else 1)
+    # The size at the axis is the one that is calibrated.
+    pitch = keys.number("Image Pixel Size (um)", of_camera * source / whole or None, low=0) * whole / source
+    if of_camera and not math.isclose(pitch, of_camera, rel_tol=_SAME_PITCH):
+        log.warning(
+            "%s gives pixels of %.4g um by its image, which is used, and of %.4g by its camera; "
+            "--pixel-size gives another",
+            path.name, pitch, of_camera,
+        )  # fmt: skip
+    rows, sense = int(keys.number("Number of Rows", 0)), -1 if keys.text("Rotation Direction").upper() == "CW" else 1
+    return Scanner(
+        path=path,
+        folder=path.parent,
+        pattern=glob.escape(keys.text("Filename Prefix") or path.stem) + "[0-9]*",
+        shape=(rows, int(keys.number("Number of Columns", 0))),
+        views=int(keys.number("Number of Files", 0)),
+        source_origin=source,
+        origin_detector=whole - source,
+        pixel_size=pitch / 1000,
+        source_offset=rows / 2 - keys.number("Optical Axis (line)", rows / 2) if rows else 0,  # Lines count upward.
+        white=keys.number("Reference Intensity", 0),
+        first_angle=0,
+        step=sense * keys.number("Rotation Step (deg)"),
+    )
+
+
+def angles_of(scanner: Scanner, frames: int) -> AngleList:
+    """Return an angle for each frame. Scanners often count, or take, one more at the end."""
+    listed = scanner.listed
+    count, source = (len(listed.values), listed.source) if listed else (scanner.views or frames, str(scanner.path))
+    if not (0 <= count - frames <= 1 if listed else abs(count - frames) <= 1):
+        raise ValueError(
+            f"{source} has {count} views, but there are {frames} frames; copy the scan again, or give --angles"
+        )
+    turned = scanner.step * np.arange(frames)
+    if listed:  # Lists differ in their origin and their sense, so both come from the header.
+        turned = np.unwrap(listed.values[:frames], period=360) - listed.values[0]
+        turned *= math.copysign(1, scanner.step * turned[-1])
+    return AngleList(scanner.first_angle + turned, source, "degrees")
+
+
+def _listed_angles(path: Path) -> AngleList:
+    """Read Nikon's list: a heading, and then a frame's number and its angle on each line."""
+    lines = [line for line in _lines(path) if line.strip(" \t,;") and not line.lstrip().startswith("#")]
+    found = [_LISTED_ANGLE.fullmatch(line.strip()) for line in lines]
+    headings = [index for index, match in enumerate(found) if not match]
+    values = [float(match[1].replace(",", ".")) for match in found[headings[-1] + 1 if headings else 0 :] if match]
+    if not values:
+        raise ValueError(f"{path} must end in lines of a frame's number and its angle; mend it, or move it away")
+    return AngleList(np.array(values), str(path), "degrees")
+
+
+def _lines(path: Path) -> list[str]:
+    if (size := path.stat().st_size) > _MOST_BYTES:
+        raise TooLargeError(f"{path} has {size:,} bytes, and the limit for a scanner's text is {_MOST_BYTES:,}")
+    return decoded(path.read_bytes()).splitlines()
+
+
+def _not_a_circle(path: Path, what: str) -> ValueError:
+    return ValueError(f"{path} describes {what}, and only a circular orbit can be reconstructed")
