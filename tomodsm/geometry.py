@@ -309,6 +309,7 @@ class Cone:
         if self.rows < 2:
             raise ValueError(f"a cone beam needs at least 2 detector rows, got {self.rows}; one row is a fan beam")
         _refuse_wide("cone", float(np.abs(self._edges(range(self.rows))).max()) * self.scan.divergence)
+        _refuse_wide("cone", float(np.abs(self.scan.ends - self.scan.center).max()) * self.scan.divergence)
 
     @classmethod
     def of(cls, beam: ConeBeam, rows: int, columns: int) -> "Cone":

@@ -3,27 +3,34 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
+from tomodsm import backends
 from tomodsm.backends.astra import AstraBackprojector, ScriptProjector, import_astra
+from tomodsm.core.backprojector import Backend
+from tomodsm.hosts.astra_cone import AstraCone
 from tomodsm.hosts.astra_geometry import read_beam, read_volume
-from tomodsm.hosts.astra_options import AstraOptions, shared
+from tomodsm.hosts.astra_options import AstraOptions, axes_of, shared
 from tomodsm.hosts.options import parse
+from tomodsm.numerics import machine
+from tomodsm.numerics.arrays import Image, Sinogram, Sinograms, Volume
+from tomodsm.reconstruction import reconstruct_cone, refuse_backend_for_cone, run
+from tomodsm.settings import Settings
 from tomodsm.slicewise import Reconstructor, Stack, log
 
 _DATA = ("ProjectionDataId", "ReconstructionDataId")
 
 
 def register_astra() -> None:
-    """Add the algorithm "DSM" to ASTRA, for parallel and fan beam. Calling it again does no harm.
+    """Add the algorithm "DSM" to ASTRA, for parallel, fan and cone beam. Calling it again does no harm.
 
     Its `cfg["option"]` takes any field of `Settings`, a whole `settings`, and `backend`: "astra",
-    the default, or "native" or "tomopy". A script may keep the options of ASTRA's own algorithms,
-    and needs no `ProjectorId`.
+    the default in 2D, or "native" or "tomopy". A script may keep the options of ASTRA's own
+    algorithms, and needs no `ProjectorId`. 3D data are reconstructed on the CPU.
     """
     astra = import_astra()
     if "DSM" not in astra.plugin.get_registered():
@@ -44,39 +51,19 @@ class _Plugin:
             self._start(cfg)
 
     def _start(self, cfg: dict[str, Any]) -> None:
-        astra = import_astra()
         for name in _DATA:
             if name not in cfg:
                 raise ValueError(f"DSM needs {name} in its config")
-        self._sinogram, self._volume = (shared(name, cfg[name]) for name in _DATA)
-        projector = cfg.get("ProjectorId")
-        if projector is None:  # As for FBP_CUDA, the data carry the geometry.
-            rays, pixels = (astra.data2d.get_geometry(cfg[name]) for name in _DATA)
-        else:
-            rays, pixels = astra.projector.projection_geometry(projector), astra.projector.volume_geometry(projector)
-            for name in _DATA:
-                if not astra.data2d_c.check_compatible(cfg[name], projector):
-                    raise ValueError(f"{name} and ProjectorId must have the same geometry; leave out ProjectorId")
-        self._beam, self._options = read_beam(rays), AstraOptions.of(cfg, self._volume.shape)
-        scan, grid = self._beam.scan, read_volume(pixels, self._beam.scan)
-        script = None if projector is None else ScriptProjector(projector, grid, scan if self._beam.is_plain else None)
-        cuda = bool(astra.use_cuda() if projector is None else astra.projector.is_cuda(projector))
-        own = functools.partial(AstraBackprojector, script=script, cuda=cuda, gpu=self._options.gpu)
-        settings, backend = parse(self._options.ours, own)
-        if self._options.gpu is not None and not (cuda and backend in (own, AstraBackprojector)):
-            warnings.warn("GPUindex has no effect, since DSM runs on the CPU with this back end", stacklevel=2)
-        if settings.volumetric:
-            raise ValueError("volumetric needs a stack, and ASTRA's 2D data are one slice; use tomodsm.reconstruct")
-        if self._options.limits[0] >= 0 and settings.refine and settings.positive == "auto":
-            settings = dataclasses.replace(settings, positive=True)
-        self._reconstructor = Reconstructor(scan, grid, settings, own if backend is AstraBackprojector else backend)
+        axes = axes_of(cfg[_DATA[0]])
+        self._data, self._volume = (shared(name, cfg[name], axes) for name in _DATA)
+        self._options = AstraOptions.of(cfg, self._volume.shape)
+        self._reconstruct = (_for_slice if axes == 2 else _for_volume)(cfg, self._options)
 
     def run(self, iterations: int) -> None:
         """Reconstruct. As for FBP there is one pass; steps of refinement are the option `refine`."""
-        image = np.empty(self._volume.shape, np.float32)
         with self._errors_shown():
-            self._reconstructor.run(Stack(self._beam.aligned(self._sinogram)), image[None])
-        self._options.write(image, self._volume)
+            result = self._reconstruct(self._data)
+        self._options.write(result, self._volume)
 
     @contextmanager
     def _errors_shown(self) -> Iterator[None]:
@@ -87,3 +74,60 @@ class _Plugin:
             if self._errors_are_dropped:
                 log.error("DSM failed, and leaves this slice and the rest of its chunk blank: %s", error)
             raise
+
+
+def _for_slice(cfg: dict[str, Any], options: AstraOptions) -> Callable[[Sinogram], Image]:
+    astra, projector = import_astra(), cfg.get("ProjectorId")
+    if projector is None:  # As for FBP_CUDA, the data carry the geometry.
+        rays, pixels = (astra.data2d.get_geometry(cfg[name]) for name in _DATA)
+    else:
+        rays, pixels = astra.projector.projection_geometry(projector), astra.projector.volume_geometry(projector)
+        for name in _DATA:
+            if not astra.data2d_c.check_compatible(cfg[name], projector):
+                raise ValueError(f"{name} and ProjectorId must have the same geometry; leave out ProjectorId")
+    beam = read_beam(rays)
+    grid = read_volume(pixels, beam.scan)
+    script = None if projector is None else ScriptProjector(projector, grid, beam.scan if beam.is_plain else None)
+    cuda = bool(astra.use_cuda() if projector is None else astra.projector.is_cuda(projector))
+    own = functools.partial(AstraBackprojector, script=script, cuda=cuda, gpu=options.gpu)
+    settings, backend = _parsed(options, own, cuda)
+    if settings.volumetric:
+        raise ValueError("volumetric needs a stack, and ASTRA's 2D data are one slice; use astra.data3d")
+    job = Reconstructor(beam.scan, grid, settings, own if backend is AstraBackprojector else backend)
+
+    def reconstruct(sinogram: Sinogram) -> Image:
+        image = np.empty(grid.shape, np.float32)
+        job.run(Stack(beam.aligned(sinogram)), image[None])
+        return image
+
+    return reconstruct
+
+
+def _for_volume(cfg: dict[str, Any], options: AstraOptions) -> Callable[[Sinograms], Volume]:
+    """ASTRA has no 3D projector for the CPU, so the default is ours. The data carry the geometry, as for FDK_CUDA."""
+    rays, voxels = (import_astra().data3d.get_geometry(cfg[name]) for name in _DATA)
+    beam = AstraCone.of(rays)
+    lattice, (settings, backend) = beam.lattice(voxels), _parsed(options, backends.native, cuda=False)
+    if isinstance(settings.support, np.ndarray):
+        settings = dataclasses.replace(settings, support=settings.support[..., ::-1, :])
+    job = Reconstructor(beam.cone.scan, lattice.grid, settings, backend) if beam.has_a_slice_a_row(lattice) else None
+    if not job:
+        refuse_backend_for_cone(options.ours.get("backend", "auto"))
+
+    def reconstruct(data: Sinograms) -> Volume:
+        if not job:
+            return reconstruct_cone(beam.aligned(data), beam.cone, lattice, settings, machine.cores())[:, ::-1]
+        volume = np.empty(lattice.shape, np.float32)
+        run(job, Stack(beam.aligned(data)), volume, range(len(volume)), machine.cores())
+        return volume[:, ::-1]
+
+    return reconstruct
+
+
+def _parsed(options: AstraOptions, own: Backend, cuda: bool) -> tuple[Settings, Backend]:
+    settings, backend = parse(options.ours, own)
+    if options.gpu is not None and not (cuda and backend in (own, AstraBackprojector)):
+        warnings.warn("GPUindex has no effect, since DSM runs on the CPU with this back end", stacklevel=2)
+    if options.limits[0] >= 0 and settings.refine and settings.positive == "auto":
+        settings = dataclasses.replace(settings, positive=True)
+    return settings, backend

@@ -9,7 +9,7 @@ from tomodsm import checks
 from tomodsm.geometry import Beam, FanBeam, Grid, ParallelBeam, Scan
 from tomodsm.numerics.arrays import Array
 
-_TOLERANCE = 1e-4  # Relative; ASTRA keeps its geometry in single precision.
+TOLERANCE = 1e-4  # Relative; ASTRA keeps its geometry in single precision.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class AstraBeam:
 
     def aligned(self, sinogram: Array) -> Array:
         if self.shifts is None:
-            return sinogram[:, ::-1] if self.mirrored else sinogram
+            return sinogram[..., ::-1] if self.mirrored else sinogram
         from scipy.ndimage import shift
 
         checks.finite("sinograms", sinogram, checks.FIX_THE_LOGARITHM)
@@ -41,7 +41,7 @@ def read_beam(geometry: dict[str, Any]) -> AstraBeam:
         vectors = np.asarray(geometry["Vectors"], float)
         checks.finite(f"the {kind} geometry", vectors)
         first, middle, step = (vectors[:, 0::2] + 1j * vectors[:, 1::2]).T
-        return (_parallel if kind == "parallel_vec" else _fan)(first, middle, step, columns)
+        return (parallel_of if kind == "parallel_vec" else fan_of)(first, middle, step, columns, kind)
     angles = geometry.get("ProjectionAngles")
     beam: Beam
     if kind == "parallel":
@@ -61,30 +61,30 @@ def read_volume(geometry: dict[str, Any], scan: Scan) -> Grid:
     shape, window = (geometry["GridRowCount"], geometry["GridColCount"]), geometry.get("options") or geometry["option"]
     x, y = (np.array([window[f"WindowMin{axis}"], window[f"WindowMax{axis}"]], float) for axis in "XY")
     wide, high = np.ptp(x) / shape[1], np.ptp(y) / shape[0]
-    if abs(wide / high - 1) > _TOLERANCE:
+    if abs(wide / high - 1) > TOLERANCE:
         raise ValueError(f"the volume's voxels must be square, got {wide:g} by {high:g}; change its window")
     return Grid(shape, round(wide / scan.pixel, 6), (x.mean() / scan.pixel, y.mean() / scan.pixel))
 
 
-def _parallel(ray: Array, middle: Array, step: Array, columns: int) -> AstraBeam:
+def parallel_of(ray: Array, middle: Array, step: Array, columns: int, kind: str) -> AstraBeam:
     across = 1j * ray / np.abs(ray)
     across *= np.where((step / across).real < 0, -1, 1)
-    pitch = _constant((step / across).real, "parallel_vec must have one detector pitch across the rays", "")
+    pitch = constant((step / across).real, f"{kind} must have one detector pitch across the rays", "")
     centers = (columns - 1) / 2 - (middle / across).real / pitch
     center = round(float(np.median(centers)), 4)
     scan = Scan.of(ParallelBeam(np.angle(across), center=center, pixel_size=pitch), columns)
     return AstraBeam(scan, shifts=centers - center if np.ptp(centers) > 0.01 else None)
 
 
-def _fan(source: Array, middle: Array, step: Array, columns: int) -> AstraBeam:
+def fan_of(source: Array, middle: Array, step: Array, columns: int, kind: str) -> AstraBeam:
     across = 1j * source / np.abs(source)  # Turned by this, each view has its source below the axis.
     middle, step = middle / across, step / across
-    not_a_circle = "the fanflat_vec trajectory must be a circle about the origin, as geom_postalignment makes"
-    distance = _constant(np.abs(source), not_a_circle, "source distance ")
-    pitch = _constant(step.real, not_a_circle, "detector pitch ")
-    behind = _constant(middle.imag, not_a_circle, "detector distance ", distance)
-    aside = _constant(middle.real, not_a_circle, "detector offset ", columns * abs(pitch))
-    if (tilt := np.abs(step.imag / pitch).max()) > 10 * _TOLERANCE:
+    not_a_circle = f"the {kind} trajectory must be a circle about the origin, as geom_postalignment makes"
+    distance = constant(np.abs(source), not_a_circle, "source distance ")
+    pitch = constant(step.real, not_a_circle, "detector pitch ")
+    behind = constant(middle.imag, not_a_circle, "detector distance ", distance)
+    aside = constant(middle.real, not_a_circle, "detector offset ", columns * abs(pitch))
+    if (tilt := np.abs(step.imag / pitch).max()) > 10 * TOLERANCE:
         raise ValueError(f"{not_a_circle}, got a detector tilted by {np.degrees(np.arctan(tilt)):.3g} degrees")
     # The same rays meet a detector at the axis, which ASTRA lets the real one be in front of.
     at_axis = abs(pitch) * distance / (distance + behind)
@@ -93,7 +93,7 @@ def _fan(source: Array, middle: Array, step: Array, columns: int) -> AstraBeam:
     return AstraBeam(Scan.of(beam, columns), mirrored=pitch < 0)
 
 
-def _constant(values: Array, demand: str, what: str, scale: float = 0.0) -> float:
-    if np.ptp(values) > _TOLERANCE * (scale or np.abs(values).max()):
+def constant(values: Array, demand: str, what: str, scale: float = 0.0) -> float:
+    if np.ptp(values) > TOLERANCE * (scale or np.abs(values).max()):
         raise ValueError(f"{demand}, got {what}from {values.min():g} to {values.max():g}; use an iterative algorithm")
     return float(values.mean())

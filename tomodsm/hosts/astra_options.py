@@ -18,6 +18,7 @@ _GPU = ("GPUindex", "GPUIndex")
 _NOT_NEEDED = {
     "ShortScan": "short scans are recognised from their angles, and always weighted",
     "PixelSuperSampling": "the filter already allows for the voxel's size",
+    "VoxelSuperSampling": "the filter already allows for the voxel's size",
     "DetectorSuperSampling": "the filter already allows for the detector pixel's size",
 }
 _NAMES = (*_FILTER, *_GPU, *_NOT_NEEDED, "MinConstraint", "MaxConstraint", "ReconstructionMaskId", "SinogramMaskId")
@@ -28,7 +29,7 @@ class AstraOptions:
     ours: dict[str, Any]  # For `options.parse`.
     gpu: int | None
     limits: tuple[float, float]
-    mask: Array | None  # (row, column): the pixels to reconstruct. ASTRA leaves the others as they are.
+    mask: Array | None  # Like the volume: the voxels to reconstruct. ASTRA leaves the others as they are.
 
     @classmethod
     def of(cls, config: Mapping[str, Any], shape: tuple[int, ...]) -> "AstraOptions":
@@ -56,21 +57,31 @@ class AstraOptions:
         np.copyto(volume, np.clip(image, *self.limits), where=True if self.mask is None else self.mask)
 
 
-def shared(name: str, identifier: Any) -> Array:
-    """Return the memory of an ASTRA data object."""
+def axes_of(identifier: Any) -> int:
+    """Return 3 for an object of `astra.data3d`, and else 2."""
     astra = import_astra()
     try:
-        array: Array = astra.data2d.get_shared(checks.count(name, identifier, 0))
+        astra.data3d.dimensions(identifier)
+    except (astra.log.AstraError, RuntimeError, TypeError):
+        return 2
+    return 3
+
+
+def shared(name: str, identifier: Any, axes: int) -> Array:
+    """Return the memory of an ASTRA data object."""
+    astra, number = import_astra(), checks.count(name, identifier, 0)
+    try:
+        array: Array = (astra.data2d if axes == 2 else astra.data3d).get_shared(number)
     except (astra.log.AstraError, RuntimeError) as error:
-        raise ValueError(f"{name} must be 2D data in main memory, and not linked from a GPU: {error}") from None
+        raise ValueError(f"{name} must be {axes}D data in main memory, and not linked from a GPU: {error}") from None
     # ASTRA has no pointer to give for a GPU's memory, and NumPy then makes an empty array of its own.
     if array.flags.owndata:
-        raise ValueError(f"{name} is linked from a GPU, which DSM cannot reach; copy it with astra.data2d.create")
+        raise ValueError(f"{name} is linked from a GPU, which DSM cannot reach; copy it with astra.data{axes}d.create")
     return array
 
 
 def _mask(identifier: Any, shape: tuple[int, ...]) -> Array:
-    mask = checks.mask("ReconstructionMaskId", shared("ReconstructionMaskId", identifier) != 0, (2,))
+    mask = checks.mask("ReconstructionMaskId", shared("ReconstructionMaskId", identifier, len(shape)) != 0, (2, 3))
     if mask.shape != shape:
         raise ValueError(f"ReconstructionMaskId must have the volume's shape, {shape}, got {mask.shape}")
     return mask
