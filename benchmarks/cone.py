@@ -145,7 +145,7 @@ def against_mbirjax():
     header("sample", "scan", "DSM, `refine=15`", "mbirjax at its best sharpness", "DSM's time over mbirjax's")
     found = []
     for name in ("pores", "soft"):
-        for scan, data, beam, shape, score in cases(name, 64, 120):
+        for scan, data, beam, shape, score in cases(name, 48, 96):
             ours = min(timed(lambda: score(tomodsm.reconstruct(data, beam, shape=shape, refine=15))) for _ in range(2))  # noqa: B023
             weights, tried = np.exp(-data / data.max()), {}
             # Go on, from 1, for as long as the best lies at an end of those that were tried.

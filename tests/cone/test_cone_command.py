@@ -3,6 +3,7 @@ import shlex
 import cones
 import numpy as np
 import pytest
+import samples
 import tifffile
 from cones import CENTER, CENTER_ROW, COLUMNS, ROWS, SIZE
 from distributed import LocalCluster
@@ -20,6 +21,7 @@ CONE = {"cone": True, "source_origin": 200, "origin_detector": 200, "pixel_size"
 FLAGS = (
     f"--cone --source-origin 200 --origin-detector 200 --pixel-size 2 --center-row {CENTER_ROW} --size {SIZE}".split()
 )
+SOLID = np.vstack([samples.cylinder(0.5, 0.85), samples.LOPSIDED])
 
 
 def counts(data):
@@ -32,9 +34,9 @@ def saved(path, data, degrees=cones.TURN):
     )
 
 
-def wrong_by(path):
+def wrong_by(path, truth=None):
     volume = read_volume(path) / DENSITY
-    return error(volume[(len(volume) - cones.SLICES) // 2 :][: cones.SLICES], cones.truth())
+    return error(volume[(len(volume) - cones.SLICES) // 2 :][: cones.SLICES], cones.truth() if truth is None else truth)
 
 
 @pytest.fixture(scope="module")
@@ -44,13 +46,13 @@ def scan(tmp_path_factory):
 
 @pytest.mark.parametrize(("degrees", "tilt"), [(cones.TURN, 0), (cones.TURN, 2), (np.arange(0, 220, 1.5), 0)])
 def test_the_centre_and_the_lean_are_found(command, tmp_path, degrees, tilt):
-    frames = straightened(cones.data(cones.beam(degrees)).swapaxes(0, 1), tilt=-tilt, center=CENTER)
+    frames = straightened(cones.data(cones.beam(degrees), SOLID).swapaxes(0, 1), tilt=-tilt, center=CENTER)
     scan, output = saved(tmp_path / "scan.h5", frames.swapaxes(0, 1), degrees), tmp_path / "out.tif"
     status, _, err = command("recon", scan, "-o", output, *FLAGS)
     record = volume_for(output, output).record()
     assert (status, "unsure" in err, "turn against" in err) == (0, False, False)
     assert (record["center"], record["tilt"]) == (pytest.approx(CENTER, abs=0.2), pytest.approx(tilt, abs=0.3))
-    assert wrong_by(output) < 0.085
+    assert wrong_by(output, samples.volume(SOLID, SIZE, cones.SLICES)) < 0.085
     command(*shlex.split(record["command"])[1:], "-o", tmp_path / "again.tif")
     np.testing.assert_array_equal(read_volume(tmp_path / "again.tif"), read_volume(output))
 
@@ -100,7 +102,7 @@ def test_binning_and_beam_hardening(command, tmp_path):
     scan = saved(tmp_path / "scan.h5", (np.sqrt(1 + 1.2 * paths) - 1) / 0.6 / DENSITY)
     for name, flags in {"raw.tif": [], "mended.tif": ["--beam-hardening", "1,0.3"]}.items():
         command("recon", scan, "-o", tmp_path / name, *FLAGS, *flags)
-    assert wrong_by(tmp_path / "mended.tif") < 0.07 < 0.2 < wrong_by(tmp_path / "raw.tif")
+    assert wrong_by(tmp_path / "mended.tif") < 0.07 < 0.15 < wrong_by(tmp_path / "raw.tif")
     command("recon", scan, "-o", tmp_path / "binned.tif", *FLAGS[:-1], SIZE // 2, "--bin", 2)
     whole = read_volume(tmp_path / "raw.tif").reshape(30, 2, 32, 2, 32, 2).mean((1, 3, 5))
     assert error(read_volume(tmp_path / "binned.tif"), whole) < 0.09

@@ -16,8 +16,8 @@ from tomodsm.examples.phantoms import error
 MIDDLE = slice(cones.SLICES // 2 - 1, cones.SLICES // 2 + 1)
 
 
-def inner_error(volume, truth):
-    inside = binary_erosion(truth > 0.2, iterations=2)
+def inner_error(volume, truth, rim=2):
+    inside = binary_erosion(truth > 0.2, iterations=rim)
     return error(volume[inside], truth[inside])
 
 
@@ -92,9 +92,9 @@ def test_refinement_helps(angles, gain):
 def test_noise_is_smoothed_as_an_expert_would_and_tune_fixes_the_choice():
     data, beam = phantoms.noisy(cones.full_turn(), "photons", 100), cones.beam()
     plain, auto = reconstruct(data, beam, shape=SHAPE, settings=SHARP), reconstruct(data, beam, shape=SHAPE)
-    best = min(inner_error(gaussian_filter(plain, (0, each, each)), cones.truth()) for each in (0.7, 1, 1.4, 2))
-    assert inner_error(auto, cones.truth()) < 1.1 * best
-    assert inner_error(reconstruct(data, beam, shape=SHAPE, volumetric=True), cones.truth()) < best
+    best = min(inner_error(gaussian_filter(plain, (0, each, each)), cones.truth(), 1) for each in (0.7, 1, 1.4, 2))
+    assert inner_error(auto, cones.truth(), 1) < 1.1 * best
+    assert inner_error(reconstruct(data, beam, shape=SHAPE, volumetric=True), cones.truth(), 1) < best
     np.testing.assert_array_equal(reconstruct(data, beam, shape=SHAPE, settings=tune(data, beam), workers=1), auto)
 
 
@@ -136,7 +136,7 @@ def test_a_hull_is_cut_only_if_asked_for_and_keeps_a_small_part():
         (lambda data, beam: reconstruct(data, beam, shape=(10**6, 4000, 4000)), "GB of memory"),
         (lambda data, beam: reconstruct(data, beam, backend="tomopy"), "cannot take a cone"),
         (lambda data, beam: reconstruct(np.where(data > 40, np.nan, data), beam), "non-finite"),
-        (lambda data, beam: tomodsm.project(data[0], beam), r"must be \(slice, row, column\)"),
+        (lambda data, beam: tomodsm.project(data[0, :9], beam), r"must be \(slice, row, column\)"),
         (lambda data, beam: tomodsm.project(data, degrees(0, 180, 9), rows=5), "rows is for a cone"),
         (lambda data, beam: tomodsm.Stream(beam), "Stream cannot take a cone"),
         (lambda data, beam: tomodsm.noise_map(beam, 1, columns=9), "noise_map cannot take a cone"),

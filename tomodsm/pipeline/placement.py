@@ -92,6 +92,7 @@ class Placer:
 
     def _leaning(self, placed: Placement, axis: lean.Axis) -> Placement:
         if not axis.tilt:
+            axis.warn_if_unsure()
             return placed
         log.warning("the axis leans by %g degrees, which is corrected; --tilt 0 leaves it as it is", axis.tilt)
         return replace(placed, tilt=axis.tilt)

@@ -1,5 +1,6 @@
 """An axis that leans in the plane of the detector: a straight line through the centres of several rows."""
 
+import logging
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,11 +16,14 @@ from tomodsm.preparation.center.search import by_row, trusted
 from tomodsm.preparation.straightening import straightened_rows
 from tomodsm.survey.rows import evenly, holds_sample, sample_rows
 
+log = logging.getLogger("tomodsm.pipeline")
+
 FEWEST_ROWS = 4  # With fewer, a line's misfit says nothing of its error.
 _SIGMAS = 4  # A slope must stand out by this many standard errors,
 _MATTERS = 0.3  # and move the centre by this many columns from the middle of the sample to its end.
 _MOST_LEAN = 10  # Degrees. Beyond this a row cuts across too many slices to have a centre.
 _MOST_ROUNDS, _SETTLED = 4, 0.03  # In columns at the ends.
+_LEAST_GAIN = 0.4  # A squat sample may show only this share of its lean. With half of that, it cannot be measured.
 _MOST_VIEWS, _AT_EACH_END = 240, 8
 
 
@@ -27,6 +31,11 @@ _MOST_VIEWS, _AT_EACH_END = 240, 8
 class Axis:
     center: Estimate | None  # In the detector's middle row.
     tilt: float = 0.0  # In degrees, and 0 unless it matters.
+    may_lean: bool = False  # Whether the rows' centres drift, in a way that no lean was found to explain.
+
+    def warn_if_unsure(self) -> None:
+        if self.may_lean:
+            log.warning("the axis may lean, but by how much is unsure; if the end slices are blurred, give --tilt")
 
 
 def find_axis(frames: ArrayLike, geometry: BeamLike, *, workers: int | None = None) -> tuple[float, float]:
@@ -49,6 +58,7 @@ def find_axis(frames: ArrayLike, geometry: BeamLike, *, workers: int | None = No
 
     sinograms = np.ascontiguousarray(given[:, rows].swapaxes(0, 1), np.float32)
     axis = search(sinograms, scan, rows - (count - 1) / 2, upright, checks.workers(workers))
+    axis.warn_if_unsure()
     return trusted(axis.center, columns), axis.tilt
 
 
@@ -70,18 +80,27 @@ def search(
     holding = np.flatnonzero(holds_sample(sinograms))
     heights, centers = heights[holding], by_row([sinograms[row] for row in holding], scan, workers)
     line = _line(heights, centers)
-    if upright is None or line is None or not line.matters(heights):
+    if upright is None or line is None or not line.matters(heights / _LEAST_GAIN):
         return Axis(combined(centers))
-    tilt = line.degrees
+    # The slope that is left falls as the correction grows, at a rate that depends on the sample's shape: 1 for a rod,
+    # 0 for a ball, and less for a disc. So the rate is measured too, by the secant method.
+    corrected, gain, settled = 0.0, 1.0, 2 * _SETTLED / np.ptp(heights)
     for _ in range(_MOST_ROUNDS):
-        sinograms, some = upright(tilt, line.center.column)
+        step = line.slope / gain
+        if abs(corrected + step) > math.tan(math.radians(_MOST_LEAN)):
+            break
+        sinograms, some = upright(math.degrees(math.atan(corrected + step)), line.center.column)
         if (rest := _line(heights, by_row([sinograms[row] for row in holding], some, workers))) is None:
             break
-        line, tilt = rest, tilt + rest.degrees
-        if abs(rest.slope) < max(2 * _SETTLED / np.ptp(heights), rest.slope_error):
+        if not corrected or abs(line.slope - rest.slope) > _SIGMAS * rest.slope_error:
+            gain = (line.slope - rest.slope) / step
+        line, corrected = rest, corrected + step
+        if abs(gain) < _LEAST_GAIN / 2:
             break
-    total = _Line(line.center, math.tan(math.radians(tilt)), line.slope_error)
-    return Axis(line.center, round(tilt, 3)) if total.matters(heights) else Axis(combined(centers))
+        if abs(rest.slope) < max(settled * abs(gain), 2 * rest.slope_error):
+            total = _Line(rest.center, corrected + rest.slope / gain, rest.slope_error / min(abs(gain), 1))
+            return Axis(total.center, round(total.degrees, 3)) if total.matters(heights) else Axis(combined(centers))
+    return Axis(combined(centers), may_lean=True)
 
 
 @dataclass(frozen=True)
