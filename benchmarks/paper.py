@@ -6,13 +6,14 @@ python benchmarks/paper.py FOLDER    (prints the table, and saves three pictures
 import sys
 from pathlib import Path
 
+import cube
 import numpy as np
 from matplotlib.figure import Figure
 from report import header, row
 
 import tomodsm
 from tomodsm.core.probe import spectrum
-from tomodsm.examples import phantoms, solids
+from tomodsm.examples import phantoms
 from tomodsm.examples.fbp import fbp
 from tomodsm.io.pictures import save_sheet
 
@@ -43,10 +44,10 @@ def examples():
         data = phantoms.noisy(phantoms.sinogram(phantom, angles, 200, 287), *noise)
         dsm = tomodsm.reconstruct(data, angles, shape=200, settings=tomodsm.PAPER, **changes)
         yield number, case, dsm, fbp(data, angles, "hamming", 200), phantoms.image(phantom, 200), published
-    normals = solids.spiral_normals(900)
-    data = phantoms.noisy(solids.plane_integrals(normals, 100, 175), "gaussian", 0.01)
+    normals = cube.spiral_normals(900)
+    data = phantoms.noisy(cube.plane_integrals(normals, 100, 175), "gaussian", 0.01)
     dsm = tomodsm.reconstruct_planes(data, normals, shape=100, gamma=0.9, width=1, alpha=4, support="cube")
-    yield 6, "planes in 3D", dsm, solids.hamming_fbp(data, normals, 100), solids.volume(100), (0.061, 0.140)
+    yield 6, "planes in 3D", dsm, cube.hamming_fbp(data, normals, 100), cube.volume(100), (0.061, 0.140)
 
 
 def spectrum_figure(path):
@@ -61,7 +62,7 @@ def spectrum_figure(path):
 
 def variance_figure(path):
     """The variance at the middle of a domain 40 probe widths across: predicted in 2D, simulated in 3D."""
-    gammas, angles, normals = np.arange(0.2, 0.976, 0.025), np.radians(np.arange(180)), solids.spiral_normals(200)
+    gammas, angles, normals = np.arange(0.2, 0.976, 0.025), np.radians(np.arange(180)), cube.spiral_normals(200)
     plane = [
         tomodsm.noise_map(angles, 1, columns=59, shape=41, settings=tomodsm.PAPER, gamma=gamma)[20, 20]
         for gamma in gammas

@@ -8,6 +8,7 @@ import sys
 import tempfile
 import tracemalloc
 
+import cube
 import finufft
 import numpy as np
 import peers
@@ -18,7 +19,7 @@ from report import header, ratio, row, timed
 
 import tomodsm
 from tomodsm.backends import spectra
-from tomodsm.examples import phantoms, solids
+from tomodsm.examples import phantoms
 from tomodsm.geometry import Grid, Scan
 from tomodsm.numerics import fft
 from tomodsm.slicewise import Reconstructor, Stack
@@ -176,8 +177,8 @@ def other_ratios():
     size = ours(stack[:4], workers=1)().nbytes
     print(f"Working memory of one worker at 1500 x 2048: {(tracemalloc.get_traced_memory()[1] - size) / 1e6:.0f} MB")
     tracemalloc.stop()
-    normals = solids.spiral_normals(900)
-    planes = solids.plane_integrals(normals, 100, 175)
+    normals = cube.spiral_normals(900)
+    planes = cube.plane_integrals(normals, 100, 175)
     seconds = min(timed(lambda: tomodsm.reconstruct_planes(planes, normals, shape=100))[0] for _ in range(2))
     print(f"Planes, 100 cubed from 900 normals: {seconds:.1f} s")
     first_call = "import tomodsm; tomodsm.reconstruct([[0] * 9 + [1] * 14 + [0] * 9] * 31, [i / 10 for i in range(31)])"

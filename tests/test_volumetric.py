@@ -7,7 +7,7 @@ from scans import exchange, read_volume
 from tomodsm import Settings, Stream, dsm, noise_map, reconstruct, tune
 from tomodsm.examples import phantoms
 from tomodsm.pipeline import Resources, Setup, load_sinograms, reconstruct_file
-from tomodsm.pipeline.slabs import Slabs
+from tomodsm.pipeline.slab_task import Slabs
 
 SIZE, SLICES, ANGLES = 64, 50, half_turn(90)
 CENTER = (SIZE - 1) / 2

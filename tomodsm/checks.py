@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from tomodsm.axes import (
+    AnyShape,
+)
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Array
 
 FIX_THE_LOGARITHM = "replace them, or clip the counts above zero before the logarithm"
 
@@ -50,7 +52,7 @@ def shape(value: Any, axes: int) -> tuple[int, ...]:
     return tuple(count("each side of shape", side, 1) for side in sides)
 
 
-def array(name: str, value: Any, layout: str, axes: tuple[int, ...], kinds: str = "biuf") -> Array:
+def array(name: str, value: Any, layout: str, axes: tuple[int, ...], kinds: str = "biuf") -> AnyShape:
     """Return `value` as a non-empty array of numbers, without a copy where it is one."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has {np.ma.count_masked(value)} masked values; fill them first")
@@ -65,7 +67,7 @@ def array(name: str, value: Any, layout: str, axes: tuple[int, ...], kinds: str 
     return result
 
 
-def mask(name: str, value: Any, axes: tuple[int, ...]) -> Array:
+def mask(name: str, value: Any, axes: tuple[int, ...]) -> AnyShape:
     """Return a read-only boolean copy of `value`."""
     values = array(name, value, " or ".join(f"{n}D" for n in axes) + " boolean", axes)
     if values.dtype != bool and not np.isin(values, (0, 1)).all():
@@ -79,14 +81,14 @@ def mask(name: str, value: Any, axes: tuple[int, ...]) -> Array:
     return result
 
 
-def is_finite(values: Array) -> bool:
+def is_finite(values: AnyShape) -> bool:
     """A quick look, with no temporary array. `finite` says where the fault is."""
     if values.ndim == 2 and np.isfinite(np.einsum("ij->", values)):  # One pass, but a sum may overflow.
         return True
     return bool(np.isfinite(values.max()) and np.isfinite(values.min()))
 
 
-def finite(name: str, values: Array, fix: str = "replace or remove them") -> None:
+def finite(name: str, values: AnyShape, fix: str = "replace or remove them") -> None:
     """Refuse NaN, infinity, and what would be infinite in single precision."""
     total, first = 0, None
     for index, part in enumerate(values if values.ndim > 2 else [values]):

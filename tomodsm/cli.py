@@ -245,7 +245,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     debug, words = "--debug" in words, [word for word in words if word != "--debug"]
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A file's name may be in any encoding.
-    log, notices = logging.getLogger("tomodsm"), _Notices()
+    log = logging.getLogger("tomodsm")
+    notices = _Notices()
     log.addHandler(notices)
     logging.getLogger("tifffile").addHandler(logging.NullHandler())  # What it logs comes back as our error.
     try:

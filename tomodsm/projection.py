@@ -6,10 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.backends.cone import ConeProjector
+from tomodsm.axes import (
+    Array,
+    Sinograms,
+    Volume,
+)
+from tomodsm.backends.cone_projector import ConeProjector
 from tomodsm.geometry import BeamLike, Cone, ConeBeam, Lattice, Scan, as_beam, axis_pixel
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Array, Sinograms, Volume
 from tomodsm.reconstruction import grid_for, lattice_for
 from tomodsm.refinement.projector import Projector
 
@@ -49,7 +53,8 @@ def project(
     """
     images = checks.array("image", image, "(row, column) or (slice, row, column)", (2, 3))
     checks.finite("image", images)
-    beam, shape = as_beam(geometry), images.shape[-2:]
+    beam = as_beam(geometry)
+    shape = images.shape[-2:]
     voxel = 1 if voxel_size is None else checks.positive("voxel_size", voxel_size) / axis_pixel(beam)
     if columns is None:
         columns = max(math.ceil(max(shape) * voxel - 1e-6), 2)
@@ -67,7 +72,8 @@ def project(
         raise ValueError(f"image must not reach the source, got one of radius {grid.radius * scan.pixel:g}; crop it")
     result = (*images.shape[:-2], len(scan.angles), scan.columns)
     checks.fits(f"a result of shape {result}", 4.0 * math.prod(result), "use fewer slices or columns")
-    projector, out = Projector(scan, grid, grid.radius), np.empty(result, np.float32)
+    projector = Projector(scan, grid, grid.radius)
+    out = np.empty(result, np.float32)
 
     def one(index: tuple[int, ...]) -> None:
         out[index] = projector.forward(np.require(images[index], np.float32, ("C", "A", "W"))) * np.float32(scan.pixel)

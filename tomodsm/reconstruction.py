@@ -9,13 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import backends, checks
+from tomodsm.axes import (
+    AnyShape,
+    Array,
+    Sinograms,
+    Volume,
+)
 from tomodsm.cone.choice import ConeChoice
-from tomodsm.cone.layout import Layout
-from tomodsm.cone.volume import ConeReconstructor
+from tomodsm.cone.reconstructor import ConeReconstructor
+from tomodsm.cone.slab_plan import SlabPlan
 from tomodsm.core.probe import Probe
 from tomodsm.core.views import WIDER_FIELD, widens_field
 from tomodsm.geometry import BeamLike, Cone, ConeBeam, Grid, Lattice, Scan, as_beam
-from tomodsm.numerics.arrays import Array, Sinograms, Volume
 from tomodsm.progress import Advance, progress_bar, unwatched
 from tomodsm.settings import DEFAULTS, Settings, changed, warn_if_idle
 from tomodsm.slicewise import Reconstructor, Stack, log, working_memory
@@ -73,13 +78,16 @@ def reconstruct(
     >>> image.shape, round(float(image[32, 32]), 1), float(image[0, 0])
     ((64, 64), 1.0, 0.0)
     """
-    beam, threads, settings = as_beam(geometry), checks.workers(workers), changed(settings, changes_to_settings)
+    beam = as_beam(geometry)
+    threads = checks.workers(workers)
+    settings = changed(settings, changes_to_settings)
     stack, scan = checked_scan(sinograms, beam)
     if isinstance(beam, ConeBeam):
         refuse_backend_for_cone(backend)
         cone = checked_cone(stack, beam)
         return reconstruct_cone(stack, cone, lattice_for(cone, shape, voxel_size), settings, threads, progress)
-    grid, count = grid_for(scan, shape, voxel_size), math.prod(stack.shape[:-2])
+    grid = grid_for(scan, shape, voxel_size)
+    count = math.prod(stack.shape[:-2])
     checks.fits(
         f"a result of shape {(*stack.shape[:-2], *grid.shape)}",
         4.0 * count * math.prod(grid.shape) + min(threads, count) * working_memory(scan, grid, settings),
@@ -106,7 +114,8 @@ def tune(
     The arguments are those of `reconstruct`. Up to nine slices that hold the sample count. The
     outline and the zingers belong to each slice, so `support` and `outliers` stay as they are.
     """
-    beam, settings = as_beam(geometry), changed(settings, changes_to_settings)
+    beam = as_beam(geometry)
+    settings = changed(settings, changes_to_settings)
     stack, scan = checked_scan(sinograms, beam)
     warn_if_idle(settings)
     if isinstance(beam, ConeBeam):
@@ -134,7 +143,7 @@ def with_probe(settings: Settings, probe: Probe) -> Settings:
 
 
 def run(
-    job: Reconstructor, stack: Stack, out: Array, wanted: range, workers: int = 1, advance: Advance = unwatched
+    job: Reconstructor, stack: Stack, out: Volume, wanted: range, workers: int = 1, advance: Advance = unwatched
 ) -> None:
     """Write these slices of a whole stack to `out`."""
     if job.settings.volumetric and len(stack) > 1:
@@ -152,13 +161,13 @@ def reconstruct_cone(
     data: Sinograms, cone: Cone, lattice: Lattice, settings: Settings, workers: int, progress: bool = False
 ) -> Volume:
     warn_if_idle(settings)
-    layout = Layout(cone, lattice, settings)
-    working = layout.shared_memory() + workers * layout.thread_memory
+    plan = SlabPlan(cone, lattice, settings)
+    working = plan.shared_memory() + workers * plan.thread_memory
     checks.fits(
         f"a volume of shape {lattice.shape}",
         4.0 * math.prod(lattice.shape)
         + working
-        + len(layout.slabs(range(min(lattice.count, 4096)))[0]) * layout.slice_memory / 2,
+        + len(plan.slabs(range(min(lattice.count, 4096)))[0]) * plan.slice_memory / 2,
         "use a smaller shape or larger voxels, or stream the scan with `tomodsm recon --cone`",
     )
     job = ConeReconstructor(cone, lattice, settings, _cone_choice(data, cone, lattice, settings))
@@ -182,7 +191,7 @@ def refuse_backend_for_cone(name: str) -> None:
         raise ValueError(f"backend={name!r} cannot take a cone beam on a CPU; use backend='native'")
 
 
-def checked_cone(stack: Array, beam: ConeBeam) -> Cone:
+def checked_cone(stack: AnyShape, beam: ConeBeam) -> Cone:
     if stack.ndim != 3:
         raise ValueError(
             f"a cone beam's data must be (detector row, view, column), got shape {stack.shape}; one row is a FanBeam"
@@ -200,7 +209,7 @@ def lattice_for(cone: Cone, shape: Any, voxel_size: float | None) -> Lattice:
     return Lattice(grid, sides[0] if sides else math.ceil(height / grid.voxel - 1e-6), grid.voxel)
 
 
-def checked_scan(sinograms: ArrayLike, geometry: BeamLike) -> tuple[Array, Scan]:
+def checked_scan(sinograms: ArrayLike, geometry: BeamLike) -> tuple[AnyShape, Scan]:
     stack = checks.array("sinograms", sinograms, "(view, column) or (slice, view, column)", (2, 3))
     beam = as_beam(geometry)
     if len(beam.angles) != stack.shape[-2]:

@@ -10,7 +10,9 @@ from typing import Any, Literal
 import numpy as np
 
 from tomodsm import checks
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    AnyShape,
+)
 
 Auto = Literal["auto"]
 
@@ -37,7 +39,7 @@ class Settings:
     alpha
         Decay of the probe outside its top, above 2. Less gives a longer tail.
     support
-        The domain, outside which the image is zero: "auto" (the field of view on a dense,
+        Where the object may be, outside which the image is zero: "auto" (the field of view on a dense,
         complete scan, and else the object's hull if only air lies round it), "hull" (on any scan,
         with a warning if it cannot be found), "square" (the image), "disc" (inscribed in it), or a
         boolean mask of the image's shape. "cube" and "ball" are the same as "square" and "disc".
@@ -67,7 +69,7 @@ class Settings:
     gamma: float | Auto = "auto"
     width: float | Auto = "auto"
     alpha: float | Auto = "auto"
-    support: str | Array = "auto"
+    support: str | AnyShape = "auto"
     taper: float = math.pi / 18
     outliers: bool | Auto = "auto"
     sharpness: float = 0
@@ -173,7 +175,7 @@ def _flag(name: str, value: Any) -> bool:
     raise ValueError(f"{name} must be True or False, got {value!r}")
 
 
-def _support(value: Any) -> str | Array:
+def _support(value: Any) -> str | AnyShape:
     if np.ndim(value) > 0:
         return checks.mask("support", value, (2, 3))
     if value not in (*_SUPPORTS, *_SOLID_SUPPORTS):

@@ -8,13 +8,20 @@ import math
 import numpy as np
 
 from tomodsm import checks
+from tomodsm.axes import (
+    AnyShape,
+    Image,
+    Indices,
+    Sinogram,
+    Sinograms,
+    Volume,
+)
 from tomodsm.core.backprojector import Backend
 from tomodsm.core.index import IndexFunction, Job, Operands
 from tomodsm.core.probe import Probe
 from tomodsm.core.views import Views, is_offset
 from tomodsm.geometry import Grid, Scan
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Array
 from tomodsm.progress import Advance, unwatched
 from tomodsm.refinement.projector import refuse_attenuation
 from tomodsm.refinement.slab import Slice
@@ -36,18 +43,18 @@ _RAYS_TOGETHER, _MOST_TOGETHER = 2_000_000, 8
 class Stack:
     """(slice, view, column) line integrals, and perhaps which of them were made up for dead pixels."""
 
-    def __init__(self, sinograms: Array, made_up: Array | None = None) -> None:
+    def __init__(self, sinograms: Sinograms, made_up: Sinograms | None = None) -> None:
         self.sinograms, self.made_up = sinograms, made_up
 
     def __len__(self) -> int:
         return math.prod(self.sinograms.shape[:-2])
 
-    def sample_rows(self) -> Array:
+    def sample_rows(self) -> Indices:
         """Return the slices that stand for all."""
         stack = self.sinograms if self.sinograms.ndim == 3 else self.sinograms[None]
         return sample_rows(len(stack), stack.shape[1], lambda rows, views: stack[np.ix_(rows, views)])
 
-    def without_views(self, views: Array) -> "Stack":
+    def without_views(self, views: Indices) -> "Stack":
         if not len(views):
             return self
         made_up = None if self.made_up is None else np.delete(self.made_up, views, axis=1)
@@ -65,7 +72,8 @@ class Reconstructor:
         checks.fits(f"an image of shape {grid.shape}", working_memory(scan, grid, settings), "use a smaller shape")
         self.scan, self.grid, self.settings = scan, grid, settings
         self.tuner = Tuner(scan, grid, settings)
-        self._surveyor, reach = Surveyor(scan, self.tuner.brief), self.tuner.reach
+        self._surveyor = Surveyor(scan, self.tuner.brief)
+        reach = self.tuner.reach
         if settings.refine:
             refuse_attenuation(scan)
         # Refinement must explain all the data, not only a window.
@@ -77,7 +85,7 @@ class Reconstructor:
         )
         self._batch = self._index(scan).backproject.batch
 
-    def run(self, stack: Stack, out: Array, workers: int = 1, advance: Advance = unwatched) -> None:
+    def run(self, stack: Stack, out: Volume, workers: int = 1, advance: Advance = unwatched) -> None:
         """Write the image of each sinogram to the contiguous (slice, row, column) `out`."""
         self.check_shapes(stack, out, len(stack))
         report, steps = Report(), self.settings.refine
@@ -99,7 +107,7 @@ class Reconstructor:
         machine.each(some_slices, self.batches(range(len(stack)), workers), workers)
         report.warn(len(self.scan.angles))
 
-    def check_shapes(self, stack: Stack, out: Array, count: int) -> None:
+    def check_shapes(self, stack: Stack, out: Volume, count: int) -> None:
         """Kernels do not check their indices."""
         shape = stack.sinograms.shape
         if shape[-2:] != (len(self.scan.angles), self.scan.columns) or out.shape != (count, *self.grid.shape):
@@ -112,7 +120,7 @@ class Reconstructor:
         return [indices[first : first + size] for first in range(0, len(indices), size)]
 
     def one_pass(
-        self, stack: Stack, indices: range, out: Array, report: Report, probe: Probe | None = None
+        self, stack: Stack, indices: range, out: Volume, report: Report, probe: Probe | None = None
     ) -> list[Slice]:
         """Write these slices' images, on `pass_grid`, to `out`. Without a `probe`, each has its own."""
         slices, jobs = list[Slice](), list[Job]()
@@ -130,7 +138,7 @@ class Reconstructor:
             job()
         return slices
 
-    def finish(self, index: int, image: Array) -> None:
+    def finish(self, index: int, image: Image) -> None:
         """Bring an image to the user's unit."""
         if self.scan.pixel != 1:
             image /= np.float32(self.scan.pixel)
@@ -138,7 +146,8 @@ class Reconstructor:
             raise ValueError(f"slice {index} overflows single precision; scale the sinograms down")
 
     def _tuned(self, index: int, survey: Survey, given: Probe | None) -> Operands:
-        probe, support = given or self.tuner.probe([survey]), self.tuner.support(survey)
+        probe = given or self.tuner.probe([survey])
+        support = self.tuner.support(survey)
         log.info(
             "slice %d: gamma=%g, width=%g, alpha=%g, support=%s, air level %.3g, drift %.3g, %d zingers",
             index, probe.gamma, probe.width, probe.alpha, support,
@@ -156,7 +165,7 @@ def working_memory(scan: Scan, grid: Grid, settings: Settings) -> float:
     return once + (80.0 * rays + 300.0 * scan.radii[1] ** 2 / min(grid.voxel, 1) ** 2 if settings.refine else 0)
 
 
-def sinogram_at(stack: Array, index: int) -> Array:
+def sinogram_at(stack: AnyShape, index: int) -> Sinogram:
     with np.errstate(over="ignore"):
         # Writable too, though it is never written to: a read-only array would compile every kernel again.
         sinogram = np.require(stack[index] if stack.ndim == 3 else stack, np.float32, ("C", "A", "W"))

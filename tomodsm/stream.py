@@ -8,8 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import backends, checks
+from tomodsm.axes import (
+    Array,
+    Projection,
+)
 from tomodsm.geometry import BeamLike, ParallelBeam, Scan, as_planar_beam
-from tomodsm.numerics.arrays import Array
 from tomodsm.reconstruction import grid_for, reconstruct
 from tomodsm.settings import DEFAULTS, Settings, changed
 
@@ -56,7 +59,7 @@ class Stream:
         self._options: dict[str, Any] = {
             "settings": changed(settings, changes_to_settings), "backend": backend, "workers": checks.workers(workers),
         }  # fmt: skip
-        self._views: list[tuple[float, Array]] = []
+        self._views: list[tuple[float, Projection]] = []
         self._lock = threading.Lock()
 
     def __len__(self) -> int:

@@ -7,21 +7,30 @@ add their coefficients before squaring.
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import backends, checks
+from tomodsm.axes import (
+    AnyShape,
+    Array,
+    Flat,
+    Image,
+    Indices,
+    PerView,
+    Sinogram,
+    Vector,
+)
 from tomodsm.core.backprojector import aperture
 from tomodsm.core.index import IndexFunction
 from tomodsm.core.probe import Probe, response
-from tomodsm.core.rebinning import Rebinning
+from tomodsm.core.rebinning import BySide, RayDirections, RayShares, Rebinning
 from tomodsm.core.views import Views
 from tomodsm.geometry import BeamLike, Scan, as_beam, as_planar_beam
 from tomodsm.numerics import fft, machine
-from tomodsm.numerics.arrays import Array
-from tomodsm.numerics.jit import kernel
+from tomodsm.numerics.jit import kernel, subroutine
 from tomodsm.reconstruction import checked_scan, grid_for
 from tomodsm.settings import DEFAULTS, Settings, changed
 from tomodsm.slicewise import sinogram_at, working_memory
@@ -30,6 +39,24 @@ from tomodsm.tuning.tuner import Tuner
 
 _FINE = 32  # Kernel samples a pixel.
 _BUDGET = 2e9  # Coefficients summed, about two seconds' worth. It sets how many pixels are computed.
+_FEWEST_POINTS = 24  # Each way.
+
+
+class _Views(NamedTuple):
+    angles: PerView
+    center: float
+    weights: Sinogram
+    attenuation: float
+    kernel: Vector  # The filter, finely sampled.
+
+
+class _Rays(NamedTuple):
+    """The fields of a `Rebinning`, as a kernel can take them."""
+
+    column: BySide
+    taps: Array  # (side, column, tap)
+    earlier: RayDirections
+    shares: RayShares
 
 
 def noise_map(
@@ -43,7 +70,7 @@ def noise_map(
     settings: Settings = DEFAULTS,
     workers: int | None = None,
     **changes_to_settings: Any,
-) -> Array:
+) -> Image:
     """Predict the standard deviation of each pixel that `reconstruct` returns.
 
     Parameters
@@ -65,7 +92,8 @@ def noise_map(
         float32, as (row, column), in the image's unit. On a large grid the variance is exact on
         a lattice and interpolated between.
     """
-    settings, sigmas = changed(settings, changes_to_settings), checks.array("sigma", sigma, "(view, column)", (0, 1, 2))
+    settings = changed(settings, changes_to_settings)
+    sigmas = checks.array("sigma", sigma, "(view, column)", (0, 1, 2))
     scan, data = _scan(as_planar_beam(geometry, "noise_map"), sigmas, columns, sinogram)
     if settings.refine:
         raise ValueError(f"refine must be 0, since refinement is not linear, got {settings.refine}")
@@ -75,19 +103,21 @@ def noise_map(
         raise ValueError("gamma, width and alpha are chosen from data; give sinogram=..., or settings from tune()")
     grid = grid_for(scan, shape, voxel_size)
     checks.fits(f"a map of shape {grid.shape}", working_memory(scan, grid, settings), "use a smaller shape")
-    tuner, nothing = Tuner(scan, grid, settings), np.zeros((len(scan.angles), scan.columns), np.float32)
+    tuner = Tuner(scan, grid, settings)
+    nothing = np.zeros((len(scan.angles), scan.columns), np.float32)
     brief = tuner.brief if data is not None else dataclasses.replace(tuner.brief, outline=lambda _: False)
     survey = Surveyor(scan, brief)(nothing if data is None else data)
     index = IndexFunction(survey.scan, Views.of(survey.scan, settings.taper), grid, tuner.reach, backends.native)
-    probe, sigmas = tuner.probe([survey]), np.delete(np.broadcast_to(sigmas, nothing.shape), survey.bad_views, axis=0)
+    probe = tuner.probe([survey])
+    sigmas = np.delete(np.broadcast_to(sigmas, nothing.shape), survey.bad_views, axis=0)
     image = np.sqrt(_numerator_variance(index, probe, sigmas, checks.workers(workers))).astype(np.float32)
     index.divide_noise(image, probe, tuner.support(survey))
     return image / np.float32(scan.pixel)
 
 
 def _scan(
-    geometry: BeamLike, sigmas: Array, columns: int | None, sinogram: ArrayLike | None
-) -> tuple[Scan, Array | None]:
+    geometry: BeamLike, sigmas: AnyShape, columns: int | None, sinogram: ArrayLike | None
+) -> tuple[Scan, Sinogram | None]:
     checks.finite("sigma", np.atleast_1d(sigmas))
     if sigmas.min() < 0:
         raise ValueError(f"sigma must not be negative, got {sigmas.min():g}")
@@ -105,7 +135,7 @@ def _scan(
     return scan, data
 
 
-def _numerator_variance(index: IndexFunction, probe: Probe, sigmas: Array, workers: int) -> Array:
+def _numerator_variance(index: IndexFunction, probe: Probe, sigmas: Sinogram, workers: int) -> Image:
     scan, grid, views = index.scan, index.grid, index.views
     source = views.source
     rays = source if isinstance(source, Rebinning) else Rebinning.repeating(source, len(scan.angles), scan.columns)
@@ -113,22 +143,24 @@ def _numerator_variance(index: IndexFunction, probe: Probe, sigmas: Array, worke
     np.add.at(variances, rays.direction, (sigmas / np.bincount(rays.direction)[rays.direction, None]) ** 2)
     variances = np.pad(variances, ((0, 0), (rays.margin, rays.margin)))
     taps = _kernel(probe, scan, grid.voxel)
-    side = max(int(math.sqrt(_BUDGET / (len(views.angles) * len(taps) / _FINE * (2 + rays.taps[:, 0].size)))), 24)
+    terms_a_pixel = len(views.angles) * len(taps) / _FINE * (2 + rays.taps[:, 0].size)
+    side = max(int(math.sqrt(_BUDGET / terms_a_pixel)), _FEWEST_POINTS)
+    parallel = _Views(views.angles, views.center, views.weights, scan.attenuation, taps)
+    made_from = _Rays(rays.column, rays.taps, rays.earlier, rays.shares)
     x, y = (np.linspace(axis[0], axis[-1], min(side, len(axis))) for axis in (grid.x, grid.y))
 
-    def row(height: float) -> Array:
-        found, coefficients, touched = np.zeros(len(x)), np.zeros(variances.size), np.empty(variances.size, np.intp)
-        _variances(
-            x, height, views.angles, views.center, views.weights, scan.attenuation, taps,
-            rays.column, rays.taps, rays.row, rays.shares, variances, coefficients, touched, found,
-        )  # fmt: skip
+    def row(height: float) -> Vector:
+        found = np.zeros(len(x))
+        coefficients = np.zeros(variances.size)
+        touched = np.empty(variances.size, np.intp)
+        _variances(x, height, parallel, made_from, variances, coefficients, touched, found)
         return np.interp(grid.x, x, found)
 
     rows = np.array(list(machine.threaded(row, y.tolist(), workers)))
     return np.ascontiguousarray(np.column_stack([np.interp(-grid.y, -y, column) for column in rows.T]))
 
 
-def _kernel(probe: Probe, scan: Scan, voxel: float) -> Array:
+def _kernel(probe: Probe, scan: Scan, voxel: float) -> Vector:
     """Return the filter as the back-projector sees it, finely sampled, out to where its square is spent."""
     length = fft.fast_length(max(2 * scan.columns, 64))
     gains = response(probe, length, scan.attenuation)[: length // 2 + 1] * aperture(np.fft.rfftfreq(length), voxel)
@@ -140,35 +172,52 @@ def _kernel(probe: Probe, scan: Scan, voxel: float) -> Array:
 
 @kernel
 def _variances(
-    x: Array, y: float, angles: Array, center: float, weights: Array, mu: float, filter_taps: Array,
-    column: Array, taps: Array, row: Array, shares: Array, variances: Array, flat: Array, touched: Array, out: Array,
-) -> None:  # fmt: skip
-    """Add to `out` the variance at each point of one row, from the coefficient of every measured ray in `flat`."""
-    half, flat_variances = len(filter_taps) // 2, variances.reshape(-1)
+    x: Vector,
+    y: float,
+    views: _Views,
+    rays: _Rays,
+    variances: Sinogram,
+    coefficients: Flat,
+    touched: Indices,
+    out: Vector,
+) -> None:
+    """Add to `out` the variance at each point of one row, from the coefficient of every measured ray."""
+    half = len(views.kernel) // 2
+    flat_variances = variances.reshape(-1)
     for point in range(len(x)):
         count = 0
-        for view in range(len(angles)):
-            cos, sin = np.cos(angles[view]), np.sin(angles[view])
-            at = center + x[point] * cos + y * sin
-            weight = weights[view, min(max(round(at), 0), weights.shape[1] - 1)] * np.exp(
-                mu * (x[point] * sin - y * cos)
-            )
-            for m in range(max(math.ceil(at - half / _FINE), 0), min(math.floor(at + half / _FINE) + 1, row.shape[2])):
-                value = weight * filter_taps[int((m - at) * _FINE + half + 0.5)]
-                for side in range(row.shape[1]):
-                    for later in range(2):
-                        share = shares[view, side, m, later] * value
-                        if share == 0:
-                            continue
-                        direction = row[view, side, m] + later
-                        first = (direction if direction < len(variances) else 0) * variances.shape[1] + column[side, m]
-                        for tap in range(taps.shape[2]):
-                            if taps[side, m, tap] == 0:
-                                continue
-                            if flat[first + tap] == 0 and count < len(touched):
-                                touched[count] = first + tap
-                                count += 1
-                            flat[first + tap] += share * taps[side, m, tap]
+        for view in range(len(views.angles)):
+            cos, sin = np.cos(views.angles[view]), np.sin(views.angles[view])
+            seen_at = views.center + x[point] * cos + y * sin
+            weight = views.weights[view, min(max(round(seen_at), 0), views.weights.shape[1] - 1)]
+            weight *= np.exp(views.attenuation * (x[point] * sin - y * cos))
+            first = max(math.ceil(seen_at - half / _FINE), 0)
+            stop = min(math.floor(seen_at + half / _FINE) + 1, rays.earlier.shape[2])
+            for column in range(first, stop):
+                value = weight * views.kernel[int((column - seen_at) * _FINE + half + 0.5)]
+                count = _hand_back(value, view, column, rays, variances.shape, coefficients, touched, count)
         for ray in touched[:count]:
-            out[point] += flat[ray] ** 2 * flat_variances[ray]
-            flat[ray] = 0
+            out[point] += coefficients[ray] ** 2 * flat_variances[ray]
+            coefficients[ray] = 0
+
+
+@subroutine
+def _hand_back(
+    value: float, view: int, column: int, rays: _Rays, shape: tuple[int, ...],
+    coefficients: Flat, touched: Indices, count: int,
+) -> int:  # fmt: skip
+    """Add a parallel ray's coefficient to the measured rays that it is made from. Return how many are now `touched`."""
+    directions, columns = shape
+    for side in range(rays.earlier.shape[1]):
+        for later in range(2):
+            share = rays.shares[view, side, column, later] * value
+            direction = rays.earlier[view, side, column] + later
+            first = (direction if direction < directions else 0) * columns + rays.column[side, column]
+            for tap in range(rays.taps.shape[2] if share else 0):
+                if rays.taps[side, column, tap] == 0:
+                    continue
+                if coefficients[first + tap] == 0 and count < len(touched):
+                    touched[count] = first + tap
+                    count += 1
+                coefficients[first + tap] += share * rays.taps[side, column, tap]
+    return count

@@ -11,10 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from tomodsm import checks
+from tomodsm.axes import (
+    Image,
+    Indices,
+    Vector,
+    Volume,
+)
 from tomodsm.core.probe import Probe
 from tomodsm.geometry import Grid, Scan
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Array
 from tomodsm.progress import Advance
 from tomodsm.refinement.slab import Slice
 from tomodsm.refinement.slices import refine_slices
@@ -25,7 +30,7 @@ from tomodsm.survey.report import Report
 from tomodsm.survey.surveyor import Surveyor
 from tomodsm.tuning import across
 from tomodsm.tuning.prior import Prior, choose_prior
-from tomodsm.tuning.probe import choose_probe
+from tomodsm.tuning.probe_choice import choose_probe
 from tomodsm.tuning.tuner import Tuner, evidence_of
 
 _SLAB = 24  # Slices that are kept from one solve. More would save little time, and cost memory.
@@ -38,13 +43,20 @@ _MOST_ACROSS = 1.5  # However alike the slices are, since a few may yet differ.
 @dataclass(frozen=True, eq=False)
 class VolumeChoice:
     probe: Probe  # Within slices.
-    taps: Array  # The probe across them.
+    taps: Vector  # The probe across them.
     prior: Prior | None
     count: int  # Of slices in the whole volume.
 
     @classmethod
     def of(
-        cls, stack: Stack, pairs: Array, count: int, scan: Scan, grid: Grid, settings: Settings, thickness: float = 1.0
+        cls,
+        stack: Stack,
+        pairs: Indices,
+        count: int,
+        scan: Scan,
+        grid: Grid,
+        settings: Settings,
+        thickness: float = 1.0,
     ) -> "VolumeChoice":
         """Choose from the slices of `stack` at `pairs`, and the one after each. A voxel is `thickness` rows deep."""
         tuner = Tuner(scan, grid, settings)
@@ -60,12 +72,12 @@ class VolumeChoice:
         return cls(probe, taps, prior, count)
 
 
-def tuning_pairs(sample_rows: Array, count: int) -> Array:
+def tuning_pairs(sample_rows: Indices, count: int) -> Indices:
     """Return the first slice of each pair that stands for a volume of `count`."""
     return np.unique(np.minimum(sample_rows, count - 2))
 
 
-def paired_rows(sample_rows: Array, count: int) -> Array:
+def paired_rows(sample_rows: Indices, count: int) -> Indices:
     """Return both slices of each such pair."""
     firsts = tuning_pairs(sample_rows, count)
     return np.union1d(firsts, firsts + 1)
@@ -73,7 +85,8 @@ def paired_rows(sample_rows: Array, count: int) -> Array:
 
 def slabs(wanted: range, count: int, refine: bool) -> list[tuple[range, range]]:
     """Return runs of the wanted slices, each with the slices that it is made from."""
-    total, reach = math.ceil(count / _SLAB), OVERLAP if refine else across.REACH
+    total = math.ceil(count / _SLAB)
+    reach = OVERLAP if refine else across.REACH
     if count <= _SLAB + 2 * OVERLAP:
         total = 1
     found = []
@@ -92,7 +105,8 @@ def most_slices(count: int, settings: Settings) -> int:
 
 def slab_memory(scan: Scan, grid: Grid, settings: Settings, count: int) -> float:
     """Return an upper estimate of the bytes that a slab needs, beyond the workers' own."""
-    rays, voxels = len(scan.angles) * scan.columns, math.prod(grid.shape)
+    rays = len(scan.angles) * scan.columns
+    voxels = math.prod(grid.shape)
     if not settings.refine:
         return most_slices(count, settings) * 4.0 * (voxels + rays)
     voxels = max(math.ceil(2 * scan.radii[1] / grid.voxel) ** 2, voxels)
@@ -105,7 +119,7 @@ def run_volume(
     stack: Stack,
     first: int,
     wanted: range,
-    out: Array,
+    out: Volume,
     workers: int,
     advance: Advance,
 ) -> None:
@@ -139,7 +153,7 @@ def _slab(
     choice: VolumeChoice,
     known: dict[int, Slice],
     kept: range,
-    out: Array,
+    out: Volume,
     workers: int,
     advance: Advance,
 ) -> None:
@@ -147,7 +161,8 @@ def _slab(
         machine.each(lambda at: _average(known, kept[at], choice.taps, out[at]), range(len(kept)), workers)
         advance(len(kept))
         return
-    used, steps = sorted(known), Steps(job.settings.refine, workers, lambda share: advance(share * len(kept)))
+    used = sorted(known)
+    steps = Steps(job.settings.refine, workers, lambda share: advance(share * len(kept)))
     slices = [dataclasses.replace(known[index], image=np.empty(job.pass_grid.shape, np.float32)) for index in used]
     machine.each(lambda at: _average(known, used[at], choice.taps, slices[at].image), range(len(used)), workers)
     slab, grid = refine_slices(slices, job.scan, job.pass_grid, choice.prior, steps, used[0])
@@ -155,7 +170,7 @@ def _slab(
         grid.copy(slab[index - used[0]], job.grid, image)
 
 
-def _average(known: dict[int, Slice], index: int, taps: Array, out: Array) -> None:
+def _average(known: dict[int, Slice], index: int, taps: Vector, out: Image) -> None:
     """Apply the probe across slices. At the volume's ends the same sum over a constant is less, and divides it."""
     near = {
         index + apart: tap

@@ -1,6 +1,6 @@
 """Back-projectors, one a file, each a `core.backprojector.Backend`."""
 
-from tomodsm.backends.astra import AstraBackprojector
+from tomodsm.backends.astra_projector import AstraBackprojector
 from tomodsm.backends.direct import DirectBackprojector
 from tomodsm.backends.gridding import Gridding
 from tomodsm.backends.gridrec import Gridrec

@@ -2,10 +2,17 @@
 
 import numpy as np
 
+from tomodsm.axes import (
+    Image,
+    PerView,
+    Sinogram,
+    Sinograms,
+    Vector,
+    Volume,
+)
 from tomodsm.backends import spectra
 from tomodsm.core.backprojector import Rays
 from tomodsm.geometry import Grid
-from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
 
 _FINE = 16  # Samples a pixel; linear interpolation between them is then exact to 0.1%.
@@ -18,22 +25,27 @@ class DirectBackprojector:
     calibrated = True
 
     def __init__(self, rays: Rays, grid: Grid) -> None:
-        self._rays, self._grid, self._gains = rays, grid, spectra.band(rays, grid.voxel)
+        self._rays = rays
+        self._grid = grid
+        self._gains = spectra.band(rays, grid.voxel)
 
-    def __call__(self, views: Array, out: Array) -> None:
-        rays, length = self._rays, _FINE * self._rays.columns
+    def __call__(self, views: Sinograms, out: Volume) -> None:
+        rays = self._rays
+        length = _FINE * self._rays.columns
         origins = spectra.position(rays, 0, 0)
-        out[:], along_row = 0, np.empty(self._grid.shape[1])
-        for rows, image in zip(views, out, strict=True):
-            for first in range(0, len(rows), _VIEWS_AT_ONCE):
+        out[:] = 0
+        along_row = np.empty(self._grid.shape[1])
+        for sinogram, image in zip(views, out, strict=True):
+            for first in range(0, len(sinogram), _VIEWS_AT_ONCE):
                 some = slice(first, first + _VIEWS_AT_ONCE)
-                fine = spectra.upsampled(rows[some], origins[some], self._gains, length, -length // 2)
+                fine = spectra.upsampled(sinogram[some], origins[some], self._gains, length, -length // 2)
                 _smear(fine, rays.angles[some], self._grid.x, self._grid.y, rays.attenuation, along_row, image)
 
 
 @kernel
-def _smear(fine: Array, angles: Array, x: Array, y: Array, mu: float, along_row: Array, image: Array) -> None:
-    middle, last = fine.shape[1] // 2, fine.shape[1] - 1.001
+def _smear(fine: Sinogram, angles: PerView, x: Vector, y: Vector, mu: float, along_row: Vector, image: Image) -> None:
+    middle = fine.shape[1] // 2
+    last = fine.shape[1] - 1.001
     for view in range(len(angles)):
         cos, sin = np.cos(angles[view]), np.sin(angles[view])
         for column in range(len(x)):

@@ -12,7 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    Array,
+    Indices,
+    PerView,
+    Signals,
+    Vector,
+)
 from tomodsm.numerics.jit import kernel, subroutine
 from tomodsm.numerics.lanes import FLOATS, counting, interpolated, load, preceding, store, zeros
 
@@ -53,7 +59,14 @@ class Placed(NamedTuple):
 
 @kernel
 def back_project(
-    tables: Array, cos: Array, sin: Array, x: Array, y: Array, footprint: Footprint, placed: Placed, pillars: Array
+    tables: Array,
+    cos: PerView,
+    sin: PerView,
+    x: Vector,
+    y: Vector,
+    footprint: Footprint,
+    placed: Placed,
+    pillars: Array,
 ) -> None:
     """Add the (view, column, TABLE) running sums of some rows to the (pillar, slice) voxels at `x` and `y`."""
     columns, depth = tables.shape[1], pillars.shape[1]
@@ -66,7 +79,9 @@ def back_project(
                 blocks = range(max(indices[1, i], footprint.first_block), indices[2, i])
                 if not len(blocks):
                     continue
-                at, low, high = (view * columns + indices[0, i]) * TABLE, zeros(), zeros()
+                at = (view * columns + indices[0, i]) * TABLE
+                low = zeros()
+                high = zeros()
                 for group in range(0, len(shares), TAPS):
                     for tap in range(group, group + TAPS):
                         low = low + load(tables, at + tap * TABLE) * shares[np.uintp(tap), i]
@@ -88,7 +103,7 @@ def back_project(
 
 @kernel
 def project(
-    tables: Array, cos: Array, sin: Array, x: Array, y: Array, footprint: Footprint, placed: Placed, views: Array
+    tables: Array, cos: PerView, sin: PerView, x: Vector, y: Vector, footprint: Footprint, placed: Placed, views: Array
 ) -> None:
     """Add the (pillar, TABLE) running sums of some slices to the (view, column, detector row) views."""
     columns, depth = views.shape[1], views.shape[2]
@@ -98,7 +113,8 @@ def project(
         for view in range(len(cos)):
             _place(tile_x, tile_y, cos[view], sin[view], columns, footprint, True, placed)
             for i in range(len(tile_x)):
-                low, high = load(tables, (first + i) * TABLE), load(tables, (first + i) * TABLE + FLOATS)
+                low = load(tables, (first + i) * TABLE)
+                high = load(tables, (first + i) * TABLE + FLOATS)
                 end, step = floats[0, i], floats[1, i]
                 upper = zeros()
                 if indices[1, i] < 0:
@@ -115,7 +131,7 @@ def project(
 
 @subroutine
 def _place(
-    x: Array, y: Array, cos: np.float32, sin: np.float32, columns: int,
+    x: Vector, y: Vector, cos: np.float32, sin: np.float32, columns: int,
     footprint: Footprint, is_forward: bool, placed: Placed,
 ) -> None:  # fmt: skip
     """Find where one view sees each pillar. These loops vectorise."""
@@ -135,7 +151,8 @@ def _place(
         scale = distance if is_forward else zoom
         steps[i] = scale * footprint.step
         ends[i] = footprint.offset + scale * footprint.slope + half * steps[i] * footprint.spread
-    lowest, highest = np.float32(footprint.first_block - 1), np.float32(footprint.stop_block)
+    lowest = np.float32(footprint.first_block - 1)
+    highest = np.float32(footprint.stop_block)
     for i in range(len(x)):
         blocks_a_unit = one / (steps[i] * np.float32(FLOATS))
         first = np.floor((steps[i] - ends[i]) * blocks_a_unit)
@@ -152,23 +169,25 @@ def _place(
 
 
 @kernel
-def tabulate(layers: Array, places: Array, tables: Array) -> None:
+def tabulate(layers: Signals, places: Indices, tables: Array) -> None:
     """Write the (place, TABLE) running sums of up to `RUN` flat layers, at these places in each."""
     for first in range(0, len(places), FLOATS):  # A cache line of each layer at a time.
         some, out = places[first : first + FLOATS], tables[first : first + FLOATS]
         for i in range(len(some)):
             out[i, 0] = 0
         for k in range(RUN):
-            layer, share = layers[min(k, len(layers) - 1)], np.float32(k < len(layers))
+            layer = layers[min(k, len(layers) - 1)]
+            share = np.float32(k < len(layers))
             for i in range(len(some)):
                 out[i, k + 1] = out[i, k] + share * layer[some[i]]
 
 
 @kernel
-def to_layers(pillars: Array, first_layer: int, places: Array, layers: Array) -> None:
+def to_layers(pillars: Array, first_layer: int, places: Indices, layers: Signals) -> None:
     """Copy (place, layer) pillars, from `first_layer` on, to these places in flat layers."""
     for first in range(0, len(places), FLOATS):
-        some, source = places[first : first + FLOATS], pillars[first : first + FLOATS, first_layer:]
+        some = places[first : first + FLOATS]
+        source = pillars[first : first + FLOATS, first_layer:]
         for k in range(len(layers)):
             layer = layers[k]
             for i in range(len(some)):

@@ -1,7 +1,8 @@
 """Back-projection and its adjoint by Fourier gridding.
 
 A view's spectrum is a line through the image's. Each sample is spread over a few cells of half an
-oversampled Cartesian spectrum, which is transformed and divided by the transform of the spread.
+oversampled Cartesian spectrum, which is transformed and divided by the transform of the spread
+(O'Sullivan 1985, as in gridrec).
 """
 
 import functools
@@ -10,13 +11,35 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomodsm.axes import (
+    Flat,
+    Image,
+    Indices,
+    PerFrequency,
+    PerView,
+    Signals,
+    Sinogram,
+    Sinograms,
+    Volume,
+)
 from tomodsm.backends import spectra
-from tomodsm.backends.spreading import EDGE, OVERSAMPLING, correction, gather, spread, window_table
+from tomodsm.backends.spectra import Spectra
+from tomodsm.backends.spreading import (
+    EDGE,
+    OVERSAMPLING,
+    Cells,
+    Steps,
+    Weights,
+    correction,
+    gather,
+    spread,
+    window_table,
+)
 from tomodsm.core.backprojector import Rays
 from tomodsm.core.filtering import Filtering
 from tomodsm.geometry import Grid
 from tomodsm.numerics import fft
-from tomodsm.numerics.arrays import Array, Scratch
+from tomodsm.numerics.arrays import Scratch
 from tomodsm.numerics.butterflies import ROWS, Lines, lines_of
 from tomodsm.numerics.jit import kernel, subroutine
 from tomodsm.numerics.lanes import WIDTH, store, zeros
@@ -25,16 +48,16 @@ from tomodsm.numerics.lanes import WIDTH, store, zeros
 class _Views(NamedTuple):
     """In order of angle, so that each finds its cells in cache. See `spread`."""
 
-    steps: Array
-    turns: Array
-    gains: Array
-    table: Array
+    steps: Steps
+    turns: PerView
+    gains: PerFrequency
+    table: Weights
 
 
 class _Filter(NamedTuple):
-    source: Array  # For each view, the row of the measured ones to take,
-    order: Array  # and its row of the weights.
-    weights: Array
+    source: Indices  # For each view, the measured one to take,
+    order: Indices  # and the one whose weights it has.
+    weights: Sinogram
     spectrum: fft.Recipe  # With no gains if the views are filtered already.
     result: fft.Recipe
 
@@ -61,7 +84,8 @@ class Gridding:
     calibrated = True
 
     def __init__(self, rays: Rays, grid: Grid, sharp: bool = False) -> None:
-        self._rays, self._scratch = rays, Scratch.shared()
+        self._rays = rays
+        self._scratch = Scratch.shared()
         self._height, self._width = height, width = [fft.fast_length(max(OVERSAMPLING * n, 16)) for n in grid.shape]
         self._down, self._right = down, right = [np.arange(n) - n // 2 for n in grid.shape]
         self._frequencies = np.arange(-height // 2 - EDGE, height // 2 + EDGE + 1) % height
@@ -74,29 +98,33 @@ class Gridding:
         self._order = np.argsort(rays.angles % np.pi, kind="stable")
         steps = np.column_stack([np.cos(rays.angles) * width, -np.sin(rays.angles) * height]) * grid.voxel
         origins = spectra.position(rays, grid.x[-right[0]], grid.y[-down[0]])
-        self._steps, self._turns = steps / rays.columns, np.exp(2j * np.pi * origins / rays.columns)
+        self._steps = steps / rays.columns
+        self._turns = np.exp(2j * np.pi * origins / rays.columns)
         self._gains = spectra.band(rays, grid.voxel, sharp)
         halved = self._gains.copy()
         halved[0] /= 2  # Every other frequency stands for its negative too.
         self._views = _Views(self._steps[self._order], self._turns[self._order], halved, window_table())
 
-    def __call__(self, views: Array, out: Array) -> None:
+    def __call__(self, views: Sinograms, out: Volume) -> None:
         nothing = self._transforms.of_views._replace(gains=np.empty(0, np.float32))
         unfiltered = _Filter(self._order, self._order, np.ones((len(self._order), 1), np.float32), nothing, nothing)
-        for rows, image in zip(views, out, strict=True):
-            self._job(rows, unfiltered, image)()
+        for sinogram, image in zip(views, out, strict=True):
+            self._job(sinogram, unfiltered, image)()
 
-    def filtered(self, filtering: Filtering, image: Array) -> Callable[[], None]:
+    def filtered(self, filtering: Filtering, image: Image) -> Callable[[], None]:
         recipes = fft.convolution(filtering.response, filtering.first, self._rays.columns)
         filter_ = _Filter(filtering.source[self._order], self._order, filtering.weights, *recipes)
         return self._job(filtering.measured, filter_, image)
 
-    def adjoint(self, image: Array, out: Array) -> None:
+    def adjoint(self, image: Image, out: Sinogram) -> None:
         """Write the image's views to `out`: its line integrals over the area of a voxel."""
-        cells, nyquist = self._cells(), EDGE + self._width // 2
+        cells = self._cells()
+        nyquist = EDGE + self._width // 2
         samples = self._scratch("samples", (len(self._order), len(self._gains)), np.complex64)
         cells[:, :EDGE], cells[:, nyquist + 1 :] = 0, 0
-        rows, by_row, by_column = cells[: len(image)], self._transforms.to_rows.gains, self._transforms.to_columns.gains
+        rows = cells[: len(image)]
+        by_row = self._transforms.to_rows.gains
+        by_column = self._transforms.to_columns.gains
         fft.rfft(
             np.ascontiguousarray(image, np.float32),
             self._width,
@@ -111,8 +139,10 @@ class Gridding:
         gather(samples, self._gains, self._steps, self._turns, window_table(), cells)
         fft.irfft(samples, self._rays.columns, out)
 
-    def _job(self, measured: Array, filter_: _Filter, image: Array) -> Callable[[], None]:
-        scratch, columns, cells = self._scratch, self._rays.columns, self._cells()
+    def _job(self, measured: Sinogram, filter_: _Filter, image: Image) -> Callable[[], None]:
+        scratch = self._scratch
+        columns = self._rays.columns
+        cells = self._cells()
         few = _Few(
             lines_of(scratch("few measured", (ROWS, measured.shape[1]))),
             lines_of(scratch("few weights", (ROWS, filter_.weights.shape[1]))),
@@ -124,27 +154,27 @@ class Gridding:
         inputs = np.ascontiguousarray(measured), filter_, self._views, self._transforms
         return functools.partial(_back_project, *inputs, few, samples, cells, half, room, lines_of(image))
 
-    def _cells(self) -> Array:
+    def _cells(self) -> Cells:
         blocks = (self._width // 2 + EDGE) // WIDTH + 2 | 1  # Odd, or rows would share cache sets.
         return self._scratch("cells", (len(self._frequencies), blocks * WIDTH), np.complex64)
 
 
 @kernel
 def _back_project(
-    measured: Array, filter_: _Filter, views: _Views, transforms: _Transforms,
-    few: _Few, samples: Array, cells: Array, half: Lines, room: Array, image: Lines,
+    measured: Sinogram, filter_: _Filter, views: _Views, transforms: _Transforms,
+    few: _Few, samples: Spectra, cells: Cells, half: Lines, room: Flat, image: Lines,
 ) -> None:  # fmt: skip
     """One call does it all, a few views at a time. So they stay in cache, and no thread waits for Python between."""
     for at in range(0, cells.size, WIDTH):
         store(cells, at, zeros())
     for first in range(0, len(views.turns), ROWS):
         some = slice(first, first + ROWS)
-        rows = _gathered(measured, filter_.source[some], few.measured)
+        batch = _gathered(measured, filter_.source[some], few.measured)
         if len(filter_.spectrum.gains):
             weights = _gathered(filter_.weights, filter_.order[some], few.weights)
-            fft.run_convolve(rows, filter_.spectrum, filter_.result, weights, few.filtered, room)
-            rows = few.filtered
-        fft.run_rfft(rows, transforms.of_views, few.samples, room)
+            fft.run_convolve(batch, filter_.spectrum, filter_.result, weights, few.filtered, room)
+            batch = few.filtered
+        fft.run_rfft(batch, transforms.of_views, few.samples, room)
         spread(samples, views.gains, views.steps[some], views.turns[some], views.table, cells)
     fft.run_columns(cells, transforms.of_cells, transforms.to_rows, room)
     nyquist = EDGE + half.length // 2 - 1
@@ -156,10 +186,11 @@ def _back_project(
 
 
 @subroutine
-def _gathered(source: Array, rows: Array, out: Lines) -> Lines:
-    """Fill `out` with these rows. If they are too few the last is repeated, as stale ones could spoil their lanes."""
+def _gathered(source: Signals, views: Indices, out: Lines) -> Lines:
+    """Fill `out` with these views. If they are too few the last is repeated, as stale ones could spoil their lanes."""
     for k in range(out.rows):
-        line, target = source[rows[min(k, len(rows) - 1)]], out.floats[k * out.step :]
+        line = source[views[min(k, len(views) - 1)]]
+        target = out.floats[k * out.step :]
         for column in range(len(line)):
             target[column] = line[column]
     return out

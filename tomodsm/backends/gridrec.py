@@ -10,11 +10,16 @@ from functools import cache
 
 import numpy as np
 
+from tomodsm.axes import (
+    PerView,
+    Sinogram,
+    Sinograms,
+    Volume,
+)
 from tomodsm.backends import spectra
 from tomodsm.core.backprojector import Rays
 from tomodsm.geometry import Grid
 from tomodsm.numerics import fft
-from tomodsm.numerics.arrays import Array
 
 _OTHERS = "use backend='native' or backend='astra'"
 
@@ -28,36 +33,41 @@ class Gridrec:
         if rays.attenuation:
             raise ValueError("backend='tomopy' cannot back-project with attenuation; use backend='native'")
         _library()
-        self._rays, self._voxel, self._gains = rays, grid.voxel, spectra.band(rays, grid.voxel)
+        self._rays = rays
+        self._voxel = grid.voxel
+        self._gains = spectra.band(rays, grid.voxel)
         self._side = max(grid.shape) + max(grid.shape) % 2
         self._kept = tuple(slice((self._side - n) // 2, (self._side - n) // 2 + n) for n in grid.shape)
         # Gridrec is accurate in the middle half to two thirds of its FFT.
         self._length = 2 ** math.ceil(math.log2(max(1.5 * self._side, 32)))
-        row, column = self._side // 2 - 1 - self._kept[0].start, self._side // 2 - self._kept[1].start
+        row = self._side // 2 - 1 - self._kept[0].start
+        column = self._side // 2 - self._kept[1].start
         by_row, by_column = (
             _gain()(((np.arange(n) - at) / self._length) ** 2) for n, at in zip(grid.shape, (row, column), strict=True)
         )
         self._correction = (len(rays.angles) / np.outer(by_row, by_column)).astype(np.float32)
         self._origins = spectra.position(rays, grid.x[0] + column * grid.voxel, grid.y[0] - row * grid.voxel)
 
-    def __call__(self, views: Array, out: Array) -> None:
+    def __call__(self, views: Sinograms, out: Volume) -> None:
         wide = np.zeros((*views.shape[:2], self._length), np.float32)
-        for rows, target in zip(views, wide, strict=True):
-            self._resample(rows, target)
+        for sinogram, target in zip(views, wide, strict=True):
+            self._resample(sinogram, target)
         # At one scale, a slice's rounding errors cannot drown the other of its pair.
         peaks = np.maximum(wide.max((1, 2)), -wide.min((1, 2)))
         wide /= np.where(peaks > 0, peaks, 1)[:, None, None]
         images = _gridrec(wide, self._rays.angles, self._side)
-        for rows, peak, image, target in zip(wide, peaks, images, out, strict=True):
+        for sinogram, peak, image, target in zip(wide, peaks, images, out, strict=True):
             np.multiply(image[self._kept], self._correction, out=target)
-            target += rows.mean(1).sum()
+            target += sinogram.mean(1).sum()
             target *= peak
 
-    def _resample(self, views: Array, out: Array) -> None:
+    def _resample(self, views: Sinogram, out: Sinogram) -> None:
         """Write the views one voxel apart, with gridrec's central pixel seen in the middle."""
-        period, middle = self._rays.columns, self._length // 2
+        period = self._rays.columns
+        middle = self._length // 2
         half = min(int(period / 2 / self._voxel), middle)
-        lines, kept = np.empty((len(views), len(self._gains)), np.complex64), out[:, middle - half : middle + half]
+        lines = np.empty((len(views), len(self._gains)), np.complex64)
+        kept = out[:, middle - half : middle + half]
         spectra.shifted(views, self._origins - half * self._voxel, self._gains, lines)
         if self._voxel == 1:
             fft.irfft(lines, period, kept)
@@ -83,7 +93,7 @@ def _library() -> Callable[..., None]:
     return function
 
 
-def _gridrec(views: Array, angles: Array, side: int) -> Array:
+def _gridrec(views: Sinograms, angles: PerView, side: int) -> Volume:
     images = np.zeros((len(views), side, side), np.float32)
     centers = np.full(len(views), views.shape[2] / 2, np.float32)
     _library()(
@@ -100,7 +110,9 @@ def _gain() -> np.polynomial.Polynomial:
     The gain of a pixel is that of its row times that of its column. It is fitted along the
     central row, on waves whose back-projection is known exactly.
     """
-    length, side, angles = 256, 172, np.linspace(0, np.pi, 61, endpoint=False)
+    length = 256
+    side = 172
+    angles = np.linspace(0, np.pi, 61, endpoint=False)
     frequency = np.random.default_rng(0).integers(8, 96, (len(angles), 1)) / length
     waves = np.cos(2 * np.pi * frequency * (np.arange(length) - length / 2))
     x = np.arange(side) - side // 2

@@ -4,11 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.cone.rows import ROWS_READ, ReadRows, ViewFaults, row_brief
+from tomodsm.axes import (
+    Array,
+    Indices,
+    Sinogram,
+)
+from tomodsm.cone.view_faults import ROWS_READ, ReadRows, ViewFaults, row_brief
 from tomodsm.core.domain import Support
 from tomodsm.core.probe import Probe
 from tomodsm.geometry import Cone, Lattice
-from tomodsm.numerics.arrays import Array, Indices, Sinogram
 from tomodsm.settings import Settings
 from tomodsm.survey.surveyor import Brief, Surveyor
 from tomodsm.tuning.prior import Prior
@@ -29,7 +33,8 @@ class ConeChoice:
     @classmethod
     def of(cls, read: ReadRows, sample_rows: Indices, cone: Cone, lattice: Lattice, settings: Settings) -> "ConeChoice":
         """Choose from the rows that stand for the sample, and the one after each."""
-        pairs, grid = tuning_pairs(sample_rows, cone.rows), lattice.grid
+        pairs = tuning_pairs(sample_rows, cone.rows)
+        grid = lattice.grid
         faults = ViewFaults.of(read(pairs), cone.scan, Tuner(cone.scan, grid, settings).brief)
         scan = cone.scan.without(faults.bad_views)
         tuner = Tuner(scan, grid, settings)
@@ -43,7 +48,8 @@ class ConeChoice:
         support = tuner.prism(surveys, silhouette)
         if not (settings.volumetric or settings.refine):
             return cls(faults, tuner.probe(surveys), np.ones(1), support, None)
-        rows, thickness = paired_rows(sample_rows, cone.rows), lattice.thickness / cone.row_pitch
+        rows = paired_rows(sample_rows, cone.rows)
+        thickness = lattice.thickness / cone.row_pitch
         stack = faults.mended(read(rows))
         volume = VolumeChoice.of(stack, np.searchsorted(rows, pairs), cone.rows, scan, grid, settings, thickness)
         taps = volume.taps[volume.taps + volume.taps[::-1] > 2 * LEAST_TAP]

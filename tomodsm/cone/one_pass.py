@@ -12,10 +12,16 @@ import math
 
 import numpy as np
 
-from tomodsm.backends.cone import ConeProjector
+from tomodsm.axes import (
+    Image,
+    Sinogram,
+    Sinograms,
+    Volume,
+)
+from tomodsm.backends.cone_projector import ConeProjector
 from tomodsm.backends.footprints import RUN
 from tomodsm.cone.choice import ConeChoice
-from tomodsm.cone.rows import ROWS_READ, ReadRows
+from tomodsm.cone.view_faults import ROWS_READ, ReadRows
 from tomodsm.core.division import division_by_map, mixed
 from tomodsm.core.domain import Domain
 from tomodsm.core.feldkamp import ConeFilter
@@ -23,7 +29,6 @@ from tomodsm.core.normalisation import NormalisationMap
 from tomodsm.core.polygon import InPlace
 from tomodsm.geometry import Cone, Lattice
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Image, Sinogram, Sinograms, Volume
 from tomodsm.progress import Advance
 from tomodsm.survey.surveyor import Surveyor
 
@@ -34,14 +39,19 @@ class ConeIndexFunction:
     def __init__(
         self, cone: Cone, lattice: Lattice, reach: float, taper: float, choice: ConeChoice, surveyor: Surveyor
     ) -> None:
-        self._cone, self._lattice, self._reach, self._choice, self._surveyor = cone, lattice, reach, choice, surveyor
+        self._cone = cone
+        self._lattice = lattice
+        self._reach = reach
+        self._choice = choice
+        self._surveyor = surveyor
         self._filter = ConeFilter(cone, taper, reach, lattice.grid.voxel)
         self._divide = mixed([self._division(domain) for domain in choice.support.domains], choice.support.shares)
 
     def write(self, read: ReadRows, slices: range, out: Volume, workers: int, advance: Advance) -> None:
         """Write consecutive slices. Rows go in fixed runs, so a slice is the same whichever others come with it."""
         projector = ConeProjector(self._filter.filtered, self._lattice, slices, self._reach, workers, smooth=True)
-        pillars, filtered = projector.empty_pillars(), dict[int, Sinogram]()
+        pillars = projector.empty_pillars()
+        filtered = dict[int, Sinogram]()
         runs = runs_seeing(self._cone, self._lattice, slices, self._reach)
         halo = len(self._choice.taps) // 2
         for first in runs:
@@ -57,7 +67,8 @@ class ConeIndexFunction:
         machine.each(self._divide, list(out), workers)
 
     def _filtered(self, read: ReadRows, rows: list[int], workers: int) -> dict[int, Sinogram]:
-        last, probe = self._cone.rows - 1, self._choice.probe
+        last = self._cone.rows - 1
+        probe = self._choice.probe
         beside = {row: (max(row - 1, 0), min(row + 1, last)) for row in rows if self._filter.needs_neighbours}
         needed = sorted({*rows, *itertools.chain(*beside.values())})
         surveys = dict(zip(needed, self._choice.faults.surveyed(read, needed, self._surveyor, workers), strict=True))
@@ -85,11 +96,13 @@ class ConeIndexFunction:
         # One slice at the source's height, in the middle of a run of rows that are all alike.
         level = dataclasses.replace(self._filter.filtered, center_row=RUN // 2, row_pitch=1.0)
         projector = ConeProjector(level, Lattice(grid, 1, 1.0), range(1), self._reach, 1, smooth=True)
-        pillars, values = projector.empty_pillars(), np.empty((1, *grid.shape), np.float32)
+        pillars = projector.empty_pillars()
+        values = np.empty((1, *grid.shape), np.float32)
         projector.add(lambda views: np.tile(chords[views], (RUN, 1, 1)), 0, pillars)
         projector.write(pillars, values)
         inside = domain.body.pixels(grid)
-        normalisation, mass = NormalisationMap.on_mask(values[0], inside), float(values[0][inside].sum()) or 1.0
+        normalisation = NormalisationMap.on_mask(values[0], inside)
+        mass = float(values[0][inside].sum()) or 1.0
 
         def mean_density(numerator: Image) -> float:
             return float(numerator.sum(where=inside, dtype=float)) / mass

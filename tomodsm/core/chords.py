@@ -4,15 +4,22 @@ import math
 
 import numpy as np
 
+from tomodsm.axes import (
+    Edges,
+    PerColumn,
+    PerView,
+    Sinogram,
+)
 from tomodsm.geometry import Scan
-from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
 
 
-def chords(edges: Array, scan: Scan) -> Array:
+def chords(edges: Edges, scan: Scan) -> Sinogram:
     """Return the (view, column) chords, averaged over each pixel. `edges` has rows of x0, y0, x1, y1."""
     out = np.empty((len(scan.angles), scan.columns), np.float32)
-    cos, sin, work = np.cos(scan.angles), np.sin(scan.angles), np.zeros((3, scan.columns + 1))
+    cos = np.cos(scan.angles)
+    sin = np.sin(scan.angles)
+    work = np.zeros((3, scan.columns + 1))
     if scan.divergence or scan.attenuation:
         _any_chords(edges, cos, sin, scan.center, scan.divergence, scan.attenuation, work[0], out)
         out /= np.cos(scan.rays(np.arange(scan.columns))[0]).astype(np.float32)
@@ -23,7 +30,14 @@ def chords(edges: Array, scan: Scan) -> Array:
 
 @kernel
 def _parallel_chords(
-    edges: Array, cos: Array, sin: Array, center: float, ends: Array, levels: Array, slopes: Array, out: Array
+    edges: Edges,
+    cos: PerView,
+    sin: PerView,
+    center: float,
+    ends: PerColumn,
+    levels: PerColumn,
+    slopes: PerColumn,
+    out: Sinogram,
 ) -> None:
     """An edge's depth is a straight line over its whole pixels, so only where that starts and stops is noted."""
     columns = out.shape[1]
@@ -31,7 +45,8 @@ def _parallel_chords(
         for k in range(len(edges)):
             u0 = center + 0.5 + edges[k, 0] * cos[view] + edges[k, 1] * sin[view]
             u1 = center + 0.5 + edges[k, 2] * cos[view] + edges[k, 3] * sin[view]
-            low, high = max(min(u0, u1), 0.0), min(max(u0, u1), float(columns))
+            low = max(min(u0, u1), 0.0)
+            high = min(max(u0, u1), float(columns))
             if high <= low:
                 continue
             sign = 1.0 if u0 > u1 else -1.0
@@ -56,7 +71,14 @@ def _parallel_chords(
 
 @kernel
 def _any_chords(
-    edges: Array, cos: Array, sin: Array, center: float, divergence: float, mu: float, line: Array, out: Array
+    edges: Edges,
+    cos: PerView,
+    sin: PerView,
+    center: float,
+    divergence: float,
+    mu: float,
+    line: PerColumn,
+    out: Sinogram,
 ) -> None:
     for view in range(len(out)):
         for k in range(len(edges)):
@@ -65,12 +87,15 @@ def _any_chords(
             zoom0, zoom1 = 1 / (1 + divergence * depth0), 1 / (1 + divergence * depth1)
             u0 = center + 0.5 + (edges[k, 0] * cos[view] + edges[k, 1] * sin[view]) * zoom0
             u1 = center + 0.5 + (edges[k, 2] * cos[view] + edges[k, 3] * sin[view]) * zoom1
-            low, high = max(min(u0, u1), 0.0), min(max(u0, u1), float(out.shape[1]))
+            low = max(min(u0, u1), 0.0)
+            high = min(max(u0, u1), float(out.shape[1]))
             if high <= low:
                 continue
-            rate, sign = 1 / (u1 - u0), 1.0 if u0 > u1 else -1.0
+            rate = 1 / (u1 - u0)
+            sign = 1.0 if u0 > u1 else -1.0
             for column in range(int(low), math.ceil(high)):
-                a, b = max(low, float(column)), min(high, column + 1.0)
+                a = max(low, float(column))
+                b = min(high, column + 1.0)
                 part = ((a + b) / 2 - u0) * rate
                 depth = (depth0 * zoom0 + part * (depth1 * zoom1 - depth0 * zoom0)) / (zoom0 + part * (zoom1 - zoom0))
                 line[column] += sign * (b - a) * (math.expm1(mu * depth) / mu if mu else depth)

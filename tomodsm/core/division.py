@@ -4,11 +4,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from tomodsm.axes import (
+    Image,
+)
 from tomodsm.core.domain import Domain
 from tomodsm.core.normalisation import NormalisationMap
 from tomodsm.core.polygon import InPlace
 from tomodsm.geometry import Grid
-from tomodsm.numerics.arrays import Image
 
 
 def division_by_map(

@@ -7,40 +7,55 @@ from typing import Literal
 
 import numpy as np
 
+from tomodsm.axes import (
+    Array,
+    Edges,
+    Image,
+    Indices,
+    Mask,
+    PerView,
+    Points,
+    Polygon,
+    Sinogram,
+    Vector,
+)
 from tomodsm.core import polygon
 from tomodsm.core.chords import chords
 from tomodsm.core.views import is_offset
 from tomodsm.geometry import Grid, Scan
-from tomodsm.numerics.arrays import Array
+
+_CLEARANCE = 3  # Pixels from the field of view to the edge of its map, which the probe blurs.
+_RADIUS_STEP = 1.05  # Radii go in such steps, so that like slices share a map.
 
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """An outline, and what is shown: a mask if given, else a convex polygon."""
+    """A region of the plane. The normalisation map is made of what lies within `edges`."""
 
     kind: Literal["given", "hull", "field of view"]
-    edges: Array  # Rows of x0, y0, x1, y1, with the inside on the left.
-    shown: Array
+    edges: Edges
+    shown: Polygon | None = None  # What is not cut away, for a domain that was found from the data.
+    mask: Mask | None = None  # The same for one that was given.
 
     @classmethod
-    def given(cls, support: str | Array, grid: Grid) -> "Domain":
+    def given(cls, support: str | Mask, grid: Grid) -> "Domain":
         if isinstance(support, str) and support == "disc":
             radius = min(grid.shape) * grid.voxel / 2
             mask = np.hypot(grid.x - grid.middle[0], grid.y[:, None] - grid.middle[1]) <= radius
-            return cls("given", polygon.edges(polygon.circle(radius, grid.middle)), mask)
+            return cls("given", polygon.edges(polygon.circle(radius, grid.middle)), mask=mask)
         mask = np.ones(grid.shape, bool) if isinstance(support, str) else support
         if mask.shape != grid.shape:
             raise ValueError(f"support must have the image's shape, {grid.shape}, got {mask.shape}")
-        return cls("given", _outline(mask, grid), mask)
+        return cls("given", _outline(mask, grid), mask=mask)
 
     @classmethod
-    def hull(cls, corners: Array, shown: Array | None = None) -> "Domain":
+    def hull(cls, corners: Polygon, shown: Polygon | None = None) -> "Domain":
         """More may be `shown` than the hull, for the faint things round an object."""
         return cls("hull", polygon.edges(corners), corners if shown is None else shown)
 
     @functools.cached_property
     def shows_more(self) -> bool:
-        return self.kind == "hull" and not np.array_equal(self.shown, self.edges[:, :2])
+        return self.kind == "hull" and not np.array_equal(self.visible, self.edges[:, :2])
 
     @functools.cached_property
     def body(self) -> "Domain":
@@ -48,9 +63,14 @@ class Domain:
         return Domain.hull(self.edges[:, :2]) if self.shows_more else self
 
     @property
-    def corners(self) -> Array:
-        """(corner, xy) points that enclose both the outline and what is shown."""
-        return self.shown if self.kind == "hull" else self.edges[:, :2]
+    def visible(self) -> Points:
+        """Points that enclose what is not cut away."""
+        return self.edges[:, :2] if self.shown is None else self.shown
+
+    @property
+    def corners(self) -> Points:
+        """Points that enclose both that and the edges."""
+        return self.visible if self.kind == "hull" else self.edges[:, :2]
 
     @functools.cached_property
     def area(self) -> float:
@@ -60,7 +80,7 @@ class Domain:
     def radius(self) -> float:
         return float(np.hypot(*self.corners.T).max())
 
-    def chords(self, scan: Scan) -> Array:
+    def chords(self, scan: Scan) -> Sinogram:
         """Return R1, averaged over each detector pixel."""
         if self.radius * scan.divergence >= 1:
             raise ValueError(
@@ -71,17 +91,18 @@ class Domain:
 
     def cutter(self, grid: Grid) -> polygon.InPlace:
         """Return what sets an image to zero outside. A pixel on a hull keeps the part of it that is inside."""
-        if self.kind == "given":
-            return lambda image: np.copyto(image, 0, where=~self.shown)
+        if (mask := self.mask) is not None:
+            return lambda image: np.copyto(image, 0, where=~mask)
         if self.kind == "hull":
-            return polygon.weigher(self.shown, grid, np.array([-0.5, 0.5]) * grid.voxel, np.array([0.0, 1.0]))
-        return polygon.cutter(self.shown, grid)
+            return polygon.weigher(self.visible, grid, np.array([-0.5, 0.5]) * grid.voxel, np.array([0.0, 1.0]))
+        return polygon.cutter(self.visible, grid)
 
-    def pixels(self, grid: Grid, every: int = 1) -> Array:
+    def pixels(self, grid: Grid, every: int = 1) -> Mask:
         """Return which pixels are shown, in `every` so many rows and columns."""
-        if self.kind == "given":
-            return self.shown[::every, ::every]
-        spans = polygon.spans(self.shown, grid, grid.voxel / 2 if self.kind == "hull" else 0)[::every].astype(np.int32)
+        if self.mask is not None:
+            return self.mask[::every, ::every]
+        margin = grid.voxel / 2 if self.kind == "hull" else 0
+        spans = polygon.spans(self.visible, grid, margin)[::every].astype(np.int32)
         columns = np.arange(0, grid.shape[1], every, dtype=np.int32)
         return (spans[:, :1] <= columns) & (columns < spans[:, 1:])
 
@@ -98,7 +119,7 @@ class Support:
     def widest(self) -> Domain:
         return self.domains[0]
 
-    def weights(self, grid: Grid) -> Array:
+    def weights(self, grid: Grid) -> Image:
         """Return the share of each pixel that is shown."""
         parts = [np.float32(share) * each.pixels(grid) for each, share in zip(self.domains, self.shares, strict=True)]
         return np.sum(parts, axis=0)
@@ -110,7 +131,7 @@ class Support:
 
 
 @functools.lru_cache(maxsize=8)
-def field_of_view(scan: Scan) -> Array:
+def field_of_view(scan: Scan) -> Polygon:
     """Return the polygon of points that every view sees, or one of each two opposite views."""
     near, far = scan.radii
     corners = polygon.circle(far)
@@ -127,7 +148,8 @@ def beyond_view(scan: Scan, overhang: float) -> Domain:
     edge, where the object may not, would make a bright rim.
     """
     far = scan.radii[1]
-    radius = far * 1.05 ** math.ceil(math.log(1 + (overhang + 3) / far, 1.05))  # Steps, to share maps.
+    steps = math.ceil(math.log(1 + (overhang + _CLEARANCE) / far, _RADIUS_STEP))
+    radius = far * _RADIUS_STEP**steps
     if scan.divergence:
         radius = min(radius, (far + 1 / scan.divergence) / 2)
     return _within_disc(scan, radius)
@@ -138,19 +160,19 @@ def _within_disc(scan: Scan, radius: float) -> Domain:
     return Domain("field of view", polygon.edges(polygon.circle(radius)), field_of_view(scan))
 
 
-def bounds(scan: Scan, shadows: Array) -> tuple[Array, Array]:
+def bounds(scan: Scan, shadows: Array) -> tuple[Vector, Vector]:
     """Return the half-planes that keep a point within each view's (first, last) column."""
     turn, offset = scan.rays(shadows)
     return (scan.angles[:, None] + turn + [np.pi, 0]).ravel(), (offset * [-1, 1]).ravel()
 
 
-def spread(angles: Array, most: int) -> Array:
+def spread(angles: PerView, most: int) -> Indices:
     """Return up to `most` views, evenly picked in order of angle, whatever order they came in."""
     order = np.argsort(angles % (2 * np.pi), kind="stable")
     return order[np.linspace(0, len(order) - 1, min(most, len(order))).round().astype(int)]
 
 
-def _outline(mask: Array, grid: Grid) -> Array:
+def _outline(mask: Mask, grid: Grid) -> Edges:
     steps = np.pad(mask, 1).astype(np.int8)
     x = np.append(grid.x, grid.x[-1] + grid.voxel) - grid.voxel / 2
     y = np.append(grid.y, grid.y[-1] - grid.voxel) + grid.voxel / 2

@@ -11,6 +11,14 @@ from functools import lru_cache
 import numpy as np
 import scipy.fft
 
+from tomodsm.axes import (
+    AnyShape,
+    Indices,
+    PerColumn,
+    PerFrequency,
+    PerView,
+    Sinogram,
+)
 from tomodsm.core.filtering import Filtering
 from tomodsm.core.padding import WIDEST_OBJECT, padded
 from tomodsm.core.probe import Probe
@@ -18,7 +26,6 @@ from tomodsm.core.rebinning import smoothstep
 from tomodsm.core.views import is_offset, widens_field
 from tomodsm.core.weights import Circle, view_weights
 from tomodsm.geometry import Cone, Scan
-from tomodsm.numerics.arrays import Array, Sinogram
 
 _FADE = math.radians(20)  # The weights are filtered with the data, so they must change slowly along a view.
 _IN_A_GAP = 0.01  # The trust in a view that is repeated into a gap, against 1 for a measured one.
@@ -31,15 +38,18 @@ class ConeFilter:
     """For voxels within `reach` of the axis. `filtered` is the geometry of the result."""
 
     def __init__(self, cone: Cone, taper: float, reach: float, voxel: float) -> None:
-        scan, circle = cone.scan, Circle.of(cone.scan.angles, 2 * np.pi)
-        self._cone, self._margin = cone, math.ceil((WIDEST_OBJECT - 1) * scan.columns / 2)
+        scan = cone.scan
+        circle = Circle.of(cone.scan.angles, 2 * np.pi)
+        self._cone = cone
+        self._margin = math.ceil((WIDEST_OBJECT - 1) * scan.columns / 2)
         self._columns = np.arange(-self._margin, scan.columns + self._margin)  # Those of a view that is continued.
         self._source, angles, arcs = view_weights(scan.angles, taper, 2 * np.pi)
         # `arcs` allows for how far each view is seen, and adds up to pi on a full turn.
         arcs = 2 * arcs[:, None] / np.maximum(_along_orbit(circle, angles[:, None], taper)[0], 1e-9)
         self._weights = (arcs * _shares(scan, circle, angles, self._columns, taper)).astype(np.float32)
 
-        apart, columns = max(circle.step, _SLOPE_STEP), np.arange(scan.columns)
+        apart = max(circle.step, _SLOPE_STEP)
+        columns = np.arange(scan.columns)
         after, before = (_shares(scan, circle, angles + turn, columns, taper) for turn in (apart, -apart))
         slopes = arcs * (after - before) / (2 * apart) * scan.divergence / cone.row_pitch
         self._fading = np.flatnonzero(slopes.any(axis=1))
@@ -73,7 +83,8 @@ class ConeFilter:
         shares then miss 1 by that times their slope. Under the ramp, this is the Hilbert transform of the rise from
         row to row. It is right to first order in `s`.
         """
-        source, columns = self._source[self._fading], np.arange(below.shape[1])
+        source = self._source[self._fading]
+        columns = np.arange(below.shape[1])
         rise = (above[source] - below[source]) * self._slopes
         rise *= self._cone.cosines(row, columns) * np.float32(self._cone.height(row) / 2)
         length = scipy.fft.next_fast_len(2 * (len(columns) + len(self._wanted)), real=True)
@@ -83,14 +94,14 @@ class ConeFilter:
 
 
 @lru_cache(maxsize=4)
-def _hilbert(probe: Probe, length: int) -> Array:
+def _hilbert(probe: Probe, length: int) -> PerFrequency:
     """Return the Hilbert transform over 2 pi, under the probe's window, at each frequency of a real FFT."""
     lags = np.round(np.fft.fftfreq(length, 1 / length))
     taps = np.divide(1, np.pi**2 * lags, out=np.zeros(length), where=lags % 2 == 1)
     return (np.fft.rfft(taps) * probe.window(np.fft.rfftfreq(length))).astype(np.complex64)
 
 
-def _shares(scan: Scan, circle: Circle, angles: Array, columns: Array, taper: float) -> Sinogram:
+def _shares(scan: Scan, circle: Circle, angles: PerView, columns: Indices, taper: float) -> Sinogram:
     """Return each ray's share of its line. The line's other ray is in the mirror-image column."""
     here, mirrored = np.ones((2, len(columns)))
     # With a gap, lines beyond the overlap are missing in part. Unless the field is much wider, a guess does less harm.
@@ -103,7 +114,7 @@ def _shares(scan: Scan, circle: Circle, angles: Array, columns: Array, taper: fl
     return line_seen * trust / np.maximum(trust + other_trust, 1e-30)
 
 
-def _along_detector(scan: Scan, columns: Array) -> Array:
+def _along_detector(scan: Scan, columns: PerColumn) -> PerColumn:
     """Return the trust in each column, which rises from the end that is nearer the axis.
 
     Unequal shares let more noise through, so where the offset is slight they are kept to near that end.
@@ -113,14 +124,15 @@ def _along_detector(scan: Scan, columns: Array) -> Array:
     return smoothstep(inside / min(max(2 * near * (1 - near / far), _LEAST_BLEND), 2 * near))
 
 
-def _along_orbit(circle: Circle, angles: Array, taper: float) -> tuple[Array, Array]:
+def _along_orbit(circle: Circle, angles: AnyShape, taper: float) -> tuple[AnyShape, AnyShape]:
     """Return how far the source counts as having been at these angles, and the trust in it there."""
     seen, trust = np.ones((2, *angles.shape))
     for start, width in zip(circle.angles[circle.gap], circle.spacing[circle.gap], strict=True):
         onward = (angles - start) % (2 * np.pi)
         reach = min(max(taper, circle.step), width)
         tapers = np.maximum(1 - onward / reach, 0) + np.maximum(1 - (width - onward) / reach, 0)
-        in_gap, from_gap = onward < width, np.minimum(onward - width, 2 * np.pi - onward)
+        in_gap = onward < width
+        from_gap = np.minimum(onward - width, 2 * np.pi - onward)
         seen = np.where(in_gap, tapers, seen)
         faded = smoothstep(from_gap / max(_FADE, 3 * circle.step)) + _IN_A_GAP
         trust = np.minimum(trust, np.where(in_gap, _IN_A_GAP * tapers, faded))

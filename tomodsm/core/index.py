@@ -1,4 +1,4 @@
-"""The index function of the Direct Sampling Method.
+"""The index function of the Direct Sampling Method (Chow, Han and Zou).
 
     image = B[w (k * g)] / B[w (k * R1)]    inside the domain, and 0 outside
 
@@ -15,6 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomodsm.axes import (
+    Array,
+    Image,
+    Indices,
+    Sinogram,
+    Volume,
+)
 from tomodsm.core import normalisation
 from tomodsm.core.backprojector import Backend, Filters, Rays
 from tomodsm.core.division import division_by_map, mixed
@@ -26,11 +33,11 @@ from tomodsm.core.polygon import InPlace
 from tomodsm.core.probe import Probe
 from tomodsm.core.views import Views
 from tomodsm.geometry import Grid, Scan
-from tomodsm.numerics.arrays import Array, Scratch
+from tomodsm.numerics.arrays import Scratch
 
 Job = Callable[[], None]
 
-_BLOCK = 32  # Pixels. Windows grow in such steps, so that like slices share a back-projector.
+_BLOCK = 32  # Pixels. Crops grow in such steps, so that like slices share a back-projector.
 _DENSE = 3  # Pixels between neighbouring views at the domain's edge, beyond the probe's diameter.
 
 
@@ -58,19 +65,19 @@ class IndexFunction:
         self._part = functools.lru_cache(maxsize=4)(functools.partial(IndexFunction, scan, views, backend=backend))
         self._maps: dict[tuple[Probe, Domain], NormalisationMap] = {}
 
-    def plan(self, slices: Sequence[Operands], out: Array) -> list[Job]:
+    def plan(self, slices: Sequence[Operands], out: Volume) -> list[Job]:
         """Return the jobs that, in order and in this thread, write the images to (slice, row, column) `out`."""
         parts = [self._round(each.support.widest) for each in slices]
         if all(part is self for part in parts):
             return self._on_own_grid(slices, out)
         jobs = []
         for part, each, image in zip(parts, slices, out, strict=True):
-            window = self._scratch("window", part.grid.shape)
-            jobs += part._on_own_grid([each], window[None])
-            jobs.append(functools.partial(part.grid.copy, window, self.grid, image))
+            crop = self._scratch("crop", part.grid.shape)
+            jobs += part._on_own_grid([each], crop[None])
+            jobs.append(functools.partial(part.grid.copy, crop, self.grid, image))
         return jobs
 
-    def divide_noise(self, deviation: Array, probe: Probe, support: Support) -> None:
+    def divide_noise(self, deviation: Image, probe: Probe, support: Support) -> None:
         """Turn the numerator's standard deviation into the image's, in place."""
         self._division(None, probe, support)(deviation)
 
@@ -78,24 +85,24 @@ class IndexFunction:
         """Return the function on the part of a large grid that holds a hull, since all else is zero."""
         if domain.kind != "hull" or not self.backproject.croppable or min(self.grid.shape) < 4 * _BLOCK:
             return self
-        window = self.grid.blocks_round(domain.corners, _BLOCK)
-        if not 0 < math.prod(window.shape) < 0.9 * math.prod(self.grid.shape):
+        crop = self.grid.blocks_round(domain.corners, _BLOCK)
+        if not 0 < math.prod(crop.shape) < 0.9 * math.prod(self.grid.shape):
             return self
-        return self._part(window, min(_BLOCK * math.ceil((domain.radius + 1) / _BLOCK), self.rays.reach))
+        return self._part(crop, min(_BLOCK * math.ceil((domain.radius + 1) / _BLOCK), self.rays.reach))
 
-    def _on_own_grid(self, slices: Sequence[Operands], out: Array) -> list[Job]:
+    def _on_own_grid(self, slices: Sequence[Operands], out: Volume) -> list[Job]:
         jobs = self._numerators([self._filtering(each.sinogram, each.noise, each.probe) for each in slices], out)
         for each, image in zip(slices, out, strict=True):
             jobs.append(functools.partial(self._division(each.sinogram, each.probe, each.support), image))
         return jobs
 
-    def _filtering(self, sinogram: Array, noise: float, probe: Probe) -> Filtering:
+    def _filtering(self, sinogram: Sinogram, noise: float, probe: Probe) -> Filtering:
         views, source = self.views.arrange(sinogram, noise)
         views, margin = padded(views, noise)
         wanted = range(self._columns.start + margin, self._columns.stop + margin)
         return Filtering.of(views, source, probe, wanted, self._weights, self.scan.attenuation)
 
-    def _numerators(self, filterings: list[Filtering], out: Array) -> list[Job]:
+    def _numerators(self, filterings: list[Filtering], out: Volume) -> list[Job]:
         """Return the jobs that write `B[w (k * g)]` of each sinogram."""
         if self._filters:
             return list(map(self._filters.filtered, filterings, out))
@@ -108,11 +115,11 @@ class IndexFunction:
 
         return [filter_and_back_project]
 
-    def _division(self, sinogram: Array | None, probe: Probe, support: Support) -> InPlace:
+    def _division(self, sinogram: Sinogram | None, probe: Probe, support: Support) -> InPlace:
         """Return what turns a numerator into the image. With no sinogram there is no object, only noise."""
         return mixed([self._by_domain(sinogram, probe, domain) for domain in support.domains], support.shares)
 
-    def _by_domain(self, sinogram: Array | None, probe: Probe, domain: Domain) -> InPlace:
+    def _by_domain(self, sinogram: Sinogram | None, probe: Probe, domain: Domain) -> InPlace:
         """Return what divides by the domain's map, and cuts to it."""
         if closed_form := self._closed_form(probe, domain):
             return closed_form
@@ -136,7 +143,7 @@ class IndexFunction:
 
         return kept
 
-    def _map_into(self, values: Array, probe: Probe, domain: Domain) -> Callable[[], NormalisationMap]:
+    def _map_into(self, values: Image, probe: Probe, domain: Domain) -> Callable[[], NormalisationMap]:
         (job,) = self._numerators([self._filtering(domain.chords(self.scan), 0.0, probe)], values[None])
         every = normalisation.stride(min(abs(domain.area) / self.grid.voxel**2, values.size), values.ndim)
         inside = domain.pixels(self.grid, every)
@@ -161,10 +168,10 @@ class IndexFunction:
             return None
         depths, values = normalisation.edge_profile(probe, self.grid.voxel)
         is_wide = 10 * depths[-1] * domain.radius < domain.area
-        return normalisation.division_at_edge(domain.shown, self.grid, depths, values) if is_wide else None
+        return normalisation.division_at_edge(domain.visible, self.grid, depths, values) if is_wide else None
 
 
-def mean_density(sinogram: Array, scan: Scan, domain: Domain) -> float:
+def mean_density(sinogram: Sinogram, scan: Scan, domain: Domain) -> float:
     """Return the constant on the domain that has the sinogram's mass."""
     views, some = _some_views(scan)
     chords = domain.chords(some).sum(dtype=float)
@@ -172,6 +179,6 @@ def mean_density(sinogram: Array, scan: Scan, domain: Domain) -> float:
 
 
 @functools.lru_cache(maxsize=4)
-def _some_views(scan: Scan) -> tuple[Array, Scan]:
+def _some_views(scan: Scan) -> tuple[Indices, Scan]:
     views = spread(scan.angles, 32)
     return views, scan.subset(views)

@@ -1,8 +1,14 @@
-"""Views of an object wider than the detector are continued, since a step would give a bright rim."""
+"""Views of an object wider than the detector are continued, since a step would give a bright rim.
+
+The continuation is the projection of a cylinder, as in Hsieh et al. (2004).
+"""
 
 import numpy as np
 
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    AtEnds,
+    Sinogram,
+)
 from tomodsm.numerics.jit import kernel
 
 WIDEST_OBJECT = 2  # Detector widths. A view is never continued farther.
@@ -14,17 +20,19 @@ def end_band(columns: int) -> int:
     return min(max(columns // 24, 8), columns // 2)
 
 
-def overhang(views: Array, noise: float) -> tuple[Array, Array]:
+def overhang(views: Sinogram, noise: float) -> tuple[AtEnds, AtEnds]:
     """Return the value at both ends of each view, and how far a cylinder's shadow would go on, as (side, view).
 
     A cylinder's squared chord is a parabola, which its slope at the end of the detector fixes.
     An end that is lost in the `noise` of one ray is air, and has no overhang.
     """
-    columns, band = views.shape[1], end_band(views.shape[1])
+    columns = views.shape[1]
+    band = end_band(views.shape[1])
     if band < 4:
         return np.zeros((2, len(views))), np.zeros((2, len(views)))
     few = max(band // 8, 2)
-    outer, values = _means(views, 0, few), views[:, :: columns - 1].T.astype(float, order="C")
+    outer = _means(views, 0, few)
+    values = views[:, :: columns - 1].T.astype(float, order="C")
     if np.abs(outer).max() <= _SIGMAS * noise:
         return values, np.zeros_like(values)
     inner = _means(views, band - few, few)
@@ -36,13 +44,13 @@ def overhang(views: Array, noise: float) -> tuple[Array, Array]:
     return values, np.where(outer != 0, length * sure, 0)
 
 
-def _means(views: Array, inward: int, count: int) -> Array:
+def _means(views: Sinogram, inward: int, count: int) -> AtEnds:
     """Return the (side, view) means of `count` columns, so far in from either end."""
     firsts = inward, views.shape[1] - inward - count
     return np.array([np.einsum("vc->v", views[:, first : first + count]) for first in firsts], float) / count
 
 
-def padded(views: Array, noise: float, margin: int | None = None) -> tuple[Array, int]:
+def padded(views: Sinogram, noise: float, margin: int | None = None) -> tuple[Sinogram, int]:
     """Return the views continued by `margin` columns to each side (by default as far as needed), and that."""
     value, length = overhang(views, noise)
     margin = int(length.max()) if margin is None else margin
@@ -55,7 +63,7 @@ def padded(views: Array, noise: float, margin: int | None = None) -> tuple[Array
 
 
 @kernel
-def _continue(wide: Array, margin: int, value: Array, length: Array) -> None:
+def _continue(wide: Sinogram, margin: int, value: AtEnds, length: AtEnds) -> None:
     columns = wide.shape[1] - 2 * margin
     for view in range(len(wide)):
         for end, (edge, outward) in enumerate(((margin, -1), (wide.shape[1] - margin - 1, 1))):

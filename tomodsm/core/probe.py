@@ -7,7 +7,11 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    AnyShape,
+    PerFrequency,
+    Vector,
+)
 from tomodsm.numerics.jit import kernel
 
 _LONG, _WIDTHS = 512, 200  # In an FFT of so many samples and probe widths, the probe itself hardly wraps round.
@@ -29,18 +33,18 @@ class Probe:
         if self.alpha <= n:
             raise ValueError(f"alpha must be above {n} in {n}D, got {self.alpha:g}")
 
-    def window(self, frequency: Array) -> Array:
+    def window(self, frequency: AnyShape) -> AnyShape:
         """Return the probe's Fourier transform at cycles per pixel, scaled to 1 at zero."""
         return spectrum(2 * np.pi * self.width * frequency, self.alpha, self.dimensions)
 
 
-def spectrum(argument: Array, alpha: float, dimensions: int = 2) -> Array:
+def spectrum(argument: AnyShape, alpha: float, dimensions: int = 2) -> AnyShape:
     """Return W, the radial Fourier transform of `min(1, r ** -alpha)` with W(0) = 1."""
     return np.interp(np.abs(argument), _ARGUMENTS, _tabulated(alpha, dimensions), left=1, right=0)
 
 
 @lru_cache(maxsize=32)
-def response(probe: Probe, length: int, attenuation: float = 0.0) -> Array:
+def response(probe: Probe, length: int, attenuation: float = 0.0) -> PerFrequency:
     """Return the filter `|v| ** (2 gamma) W(2 pi width v)` for a circular convolution of `length`."""
     if length < max(_LONG, _WIDTHS * probe.width) or probe.alpha < 4 or attenuation:
         return _without_wrap(probe.gamma, probe.window, length, attenuation)
@@ -48,11 +52,13 @@ def response(probe: Probe, length: int, attenuation: float = 0.0) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _ramp(gamma: float, length: int) -> Array:
+def _ramp(gamma: float, length: int) -> PerFrequency:
     return _without_wrap(gamma, np.ones_like, length, 0.0)
 
 
-def _without_wrap(gamma: float, window: Callable[[Array], Array], length: int, attenuation: float) -> Array:
+def _without_wrap(
+    gamma: float, window: Callable[[PerFrequency], PerFrequency], length: int, attenuation: float
+) -> PerFrequency:
     """Return the response whose kernel is exact for lags up to half the length.
 
     The cusp at zero gives the kernel a long tail, so it is made on a much finer grid and cut. Sampling it on the
@@ -69,35 +75,24 @@ def _without_wrap(gamma: float, window: Callable[[Array], Array], length: int, a
     return np.fft.fft(taps[np.minimum(lags, length - lags)]).real
 
 
-def smooth_probe(r: Array, width: float, alpha: float) -> Array:
-    """Return the twice differentiable probe of the paper's appendix, scaled to 1 on its top.
-
-    Lengths are in the paper's unit, the side of the domain, so `width` is below 1. A quintic
-    joins top and tail over the last `width ** 2` before `width`.
-    """
-    s = np.clip((r - width) / width**2 + 1, 0, 1)
-    slope, curvature = -alpha * width, alpha * (alpha + 1) * width**2
-    blend = s**3 * (1 - s) * (slope * (3 * s - 4) + curvature * (1 - s) / 2)
-    return np.maximum(r / width, 1) ** -alpha + blend
-
-
 @lru_cache(maxsize=64)
-def _tabulated(alpha: float, dimensions: int) -> Array:
+def _tabulated(alpha: float, dimensions: int) -> Vector:
     # The probe is a mixture of balls of radius r >= 1, whose shares of its mass are r ** (n - alpha).
     _mix(_ball(dimensions), (alpha - dimensions) * _LOG_STEP, mixed := np.zeros(len(_ARGUMENTS)))
     return mixed
 
 
 @cache
-def _ball(dimensions: int) -> Array:
+def _ball(dimensions: int) -> Vector:
     from scipy.special import j1, spherical_jn
 
     return (2 * j1(_ARGUMENTS) if dimensions == 2 else 3 * spherical_jn(1, _ARGUMENTS)) / _ARGUMENTS
 
 
 @kernel
-def _mix(ball: Array, rate: float, mixed: Array) -> None:
+def _mix(ball: Vector, rate: float, mixed: Vector) -> None:
     """Average `ball`, linear between its samples, with a weight that decays at `rate` from each on."""
-    keep, mean = math.exp(-rate), -math.expm1(-rate) / rate
+    keep = math.exp(-rate)
+    mean = -math.expm1(-rate) / rate
     for i in range(len(ball) - 2, -1, -1):
         mixed[i] = keep * mixed[i + 1] + (1 - mean) * ball[i] + (mean - keep) * ball[i + 1]

@@ -6,10 +6,15 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from tomodsm.axes import (
+    Array,
+    Indices,
+    PerView,
+    Sinogram,
+)
 from tomodsm.core.rebinning import Rebinning
 from tomodsm.core.weights import Circle, view_weights
 from tomodsm.geometry import Scan
-from tomodsm.numerics.arrays import Array
 
 WIDER_FIELD = 1.2  # The detector's farther end over its nearer. Less is a centre that happens to be off.
 _SAME_ANGLE = 2e-4  # Covers single precision, even after many turns.
@@ -17,7 +22,7 @@ _SAME_ANGLE = 2e-4  # Covers single precision, even after many turns.
 
 @dataclass(frozen=True, eq=False)
 class Views:
-    angles: Array
+    angles: PerView
     columns: int
     center: float
     weights: Array  # (view, 1), or (view, column) where a gap cuts through views.
@@ -45,7 +50,7 @@ class Views:
         """The typical angle between neighbouring directions."""
         return Circle.of(self.angles, np.pi).step
 
-    def arrange(self, sinogram: Array, noise: float) -> tuple[Array, Array]:
+    def arrange(self, sinogram: Sinogram, noise: float) -> tuple[Sinogram, Indices]:
         """Return parallel (view, column) views, and which of them each of these shows."""
         if isinstance(self.source, Rebinning):
             return self.source.apply(sinogram, noise), np.arange(len(self.angles))
@@ -65,7 +70,7 @@ def widens_field(scan: Scan) -> bool:
     return far > WIDER_FIELD * near and is_offset(scan)
 
 
-def _opposed(angles: Array) -> bool:
+def _opposed(angles: PerView) -> bool:
     circle = Circle.of(angles, 2 * np.pi)
     return circle.missing < 1 / 3 and circle.spacing.max() < 0.75 * np.pi
 
@@ -87,12 +92,12 @@ def _rebinned(scan: Scan, taper: float) -> Views:
     return Views(angles, columns, center, shares if measured.min() > 0.999 else shares * measured, rebinning)
 
 
-def _fan_directions(scan: Scan, circle: Circle, taper: float) -> Array:
+def _fan_directions(scan: Scan, circle: Circle, taper: float) -> PerView:
     reach = taper + np.abs(scan.rays(scan.ends)[0]).max()
     return Circle.of(_filled(circle, reach), np.pi, _SAME_ANGLE).angles
 
 
-def _filled(circle: Circle, reach: float) -> Array:
+def _filled(circle: Circle, reach: float) -> PerView:
     """Return the measured directions, continued at their typical step for `reach` into each gap."""
     parts = [circle.angles]
     for start, width in zip(circle.angles[circle.gap], circle.spacing[circle.gap], strict=True):

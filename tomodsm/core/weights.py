@@ -5,7 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    Indices,
+    PerView,
+    Vector,
+)
 
 _GAP_RATIO = 3  # A gap is this much wider than the steps around it; evenly sparse views have none.
 _LEAST_ARC = math.radians(2)  # Views bunched closer are repeats of one view, not a measured range.
@@ -16,14 +20,14 @@ class Circle:
     """The distinct directions of a scan, in order round a circle."""
 
     period: float
-    angles: Array
-    direction: Array  # For each view, its index in `angles`.
-    spacing: Array  # From each direction to the next.
-    gap: Array  # Whether that spacing is a range that was not measured.
+    angles: Vector
+    direction: PerView  # For each view, its index in `angles`.
+    spacing: Vector  # From each direction to the next.
+    gap: Vector  # Whether that spacing is a range that was not measured.
     step: float  # The typical spacing where it was.
 
     @classmethod
-    def of(cls, angles: Array, period: float, merge: float = math.inf) -> "Circle":
+    def of(cls, angles: PerView, period: float, merge: float = math.inf) -> "Circle":
         """Fold the angles. Views within a tenth of a step, and within `merge`, are one direction."""
         order = np.argsort(angles % period, kind="stable")
         folded = angles[order] % period
@@ -45,13 +49,13 @@ class Circle:
         return float((self.spacing[self.gap] - self.step).sum() / self.period)
 
     @property
-    def shares(self) -> Array:
+    def shares(self) -> Vector:
         """The angle nearer to each direction than to any other. A gap counts as one step."""
         spacing = np.where(self.gap, self.step, self.spacing)
         return (spacing + np.roll(spacing, 1)) / 2
 
 
-def view_weights(angles: Array, taper: float, period: float = np.pi) -> tuple[Array, Array, Array]:
+def view_weights(angles: PerView, taper: float, period: float = np.pi) -> tuple[Indices, PerView, PerView]:
     """Return, for each view to back-project, the measured view it shows, its angle and its weight.
 
     The measured views come first. Then the views at each edge of a gap are repeated into it, with
@@ -71,15 +75,16 @@ def view_weights(angles: Array, taper: float, period: float = np.pi) -> tuple[Ar
     return views, extended, weights * np.pi / period
 
 
-def _typical(spacing: Array) -> float:
+def _typical(spacing: Vector) -> float:
     # Weighted by length, so that repeated views do not count.
     return float((spacing**2).sum() / spacing.sum())
 
 
-def _widest_step(spacing: Array) -> float:
+def _widest_step(spacing: Vector) -> float:
     """Return the widest spacing that is not far wider than all the narrower ones together."""
     ordered = np.sort(spacing)
-    covered, squares = np.cumsum(ordered)[:-1], np.cumsum(ordered**2)[:-1]
+    covered = np.cumsum(ordered)[:-1]
+    squares = np.cumsum(ordered**2)[:-1]
     gaps = np.arange(len(covered), 0, -1)
     enough = covered > np.where(gaps == 1, _LEAST_ARC / 20, gaps * _LEAST_ARC)
     jumps = np.flatnonzero(enough & (ordered[1:] * covered > _GAP_RATIO * squares))

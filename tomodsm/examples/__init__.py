@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 
+from tomodsm.axes import Image
 from tomodsm.examples import phantoms
 from tomodsm.io.pictures import draw
-from tomodsm.numerics.arrays import Array
 
 __all__ = ["phantoms", "show"]
 
 
-def show(images: Mapping[str, Array], columns: int | None = None, limits: tuple[float, float] | None = None) -> None:
+def show(images: Mapping[str, Image], columns: int | None = None, limits: tuple[float, float] | None = None) -> None:
     """Show titled images side by side, on one grey scale."""
     from matplotlib import pyplot
 

@@ -20,7 +20,8 @@ _SCANS = {
 def run_demo(picture: Path) -> str:
     """Save the picture, and return the table of errors."""
     phantom = phantoms.grains()
-    truth, images = phantoms.image(phantom, _SIZE), {}
+    truth = phantoms.image(phantom, _SIZE)
+    images = {}
     lines = [f"{'relative L2 error':18}{'best FBP':>10}{'DSM':>8}{'refine=15':>11}"]
     for name, (degrees, noise) in _SCANS.items():
         angles = np.radians(degrees)

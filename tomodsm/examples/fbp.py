@@ -4,12 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
+from tomodsm.axes import (
+    Image,
+    PerFrequency,
+    PerView,
+    Sinogram,
+)
 from tomodsm.backends import native
 from tomodsm.core.backprojector import Rays
 from tomodsm.geometry import Grid
-from tomodsm.numerics.arrays import Array
 
-WINDOWS: dict[str, Callable[[Array], Array]] = {
+WINDOWS: dict[str, Callable[[PerFrequency], PerFrequency]] = {
     "ram-lak": np.ones_like,
     "shepp-logan": np.sinc,
     "cosine": lambda v: np.cos(np.pi * v),
@@ -19,9 +24,10 @@ WINDOWS: dict[str, Callable[[Array], Array]] = {
 }
 
 
-def fbp(sinogram: Array, angles: Array, window: str = "hamming", size: int | None = None) -> Array:
+def fbp(sinogram: Sinogram, angles: PerView, window: str = "hamming", size: int | None = None) -> Image:
     columns = sinogram.shape[1]
-    grid, center = Grid((size or columns,) * 2), (columns - 1) / 2
+    grid = Grid((size or columns,) * 2)
+    center = (columns - 1) / 2
     rays = Rays.covering(grid, np.inf, angles, center)
     length = 2 * (rays.columns + columns)
     lags = np.minimum(np.arange(length), length - np.arange(length))

@@ -5,14 +5,18 @@ A phantom is a list of (value, shape). An image of `size` pixels spans [-1, 1]^2
 
 import numpy as np
 
+from tomodsm.axes import (
+    AnyShape,
+    Image,
+    Sinogram,
+)
 from tomodsm.examples.shapes import Blob, Ellipse, Polygon, Shape, box, disc
 from tomodsm.geometry import BeamLike, FanBeam, as_planar_beam
-from tomodsm.numerics.arrays import Array
 
 Phantom = list[tuple[float, Shape]]
 
 
-def image(phantom: Phantom, size: int, oversample: int = 4) -> Array:
+def image(phantom: Phantom, size: int, oversample: int = 4) -> Image:
     """Return the phantom's mean over each pixel."""
     grid = ((np.arange(size * oversample) + 0.5) / oversample - size / 2) / (size / 2)
     fine = np.zeros((len(grid), len(grid)))
@@ -21,23 +25,29 @@ def image(phantom: Phantom, size: int, oversample: int = 4) -> Array:
     return fine.reshape(size, oversample, size, oversample).mean((1, 3))
 
 
-def sinogram(phantom: Phantom, geometry: BeamLike, size: int, columns: int | None = None, oversample: int = 3) -> Array:
+def sinogram(
+    phantom: Phantom, geometry: BeamLike, size: int, columns: int | None = None, oversample: int = 3
+) -> Sinogram:
     """Return (view, column) line integrals of a phantom that is `size` detector pixels wide at the axis."""
-    beam, columns = as_planar_beam(geometry, "a flat phantom"), columns or size
+    beam = as_planar_beam(geometry, "a flat phantom")
+    columns = columns or size
     center = (columns - 1) / 2 if beam.center is None else beam.center
     t = ((np.arange(columns * oversample) + 0.5) / oversample - 0.5 - center) * beam.pixel_size
-    theta, half = beam.angles[:, None], size / 2 * beam.pixel_size
+    theta = beam.angles[:, None]
+    half = size / 2 * beam.pixel_size
     if isinstance(beam, FanBeam):
         length = beam.source_origin + beam.origin_detector
-        turn, half = np.arctan(t / length), half * beam.source_origin / length
-        theta, t = theta - turn, beam.source_origin * np.sin(turn)
+        turn = np.arctan(t / length)
+        half = half * beam.source_origin / length
+        theta = theta - turn
+        t = beam.source_origin * np.sin(turn)
     fine = np.zeros((len(theta), len(t)))
     for value, shape in phantom:
         fine += value * shape.chord(theta, t / half)
     return (fine.reshape(-1, columns, oversample).mean(2) * half).astype(np.float32)
 
 
-def noisy(clean: Array, kind: str, level: float, seed: int = 0) -> Array:
+def noisy(clean: AnyShape, kind: str, level: float, seed: int = 0) -> AnyShape:
     """Add noise. "gaussian": `level` x the mean; "impulses": that share at an extreme; "photons": counts a ray."""
     rng = np.random.default_rng(seed)
     if kind == "gaussian":
@@ -53,7 +63,7 @@ def noisy(clean: Array, kind: str, level: float, seed: int = 0) -> Array:
     return result.astype(np.float32)
 
 
-def error(result: Array, truth: Array) -> float:
+def error(result: AnyShape, truth: AnyShape) -> float:
     """Return the relative L2 error."""
     return float(np.linalg.norm(result - truth) / np.linalg.norm(truth))
 
@@ -68,7 +78,8 @@ def _packed(seed: int, count: int, smallest: float, largest: float, within: floa
     rng = np.random.default_rng(seed)
     discs: list[Ellipse] = []
     while len(discs) < count:
-        r, (x, y) = rng.uniform(smallest, largest), rng.uniform(-0.9, 0.9, 2)
+        r = rng.uniform(smallest, largest)
+        x, y = rng.uniform(-0.9, 0.9, 2)
         if np.hypot(x, y) + r < within and all(np.hypot(x - d.x, y - d.y) > r + d.a + 0.01 for d in discs):
             discs.append(disc(x, y, r))
     return discs

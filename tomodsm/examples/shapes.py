@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    AnyShape,
+)
 
 
 @dataclass(frozen=True)
@@ -15,13 +17,16 @@ class Ellipse:
     b: float
     tilt: float = 0.0
 
-    def chord(self, theta: Array, t: Array) -> Array:
+    def chord(self, theta: AnyShape, t: AnyShape) -> AnyShape:
         reach2 = (self.a * np.cos(theta - self.tilt)) ** 2 + (self.b * np.sin(theta - self.tilt)) ** 2
         s = t - self.x * np.cos(theta) - self.y * np.sin(theta)
         return 2 * self.a * self.b * np.sqrt(np.maximum(reach2 - s * s, 0)) / reach2
 
-    def value(self, x: Array, y: Array) -> Array:
-        cos, sin, x, y = np.cos(self.tilt), np.sin(self.tilt), x - self.x, y - self.y
+    def value(self, x: AnyShape, y: AnyShape) -> AnyShape:
+        cos = np.cos(self.tilt)
+        sin = np.sin(self.tilt)
+        x = x - self.x
+        y = y - self.y
         return ((x * cos + y * sin) / self.a) ** 2 + ((y * cos - x * sin) / self.b) ** 2 <= 1
 
 
@@ -35,8 +40,9 @@ class Polygon:
         pairs = zip(self.corners, self.corners[1:] + self.corners[:1], strict=True)
         return [(y1 - y0, x0 - x1, y1 * x0 - x1 * y0) for (x0, y0), (x1, y1) in pairs]
 
-    def chord(self, theta: Array, t: Array) -> Array:
-        enter, leave = np.array(-np.inf), np.array(np.inf)
+    def chord(self, theta: AnyShape, t: AnyShape) -> AnyShape:
+        enter = np.array(-np.inf)
+        leave = np.array(np.inf)
         for nx, ny, offset in self._sides():
             rate = ny * np.cos(theta) - nx * np.sin(theta)
             rate = np.where(abs(rate) < 1e-12, 1e-12, rate)
@@ -45,7 +51,7 @@ class Polygon:
             enter = np.where(rate < 0, np.maximum(enter, hit), enter)
         return np.maximum(leave - enter, 0)
 
-    def value(self, x: Array, y: Array) -> Array:
+    def value(self, x: AnyShape, y: AnyShape) -> AnyShape:
         return np.all([nx * x + ny * y <= offset for nx, ny, offset in self._sides()], axis=0)
 
 
@@ -57,11 +63,11 @@ class Blob:
     y: float
     sigma: float
 
-    def chord(self, theta: Array, t: Array) -> Array:
+    def chord(self, theta: AnyShape, t: AnyShape) -> AnyShape:
         s = t - self.x * np.cos(theta) - self.y * np.sin(theta)
         return np.sqrt(2 * np.pi) * self.sigma * np.exp(-0.5 * np.minimum((s / self.sigma) ** 2, 100))
 
-    def value(self, x: Array, y: Array) -> Array:
+    def value(self, x: AnyShape, y: AnyShape) -> AnyShape:
         return np.exp(-0.5 * ((x - self.x) / self.sigma) ** 2) * np.exp(-0.5 * ((y - self.y) / self.sigma) ** 2)
 
 

@@ -10,14 +10,19 @@ from typing import Any
 import numpy as np
 
 from tomodsm import backends
-from tomodsm.backends.astra import AstraBackprojector, ScriptProjector, import_astra
+from tomodsm.axes import (
+    Image,
+    Sinogram,
+    Sinograms,
+    Volume,
+)
+from tomodsm.backends.astra_projector import AstraBackprojector, ScriptProjector, import_astra
 from tomodsm.core.backprojector import Backend
 from tomodsm.hosts.astra_cone import AstraCone
 from tomodsm.hosts.astra_geometry import read_beam, read_volume
 from tomodsm.hosts.astra_options import AstraOptions, axes_of, shared
-from tomodsm.hosts.options import parse
+from tomodsm.hosts.host_options import parse
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Image, Sinogram, Sinograms, Volume
 from tomodsm.reconstruction import reconstruct_cone, refuse_backend_for_cone, run
 from tomodsm.settings import Settings
 from tomodsm.slicewise import Reconstructor, Stack, log
@@ -77,11 +82,13 @@ class _Plugin:
 
 
 def _for_slice(cfg: dict[str, Any], options: AstraOptions) -> Callable[[Sinogram], Image]:
-    astra, projector = import_astra(), cfg.get("ProjectorId")
+    astra = import_astra()
+    projector = cfg.get("ProjectorId")
     if projector is None:  # As for FBP_CUDA, the data carry the geometry.
         rays, pixels = (astra.data2d.get_geometry(cfg[name]) for name in _DATA)
     else:
-        rays, pixels = astra.projector.projection_geometry(projector), astra.projector.volume_geometry(projector)
+        rays = astra.projector.projection_geometry(projector)
+        pixels = astra.projector.volume_geometry(projector)
         for name in _DATA:
             if not astra.data2d_c.check_compatible(cfg[name], projector):
                 raise ValueError(f"{name} and ProjectorId must have the same geometry; leave out ProjectorId")
@@ -107,7 +114,8 @@ def _for_volume(cfg: dict[str, Any], options: AstraOptions) -> Callable[[Sinogra
     """ASTRA has no 3D projector for the CPU, so the default is ours. The data carry the geometry, as for FDK_CUDA."""
     rays, voxels = (import_astra().data3d.get_geometry(cfg[name]) for name in _DATA)
     beam = AstraCone.of(rays)
-    lattice, (settings, backend) = beam.lattice(voxels), _parsed(options, backends.native, cuda=False)
+    lattice = beam.lattice(voxels)
+    settings, backend = _parsed(options, backends.native, cuda=False)
     if isinstance(settings.support, np.ndarray):
         settings = dataclasses.replace(settings, support=settings.support[..., ::-1, :])
     job = Reconstructor(beam.cone.scan, lattice.grid, settings, backend) if beam.has_a_slice_a_row(lattice) else None

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from tomodsm import checks
-from tomodsm.backends.astra import import_astra
+from tomodsm.axes import (
+    Sinograms,
+)
+from tomodsm.backends.astra_projector import import_astra
 from tomodsm.geometry import Cone, Lattice
 from tomodsm.hosts.astra_geometry import TOLERANCE, AstraBeam, constant, fan_of, parallel_of, read_volume
-from tomodsm.numerics.arrays import Sinograms
 
 _KINDS = "cone", "cone_vec", "parallel3d", "parallel3d_vec"
 
@@ -29,7 +31,9 @@ class AstraCone:
 
     @classmethod
     def of(cls, geometry: dict[str, Any]) -> "AstraCone":
-        kind, rows, columns = geometry["type"], geometry["DetectorRowCount"], geometry["DetectorColCount"]
+        kind = geometry["type"]
+        rows = geometry["DetectorRowCount"]
+        columns = geometry["DetectorColCount"]
         if kind not in _KINDS:
             raise ValueError(f"DSM takes the 3D geometries {', '.join(_KINDS)}, got {kind!r}")
         vectors = np.asarray(import_astra().geom_2vec(geometry)["Vectors"], float)
@@ -37,7 +41,8 @@ class AstraCone:
         # The source or the rays' direction, the detector's middle, and the steps along a row and along a column.
         source, middle, along, upward = (vectors[:, first : first + 3] for first in range(0, 12, 3))
         in_plan = [each[:, 0] + 1j * each[:, 1] for each in (source, middle, along, upward)]
-        is_cone, size = kind.startswith("cone"), float(np.abs(upward).max())
+        is_cone = kind.startswith("cone")
+        size = float(np.abs(upward).max())
         helix = f"the {kind} trajectory must be a circle at one height, and not a helix"
         level = constant(source[:, 2], helix, "source heights ", float(np.abs(source).max()))
         height = constant(middle[:, 2], helix, "detector heights ", rows * size)
@@ -48,7 +53,7 @@ class AstraCone:
                 f"{np.degrees(np.arctan(leaning / size)):.3g} degrees; straighten the frames, as `tomodsm recon` does"
             )
         pitch = constant(upward[:, 2], f"the {kind} detector must keep one row pitch", "")
-        plan = fan_of(*in_plan[:3], columns, kind) if is_cone else parallel_of(*in_plan[:3], columns, kind)
+        plan = (fan_of if is_cone else parallel_of)(in_plan[0], in_plan[1], in_plan[2], columns, kind)
         zoom = float(np.mean(1 - (in_plan[1] / in_plan[0]).real)) if is_cone else 1.0
         level = level if is_cone else height
         center_row = (rows - 1) / 2 + (level - height) / abs(pitch)
@@ -59,11 +64,9 @@ class AstraCone:
         return self.plan.aligned(data) if self.plan.shifts is None else np.array(list(map(self.plan.aligned, data)))
 
     def lattice(self, geometry: dict[str, Any]) -> Lattice:
-        window, count, pixel = (
-            geometry.get("options") or geometry["option"],
-            geometry["GridSliceCount"],
-            self.cone.scan.pixel,
-        )
+        window = geometry.get("options") or geometry["option"]
+        count = geometry["GridSliceCount"]
+        pixel = self.cone.scan.pixel
         low, high = (window[f"Window{end}Z"] - self.level for end in ("Min", "Max"))
         return Lattice(
             read_volume(geometry, self.cone.scan), count, (high - low) / count / pixel, (low + high) / 2 / pixel
@@ -71,6 +74,7 @@ class AstraCone:
 
     def has_a_slice_a_row(self, lattice: Lattice) -> bool:
         """Return whether each slice was scanned in its own plane."""
-        cone, ends = self.cone, np.array([0, lattice.count - 1])
+        cone = self.cone
+        ends = np.array([0, lattice.count - 1])
         is_level = np.allclose(cone.row_at(lattice.height(ends)), ends, rtol=0, atol=0.01)
         return not cone.scan.divergence and lattice.count == cone.rows and is_level

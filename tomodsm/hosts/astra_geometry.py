@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 
 from tomodsm import checks
+from tomodsm.axes import (
+    PerView,
+    Sinogram,
+)
 from tomodsm.geometry import Beam, FanBeam, Grid, ParallelBeam, Scan
-from tomodsm.numerics.arrays import Array
 
 TOLERANCE = 1e-4  # Relative; ASTRA keeps its geometry in single precision.
 
@@ -18,13 +21,13 @@ class AstraBeam:
 
     scan: Scan
     mirrored: bool = False
-    shifts: Array | None = None  # Of the axis in each view, in columns.
+    shifts: PerView | None = None  # Of the axis in each view, in columns.
 
     @property
     def is_plain(self) -> bool:
         return not self.scan.divergence and not self.mirrored and self.shifts is None
 
-    def aligned(self, sinogram: Array) -> Array:
+    def aligned(self, sinogram: Sinogram) -> Sinogram:
         if self.shifts is None:
             return sinogram[..., ::-1] if self.mirrored else sinogram
         from scipy.ndimage import shift
@@ -58,7 +61,8 @@ def read_beam(geometry: dict[str, Any]) -> AstraBeam:
 
 
 def read_volume(geometry: dict[str, Any], scan: Scan) -> Grid:
-    shape, window = (geometry["GridRowCount"], geometry["GridColCount"]), geometry.get("options") or geometry["option"]
+    shape = (geometry["GridRowCount"], geometry["GridColCount"])
+    window = geometry.get("options") or geometry["option"]
     x, y = (np.array([window[f"WindowMin{axis}"], window[f"WindowMax{axis}"]], float) for axis in "XY")
     wide, high = np.ptp(x) / shape[1], np.ptp(y) / shape[0]
     if abs(wide / high - 1) > TOLERANCE:
@@ -66,7 +70,7 @@ def read_volume(geometry: dict[str, Any], scan: Scan) -> Grid:
     return Grid(shape, round(wide / scan.pixel, 6), (x.mean() / scan.pixel, y.mean() / scan.pixel))
 
 
-def parallel_of(ray: Array, middle: Array, step: Array, columns: int, kind: str) -> AstraBeam:
+def parallel_of(ray: PerView, middle: PerView, step: PerView, columns: int, kind: str) -> AstraBeam:
     across = 1j * ray / np.abs(ray)
     across *= np.where((step / across).real < 0, -1, 1)
     pitch = constant((step / across).real, f"{kind} must have one detector pitch across the rays", "")
@@ -76,7 +80,7 @@ def parallel_of(ray: Array, middle: Array, step: Array, columns: int, kind: str)
     return AstraBeam(scan, shifts=centers - center if np.ptp(centers) > 0.01 else None)
 
 
-def fan_of(source: Array, middle: Array, step: Array, columns: int, kind: str) -> AstraBeam:
+def fan_of(source: PerView, middle: PerView, step: PerView, columns: int, kind: str) -> AstraBeam:
     across = 1j * source / np.abs(source)  # Turned by this, each view has its source below the axis.
     middle, step = middle / across, step / across
     not_a_circle = f"the {kind} trajectory must be a circle about the origin, as geom_postalignment makes"
@@ -93,7 +97,7 @@ def fan_of(source: Array, middle: Array, step: Array, columns: int, kind: str) -
     return AstraBeam(Scan.of(beam, columns), mirrored=pitch < 0)
 
 
-def constant(values: Array, demand: str, what: str, scale: float = 0.0) -> float:
+def constant(values: PerView, demand: str, what: str, scale: float = 0.0) -> float:
     if np.ptp(values) > TOLERANCE * (scale or np.abs(values).max()):
         raise ValueError(f"{demand}, got {what}from {values.min():g} to {values.max():g}; use an iterative algorithm")
     return float(values.mean())

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from tomodsm import checks
-from tomodsm.backends.astra import import_astra
-from tomodsm.hosts.options import without_filter
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    AnyShape,
+)
+from tomodsm.backends.astra_projector import import_astra
+from tomodsm.hosts.host_options import without_filter
 
 _FILTER = ("FilterType", "FilterParameter", "FilterD", "FilterSinogramId")
 _GPU = ("GPUindex", "GPUIndex")
@@ -26,10 +28,10 @@ _NAMES = (*_FILTER, *_GPU, *_NOT_NEEDED, "MinConstraint", "MaxConstraint", "Reco
 
 @dataclass(frozen=True, eq=False)
 class AstraOptions:
-    ours: dict[str, Any]  # For `options.parse`.
+    ours: dict[str, Any]  # For `host_options.parse`.
     gpu: int | None
     limits: tuple[float, float]
-    mask: Array | None  # Like the volume: the voxels to reconstruct. ASTRA leaves the others as they are.
+    mask: AnyShape | None  # Like the volume: the voxels to reconstruct. ASTRA leaves the others as they are.
 
     @classmethod
     def of(cls, config: Mapping[str, Any], shape: tuple[int, ...]) -> "AstraOptions":
@@ -53,7 +55,7 @@ class AstraOptions:
         mask = _mask(options.pop("ReconstructionMaskId"), shape) if "ReconstructionMaskId" in options else None
         return cls(options, gpus[0] if gpus and gpus[0] >= 0 else None, (low, high), mask)
 
-    def write(self, image: Array, volume: Array) -> None:
+    def write(self, image: AnyShape, volume: AnyShape) -> None:
         np.copyto(volume, np.clip(image, *self.limits), where=True if self.mask is None else self.mask)
 
 
@@ -67,11 +69,12 @@ def axes_of(identifier: Any) -> int:
     return 3
 
 
-def shared(name: str, identifier: Any, axes: int) -> Array:
+def shared(name: str, identifier: Any, axes: int) -> AnyShape:
     """Return the memory of an ASTRA data object."""
-    astra, number = import_astra(), checks.count(name, identifier, 0)
+    astra = import_astra()
+    number = checks.count(name, identifier, 0)
     try:
-        array: Array = (astra.data2d if axes == 2 else astra.data3d).get_shared(number)
+        array: AnyShape = (astra.data2d if axes == 2 else astra.data3d).get_shared(number)
     except (astra.log.AstraError, RuntimeError) as error:
         raise ValueError(f"{name} must be {axes}D data in main memory, and not linked from a GPU: {error}") from None
     # ASTRA has no pointer to give for a GPU's memory, and NumPy then makes an empty array of its own.
@@ -80,7 +83,7 @@ def shared(name: str, identifier: Any, axes: int) -> Array:
     return array
 
 
-def _mask(identifier: Any, shape: tuple[int, ...]) -> Array:
+def _mask(identifier: Any, shape: tuple[int, ...]) -> AnyShape:
     mask = checks.mask("ReconstructionMaskId", shared("ReconstructionMaskId", identifier, len(shape)) != 0, (2, 3))
     if mask.shape != shape:
         raise ValueError(f"ReconstructionMaskId must have the volume's shape, {shape}, got {mask.shape}")

@@ -7,10 +7,15 @@ from typing import Any
 import numpy as np
 
 from tomodsm import checks
+from tomodsm.axes import (
+    PerView,
+    Sinograms,
+    Vector,
+    Volume,
+)
 from tomodsm.backends.gridrec import Gridrec
 from tomodsm.geometry import ParallelBeam, Scan
-from tomodsm.hosts.options import parse, without_filter
-from tomodsm.numerics.arrays import Array
+from tomodsm.hosts.host_options import parse, without_filter
 from tomodsm.reconstruction import grid_for, run
 from tomodsm.settings import Settings
 from tomodsm.slicewise import Reconstructor, Stack
@@ -19,10 +24,10 @@ _FILTER = ("filter_name", "filter_par")
 
 
 def dsm(
-    tomo: Array,
-    center: Array,
-    recon: Array,
-    theta: Array,
+    tomo: Sinograms,
+    center: Vector,
+    recon: Volume,
+    theta: PerView,
     *,
     num_gridx: int,
     num_gridy: int,
@@ -65,7 +70,7 @@ def _merged(options: Mapping[str, Any] | Settings | None, keywords: dict[str, An
     return {**options, **keywords}
 
 
-def _whole(chunk: Array, center: Array) -> tuple[Array, int]:
+def _whole(chunk: Sinograms, center: Vector) -> tuple[Sinograms, int]:
     """Return the stack that TomoPy cut this chunk from, and where in that it begins.
 
     The chunk may be a view of a larger array of the user's, so it is the centres that tell the stack's extent:
@@ -75,7 +80,8 @@ def _whole(chunk: Array, center: Array) -> tuple[Array, int]:
     if not isinstance(centers, np.ndarray) or centers.ndim != 1 or not isinstance(chunk.base, np.ndarray):
         return chunk, 0
     first = (center.ctypes.data - centers.ctypes.data) // center.itemsize
-    start, size = chunk.ctypes.data - chunk.base.ctypes.data - first * chunk[0].nbytes, len(centers) * chunk[0].nbytes
+    start = chunk.ctypes.data - chunk.base.ctypes.data - first * chunk[0].nbytes
+    size = len(centers) * chunk[0].nbytes
     if not (chunk.base.flags.forc and start >= 0 and start + size <= chunk.base.nbytes):
         return chunk, 0
     memory = chunk.base.reshape(-1, order="A").view(np.uint8)[start : start + size]

@@ -6,10 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from tomodsm.axes import (
+    PerView,
+)
 from tomodsm.checks import TooLargeError
-from tomodsm.io.scan import AngleList
+from tomodsm.io.raw_scan import AngleList
 from tomodsm.io.text import decoded
-from tomodsm.numerics.arrays import Array
 
 MOST_BYTES = 20_000_000
 _MOST_TITLE_LINES = 40
@@ -48,7 +50,8 @@ def read_angles(path: Path, count: int) -> AngleList:
             raise ValueError(
                 f"{path}, line {number}: expected an angle, got {line[:40]!r}; remove it or start it with #"
             )
-    header, body = lines[start - 1][1] if start else "", [line for _, line in lines[start:]]
+    header = lines[start - 1][1] if start else ""
+    body = [line for _, line in lines[start:]]
     readings = [values for decimal in (False, True) if (values := _values(body, decimal, count)) is not None]
     if len(readings) == 2 and not np.array_equal(readings[0], readings[1]):
         readings = _likeliest(readings, header, count)
@@ -90,12 +93,13 @@ def _is_numbers(line: str) -> bool:
     return bool(fields) and all(_NUMBER.fullmatch(field) for field in fields)
 
 
-def _values(body: list[str], decimal_comma: bool, count: int) -> Array | None:
+def _values(body: list[str], decimal_comma: bool, count: int) -> PerView | None:
     """Return the angles under one reading of the commas, if it gives a list or a table that has them."""
     rows = [_fields(line, decimal_comma) for line in body]
     if not all(_NUMBER.fullmatch(field) for row in rows for field in row):
         return None
-    flat, widths = np.array([float(field) for row in rows for field in row]), {len(row) for row in rows}
+    flat = np.array([float(field) for row in rows for field in row])
+    widths = {len(row) for row in rows}
     if len(rows) == 1 or widths == {1}:
         return flat
     if widths == {2} and flat[0] in (0, 1) and (np.diff(flat[::2]) == 1).all() and np.ptp(flat[1::2]):
@@ -137,7 +141,7 @@ def _cells(line: str, mark: str | None) -> list[str]:
     return next(csv.reader([line], delimiter=mark, skipinitialspace=True)) if mark else _HEADING.findall(line)
 
 
-def _likeliest(readings: list[Array], header: str, count: int) -> list[Array]:
+def _likeliest(readings: list[PerView], header: str, count: int) -> list[PerView]:
     """Narrow down [commas part fields, commas are decimal]."""
     fitting = [values for values in readings if len(values) == count] or [
         min(readings, key=lambda v: abs(len(v) - count))

@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from tomodsm import checks
+from tomodsm.axes import (
+    PerView,
+)
 from tomodsm.io.angle_text import read_angles
-from tomodsm.io.scan import MOST_FRAMES, AngleList, RawScan, Reading
+from tomodsm.io.raw_scan import MOST_FRAMES, AngleList, RawScan, Reading
 from tomodsm.io.scanners import is_header
-from tomodsm.numerics.arrays import Array
 
 log = logging.getLogger("tomodsm.pipeline")
 
@@ -20,7 +22,9 @@ FORMS = "0:180 (end excluded), 0..360 (both ends included), 0:180:0.5 or a text 
 
 def parse_angles(given: str, count: int) -> AngleList:
     if match := re.fullmatch(rf"{_VALUE}(:|\.\.){_VALUE}(?::{_VALUE})?", given):
-        start, stop, included = float(match[1]), float(match[3]), match[2] == ".."
+        start = float(match[1])
+        stop = float(match[3])
+        included = match[2] == ".."
         if match[4] is None:
             return AngleList(np.linspace(start, stop, count, endpoint=included), f"--angles {given}")
         steps = (stop - start) / (float(match[4]) or np.inf)
@@ -32,7 +36,7 @@ def parse_angles(given: str, count: int) -> AngleList:
     return read_angles(Path(given), count)
 
 
-def radians(scan: RawScan, reading: Reading) -> Array:
+def radians(scan: RawScan, reading: Reading) -> PerView:
     """Return the scan's angles, or say what is wrong with them and which flag mends it."""
     if scan.angles is None and scan.angle_files:
         names = ", ".join(path.name for path in scan.angle_files)
@@ -41,7 +45,8 @@ def radians(scan: RawScan, reading: Reading) -> Array:
         raise ValueError(f"{scan.path} gives no angles but for {header.name}; add --cone to use that, or add --angles")
     if scan.angles is None:
         raise ValueError(f"{scan.path} gives no angles; add --angles, as {FORMS}")
-    source, values = scan.angles.source, _matched(scan.angles, scan.projections.shape)
+    source = scan.angles.source
+    values = _matched(scan.angles, scan.projections.shape)
     checks.finite(source, values, "give others with --angles")
     if len(values) > 1 and not np.ptp(values):
         raise ValueError(f"all the angles in {source} are {values[0]:g}; give others with --angles")
@@ -61,7 +66,7 @@ def radians(scan: RawScan, reading: Reading) -> Array:
     return values if unit.startswith("rad") else np.radians(values)
 
 
-def _matched(angles: AngleList, shape: tuple[int, int, int]) -> Array:
+def _matched(angles: AngleList, shape: tuple[int, int, int]) -> PerView:
     values, frames = angles.values, shape[0]
     if len(values) == frames:
         return values

@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from tomodsm.axes import (
+    Indices,
+    Projections,
+)
 from tomodsm.io.frames import Frames
-from tomodsm.io.scan import check_size
-from tomodsm.numerics.arrays import Array
+from tomodsm.io.raw_scan import check_size
 
 SUFFIXES = (".fits", ".fit", ".fts")
 
@@ -26,7 +29,7 @@ class FitsFrames(Frames):
         super().__init__(str(path), [path], shape, last.dtype, shape[1])
         self.is_stack = shape[0] > 1
 
-    def _read(self, frames: Array, rows: Array) -> Array:
+    def _read(self, frames: Indices, rows: Indices) -> Projections:
         with _image(self.files[0]) as image:
             return np.array([(image.section[int(k)] if len(image.shape) == 3 else image.data)[rows] for k in frames])
 

@@ -4,22 +4,24 @@ import re
 
 import numpy as np
 
+from tomodsm.axes import (
+    Vector,
+)
 from tomodsm.io.frames import Frames
 from tomodsm.io.roles import words_in
-from tomodsm.numerics.arrays import Array
 
 _BEFORE, _AFTER = {"pre", "before", "start", "begin", "initial"}, {"post", "after", "end", "final"}
 _APART = 1 / 50  # Of the scan. Flats whose numbers are nearer than this, or consecutive, were taken together.
 _NEAR_AN_END = 0.05  # Of the scan.
 
 
-def times_by_name(flats: Frames, projections: Frames) -> Array | None:
+def times_by_name(flats: Frames, projections: Frames) -> Vector | None:
     """Return each flat's time, or None if the names do not put some before the scan and some after."""
     times = _by_words(flats.origins, projections.shape[0])
     return _by_numbers(flats, projections) if times is None else times
 
 
-def _by_words(origins: list[str], views: int) -> Array | None:
+def _by_words(origins: list[str], views: int) -> Vector | None:
     names = [set(words_in(origin)) for origin in origins]
     shared = set.intersection(*names)  # Such as the sample's name.
     before, after = (np.array([bool((name - shared) & words) for name in names]) for words in (_BEFORE, _AFTER))
@@ -31,7 +33,7 @@ def _by_words(origins: list[str], views: int) -> Array | None:
     return times if np.ptp(times) else None
 
 
-def _by_numbers(flats: Frames, projections: Frames) -> Array | None:
+def _by_numbers(flats: Frames, projections: Frames) -> Vector | None:
     """Flats may carry the number of the next projection, or one counter may run through all the frames."""
     numbers, scan = _last_numbers(flats), _last_numbers(projections)
     if numbers is None or scan is None or len(scan) < 2 or (np.diff(scan) <= 0).any():
@@ -46,7 +48,7 @@ def _by_numbers(flats: Frames, projections: Frames) -> Array | None:
     return np.searchsorted(scan, firsts[np.searchsorted(firsts, numbers, side="right") - 1]) - 0.5
 
 
-def _last_numbers(frames: Frames) -> Array | None:
+def _last_numbers(frames: Frames) -> Vector | None:
     """Return the last number in each frame's file name, if each has a file of its own."""
     found = [re.findall(r"\d+", path.stem) for path in frames.files]
     return np.array([float(each[-1]) for each in found]) if len(found) == frames.shape[0] and all(found) else None

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from tomodsm.io import images, mrc, roles, series, tiff
 from tomodsm.io.frames import Frames, JoinedFrames, SwappedFrames
+from tomodsm.io.raw_scan import FIELDS, RawScan, Reading
 from tomodsm.io.roles import Series
-from tomodsm.io.scan import FIELDS, RawScan, Reading
 from tomodsm.io.volumes import RECORD_FILE
 
 _DEPTH = 2  # Folders below the scan's own.

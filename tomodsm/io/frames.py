@@ -9,7 +9,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    AnyShape,
+    Array,
+    Indices,
+    Projection,
+    Projections,
+)
 
 _BATCH_BYTES = 2**25
 
@@ -22,7 +28,9 @@ class Frames(abc.ABC):
     def __init__(self, name: str, files: list[Path], shape: tuple[int, ...], dtype: Any, rows_at_once: int) -> None:
         if np.dtype(dtype).kind not in "biuf":
             raise ValueError(f"{name} must hold real numbers, got {dtype}; name the frames with --data")
-        self.name, self.files, self.dtype = name, files, np.dtype(dtype).newbyteorder("=")
+        self.name = name
+        self.files = files
+        self.dtype = np.dtype(dtype).newbyteorder("=")
         self.rows_at_once = rows_at_once  # How many rows must be decoded to get at one.
         self._shape = shape
         self._picked: Array | None = None
@@ -36,12 +44,12 @@ class Frames(abc.ABC):
         """The name of the file or dataset that holds each frame."""
         return [self.name] * self.shape[0]
 
-    def pick(self, frames: Array) -> Self:
+    def pick(self, frames: Indices) -> Self:
         part = copy.copy(self)
         part._picked = frames if self._picked is None else self._picked[frames]
         return part
 
-    def read(self, rows: Array, frames: Sequence[int] | Array | None = None) -> Array:
+    def read(self, rows: Indices, frames: Sequence[int] | Indices | None = None) -> Projections:
         """Return these rows of some frames, or of all, as (frame, row, column). Both must be increasing."""
         wanted = np.arange(self.shape[0]) if frames is None else np.array(frames)
         wanted = wanted if self._picked is None else self._picked[wanted]
@@ -50,19 +58,19 @@ class Frames(abc.ABC):
         except (OSError, ValueError, KeyError) as error:
             raise OSError(str(error) if "cannot read" in str(error) else f"cannot read {self.name}: {error}") from error
 
-    def batches(self, rows: Array, frames: Array) -> Iterator[tuple[slice, Array]]:
+    def batches(self, rows: Indices, frames: Indices) -> Iterator[tuple[slice, Projections]]:
         """Read as `read` does, a few frames at a time, and yield where among `frames` those are."""
         batch = max(_BATCH_BYTES // (len(rows) * self.shape[2] * self.dtype.itemsize), 1)
         for first in range(0, len(frames), batch):
             yield slice(first, first + batch), self.read(rows, frames[first : first + batch])
 
-    def __iter__(self) -> Iterator[Array]:
+    def __iter__(self) -> Iterator[Projection]:
         """Yield each (row, column) frame."""
         for _, batch in self.batches(np.arange(self.shape[1]), np.arange(self.shape[0])):
             yield from batch
 
     @abc.abstractmethod
-    def _read(self, frames: Array, rows: Array) -> Array: ...
+    def _read(self, frames: Indices, rows: Indices) -> Projections: ...
 
 
 def as_frames(name: str, shape: tuple[int, ...], layout: str) -> tuple[tuple[int, ...], tuple[int | None, ...]]:
@@ -82,7 +90,7 @@ def as_frames(name: str, shape: tuple[int, ...], layout: str) -> tuple[tuple[int
     return tuple(1 if axis is None else shape[axis] for axis in order), order
 
 
-def oriented(array: Array, order: tuple[int | None, ...]) -> Array:
+def oriented(array: AnyShape, order: tuple[int | None, ...]) -> Projections:
     """Return the view of a stored array that is (frame, row, column)."""
     present = array.transpose([axis for axis in order if axis is not None])
     return np.expand_dims(present, order.index(None)) if None in order else present
@@ -111,7 +119,7 @@ class MappedFrames(Frames):
         frames.is_stack = len(shape) == 3
         return frames
 
-    def _read(self, frames: Array, rows: Array) -> Array:
+    def _read(self, frames: Indices, rows: Indices) -> Projections:
         return np.asarray(oriented(np.memmap(self.files[0], mode="r", **self._map), self._order)[np.ix_(frames, rows)])
 
 
@@ -126,7 +134,8 @@ class JoinedFrames(Frames):
                     f"{part.name} is {part.shape[1:]} {part.dtype}, but the first frame is "
                     f"{first.shape[1:]} {first.dtype}; move one of them away"
                 )
-        self._parts, self._starts = parts, np.cumsum([0, *(part.shape[0] for part in parts)])
+        self._parts = parts
+        self._starts = np.cumsum([0, *(part.shape[0] for part in parts)])
         # Opening a file for every frame costs about as much as reading the frame whole.
         rows_at_once = first.shape[1] if self._starts[-1] == len(parts) else max(part.rows_at_once for part in parts)
         files = list(dict.fromkeys(path for part in parts for path in part.files))
@@ -137,7 +146,7 @@ class JoinedFrames(Frames):
         names = [name for part in self._parts for name in part.origins]
         return names if self._picked is None else [names[frame] for frame in self._picked]
 
-    def _read(self, frames: Array, rows: Array) -> Array:
+    def _read(self, frames: Indices, rows: Indices) -> Projections:
         out = np.empty((len(frames), len(rows), self.shape[2]), self.dtype)
         bounds = np.searchsorted(frames, self._starts)
         for index in np.flatnonzero(np.diff(bounds)):
@@ -154,7 +163,7 @@ class SwappedFrames(Frames):
         super().__init__(sinograms.name, sinograms.files, (views, rows, columns), sinograms.dtype, 1)
         self._sinograms = sinograms
 
-    def _read(self, frames: Array, rows: Array) -> Array:
+    def _read(self, frames: Indices, rows: Indices) -> Projections:
         return self._sinograms.read(frames, rows).swapaxes(0, 1)
 
 
@@ -166,7 +175,7 @@ class TransposedFrames(Frames):
         super().__init__(frames.name, frames.files, (count, columns, rows), frames.dtype, columns)
         self._frames = frames
 
-    def _read(self, frames: Array, rows: Array) -> Array:
+    def _read(self, frames: Indices, rows: Indices) -> Projections:
         out = np.empty((len(frames), len(rows), self.shape[2]), self.dtype)
         for some, whole in self._frames.batches(np.arange(self.shape[2]), frames):
             out[some] = whole.swapaxes(1, 2)[:, rows]
@@ -180,5 +189,5 @@ class ConstantFrames(Frames):
         super().__init__(f"the constant {value:g} in {name}", [], (1, *shape), np.float32, 1)
         self._value = value
 
-    def _read(self, frames: Array, rows: Array) -> Array:
+    def _read(self, frames: Indices, rows: Indices) -> Projections:
         return np.full((len(frames), len(rows), self.shape[2]), self._value, self.dtype)

@@ -10,9 +10,13 @@ import h5py
 import hdf5plugin  # noqa: F401  (It registers the compression filters that detectors use.)
 import numpy as np
 
+from tomodsm.axes import (
+    Indices,
+    Projections,
+    Vector,
+)
 from tomodsm.io.frames import Frames, as_frames, oriented
-from tomodsm.io.scan import MOST_FRAMES, AngleList
-from tomodsm.numerics.arrays import Array
+from tomodsm.io.raw_scan import MOST_FRAMES, AngleList
 
 _DEPTH = 8
 
@@ -27,13 +31,14 @@ def opened(path: Path) -> Any:
 class Hdf5Frames(Frames):
     def __init__(self, file: Any, name: str, layout: str) -> None:
         found = dataset(file, name)
-        self._path, self._dataset = Path(file.filename).absolute(), name
+        self._path = Path(file.filename).absolute()
+        self._dataset = name
         shape, self._order = as_frames(f"{name} in {file.filename}", found.shape, layout)
         chunks = found.shape if found.is_virtual else found.chunks  # A virtual dataset hides its sources' chunks.
         rows_at_once = chunks[self._order[1]] if chunks and self._order[1] is not None else 1
         super().__init__(f"{name} in {self._path}", [self._path, *_sources(found)], shape, found.dtype, rows_at_once)
 
-    def _read(self, frames: Array, rows: Array) -> Array:
+    def _read(self, frames: Indices, rows: Indices) -> Projections:
         out = np.empty((len(frames), len(rows), self.shape[2]), self.dtype)
         band = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
         with opened(self._path) as file:
@@ -95,7 +100,7 @@ def text(value: Any) -> str:
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
 
 
-def vector(file: Any, name: str) -> Array:
+def vector(file: Any, name: str) -> Vector:
     found = dataset(file, name)
     if found.dtype.kind not in "iuf" or not found.shape or found.size != max(found.shape) or found.size > MOST_FRAMES:
         raise ValueError(

@@ -23,7 +23,8 @@ def format_of(path: Path) -> str | None:
 def of_main_format(paths: list[Path]) -> list[Path]:
     """Return the files in the format that most have. A PNG counts if it is 16-bit grey, or nothing else does."""
     by_format = {name: [path for path in paths if format_of(path) == name] for name in _FORMATS}
-    pictures, by_format["PNG"] = by_format["PNG"], list(filter(png.is_deep, by_format["PNG"]))
+    pictures = by_format["PNG"]
+    by_format["PNG"] = list(filter(png.is_deep, by_format["PNG"]))
     most = max(by_format, key=lambda name: len(by_format[name]))
     if most == "PNG":  # One that is damaged, or in another depth, must not drop out of its series in silence.
         folders = {(path.parent, path.stem.rstrip("0123456789")) for path in by_format[most]}

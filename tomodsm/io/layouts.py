@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from tomodsm.axes import (
+    Array,
+)
 from tomodsm.io import hdf5
 from tomodsm.io.frames import ConstantFrames, Frames, JoinedFrames
 from tomodsm.io.hdf5 import Hdf5Frames
-from tomodsm.io.scan import FIELDS, AngleList, RawScan, Reading, check_size
+from tomodsm.io.raw_scan import FIELDS, AngleList, RawScan, Reading, check_size
 from tomodsm.io.stated import Stated
-from tomodsm.numerics.arrays import Array
 from tomodsm.survey.report import listed
 
 Tree = dict[str, Any]  # Each dataset by its path, or None for a broken link.
@@ -42,7 +44,9 @@ def open_hdf5(path: Path, reading: Reading, given: dict[str, Frames]) -> RawScan
         frames = Hdf5Frames(file, name, "sinograms" if by_rows else "frames")
         check_size(frames.name, frames.shape, frames.dtype.itemsize)
         scan = RawScan(path, "HDF5", frames, stated=_stated(tree, name))
-        folder, count, used = str(PurePosixPath(name).parent).rstrip("/"), frames.shape[0], [name]
+        folder = str(PurePosixPath(name).parent).rstrip("/")
+        count = frames.shape[0]
+        used = [name]
         key = reading.image_key or _nearest(tree, name, ["image_key_control", "image_key"], count)
         if reading.angles is None:
             scan.angles = _find_angles(file, tree, name, count)
@@ -99,7 +103,8 @@ def _constant(tree: Tree, role: str, projections: Frames) -> Frames | None:
 
 def _other_stacks(file: Any, tree: Tree, used: list[str]) -> list[str]:
     """Return a line for each stack of frames that nothing reads. Another link to one that is read is not such."""
-    seen, lines = [hdf5.dataset(file, name) for name in used], []
+    seen = [hdf5.dataset(file, name) for name in used]
+    lines = []
     for name, found in tree.items():
         if found is not None and found.ndim == 3 and found.size and found not in seen:
             seen.append(found)
@@ -220,7 +225,8 @@ def _stated(tree: Tree, frames: str) -> dict[str, Stated]:
 
 def _halves(tree: Tree, flats: Frames, views: int) -> Array | None:
     """Return the flats' times, if tomoscan says that it took them at both ends and saved them together."""
-    mode, count = tree.get(_FLAT_MODE), flats.shape[0]
+    mode = tree.get(_FLAT_MODE)
+    count = flats.shape[0]
     if mode is None or mode.size != 1 or hdf5.text(mode[()]).lower() != "both" or count % 2:
         return None
     return np.repeat([-0.5, views - 0.5], count // 2)

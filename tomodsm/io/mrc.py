@@ -8,7 +8,7 @@ import mrcfile
 import numpy as np
 
 from tomodsm.io.frames import Frames, MappedFrames
-from tomodsm.io.scan import RawScan, check_size
+from tomodsm.io.raw_scan import RawScan, check_size
 from tomodsm.io.stated import Stated
 
 SUFFIXES = (".mrc", ".mrcs", ".st", ".ali")
@@ -41,7 +41,8 @@ def describe(scan: RawScan, path: Path) -> None:
     beside = {each.name.lower(): each for each in path.parent.iterdir()}
     names = [f"{stem}{suffix}".lower() for suffix in ANGLE_SUFFIXES for stem in (path.stem, path.name)]
     lists = [beside[name] for name in names if name in beside]
-    scan.angle_files, scan.other_files = lists[:1] or scan.angle_files, scan.other_files or lists
+    scan.angle_files = lists[:1] or scan.angle_files
+    scan.other_files = scan.other_files or lists
 
 
 def holds_line_integrals(frames: Frames) -> bool:

@@ -7,15 +7,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from tomodsm.axes import (
+    AnyShape,
+    Image,
+)
 from tomodsm.io.durable import atomic
-from tomodsm.numerics.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def draw(
-    figure: "Figure", images: Mapping[str, Array], columns: int, limits: tuple[float, float] | None, inches: float
+    figure: "Figure", images: Mapping[str, Image], columns: int, limits: tuple[float, float] | None, inches: float
 ) -> None:
     """Lay titled images side by side, on one grey scale."""
     shown = {title: _binned(image, round(200 * inches)) for title, image in images.items()}
@@ -31,7 +34,7 @@ def draw(
 
 
 def save_sheet(
-    path: Path, images: Mapping[str, Array], columns: int, limits: tuple[float, float] | None = None, inches: float = 4
+    path: Path, images: Mapping[str, Image], columns: int, limits: tuple[float, float] | None = None, inches: float = 4
 ) -> None:
     from matplotlib.figure import Figure
 
@@ -40,7 +43,7 @@ def save_sheet(
         figure.savefig(file, format="png", dpi=100)
 
 
-def save_preview(path: Path, title: str, cuts: Mapping[str, Array], values: Array, unit: str) -> None:
+def save_preview(path: Path, title: str, cuts: Mapping[str, Image], values: AnyShape, unit: str) -> None:
     """Save three cuts through a volume, on one grey scale, and the histogram of some of its `values`."""
     from matplotlib.figure import Figure
 
@@ -60,7 +63,7 @@ def save_preview(path: Path, title: str, cuts: Mapping[str, Array], values: Arra
         figure.savefig(file, format="png", dpi=100)
 
 
-def _binned(image: Array, most: int) -> Array:
+def _binned(image: Image, most: int) -> Image:
     factor = min(max(max(image.shape) // most, 1), min(image.shape))
     rows, columns = (side // factor for side in image.shape)
     return image[: rows * factor, : columns * factor].reshape(rows, factor, columns, factor).mean((1, 3))

@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 from PIL import PngImagePlugin
 
+from tomodsm.axes import (
+    Indices,
+    Projections,
+)
 from tomodsm.io.frames import Frames
-from tomodsm.io.scan import check_size
-from tomodsm.numerics.arrays import Array
+from tomodsm.io.raw_scan import check_size
 
 SUFFIXES = (".png",)
 _GREYS = {"I;16": np.uint16, "I": np.uint16, "L": np.uint8}  # Pillow has had two names for 16 bits.
@@ -23,7 +26,7 @@ class PngFrames(Frames):
         check_size(str(path), shape, 2)
         super().__init__(str(path), [path], shape, _GREYS[mode], shape[1])
 
-    def _read(self, frames: Array, rows: Array) -> Array:
+    def _read(self, frames: Indices, rows: Indices) -> Projections:
         with _opened(self.files[0]) as image:
             return np.asarray(image)[None, rows]
 

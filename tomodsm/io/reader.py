@@ -6,13 +6,15 @@ from pathlib import Path
 
 import h5py
 
+from tomodsm.axes import (
+    Mask,
+)
 from tomodsm.io import images, layouts, mrc, scanners, series, tiff
 from tomodsm.io.angles import parse_angles
 from tomodsm.io.flat_times import times_by_name
 from tomodsm.io.folder import describe_others, open_folder
 from tomodsm.io.frames import ConstantFrames, Frames, JoinedFrames, MappedFrames, SwappedFrames, TransposedFrames
-from tomodsm.io.scan import FIELDS, RawScan, Reading, Scanner, check_size
-from tomodsm.numerics.arrays import Array
+from tomodsm.io.raw_scan import FIELDS, RawScan, Reading, Scanner, check_size
 
 log = logging.getLogger("tomodsm.pipeline")
 
@@ -55,7 +57,7 @@ def open_raw(path: Path, reading: Reading, cone: bool = False) -> RawScan:
     return scan
 
 
-def read_mask(path: Path) -> Array:
+def read_mask(path: Path) -> Mask:
     """Return where the image in a .npy or an image file is not zero."""
     frames = _one_file(path)
     if frames.shape[0] != 1:
@@ -129,7 +131,8 @@ def _one_file(path: Path) -> Frames:
 def _fields(name: str, role: str, folder: Path) -> Frames:
     """Return the frames that --flats or --darks names: files, folders, a pattern, or FILE::DATASET."""
     pattern, _, dataset = (name, "", "") if Path(name).exists() else name.partition("::")
-    matches, parts = series.matching(pattern, Path(), folder), []
+    matches = series.matching(pattern, Path(), folder)
+    parts = []
     for path in matches:
         if path.is_dir():
             files = images.of_main_format(list(path.iterdir()))

@@ -11,9 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
+from tomodsm.axes import (
+    Array,
+)
 from tomodsm.io.frames import Frames
 from tomodsm.io.series import stem
-from tomodsm.numerics.arrays import Array
 
 _WORDS = {
     "flats": r"(flat|white|bright)(field|image|img)?s?|refs?|references?|refhst|openbeams?|ob|ff|io",
@@ -90,7 +92,8 @@ def choose_projections(candidates: list[Series], folder: Path) -> Series:
 
 def role_of(series: Series, projections: Series) -> str | None:
     """Return "flats", "darks" or None for another series. The most specific part of its path decides."""
-    sample, looks = Counter(projections.words[0]), _looks_like(series, projections)
+    sample = Counter(projections.words[0])
+    looks = _looks_like(series, projections)
     shared = [part for part in projections.words[1:] if part in series.words[1:]]
     parts = [series.words[0], *(part for part in series.words[1:] if part not in shared)]
     for part in parts:
@@ -145,7 +148,8 @@ def _looks_like(series: Series, projections: Series) -> str | None:
     """Flats are nowhere dimmer than the projections, and darks are dimmer everywhere."""
     if series.frames.shape[1:] != projections.frames.shape[1:]:
         return None
-    typical, views = np.median(series.looks, axis=0), projections.looks
+    typical = np.median(series.looks, axis=0)
+    views = projections.looks
     excess = typical - views.max(axis=0)
     if (typical < views.min(axis=0)).all() and np.ptp(typical) < _ALIKE * np.ptp(views):
         return "darks"

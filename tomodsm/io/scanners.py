@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from tomodsm.checks import TooLargeError
-from tomodsm.io.scan import AngleList, Scanner
+from tomodsm.io.raw_scan import AngleList, Scanner
 from tomodsm.io.text import decoded
 
 log = logging.getLogger("tomodsm.pipeline")
@@ -80,10 +80,12 @@ def _nikon(keys: _Keys) -> Scanner:
         raise ValueError(f"Units in {path} must be mm, got {keys.text('Units')!r}; convert its lengths")
     if abs(tilt := keys.number("ObjectTilt", 0)) > _MOST_TILT:
         raise _not_a_circle(path, f"laminography at {tilt:g} degrees")
-    source, pitch = keys.number("SrcToObject", low=0), keys.number("DetectorPixelSizeX", low=0)
+    source = keys.number("SrcToObject", low=0)
+    pitch = keys.number("DetectorPixelSizeX", low=0)
     if not math.isclose(pitch, height := keys.number("DetectorPixelSizeY", pitch), rel_tol=1e-3):
         raise ValueError(f"the pixels in {path} must be square, got {pitch:g} by {height:g}; resample the frames")
-    first, step = keys.number("InitialAngle", 0), keys.number("AngularStep")
+    first = keys.number("InitialAngle", 0)
+    step = keys.number("AngularStep")
     lists = [path.with_suffix(".ang"), path.with_name(f"{path.stem}_ctdata.txt"), path.with_name("_ctdata.txt")]
     listed = next(filter(Path.is_file, lists), None)
     coefficients = [keys.number(f"CoefX{power}", float(power == 1)) for power in (1, 2, 3, 4)]
@@ -125,7 +127,8 @@ def _skyscan(keys: _Keys) -> Scanner:
             "--pixel-size gives another",
             path.name, pitch, of_camera,
         )  # fmt: skip
-    rows, sense = int(keys.number("Number of Rows", 0)), -1 if keys.text("Rotation Direction").upper() == "CW" else 1
+    rows = int(keys.number("Number of Rows", 0))
+    sense = -1 if keys.text("Rotation Direction").upper() == "CW" else 1
     return Scanner(
         path=path,
         folder=path.parent,

@@ -10,9 +10,12 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from tomodsm.axes import (
+    Indices,
+    Projections,
+)
 from tomodsm.io.frames import Frames, MappedFrames
-from tomodsm.io.scan import check_size
-from tomodsm.numerics.arrays import Array
+from tomodsm.io.raw_scan import check_size
 
 SUFFIXES = (".tif", ".tiff")
 
@@ -23,7 +26,7 @@ class PagedFrames(Frames):
     def __init__(self, path: Path, shape: tuple[int, ...], dtype: Any) -> None:
         super().__init__(str(path), [path], shape, dtype, shape[1])
 
-    def _read(self, frames: Array, rows: Array) -> Array:
+    def _read(self, frames: Indices, rows: Indices) -> Projections:
         out = np.empty((len(frames), len(rows), self.shape[2]), self.dtype)
         with _opened(self.files[0]) as file:
             for frame, target in zip(frames, out, strict=True):
@@ -83,7 +86,8 @@ def open_file(path: Path) -> Frames:
         # ImageJ lists only the first page of a large stack, and the rest follow it.
         count = max(listed, imagej.get("images", 1), int(np.prod(_shaped(first).get("shape", 0))) // first.size)
         check_size(str(path), (count, *first.shape), first.dtype.itemsize)
-        last, start = file.pages[listed - 1], first.dataoffsets[0]
+        last = file.pages[listed - 1]
+        start = first.dataoffsets[0]
         in_a_row = first.is_final and last.dataoffsets[0] == start + (listed - 1) * first.nbytes
         end = start + count * first.nbytes if in_a_row else last.dataoffsets[-1] + last.databytecounts[-1]
         if end > file.filehandle.size or (count > listed and not in_a_row) or (count == listed and _lists_more(file)):

@@ -15,9 +15,12 @@ import mrcfile
 import numpy as np
 import tifffile
 
+from tomodsm.axes import (
+    Image,
+    Volume,
+)
 from tomodsm.io.durable import atomic, flush
 from tomodsm.io.mrc import HEADER_BYTES
-from tomodsm.numerics.arrays import Array
 
 Record = dict[str, Any]  # What `docs/files.md` describes; it has the volume's "shape" and "voxel_size".
 
@@ -33,9 +36,9 @@ class VolumeFile(Protocol):
 
     def create(self, record: Record) -> None: ...
 
-    def write(self, first: int, slices: Array) -> None: ...
+    def write(self, first: int, slices: Volume) -> None: ...
 
-    def read(self, index: int) -> Array: ...
+    def read(self, index: int) -> Image: ...
 
     def record(self) -> Record: ...
 
@@ -78,12 +81,12 @@ def _size(record: Record, first_axis: int = 0) -> int:
     return stored_type(record).itemsize * math.prod(record["shape"][first_axis:])
 
 
-def _slice_at(path: Path, offset: int, index: int, record: Record) -> Array:
+def _slice_at(path: Path, offset: int, index: int, record: Record) -> Image:
     """Map a slice, so that only the parts that are looked at are read."""
     return np.memmap(path, stored_type(record), "r", offset + index * _size(record, 1), tuple(record["shape"][1:]))
 
 
-def _write_at(path: Path, offset: int, first: int, slices: Array) -> None:
+def _write_at(path: Path, offset: int, first: int, slices: Volume) -> None:
     """Write in place, and not through the format's library, which allows only one writer."""
     with path.open("r+b") as file:
         file.seek(offset + first * slices[0].nbytes)
@@ -97,7 +100,8 @@ def _tiff_options(record: Record) -> dict[str, Any]:
 
 
 def _imagej_description(record: Record, slices: int) -> str:
-    depth, unit = record["voxel_size"][0], record.get("unit", "pixel")
+    depth = record["voxel_size"][0]
+    unit = record.get("unit", "pixel")
     # With a straight line (cf=0), ImageJ shows the true values of whole numbers.
     scale = f"cf=0\nc0={record['offset']!r}\nc1={record['scale']!r}\nvunit=1/{unit}\n" if "scale" in record else ""
     return f"ImageJ=1.11a\nimages={slices}\nslices={slices}\nunit={unit}\nspacing={depth!r}\nloop=false\n{scale}"
@@ -130,10 +134,10 @@ class _Tiff:
         if one_page:
             os.truncate(self.path, self._offset() + _size(record))
 
-    def write(self, first: int, slices: Array) -> None:
+    def write(self, first: int, slices: Volume) -> None:
         _write_at(self.path, self._offset(), first, slices)
 
-    def read(self, index: int) -> Array:
+    def read(self, index: int) -> Image:
         return _slice_at(self.path, self._offset(), index, self.record())
 
     def missing(self, record: Record) -> list[int]:
@@ -163,12 +167,12 @@ class _Hdf5:
                 volume.attrs.update(scaling_factor=record["scale"], offset=record["offset"])
             file.attrs["tomodsm"] = json.dumps(record)
 
-    def write(self, first: int, slices: Array) -> None:
+    def write(self, first: int, slices: Volume) -> None:
         with h5py.File(self.path, "r", locking=False) as file:
             offset = file["volume"].id.get_offset()
         _write_at(self.path, offset, first, slices)
 
-    def read(self, index: int) -> Array:
+    def read(self, index: int) -> Image:
         with h5py.File(self.path, "r") as file:
             return file["volume"][index]
 
@@ -195,10 +199,10 @@ class _Mrc:
         ) as file:
             file.voxel_size = tuple(size * _ANGSTROMS.get(record["unit"], 1) for size in record["voxel_size"][::-1])
 
-    def write(self, first: int, slices: Array) -> None:
+    def write(self, first: int, slices: Volume) -> None:
         _write_at(self.path, HEADER_BYTES + len(self._extended()), first, slices)
 
-    def read(self, index: int) -> Array:
+    def read(self, index: int) -> Image:
         return _slice_at(self.path, HEADER_BYTES + len(self._extended()), index, self.record())
 
     def missing(self, record: Record) -> list[int]:
@@ -221,14 +225,14 @@ class _Folder:
         with atomic(self.path / RECORD_FILE) as file:
             file.write(json.dumps(record, indent=2).encode())
 
-    def write(self, first: int, slices: Array) -> None:
+    def write(self, first: int, slices: Volume) -> None:
         record = self.record()
         for index, image in enumerate(slices, first):
             with atomic(self._file(record, index)) as file:
                 description = _imagej_description(record, 1)
                 tifffile.imwrite(file, image, description=description, metadata=None, **_tiff_options(record))
 
-    def read(self, index: int) -> Array:
+    def read(self, index: int) -> Image:
         return tifffile.imread(self._file(self.record(), index))
 
     def record(self) -> Record:
@@ -253,7 +257,8 @@ class _Zarr:
     path: Path
 
     def create(self, record: Record) -> None:
-        group, shape = _zarr().open_group(self.path, mode="w", zarr_format=2), tuple(record["shape"])
+        group = _zarr().open_group(self.path, mode="w", zarr_format=2)
+        shape = tuple(record["shape"])
         chunks = (1, *(min(side, _ZARR_CHUNK) for side in shape[1:]))
         group.create_array(
             "0",
@@ -268,12 +273,12 @@ class _Zarr:
             multiscales=[{"version": "0.4", "name": "volume", "axes": axes, "datasets": [level]}], tomodsm=record
         )
 
-    def write(self, first: int, slices: Array) -> None:
+    def write(self, first: int, slices: Volume) -> None:
         # A chunk of zeros is written too, or it could not be told from one that has gone.
         with _zarr().config.set({"array.write_empty_chunks": True}):
             _zarr().open_array(self.path / "0", mode="r+", zarr_format=2)[first : first + len(slices)] = slices
 
-    def read(self, index: int) -> Array:
+    def read(self, index: int) -> Image:
         return _zarr().open_array(self.path / "0", mode="r", zarr_format=2)[index]
 
     def record(self) -> Record:

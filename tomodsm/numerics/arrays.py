@@ -1,28 +1,22 @@
-"""Array types, and work arrays that are reused because fresh pages cost as much as an FFT."""
+"""Work arrays, which are reused because fresh pages cost as much as an FFT."""
 
 import math
 import threading
 import weakref
-from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
-Array = NDArray[Any]
-
-# Each of these names says what an array's axes are.
-Sinogram = Array  # (view, column)
-Sinograms = Array  # (detector row, view, column). Unless the beam is a cone, each detector row gives one slice.
-Image = Array  # (row, column)
-Volume = Array  # (slice, row, column)
-Indices = Array  # One-dimensional, of whole numbers: views, rows or columns, as the name says.
-Polygon = Array  # (corner, xy): convex, and anticlockwise.
+from tomodsm.axes import (
+    AnyShape,
+    Flat,
+)
 
 _CACHE_LINE = 64
 _shared: "weakref.WeakValueDictionary[str, Scratch]" = weakref.WeakValueDictionary()
 
 
-def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> AnyShape:
     """Return an uninitialised array that starts on a cache line."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + _CACHE_LINE, np.uint8)
@@ -34,15 +28,15 @@ class Scratch(threading.local):
     """Named work arrays, one set a thread. Their content is whatever the last user left."""
 
     def __init__(self) -> None:
-        self._memory: dict[str, Array] = {}
-        self._last: dict[str, Array] = {}
+        self._memory: dict[str, Flat] = {}
+        self._last: dict[str, AnyShape] = {}
 
     @staticmethod
     def shared() -> "Scratch":
         """Return the set that all its present holders use. It is freed with the last of them."""
         return _shared.setdefault("scratch", Scratch())
 
-    def __call__(self, name: str, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
+    def __call__(self, name: str, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> AnyShape:
         if (last := self._last.get(name)) is not None and last.shape == shape and last.dtype == dtype:
             return last
         size = math.prod(shape) * np.dtype(dtype).itemsize

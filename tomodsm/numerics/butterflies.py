@@ -1,4 +1,7 @@
-"""The parts of our FFT. Sixteen rows at a time are transposed into a block of lanes, and transformed together."""
+"""The parts of our FFT. Sixteen rows at a time are transposed into a block of lanes, and transformed together.
+
+The transform is decimation in frequency (Gentleman and Sande 1966). `docs/vectors.md` explains the whole.
+"""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -6,7 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    Flat,
+    Indices,
+    Signals,
+    Vector,
+)
 from tomodsm.numerics.jit import subroutine
 from tomodsm.numerics.lanes import WIDTH, load, store, transpose, zeros
 
@@ -16,20 +24,20 @@ ROWS = 2 * WIDTH  # Real rows go in pairs, as the two parts of a lane.
 class Lines(NamedTuple):
     """Rows of floats, however far apart. Kernels are compiled once for this, and not for each layout of an array."""
 
-    floats: Array  # Flat, from the start of the first row to the end of the last.
+    floats: Flat  # Flat, from the start of the first row to the end of the last.
     rows: int
     length: int
     step: int
 
 
 class Plan(NamedTuple):
-    radices: Array
-    twiddles: Array
-    forward: Array  # Where `transform` leaves each frequency.
-    inverse: Array  # The same for the inverse transform, which is the forward one read backwards.
+    radices: Vector
+    twiddles: Vector
+    forward: Indices  # Where `transform` leaves each frequency.
+    inverse: Indices  # The same for the inverse transform, which is the forward one read backwards.
 
 
-def lines_of(rows: Array) -> Lines:
+def lines_of(rows: Signals) -> Lines:
     """Describe a float32 or complex64 array whose rows are each contiguous."""
     floats = rows.view(np.float32)
     count, length = floats.shape
@@ -41,7 +49,10 @@ def lines_of(rows: Array) -> Lines:
 
 @lru_cache(maxsize=64)
 def plan_for(n: int) -> Plan:
-    radices, order, digits, span = [], np.zeros(n, np.intp), np.arange(n), n
+    radices = []
+    order = np.zeros(n, np.intp)
+    digits = np.arange(n)
+    span = n
     for radix in (5, 3, 2, 4):
         # Twos go in fours, but for an odd one out.
         while span % radix == 0 and (radix != 2 or span.bit_length() % 2 == 0):
@@ -56,7 +67,7 @@ def plan_for(n: int) -> Plan:
 
 
 @subroutine
-def transform(x: Array, start: int, plan: Plan) -> None:
+def transform(x: Flat, start: int, plan: Plan) -> None:
     """Decimate in frequency the lanes from float `start` on, in place, leaving them in digit-reversed order."""
     w = plan.twiddles
     span = n = len(w)
@@ -79,7 +90,8 @@ def transform(x: Array, start: int, plan: Plan) -> None:
                     store(x, i + s, (a - b) * w[k])
                 elif radix == 3:
                     c = load(x, i + 2 * s)
-                    even, odd = a - (b + c) * 0.5, (b - c) * -0.8660254j
+                    even = a - (b + c) * 0.5
+                    odd = (b - c) * -0.8660254j
                     store(x, i, a + (b + c))
                     store(x, i + s, (even + odd) * w[k])
                     store(x, i + 2 * s, (even - odd) * w[k + k])
@@ -97,7 +109,7 @@ def transform(x: Array, start: int, plan: Plan) -> None:
 
 
 @subroutine
-def read(lines: Lines, first: int, block: Array) -> None:
+def read(lines: Lines, first: int, block: Flat) -> None:
     """Copy sixteen rows, from `first` on, to the lanes of the block."""
     floats, rows, length, step = lines
     tiled = length // ROWS * ROWS if first + ROWS <= rows else 0
@@ -110,7 +122,7 @@ def read(lines: Lines, first: int, block: Array) -> None:
 
 
 @subroutine
-def write(block: Array, lines: Lines, first: int) -> None:
+def write(block: Flat, lines: Lines, first: int) -> None:
     floats, rows, length, step = lines
     tiled = length // ROWS * ROWS if first + ROWS <= rows else 0
     for i in range(0, tiled, ROWS):
@@ -121,12 +133,12 @@ def write(block: Array, lines: Lines, first: int) -> None:
 
 
 @subroutine
-def clear(block: Array, first: int, stop: int) -> None:
+def clear(block: Flat, first: int, stop: int) -> None:
     for i in range(first, stop):
         store(block, i * ROWS, zeros())
 
 
 @subroutine
-def take(block: Array, order: Array, gains: Array, out: Array) -> None:
+def take(block: Flat, order: Indices, gains: Vector, out: Flat) -> None:
     for i in range(len(order)):
         store(out, i * ROWS, load(block, order[i] * ROWS) * gains[i])

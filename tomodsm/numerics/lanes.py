@@ -78,7 +78,8 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start to bring an element into the cache. An index out of bounds does no harm."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        byte = ir.IntType(8).as_pointer()
+        word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         address = builder.bitcast(_address(context, builder, array, *args), byte)
@@ -180,11 +181,13 @@ def _with_avx512(builder: Any, low: Any, high: Any, indices: Any) -> Any:
 
 def _with_avx2(builder: Any, low: Any, high: Any, indices: Any) -> Any:
     """The same, eight at a time: look in each quarter of the table, and let two bits of the index choose."""
-    floats, integers = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(ir.IntType(32), WIDTH)
+    floats = ir.VectorType(ir.FloatType(), WIDTH)
+    integers = ir.VectorType(ir.IntType(32), WIDTH)
     permute = cgutils.get_or_insert_function(
         builder.module, ir.FunctionType(floats, [floats, integers]), "llvm.x86.avx2.permps"
     )
-    halves, results = [list(range(WIDTH)), list(range(WIDTH, FLOATS))], []
+    halves = [list(range(WIDTH)), list(range(WIDTH, FLOATS))]
+    results = []
     for some in (_pick(builder, indices, half) for half in halves):
         found = [builder.call(permute, [_pick(builder, part, half), some]) for part in (low, high) for half in halves]
         for bit in (3, 4):
@@ -198,7 +201,8 @@ def _one_by_one(builder: Any, low: Any, high: Any, indices: Any) -> Any:
     """The same for any processor, through a copy on the stack."""
     table = cgutils.alloca_once(builder, ir.VectorType(ir.FloatType(), 2 * FLOATS))
     builder.store(builder.shuffle_vector(low, high, _indices(list(range(2 * FLOATS)))), table)
-    floats, result = builder.bitcast(table, ir.FloatType().as_pointer()), ir.Constant(_FLOATS, None)
+    floats = builder.bitcast(table, ir.FloatType().as_pointer())
+    result = ir.Constant(_FLOATS, None)
     indices = builder.and_(indices, _indices([2 * FLOATS - 1] * FLOATS))
     for lane in map(ir.IntType(32), range(FLOATS)):
         value = builder.load(builder.gep(floats, [builder.extract_element(indices, lane)]))

@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from tomodsm import checks
+from tomodsm.axes import (
+    PerView,
+)
 from tomodsm.geometry import Cone, ConeBeam, FanBeam, ParallelBeam, Scan, axis_pixel
 from tomodsm.io.angles import radians
 from tomodsm.io.frames import Frames
+from tomodsm.io.raw_scan import RawScan, Reading
 from tomodsm.io.reader import open_raw
-from tomodsm.io.scan import RawScan, Reading
-from tomodsm.numerics.arrays import Array
 from tomodsm.pipeline.methods import Method, SliceBySlice, ThroughCone, WithNeighbours
 from tomodsm.pipeline.options import Setup
 from tomodsm.pipeline.region import Region
@@ -26,7 +28,7 @@ _FOR_PHASE = {"energy": "keV", "distance": "mm", "pixel_size": "mm"}
 @dataclass(frozen=True, eq=False)
 class Acquisition:
     raw: RawScan
-    angles: Array
+    angles: PerView
     setup: Setup  # With what phase retrieval takes from the file.
     region: Region
     frames: Frames  # The projections, in that region.
@@ -36,9 +38,11 @@ class Acquisition:
     @classmethod
     def of(cls, path: Path, reading: Reading, setup: Setup) -> "Acquisition":
         raw = open_raw(path, reading, setup.cone)
-        angles, (_, count, columns) = radians(raw, reading), raw.projections.shape
+        angles = radians(raw, reading)
+        _, count, columns = raw.projections.shape
         setup, region = _with_phase(_with_cone(setup, raw), raw), Region.of(setup, count, columns)
-        frames, rows = region.frames(raw.projections), region.our_rows(setup.chosen_rows(count), count)
+        frames = region.frames(raw.projections)
+        rows = region.our_rows(setup.chosen_rows(count), count)
         if setup.center is not None and not 0 <= region.our_column(setup.center) <= frames.shape[2] - 1:
             last = region.first + region.across * (frames.shape[2] - 1)
             raise ValueError(

@@ -30,7 +30,8 @@ class Budget:
     @classmethod
     def of(cls, acquired: Acquisition, method: Method, resources: Resources) -> "Budget":
         views, rows, columns = acquired.frames.shape
-        itemsize, free = acquired.frames.dtype.itemsize, resources.budget - _INTERPRETER
+        itemsize = acquired.frames.dtype.itemsize
+        free = resources.budget - _INTERPRETER
         sinogram = views * columns * (2 * itemsize + 6)
         shared, a_slice, a_thread, thickest = method.needs(sinogram)
         a_thread = max(a_thread, FRAME_BYTES * rows * columns)

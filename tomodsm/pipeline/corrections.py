@@ -5,9 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tomodsm.axes import (
+    Array,
+    Indices,
+    Projections,
+    Sinograms,
+    Vector,
+)
 from tomodsm.io.frames import Frames
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Array
 from tomodsm.preparation.counts import Fields, prepare_frame
 from tomodsm.preparation.phase import retrieved
 from tomodsm.preparation.straightening import straightened_rows
@@ -27,11 +33,13 @@ class Corrections:
     def __bool__(self) -> bool:
         return bool(self.blur or self.tilt or self.shifts is not None)
 
-    def apply(self, raw: Array, views: Array, fields: Fields, rows: Array, workers: int) -> tuple[Array, Array]:
+    def apply(
+        self, raw: Projections, views: Indices, fields: Fields, rows: Indices, workers: int
+    ) -> tuple[Sinograms, Vector]:
         """Return some rows of whole `raw` frames as (row, view, column) line integrals, and each one's repairs."""
         out = np.empty((len(rows), len(views), raw.shape[2]), np.float32)
 
-        def one(at: int) -> Array:
+        def one(at: int) -> Vector:
             frame, repaired = prepare_frame(raw[at], fields, views[at])
             if self.blur:
                 frame = retrieved(np.expm1(-frame), self.blur)
@@ -47,12 +55,12 @@ class Corrections:
     def read(
         self,
         frames: Frames,
-        views: Array,
+        views: Indices,
         fields: Fields,
-        rows: Array,
+        rows: Indices,
         workers: int,
-        reduce: Callable[[Array], Array] = np.asarray,
-    ) -> Array:
+        reduce: Callable[[Sinograms], Sinograms] = np.asarray,
+    ) -> Sinograms:
         """Return `apply` of some views, a few at a time. Each few may first be made smaller by `reduce`."""
         with machine.team(workers):
             batches = frames.batches(np.arange(frames.shape[1]), views)

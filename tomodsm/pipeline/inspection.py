@@ -9,14 +9,18 @@ from pathlib import Path
 import numpy as np
 
 from tomodsm import checks
+from tomodsm.axes import (
+    Array,
+    Indices,
+    Sinograms,
+)
 from tomodsm.core.weights import Circle
 from tomodsm.geometry import Beam
 from tomodsm.io.angles import radians
 from tomodsm.io.pictures import save_sheet
+from tomodsm.io.raw_scan import RawScan, Reading
 from tomodsm.io.reader import open_raw
-from tomodsm.io.scan import RawScan, Reading
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Array
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.budget import preparation_memory
 from tomodsm.pipeline.fields import fields_of
@@ -37,53 +41,55 @@ _TRIALS = 9
 
 def describe(path: str | os.PathLike[str], reading: Reading = AS_SAVED) -> str:
     """Return the role of everything in a scan's files, and what is unused."""
-    scan = open_raw(Path(path), reading, cone=True)
+    raw_scan = open_raw(Path(path), reading, cone=True)
     try:
-        return roles(scan, radians(scan, reading))
+        return roles(raw_scan, radians(raw_scan, reading))
     except ValueError as error:
-        return roles(scan, str(error))
+        return roles(raw_scan, str(error))
 
 
-def roles(scan: RawScan, angles: Array | str) -> str:
+def roles(raw_scan: RawScan, angles: Array | str) -> str:
     """Return a line for each role. `angles` is in radians, or says why there are none."""
-    frames = scan.projections
+    frames = raw_scan.projections
     if not isinstance(angles, str):
-        source, missing = scan.angles.source if scan.angles else "", 180 * Circle.of(angles, np.pi).missing
+        source = raw_scan.angles.source if raw_scan.angles else ""
+        missing = 180 * Circle.of(angles, np.pi).missing
         gaps = f", with {missing:.0f} degrees of the half turn missing" if missing >= 1 else ""
         angles = f"{len(angles)} from {np.degrees(angles[0]):g} to {np.degrees(angles[-1]):g} degrees{gaps}: {source}"
     lines = [
-        ("format", scan.kind),
+        ("format", raw_scan.kind),
         ("projections", "{} views x {} rows x {} columns".format(*frames.shape) + f", {frames.dtype}: {frames.name}"),
-        ("flats", f"{scan.flats.shape[0]}: {scan.flats.name}" if scan.flats else "none"),
-        ("darks", f"{scan.darks.shape[0]}: {scan.darks.name}" if scan.darks else "none"),
+        ("flats", f"{raw_scan.flats.shape[0]}: {raw_scan.flats.name}" if raw_scan.flats else "none"),
+        ("darks", f"{raw_scan.darks.shape[0]}: {raw_scan.darks.name}" if raw_scan.darks else "none"),
         ("angles", angles),
     ]
-    if (times := scan.flat_times) is not None:
+    if (times := raw_scan.flat_times) is not None:
         lines.insert(3, ("", f"interpolated in time, between {len(np.unique(times))} groups of them"))
-    if header := scan.scanner:
+    if header := raw_scan.scanner:
         distances = f"source {header.source_origin:g} mm before the axis, detector {header.origin_detector:g} behind"
-        use = " (used with --cone)" * scan.path.is_dir()
+        use = " (used with --cone)" * raw_scan.path.is_dir()
         lines.append(("cone", f"{distances}, pixels of {header.pixel_size:g}: {header.path}{use}"))
-    for name, stated in scan.stated.items():
+    for name, stated in raw_scan.stated.items():
         use = "given as --pixel-size, or with --delta-beta" if name == "pixel_size" else "--delta-beta is given"
         lines.append((name.replace("_", " "), f"{stated} (used only if {use})"))
-    lines += [("unused", each) for each in scan.unused]
+    lines += [("unused", each) for each in raw_scan.unused]
     return "\n".join(f"{name:12} {value}" for name, value in lines)
 
 
 def load_sinograms(
     path: str | os.PathLike[str], reading: Reading = AS_SAVED, setup: Setup = AS_FOUND
-) -> tuple[Array, Beam]:
+) -> tuple[Sinograms, Beam]:
     """Return the prepared (row, view, column) sinograms of `setup.rows`, and their geometry for `reconstruct`."""
-    scan = Acquisition.of(Path(path), reading, setup)
-    (views, _, columns), rows = scan.frames.shape, np.array(scan.rows)
-    _check_fits(scan, f"{len(rows)} sinograms", 12.0 * len(rows) * views * columns, "choose fewer rows")
-    if scan.setup.cone and len(rows) < scan.frames.shape[1]:
+    acquired = Acquisition.of(Path(path), reading, setup)
+    views, _, columns = acquired.frames.shape
+    rows = np.array(acquired.rows)
+    _check_fits(acquired, f"{len(rows)} sinograms", 12.0 * len(rows) * views * columns, "choose fewer rows")
+    if acquired.setup.cone and len(rows) < acquired.frames.shape[1]:
         raise ValueError(f"a cone beam needs all its rows, got rows={setup.rows!r}; leave that out")
-    placer = _placer(scan)
+    placer = _placer(acquired)
     placed = placer()
-    beam = scan.cone_beam(placed.center) if scan.setup.cone else scan.beam(placed.center)
-    return _sinograms(scan, placer.fields, placed, rows), beam
+    beam = acquired.cone_beam(placed.center) if acquired.setup.cone else acquired.beam(placed.center)
+    return _sinograms(acquired, placer.fields, placed, rows), beam
 
 
 def save_center_sheet(
@@ -98,23 +104,25 @@ def save_center_sheet(
     The slice shown is the middle one of `setup.rows`, or else the sampled one with most contrast. For a cone it
     is a row taken as a fan, by default the one nearest the source.
     """
-    step, scan = checks.positive("step", step), Acquisition.of(Path(path), reading, setup)
-    if Path(sheet).suffix.lower() != ".png" or Path(sheet).resolve() in scan.raw.all_files:
+    step = checks.positive("step", step)
+    acquired = Acquisition.of(Path(path), reading, setup)
+    if Path(sheet).suffix.lower() != ".png" or Path(sheet).resolve() in acquired.raw.all_files:
         raise ValueError(f"the sheet must be a .png file, and not part of the scan, got {sheet}")
-    method = scan.method(setup.center, DEFAULTS)
+    method = acquired.method(setup.center, DEFAULTS)
     planned, grid = method.scan, method.grid
     needed = working_memory(planned, grid, DEFAULTS) + 3 * 4.0 * _TRIALS * math.prod(grid.shape)
-    _check_fits(scan, f"{_TRIALS} trial slices of {grid.shape[0]} x {grid.shape[1]}", needed, "lower --size")
-    placer = _placer(scan)
+    _check_fits(acquired, f"{_TRIALS} trial slices of {grid.shape[0]} x {grid.shape[1]}", needed, "lower --size")
+    placer = _placer(acquired)
     placed = placer()
-    rows, center = placer.rows if setup.rows is None else np.array([scan.rows[len(scan.rows) // 2]]), placed.center
-    is_at_hand = setup.rows is None and not placed.corrections(scan)
-    sample = placer.plain() if is_at_hand else _sinograms(scan, placer.fields, placed, rows)
-    sinogram = sample[(-np.abs(rows - scan.source_row) if scan.setup.cone else sample.std((1, 2))).argmax()]
+    rows = placer.rows if setup.rows is None else np.array([acquired.rows[len(acquired.rows) // 2]])
+    center = placed.center
+    is_at_hand = setup.rows is None and not placed.corrections(acquired)
+    sample = placer.plain() if is_at_hand else _sinograms(acquired, placer.fields, placed, rows)
+    sinogram = sample[(-np.abs(rows - acquired.source_row) if acquired.setup.cone else sample.std((1, 2))).argmax()]
     trials = {
         f"{trial:g}{' (used)' * (trial == center)}": reconstruct(
             sinogram,
-            scan.beam(trial),
+            acquired.beam(trial),
             shape=setup.size,
             voxel_size=setup.voxel_size,
             backend=setup.backend,
@@ -123,7 +131,7 @@ def save_center_sheet(
             alpha=8,  # One filter for all, or a worse centre would just be smoothed more.
         )
         for trial in (center + step * (np.arange(_TRIALS) - _TRIALS // 2)).tolist()
-        if 0 <= scan.region.our_column(trial) <= planned.columns - 1
+        if 0 <= acquired.region.our_column(trial) <= planned.columns - 1
     }
     shown = np.any(list(trials.values()), axis=0)
     box = np.ix_(shown.any(1), shown.any(0)) if shown.any() else ...
@@ -131,26 +139,29 @@ def save_center_sheet(
     return center
 
 
-def _check_fits(scan: Acquisition, what: str, size: float, fix: str) -> None:
+def _check_fits(acquired: Acquisition, what: str, size: float, fix: str) -> None:
     """Refuse a job that does not fit beside the flats and the sample rows, before any of it is read."""
-    if scan.setup.dtype != Setup.dtype:
-        raise ValueError(f"--dtype is for a saved volume, got {scan.setup.dtype}; leave it out")
-    views, rows, columns = scan.frames.shape
-    sample = 12.0 * min(rows, SAMPLE_ROWS) * views * columns + preparation_memory(scan)
+    if acquired.setup.dtype != Setup.dtype:
+        raise ValueError(f"--dtype is for a saved volume, got {acquired.setup.dtype}; leave it out")
+    views, rows, columns = acquired.frames.shape
+    sample = 12.0 * min(rows, SAMPLE_ROWS) * views * columns + preparation_memory(acquired)
     checks.fits(f"{what}, from frames of {rows} x {columns},", size + sample, f"{fix}, or crop or bin the scan")
-    for unused in scan.raw.unused:
+    for unused in acquired.raw.unused:
         log.warning("unused: %s", unused)
 
 
-def _placer(scan: Acquisition) -> Placer:
-    fields, workers = fields_of(scan.raw, scan.region, scan.setup.hardening()), machine.cores()
-    rows = rows_of_sample(scan, fields, workers)
-    plain = functools.cache(lambda: plain_sample(scan, scan.frames.read(rows), fields.take(rows), workers))
-    return Placer(scan, fields, rows, plain, workers)
+def _placer(acquired: Acquisition) -> Placer:
+    fields = fields_of(acquired.raw, acquired.region, acquired.setup.hardening())
+    workers = machine.cores()
+    rows = rows_of_sample(acquired, fields, workers)
+    plain = functools.cache(lambda: plain_sample(acquired, acquired.frames.read(rows), fields.take(rows), workers))
+    return Placer(acquired, fields, rows, plain, workers)
 
 
-def _sinograms(scan: Acquisition, fields: Fields, placed: Placement, rows: Array) -> Array:
-    if corrections := placed.corrections(scan):
-        raw = corrections.read(scan.frames, np.arange(len(scan.angles)), fields, rows, machine.cores()).swapaxes(0, 1)
-        return prepare(raw, Fields(), scan.setup.rings, machine.cores())[0]
-    return prepare(scan.frames.read(rows), fields.take(rows), scan.setup.rings, machine.cores())[0]
+def _sinograms(acquired: Acquisition, fields: Fields, placed: Placement, rows: Indices) -> Sinograms:
+    if corrections := placed.corrections(acquired):
+        raw = corrections.read(
+            acquired.frames, np.arange(len(acquired.angles)), fields, rows, machine.cores()
+        ).swapaxes(0, 1)
+        return prepare(raw, Fields(), acquired.setup.rings, machine.cores())[0]
+    return prepare(acquired.frames.read(rows), fields.take(rows), acquired.setup.rings, machine.cores())[0]

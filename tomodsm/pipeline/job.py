@@ -11,11 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from tomodsm.cone.rows import ROWS_READ
+from tomodsm.axes import (
+    Flat,
+    Sinogram,
+    Sinograms,
+)
+from tomodsm.cone.view_faults import ROWS_READ
 from tomodsm.io.durable import atomic
 from tomodsm.io.volumes import Record, VolumeFile, volume_for
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Array, Sinogram, Sinograms
 from tomodsm.pipeline import destination
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.budget import Budget
@@ -30,7 +34,7 @@ from tomodsm.pipeline.preview import save_preview, save_shifts
 from tomodsm.pipeline.record import differences, record_of
 from tomodsm.pipeline.result import Result
 from tomodsm.pipeline.sample import plain_sample, rows_of_sample
-from tomodsm.pipeline.slabs import Slabs
+from tomodsm.pipeline.slab_task import Slabs
 from tomodsm.pipeline.source import Source, Staging
 from tomodsm.pipeline.workspace import FORMAT_VERSION, Workspace, remove
 from tomodsm.preparation.counts import Fields
@@ -64,7 +68,7 @@ class Job:
         self._sample_rows = np.arange(0)
 
     @property
-    def volume(self) -> VolumeFile:
+    def unfinished(self) -> VolumeFile:
         return volume_for(self.output, self.workspace.volume)
 
     def finished_record(self) -> Record | None:
@@ -97,15 +101,15 @@ class Job:
         result = self.result(record)
         log.info("center %g, %s", result.center, result.settings)
         scale = Scale(self.setup.dtype, *result.range) if result.range else None
-        task = Slabs(source, self.volume, self.slices, self.method, scale, self.budget.threads)
+        task = Slabs(source, self.unfinished, self.slices, self.method, scale, self.budget.threads)
         self._do(task, self._slabs_to_do(), len(self.slices), "reconstructing", "slice")
-        if gone := self.volume.missing(record):
+        if gone := self.unfinished.missing(record):
             raise FileNotFoundError(
                 f"{len(gone)} slices have gone from {self.workspace.folder}; run again with --resume"
             )
         result = self._with_counts(result, bool(source.corrections))
         with stopwatch("drawing the preview", progress):
-            save_preview(self.preview, self.acquired.raw.path.name, self.volume, record)
+            save_preview(self.preview, self.acquired.raw.path.name, self.unfinished, record)
         if self.shifts:
             save_shifts(self.shifts, self.acquired.angles, np.array(record["shifts"]))
         destination.check_replaceable(self.output, overwrite)  # Again, as the run may have taken hours.
@@ -156,16 +160,17 @@ class Job:
 
     def _surviving_record(self) -> Record | None:
         """Return what an earlier attempt chose, and mark the slices that have since gone as not done."""
-        record, every = self.workspace.load("record"), set(range(len(self.slices)))
+        record = self.workspace.load("record")
+        every = set(range(len(self.slices)))
         try:
-            gone = set(self.volume.missing(record)) if record and self.volume.record() == record else every
+            gone = set(self.unfinished.missing(record)) if record and self.unfinished.record() == record else every
         except (OSError, ValueError, KeyError, IndexError):
             gone = every
         if count := self.workspace.forget(gone):
             log.warning("%d finished slices have gone from %s, and are made again", count, self.workspace.folder)
         if record and gone == every:
-            remove(self.volume.path)
-            self.volume.create(record)
+            remove(self.unfinished.path)
+            self.unfinished.create(record)
         return record
 
     def _fields(self) -> Fields:
@@ -181,7 +186,8 @@ class Job:
         return fields
 
     def _plan(self, method: Method) -> None:
-        self.method, self.budget = method, Budget.of(self.acquired, method, self.resources)
+        self.method = method
+        self.budget = Budget.of(self.acquired, method, self.resources)
 
     def _source(self, corrections: Corrections) -> Source:
         raw, frames, wanted = self.acquired.raw, self.acquired.frames, self.acquired.rows
@@ -207,7 +213,8 @@ class Job:
 
     def _scale(self, placed: Placement, sample: Callable[[], Sinograms]) -> Scale | None:
         """Return the scale of a volume of whole numbers: as given, or from one pass on the sample."""
-        setup, beam = self.setup, self.acquired.beam(placed.center)
+        setup = self.setup
+        beam = self.acquired.beam(placed.center)
         if setup.dtype == "float32":
             return None
         if limits := setup.limits():
@@ -215,7 +222,7 @@ class Job:
         one_pass = dataclasses.replace(self.method.settings, refine=0, volumetric=False, sharpness=0, positive="auto")
         every = 1 + math.prod(self.method.grid.shape) // _SCALE_SAMPLE
 
-        def values(sinogram: Sinogram) -> Array:
+        def values(sinogram: Sinogram) -> Flat:
             image = reconstruct(sinogram, beam, settings=one_pass, shape=setup.size, voxel_size=setup.voxel_size)
             return image.ravel()[::every].copy()
 
@@ -226,8 +233,8 @@ class Job:
 
     def _laid_out(self, placed: Placement, scale: Scale | None) -> Record:
         record = record_of(self.acquired, self.request, placed, self.method, scale)
-        remove(self.volume.path)
-        self.volume.create(record)
+        remove(self.unfinished.path)
+        self.unfinished.create(record)
         self.workspace.save("record", record)
         return record
 

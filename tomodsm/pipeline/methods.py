@@ -11,12 +11,16 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from tomodsm import backends, volumetric
+from tomodsm.axes import (
+    Indices,
+    Sinograms,
+    Volume,
+)
 from tomodsm.cone.choice import ConeChoice
-from tomodsm.cone.layout import Layout
-from tomodsm.cone.rows import ReadRows
-from tomodsm.cone.volume import ConeReconstructor
+from tomodsm.cone.reconstructor import ConeReconstructor
+from tomodsm.cone.slab_plan import SlabPlan
+from tomodsm.cone.view_faults import ReadRows
 from tomodsm.geometry import Cone, Grid, Lattice, Scan
-from tomodsm.numerics.arrays import Indices, Sinograms, Volume
 from tomodsm.progress import Advance
 from tomodsm.reconstruction import one_probe, with_probe
 from tomodsm.settings import Settings
@@ -112,7 +116,8 @@ class WithNeighbours(SliceBySlice):
     choice: VolumeChoice | None = None
 
     def needs(self, sinogram_bytes: float) -> Needs:
-        each, thickest = super().needs(sinogram_bytes), volumetric.most_slices(self.count, self.settings)
+        each = super().needs(sinogram_bytes)
+        thickest = volumetric.most_slices(self.count, self.settings)
         shared = volumetric.slab_memory(self.scan, self.grid, self.settings, self.count) + thickest * each.a_slice
         return each._replace(shared=shared, thickest=thickest)
 
@@ -148,21 +153,21 @@ class ThroughCone(Method):
     choice: ConeChoice | None = None
 
     def needs(self, sinogram_bytes: float) -> Needs:
-        shared = self._layout.shared_memory(self.choice.support if self.choice else None)
-        thickest = max(map(len, self._layout.slabs(range(self.lattice.count)))) if self.settings.refine else None
-        a_slice = self._layout.slice_memory
-        return Needs(shared + (thickest or 0) * a_slice / 2, a_slice, self._layout.thread_memory, thickest)
+        shared = self._slab_plan.shared_memory(self.choice.support if self.choice else None)
+        thickest = max(map(len, self._slab_plan.slabs(range(self.lattice.count)))) if self.settings.refine else None
+        a_slice = self._slab_plan.slice_memory
+        return Needs(shared + (thickest or 0) * a_slice / 2, a_slice, self._slab_plan.thread_memory, thickest)
 
     def rows_needed(self, wanted: range, sample_rows: Indices) -> Indices:
         paired = volumetric.paired_rows(sample_rows, self.cone.rows)
-        return np.unique(np.r_[self._layout.rows_needed(wanted), sample_rows, paired])
+        return np.unique(np.r_[self._slab_plan.rows_needed(wanted), sample_rows, paired])
 
     def chosen(self, read: ReadRows, sample_rows: Indices, sample: Callable[[], Sinograms]) -> Self:
         choice = ConeChoice.of(read, sample_rows, self.cone, self.lattice, self.settings)
         return dataclasses.replace(self, settings=with_probe(self.settings, choice.probe), choice=choice)
 
     def slabs(self, wanted: range, thickest: int) -> list[range]:
-        return self._layout.slabs(wanted, thickest)
+        return self._slab_plan.slabs(wanted, thickest)
 
     def fetch(self, read: ReadRows, slab: range) -> ReadRows:
         return read  # A slab may see too many rows to hold at once.
@@ -185,8 +190,8 @@ class ThroughCone(Method):
         return self.lattice.thickness
 
     @property
-    def _layout(self) -> Layout:
-        return Layout(self.cone, self.lattice, self.settings)
+    def _slab_plan(self) -> SlabPlan:
+        return SlabPlan(self.cone, self.lattice, self.settings)
 
     @cached_property
     def _reconstructor(self) -> ConeReconstructor:

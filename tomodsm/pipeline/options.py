@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 from tomodsm import backends, checks
+from tomodsm.axes import (
+    PerView,
+)
 from tomodsm.geometry import FanBeam, ParallelBeam
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Array
 from tomodsm.preparation.hardening import checked_coefficients
 from tomodsm.preparation.straightening import checked_tilt
 
@@ -146,7 +148,7 @@ class Setup:
                 return columns
         raise ValueError(f"--columns must be a range of two or more within 0:{count}, got {self.columns!r}")
 
-    def beam(self, angles: Array, center: float | None) -> ParallelBeam | FanBeam:
+    def beam(self, angles: PerView, center: float | None) -> ParallelBeam | FanBeam:
         """Return the geometry of one detector row. For a cone it is that of the middle plane."""
         if self.source_origin is None or self.origin_detector is None:
             return ParallelBeam(angles, center=center, pixel_size=self.pixel_size)

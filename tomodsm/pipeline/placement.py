@@ -7,8 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from tomodsm.axes import (
+    Array,
+    Indices,
+    Sinograms,
+)
 from tomodsm.geometry import Scan
-from tomodsm.numerics.arrays import Array
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.corrections import Corrections
 from tomodsm.preparation import alignment
@@ -32,9 +36,9 @@ class Placement:
     tilt: float = 0.0
     shifts: Array | None = None  # (view, 2): rows and columns.
 
-    def corrections(self, scan: Acquisition) -> Corrections:
-        shifts = None if self.shifts is None else self.shifts / [scan.region.down, scan.region.across]
-        return Corrections(scan.blur, self.tilt, scan.region.our_column(self.center), shifts)
+    def corrections(self, acquired: Acquisition) -> Corrections:
+        shifts = None if self.shifts is None else self.shifts / [acquired.region.down, acquired.region.across]
+        return Corrections(acquired.blur, self.tilt, acquired.region.our_column(self.center), shifts)
 
     def as_record(self) -> dict[str, Any]:
         return {"center": self.center, "tilt": self.tilt} | (
@@ -50,14 +54,16 @@ class Placement:
 
 @dataclass(frozen=True, eq=False)
 class Placer:
-    scan: Acquisition
+    acquired: Acquisition
     fields: Fields
-    rows: Array  # Those that stand for the sample.
-    plain: Callable[[], Array]  # Gives their (row, view, column) sinograms, without corrections.
+    rows: Indices  # Those that stand for the sample.
+    plain: Callable[[], Sinograms]  # Gives their (row, view, column) sinograms, without corrections.
     workers: int
 
     def __call__(self) -> Placement:
-        setup, region, columns = self.scan.setup, self.scan.region, self.scan.frames.shape[2]
+        setup = self.acquired.setup
+        region = self.acquired.region
+        columns = self.acquired.frames.shape[2]
         middle = region.first + region.across * (columns - 1) / 2
         start = Placement(middle if setup.center is None else setup.center, setup.tilt or 0.0)
         may_lean = setup.tilt is None and len(self.rows) >= lean.FEWEST_ROWS
@@ -81,9 +87,9 @@ class Placer:
         return self._leaning(start, axis)
 
     def _check_sense(self) -> None:
-        nearest = int(np.abs(self.rows - self.scan.source_row).argmin())
+        nearest = int(np.abs(self.rows - self.acquired.source_row).argmin())
         if turns_backward(self.plain()[nearest], self._geometry(None)):
-            first, last = 0 - np.degrees(self.scan.angles[[0, -1]])
+            first, last = 0 - np.degrees(self.acquired.angles[[0, -1]])
             log.warning(
                 "the views seem to turn against their angles, which blurs a cone's volume; negate the angles: "
                 "if they are evenly spaced, with --angles=%.7g..%.7g",
@@ -99,15 +105,16 @@ class Placer:
 
     def _axis(self, placed: Placement, may_lean: bool) -> lean.Axis:
         """Return the axis that is left once the frames are corrected so far."""
-        scan, corrections = self._geometry(None), placed.corrections(self.scan)
+        scan = self._geometry(None)
+        corrections = placed.corrections(self.acquired)
         views = lean.enough_views(scan.angles)
 
-        def upright(tilt: float, center: float) -> tuple[Array, Scan]:
+        def upright(tilt: float, center: float) -> tuple[Sinograms, Scan]:
             turned = replace(corrections, tilt=tilt, center=center)
-            return turned.read(self.scan.frames, views, self.fields, self.rows, self.workers), scan.subset(views)
+            return turned.read(self.acquired.frames, views, self.fields, self.rows, self.workers), scan.subset(views)
 
         first = upright(corrections.tilt, corrections.center) if corrections else (self.plain(), scan)
-        heights = self.rows - (self.scan.frames.shape[1] - 1) / 2
+        heights = self.rows - (self.acquired.frames.shape[1] - 1) / 2
         return lean.search(*first, heights, upright if may_lean else None, self.workers)
 
     def _any_axis(self, placed: Placement, may_lean: bool) -> lean.Axis:
@@ -117,11 +124,11 @@ class Placer:
             return lean.Axis(None)
 
     def _aligned(self, placed: Placement, may_lean: bool) -> Placement:
-        region, is_given = self.scan.region, self.scan.setup.center is not None
+        region, is_given = self.acquired.region, self.acquired.setup.center is not None
         guess = None if is_given else self._any_axis(placed, False).center
         if (
             guess
-            and guess.error < _NEAR_ENOUGH * (columns := self.scan.frames.shape[2])
+            and guess.error < _NEAR_ENOUGH * (columns := self.acquired.frames.shape[2])
             and 0 < guess.column < columns - 1
         ):
             placed = replace(placed, center=region.first + region.across * guess.column)
@@ -131,16 +138,18 @@ class Placer:
         return placed
 
     def _with_shifts(self, placed: Placement, keep_center: bool) -> Placement:
-        frames, region = self.scan.frames, self.scan.region
-        factors, upright = alignment.reduction(frames.shape), replace(placed, shifts=None).corrections(self.scan)
+        frames, region = self.acquired.frames, self.acquired.region
+        factors = alignment.reduction(frames.shape)
+        upright = replace(placed, shifts=None).corrections(self.acquired)
         reduced = upright.read(
             frames, np.arange(frames.shape[0]), self.fields, np.arange(frames.shape[1]), self.workers,
             lambda few: block_means(few.swapaxes(0, 1), *factors).swapaxes(0, 1),
         )  # fmt: skip
         shifts = alignment.shifts_from(reduced.swapaxes(0, 1), factors, self._geometry(placed.center), self.workers)
-        shifts, center = shifts * [region.down, region.across], placed.center
+        shifts = shifts * [region.down, region.across]
+        center = placed.center
         if not keep_center:  # What all views share is the centre's own error.
-            curve = np.column_stack([np.ones(len(shifts)), np.cos(self.scan.angles), np.sin(self.scan.angles)])
+            curve = np.column_stack([np.ones(len(shifts)), np.cos(self.acquired.angles), np.sin(self.acquired.angles)])
             parts = np.linalg.lstsq(curve, shifts[:, 1], rcond=None)[0]
             if 0 <= region.our_column(center + parts[0]) <= frames.shape[2] - 1:
                 center = round(center + float(parts[0]), 2)
@@ -149,4 +158,4 @@ class Placer:
         return Placement(center, placed.tilt, (shifts @ [[cos, sin], [-sin, cos]]).round(3))  # In the leaning frames.
 
     def _geometry(self, center: float | None) -> Scan:
-        return Scan.of(self.scan.beam(center), self.scan.frames.shape[2])
+        return Scan.of(self.acquired.beam(center), self.acquired.frames.shape[2])

@@ -6,10 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from tomodsm.axes import (
+    AnyShape,
+    PerView,
+    Shifts,
+)
 from tomodsm.io import pictures
 from tomodsm.io.durable import atomic
 from tomodsm.io.volumes import Record, VolumeFile
-from tomodsm.numerics.arrays import Array
 from tomodsm.preparation.binning import block_means
 
 _PIXELS = 512  # Along a side of a cut, at most.
@@ -36,7 +40,7 @@ def save_preview(path: Path, title: str, volume: VolumeFile, record: Record) -> 
         "upright, along their middle column": np.array(sides)[repeats],
     }
 
-    def true(stored: Array) -> Array:
+    def true(stored: AnyShape) -> AnyShape:
         return record.get("offset", 0) + record.get("scale", 1) * stored.astype(float)
 
     with warnings.catch_warnings():
@@ -45,7 +49,7 @@ def save_preview(path: Path, title: str, volume: VolumeFile, record: Record) -> 
         pictures.save_preview(path, title, cuts, true(np.array(values)), record["unit"])
 
 
-def save_shifts(path: Path, angles: Array, shifts: Array) -> None:
+def save_shifts(path: Path, angles: PerView, shifts: Shifts) -> None:
     table = np.column_stack([np.arange(len(angles)), np.degrees(angles), shifts])
     with atomic(path) as file:
         np.savetxt(file, table, ["%d", "%.6g", "%.3f", "%.3f"], ",", header="view,degrees,rows,columns", comments="")

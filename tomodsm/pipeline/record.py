@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tomodsm._version import __version__
-from tomodsm.io.scan import RawScan, Reading
+from tomodsm.io.raw_scan import RawScan, Reading
 from tomodsm.io.volumes import Record
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.fields import times_of
@@ -24,9 +24,9 @@ from tomodsm.settings import Settings
 _CONE = "source_origin", "origin_detector", "pixel_size", "center_row"
 
 
-def request_of(scan: RawScan, reading: Reading, setup: Setup, settings: Settings) -> dict[str, Any]:
+def request_of(raw_scan: RawScan, reading: Reading, setup: Setup, settings: Settings) -> dict[str, Any]:
     """Return all that decides the result. The input's files count by name, size and time of change."""
-    files = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in scan.all_files]
+    files = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in raw_scan.all_files]
     return {
         "format_version": FORMAT_VERSION,
         "input": hashlib.sha256(json.dumps(files).encode()).hexdigest(),
@@ -54,37 +54,41 @@ def check_same(earlier: dict[str, Any], request: dict[str, Any], where: Path) ->
 
 
 def record_of(
-    scan: Acquisition, request: dict[str, Any], placed: Placement, method: Method, scale: Scale | None
+    acquired: Acquisition, request: dict[str, Any], placed: Placement, method: Method, scale: Scale | None
 ) -> Record:
-    setup, settings, grid, usual = scan.setup, method.settings, method.grid, _defaults()
+    setup = acquired.setup
+    settings = method.settings
+    grid = method.grid
+    usual = _defaults()
     chosen = request | dataclasses.asdict(setup) | _settings(settings)
     if not setup.align:  # Alignment is found again only from the same start.
         chosen |= {"center": placed.center, "tilt": placed.tilt or setup.tilt}
     if scale:
         chosen["range"] = f"{scale.low!r}:{scale.high!r}"
     flags = [_argument(name, chosen[name]) for name in usual if chosen[name] != usual[name]]
-    slices, pixel = method.slices_at(scan.rows), method.scan.pixel
-    rows = scan.region.file_rows(slices)
+    slices = method.slices_at(acquired.rows)
+    pixel = method.scan.pixel
+    rows = acquired.region.file_rows(slices)
     record = {
         "format_version": FORMAT_VERSION,
         "tomodsm_version": __version__,
         "method_version": METHOD_VERSION,
-        "input": str(scan.raw.path),
-        "unused": scan.raw.unused,
+        "input": str(acquired.raw.path),
+        "unused": acquired.raw.unused,
         "shape": [len(rows), *grid.shape],
         "rows": [rows.start, rows.stop, rows.step],
         "voxel_size": [rows.step * method.thickness * pixel / setup.bin, grid.voxel * pixel, grid.voxel * pixel],
         "unit": setup.unit or ("pixel" if setup.pixel_size == 1 else "mm"),
         "settings": _settings(settings),
-        "command": shlex.join(["tomodsm", "recon", str(scan.raw.path), *flags]),
+        "command": shlex.join(["tomodsm", "recon", str(acquired.raw.path), *flags]),
         "request": request,
     } | placed.as_record()
     if setup.delta_beta:
         record["phase"] = {name: getattr(setup, name) for name in ("delta_beta", "energy", "distance", "pixel_size")}
     if setup.cone:
         record["cone"] = {name: getattr(setup, name) for name in _CONE}
-    if scan.raw.flat_times is not None:
-        record["flat_times"] = list(times_of(scan.raw))
+    if acquired.raw.flat_times is not None:
+        record["flat_times"] = list(times_of(acquired.raw))
     if scale:
         record |= {"dtype": scale.dtype, "range": [scale.low, scale.high], "offset": scale.low, "scale": scale.step}
     return record

@@ -5,8 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tomodsm.axes import (
+    AnyShape,
+    Indices,
+    Projections,
+)
 from tomodsm.io.frames import Frames
-from tomodsm.numerics.arrays import Array
 from tomodsm.pipeline.options import Setup
 from tomodsm.preparation.binning import block_means
 
@@ -54,7 +58,7 @@ class Region:
         """Return the first of the file's rows in each of these."""
         return range(rows.start * self.down, rows.stop * self.down, rows.step * self.down)
 
-    def cut(self, frames: Array) -> Array:
+    def cut(self, frames: AnyShape) -> AnyShape:
         """Return our pixels of the file's (..., row, column) frames."""
         kept = frames[..., self.columns.start : self.columns.stop]
         return kept if self.across == 1 else block_means(kept, self.down, self.across)
@@ -70,8 +74,9 @@ class _RegionFrames(Frames):
         super().__init__(whole.name, whole.files, shape, dtype, math.ceil(whole.rows_at_once / region.down))
         self._whole, self._region = whole, region
 
-    def _read(self, frames: Array, rows: Array) -> Array:
-        out, down = np.empty((len(frames), len(rows), self.shape[2]), self.dtype), self._region.down
+    def _read(self, frames: Indices, rows: Indices) -> Projections:
+        out = np.empty((len(frames), len(rows), self.shape[2]), self.dtype)
+        down = self._region.down
         for some, raw in self._whole.batches((rows[:, None] * down + np.arange(down)).ravel(), frames):
             out[some] = self._region.cut(raw)
         return out

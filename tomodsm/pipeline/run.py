@@ -5,7 +5,7 @@ import logging
 import os
 from pathlib import Path
 
-from tomodsm.io.scan import Reading
+from tomodsm.io.raw_scan import Reading
 from tomodsm.pipeline import destination
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.executors import executor
@@ -52,8 +52,8 @@ def reconstruct_file(
     output = Path(os.path.abspath(output))  # noqa: PTH100  (Unlike `resolve`, it keeps a link's own name.)
     settings = changed(settings, {})
     with stopwatch("opening the scan", progress):
-        scan = Acquisition.of(Path(path), reading, setup)
-    job = Job(scan, request_of(scan.raw, reading, setup, settings), output, settings, resources)
+        acquired = Acquisition.of(Path(path), reading, setup)
+    job = Job(acquired, request_of(acquired.raw, reading, setup, settings), output, settings, resources)
     workspace = job.workspace
     if resume and not workspace.has_volume and (record := job.finished_record()):
         if workspace.folder.exists():

@@ -9,9 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
+from tomodsm.axes import (
+    Indices,
+    Projections,
+    Sinograms,
+    Vector,
+)
 from tomodsm.io.durable import atomic
 from tomodsm.io.frames import Frames
-from tomodsm.numerics.arrays import Array
 from tomodsm.pipeline.corrections import Corrections
 from tomodsm.pipeline.executors import Task
 from tomodsm.pipeline.options import Setup
@@ -26,7 +31,7 @@ class Source:
     frames: Frames
     workspace: Workspace
     flat_times: tuple[float, ...] | None  # None if the frames are logged.
-    staged: Array | None  # The rows in the copy, if there is one. With corrections there always is.
+    staged: Indices | None  # The rows in the copy, if there is one. With corrections there always is.
     corrections: Corrections
     setup: Setup
 
@@ -39,7 +44,8 @@ class Source:
         return [] if self.staged is None else self.workspace.remaining(self.folder, self.frames.shape[0], most)
 
     def staging_bytes(self) -> int:
-        views, itemsize = sum(map(len, self.unstaged(self.frames.shape[0]))), self._dtype.itemsize
+        views = sum(map(len, self.unstaged(self.frames.shape[0])))
+        itemsize = self._dtype.itemsize
         return 0 if self.staged is None else views * len(self.staged) * self.frames.shape[2] * itemsize
 
     def fields(self) -> Fields:
@@ -48,21 +54,23 @@ class Source:
         saved = np.load(self.workspace.fields, mmap_mode="r").view(np.ndarray)
         return Fields(saved[:-1], saved[-1], self.flat_times, self.setup.hardening())
 
-    def sinograms(self, rows: Array, workers: int) -> tuple[Stack, Array]:
+    def sinograms(self, rows: Indices, workers: int) -> tuple[Stack, Vector]:
         """Return the sinograms of these detector rows, and the number of repaired pixels in each."""
-        (views, _, columns), (raw, repaired) = self.frames.shape, self.read(rows)
+        views, _, columns = self.frames.shape
+        raw, repaired = self.read(rows)
         made_up = np.zeros((len(rows), views, columns), bool)
         fields = Fields() if self.corrections else self.fields().take(rows)
         sinograms, more = prepare(raw, fields, self.setup.rings, workers, made_up)
         return Stack(sinograms, made_up if more.any() and made_up.any() else None), repaired + more
 
-    def read(self, rows: Array) -> tuple[Array, Array]:
+    def read(self, rows: Indices) -> tuple[Projections, Vector]:
         """Return (view, row, column) counts or corrected line integrals, and the repairs made so far in each row."""
         repaired = np.zeros(len(rows), int)
         if self.staged is None:
             return self.frames.read(rows), repaired
         views, _, columns = self.frames.shape
-        out, places = np.empty((len(rows), views, columns), self._dtype), np.searchsorted(self.staged, rows)
+        out = np.empty((len(rows), views, columns), self._dtype)
+        places = np.searchsorted(self.staged, rows)
         if self.unstaged(views):
             raise FileNotFoundError(f"frames have gone from {self.folder}; run again with --resume")
         for part, path in self.workspace.finished(self.folder).items():
@@ -82,11 +90,11 @@ class Staging(Task):
     source: Source
     workers: int
 
-    def read(self, views: range) -> Array:
+    def read(self, views: range) -> Projections:
         frames = self.source.frames
         return frames.read(np.arange(frames.shape[1]) if self.source.corrections else self._rows, views)
 
-    def compute(self, views: range, raw: Array, advance: Advance) -> tuple[Array, Array]:
+    def compute(self, views: range, raw: Projections, advance: Advance) -> tuple[Sinograms, Vector]:
         """Return the (row, view, column) copy, and the repairs in each row."""
         if corrections := self.source.corrections:
             result = corrections.apply(raw, np.array(views), self.source.fields(), self._rows, self.workers)
@@ -95,11 +103,11 @@ class Staging(Task):
         advance(len(views))
         return result
 
-    def write(self, views: range, result: tuple[Array, Array]) -> None:
+    def write(self, views: range, result: tuple[Sinograms, Vector]) -> None:
         with atomic(self.source.workspace.file_for(self.source.folder, views)) as file:
             np.save(file, result[0])
             file.write(result[1].astype("<i8").tobytes())
 
     @property
-    def _rows(self) -> Array:
+    def _rows(self) -> Indices:
         return np.asarray(self.source.staged)

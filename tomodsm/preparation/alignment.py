@@ -16,10 +16,17 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from tomodsm import checks, fitted
+from tomodsm.axes import (
+    Array,
+    Projection,
+    Projections,
+    Shifts,
+    Sinograms,
+    Vector,
+)
 from tomodsm.core.weights import view_weights
 from tomodsm.geometry import BeamLike, Grid, Scan, as_planar_beam
 from tomodsm.numerics import fft, machine
-from tomodsm.numerics.arrays import Array
 from tomodsm.preparation.binning import block_means
 from tomodsm.preparation.straightening import straightened_rows
 from tomodsm.refinement.misfit import whole_ramp
@@ -40,7 +47,7 @@ _BLUR = 0.8  # Pixels. Without it, interpolation would smooth the noise more at 
 _KNEE = 0.25  # Cycles a pixel, at which the ramp levels off if the views are dense enough for that.
 
 
-def find_shifts(frames: ArrayLike, geometry: BeamLike, *, workers: int | None = None) -> Array:
+def find_shifts(frames: ArrayLike, geometry: BeamLike, *, workers: int | None = None) -> Shifts:
     """Return the rows and the columns by which each view has moved, as (view, 2), for `straightened`.
 
     What would only move the whole object is left out. A warning is logged if the shifts do not settle.
@@ -76,19 +83,25 @@ def reduction(shape: tuple[int, ...]) -> tuple[int, int]:
 
 def alignment_memory(shape: tuple[int, ...]) -> float:
     """Return an upper estimate of the bytes needed."""
-    (views, rows, columns), (down, across) = shape, reduction(shape)
+    views, rows, columns = shape
+    down, across = reduction(shape)
     return 4.0 * (rows // down) * (columns // across) * (8 * views + 3 * _REACHES[-1] ** 2 * (columns // across))
 
 
-def shifts_from(reduced: Array, factors: tuple[int, int], scan: Scan, workers: int) -> Array:
+def shifts_from(reduced: Projections, factors: tuple[int, int], scan: Scan, workers: int) -> Shifts:
     """Return the (view, 2) shifts of a scan, from its frames binned by these `factors`."""
-    frames, shifts, reach = _above_air(reduced), np.zeros((len(reduced), 2)), 0.0
+    frames = _above_air(reduced)
+    shifts = np.zeros((len(reduced), 2))
+    reach = 0.0
     _, rows, columns = frames.shape
     with machine.team(workers):
         for octave in reversed(range(max(round(math.log2(columns / _COARSEST)), 0) + 1)):
-            down, across = min(2**octave, max(rows // _FEWEST_PIXELS, 1)), 2**octave
-            pixel, small = np.multiply(factors, (down, across)), block_means(frames, down, across)
-            center, divergence = (scan.center + 0.5) / pixel[1] - 0.5, scan.divergence * pixel[1]
+            down = min(2**octave, max(rows // _FEWEST_PIXELS, 1))
+            across = 2**octave
+            pixel = np.multiply(factors, (down, across))
+            small = block_means(frames, down, across)
+            center = (scan.center + 0.5) / pixel[1] - 0.5
+            divergence = scan.divergence * pixel[1]
             coarse = replace(scan, columns=small.shape[2], center=center, divergence=divergence)
             match = functools.partial(_matched, small, coarse, shifts / pixel, workers)
             found = match(reach) if reach else _with_least_reach(match, coarse)
@@ -117,7 +130,7 @@ def _with_least_reach(match: Callable[[float], _Match], scan: Scan) -> _Match:
     return found
 
 
-def _above_air(frames: Array) -> Array:
+def _above_air(frames: Projections) -> Projections:
     """Return the frames less the level of their emptier side, and scaled to 1."""
     band = max(frames.shape[2] // 32, 1)
     sides = [np.median(frames[..., some], axis=(1, 2)) for some in (slice(band), slice(-band, None))]
@@ -130,7 +143,8 @@ class _Volume:
     """A volume within `reach` times the field of view, and its (row, view, column) `projections`."""
 
     def __init__(self, scan: Scan, rows: int, reach: float, workers: int) -> None:
-        radius, views = reach * scan.radii[1], len(scan.angles)
+        radius = reach * scan.radii[1]
+        views = len(scan.angles)
         self._floor = 0 if reach == 1 else -np.inf  # Beside a wider sample there is no air to be positive against.
         grid = Grid((2 * math.ceil(radius),) * 2)
         self._pair = SlabProjector(Projector(scan, grid, radius + 1, sharp=True), workers)
@@ -141,7 +155,7 @@ class _Volume:
         self._voxels, self._change = np.zeros((2, rows, *grid.shape), np.float32)
         self.projections = np.zeros((rows, views, scan.columns), np.float32)
 
-    def fit(self, views: Array, seen: Array) -> None:
+    def fit(self, views: Sinograms, seen: Sinograms) -> None:
         """Take one step toward (row, view, column) views, as far as each ray was `seen`."""
         residual = (views - self.projections) * seen
         fft.convolve(lines := residual.reshape(-1, views.shape[2]), self._ramp, lines)
@@ -154,12 +168,14 @@ class _Volume:
         self._pair.forward(self._voxels, self.projections)
 
 
-def _matched(frames: Array, scan: Scan, shifts: Array, workers: int, reach: float) -> _Match:
+def _matched(frames: Projections, scan: Scan, shifts: Shifts, workers: int, reach: float) -> _Match:
     """Improve the (view, 2) shifts at one size."""
     frames = ndimage.gaussian_filter(frames, (0, _BLUR, _BLUR), mode="nearest")
     views, rows, columns = frames.shape
-    volume, placed = _Volume(scan, rows, reach, workers), np.empty((rows, views, columns), np.float32)
-    sinusoid, move = np.column_stack([np.cos(scan.angles), np.sin(scan.angles)]), np.zeros_like(shifts)
+    volume = _Volume(scan, rows, reach, workers)
+    placed = np.empty((rows, views, columns), np.float32)
+    sinusoid = np.column_stack([np.cos(scan.angles), np.sin(scan.angles)])
+    move = np.zeros_like(shifts)
 
     for step in range(_MOST_STEPS):
         for view, (frame, shift) in enumerate(zip(frames, shifts, strict=True)):
@@ -181,15 +197,16 @@ def _matched(frames: Array, scan: Scan, shifts: Array, workers: int, reach: floa
     return _Match(shifts, reach, float(np.mean((residual * seen) ** 2)), size)
 
 
-def _seen(shifts: Array, rows: int, columns: int) -> Array:
+def _seen(shifts: Shifts, rows: int, columns: int) -> Sinograms:
     """Return from 1 down to 0 for each (row, view, column) ray, as it comes from beyond its frame."""
-    down, across = np.arange(rows)[:, None] + shifts[:, 0], np.arange(columns) + shifts[:, 1:]
+    down = np.arange(rows)[:, None] + shifts[:, 0]
+    across = np.arange(columns) + shifts[:, 1:]
     by_row = np.clip(np.minimum(down, rows - 1 - down) + 1, 0, 1).astype(np.float32)
     by_column = np.clip(np.minimum(across, columns - 1 - across) / 2, 0, 1).astype(np.float32)
     return by_row[..., None] * by_column
 
 
-def _least_squares_shift(view: Array, target: Array, seen: Array) -> Array:
+def _least_squares_shift(view: Projection, target: Projection, seen: Projection) -> Vector:
     """Return the small (row, column) shift that best explains how a view differs, beside a change in the beam."""
     between = (view + target) / 2
     down = np.gradient(between, axis=0) if len(view) > 1 else np.zeros_like(view)

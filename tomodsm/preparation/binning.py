@@ -4,10 +4,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    AnyShape,
+)
 
 
-def binned(frames: ArrayLike, factor: int) -> Array:
+def binned(frames: ArrayLike, factor: int) -> AnyShape:
     """Return the float32 mean of each `factor` by `factor` pixels. Bin counts, and not their logarithm.
 
     `frames` is (row, column) or (view, row, column). Rows and columns that fill no bin are dropped from the end.
@@ -24,7 +26,7 @@ def binned(frames: ArrayLike, factor: int) -> Array:
     return block_means(given, min(factor, rows), factor)
 
 
-def block_means(frames: Array, down: int, across: int) -> Array:
+def block_means(frames: AnyShape, down: int, across: int) -> AnyShape:
     """Return the means of blocks of so many rows and columns, which are the last two axes."""
     rows, columns = frames.shape[-2] // down * down, frames.shape[-1] // across * across
     by_rows = frames[..., 0:rows:down, :columns].astype(np.float32)

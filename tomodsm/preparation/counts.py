@@ -6,8 +6,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
+from tomodsm.axes import (
+    AnyShape,
+    Array,
+    Indices,
+    Projection,
+    Projections,
+    Signals,
+    Sinograms,
+    Vector,
+)
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Array
 from tomodsm.preparation.hardening import linearise
 from tomodsm.preparation.rings import remove_rings
 
@@ -27,12 +36,12 @@ class Fields:
     times: tuple[float, ...] = (0.0,)  # When each flat was taken, in views from the first, rising.
     hardening: tuple[float, ...] = ()  # The polynomial that then corrects the line integrals, if any.
 
-    def take(self, rows: Array) -> "Fields":
+    def take(self, rows: Indices) -> "Fields":
         if self.flats is None or self.dark is None:
             return self
         return replace(self, flats=self.flats[:, rows], dark=self.dark[rows])
 
-    def flat_at(self, flats: Array, views: Array) -> Array:
+    def flat_at(self, flats: AnyShape, views: Indices) -> AnyShape:
         """Interpolate some of the (time, ...) flats to (view, ...). A single flat serves as it is."""
         if len(flats) == 1:
             return flats[0]
@@ -44,7 +53,7 @@ class Fields:
 
 def line_integrals(
     counts: ArrayLike, flats: ArrayLike, darks: ArrayLike | None = None, *, flats_after: ArrayLike | None = None
-) -> Array:
+) -> Projections:
     """Return the (view, row, column) line integrals of counts, with dead pixels interpolated.
 
     `flats` and `darks` are (row, column), or stacks that are averaged. With `flats_after`, taken after the scan,
@@ -52,7 +61,7 @@ def line_integrals(
     """
     raw = checks.array("counts", counts, "(view, row, column)", (3,))
 
-    def mean(name: str, frames: ArrayLike) -> Array:
+    def mean(name: str, frames: ArrayLike) -> Projection:
         stack = checks.array(name, frames, "(row, column) or (frame, row, column)", (2, 3))
         if stack.shape[-2:] != raw.shape[1:]:
             raise ValueError(f"{name} must have the frames' shape, {raw.shape[1:]}, got {stack.shape[-2:]}")
@@ -67,8 +76,13 @@ def line_integrals(
 
 
 def prepare(
-    raw: Array, fields: Fields, rings: bool, workers: int, made_up: Array | None = None, views: Array | None = None
-) -> tuple[Array, Array]:
+    raw: Projections,
+    fields: Fields,
+    rings: bool,
+    workers: int,
+    made_up: Sinograms | None = None,
+    views: Indices | None = None,
+) -> tuple[Sinograms, Vector]:
     """Return (row, view, column) sinograms of (view, row, column) counts, and each row's repaired pixels.
 
     Those that were interpolated are marked in `made_up`, which is like the sinograms and starts out False.
@@ -95,9 +109,10 @@ def prepare(
     return sinograms, np.array(list(machine.threaded(one, range(len(sinograms)), workers)))
 
 
-def prepare_frame(raw: Array, fields: Fields, view: int) -> tuple[Array, Array]:
+def prepare_frame(raw: Projection, fields: Fields, view: int) -> tuple[Projection, Vector]:
     """Return the line integrals of one (row, column) frame of counts, and each row's repaired pixels."""
-    frame, repaired = raw.astype(np.float32, order="C"), np.zeros(len(raw), int)
+    frame = raw.astype(np.float32, order="C")
+    repaired = np.zeros(len(raw), int)
     if fields.flats is not None and fields.dark is not None:
         flat = fields.flat_at(fields.flats, np.array([view])).reshape(frame.shape)
         repaired += _to_line_integrals(frame, flat, fields.dark)
@@ -106,7 +121,7 @@ def prepare_frame(raw: Array, fields: Fields, view: int) -> tuple[Array, Array]:
     return frame, repaired
 
 
-def _to_line_integrals(counts: Array, flat: Array, dark: Array) -> Array:
+def _to_line_integrals(counts: Signals, flat: AnyShape, dark: AnyShape) -> Vector:
     """Take the logarithm of a sinogram's or a frame's counts in place, leaving dead pixels not finite.
 
     Return, for each line, the number of rays with no counts that are not dead, but the darkest.
@@ -130,9 +145,10 @@ def _to_line_integrals(counts: Array, flat: Array, dark: Array) -> Array:
     return starved
 
 
-def _is_lone(unlit: Array, bright: Array) -> Array:
+def _is_lone(unlit: Signals, bright: Signals) -> Signals:
     """Return which pixels lie in a short unlit run between bright ones, as dead pixels do and metal does not."""
-    lone, columns = np.zeros_like(unlit), unlit.shape[1]
+    lone = np.zeros_like(unlit)
+    columns = unlit.shape[1]
     bright = np.pad(bright, ((0, 0), (1, 1)), constant_values=True)
     for length in range(1, min(_LONGEST_DEAD, columns) + 1):
         starts = columns - length + 1
@@ -142,10 +158,11 @@ def _is_lone(unlit: Array, bright: Array) -> Array:
     return lone & unlit
 
 
-def _repair(lines: Array) -> Array:
+def _repair(lines: Signals) -> Vector:
     """Interpolate what has no logarithm, along its line or else from the nearest one. Return each line's count."""
     bad = ~np.isfinite(lines)
-    empty, columns = bad.all(1), np.arange(lines.shape[1])
+    empty = bad.all(1)
+    columns = np.arange(lines.shape[1])
     good = np.flatnonzero(~empty)
     for line in np.flatnonzero(bad.any(1) & ~empty):
         lines[line, bad[line]] = np.interp(columns[bad[line]], columns[~bad[line]], lines[line, ~bad[line]])

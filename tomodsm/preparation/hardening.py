@@ -4,12 +4,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    AnyShape,
+)
 
 _MOST_TERMS = 6
 
 
-def linearised(line_integrals: ArrayLike, coefficients: ArrayLike) -> Array:
+def linearised(line_integrals: ArrayLike, coefficients: ArrayLike) -> AnyShape:
     """Return `c1 p + c2 p^2 + ...` of line integrals `p` of any shape, as float32.
 
     >>> linearised([0, 1, 2], [1, 0.25])
@@ -33,7 +35,7 @@ def checked_coefficients(name: str, coefficients: ArrayLike) -> tuple[float, ...
     return tuple(values.tolist())
 
 
-def linearise(line_integrals: Array, coefficients: tuple[float, ...]) -> None:
+def linearise(line_integrals: AnyShape, coefficients: tuple[float, ...]) -> None:
     """Apply the polynomial in place, to an array of any shape. With no coefficients there is none."""
     if coefficients:
         line_integrals *= np.polyval(np.array(coefficients[::-1], np.float32), line_integrals)

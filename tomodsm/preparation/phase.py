@@ -10,7 +10,9 @@ import scipy.fft
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    AnyShape,
+)
 
 _KEV_MM = 1.239841984e-6  # A photon's energy in keV times its wavelength in mm.
 _LEAST_BLUR = 0.02  # Pixels. Less changes no frequency by even 1%.
@@ -19,7 +21,7 @@ _DARKEST = 1e-6  # Of the beam.
 
 def retrieve_phase(
     transmission: ArrayLike, *, delta_beta: float, energy: float, distance: float, pixel_size: float
-) -> Array:
+) -> AnyShape:
     """Return the line integrals of the attenuation coefficient, from frames with phase contrast.
 
     Parameters
@@ -53,7 +55,7 @@ def blur_length(delta_beta: float, energy: float, distance: float, pixel_size: f
     return blur
 
 
-def retrieved(contrast: Array, blur: float) -> Array:
+def retrieved(contrast: AnyShape, blur: float) -> AnyShape:
     """Return line integrals from float32 frames of the transmission less 1, which keeps a faint sample's digits."""
     rows, columns = contrast.shape[-2:]
     # The cosine transform mirrors each frame at its edges, so that none leaks into the opposite one.

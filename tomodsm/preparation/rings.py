@@ -14,8 +14,14 @@ from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
 from tomodsm import checks
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    Array,
+    PerColumn,
+    Sinogram,
+)
 from tomodsm.survey.statistics import MEDIAN_SIZE
+
+Profiles = Array  # (level, column), or (level, 1) for what all the columns share.
 
 FEWEST = 16  # Views, and columns.
 _GROUPS = 128  # Of consecutive views, which are averaged before the sorting.
@@ -28,13 +34,16 @@ _NARROW = 3  # Columns. Up to this width a stripe is judged by the two columns o
 _LAYERED = 0.06  # Where more than this share of the columns start such a stripe, they are a sample's layers.
 _WIDEST = 1 / 32  # Of the detector. What is wider is taken for the sample.
 _STRONG = 4  # Standard deviations of the ordinary stripes.
+_MISS, _BRIDGE_NOISE = 3, 0.7  # What ordinary stripes do to a run's two sides, and to its bridge, for each column.
+_BEND_NOISE = 1.5  # Standard deviations by which they bend the background.
+_FINEST_RIPPLE = 0.7  # Columns.
 _EDGE = 10  # A stripe stands out this many times more than the background bends round it.
 _DETAIL = 2  # Standard deviations of the stripes, from which a ripple is the sample's detail.
 _STRETCHES = 12  # Parts of the detector, in each of which the stripes are measured.
 _QUIETEST = 2  # Stripes are at most so many times as strong as in the quietest stretch. More is a layered sample.
 
 
-def remove_rings(sinogram: ArrayLike) -> Array:
+def remove_rings(sinogram: ArrayLike) -> Sinogram:
     """Return (view, column) line integrals without their stripes. The views are in the order of the scan."""
     given = checks.array("sinogram", sinogram, "(view, column)", (2,))
     if min(given.shape) < FEWEST:
@@ -53,30 +62,33 @@ def remove_rings(sinogram: ArrayLike) -> Array:
     return cleaned
 
 
-def _is_stuck(sinogram: Array) -> Array:
+def _is_stuck(sinogram: Sinogram) -> PerColumn:
     every = 1 + len(sinogram) // _GROUPS
     change = np.abs(sinogram[1::every] - sinogram[:-1:every]).mean(axis=0)
     return change < _STUCK * ndimage.median_filter(change, _NEIGHBOURS)
 
 
-def _is_erratic(means: Array) -> Array:
+def _is_erratic(means: Sinogram) -> PerColumn:
     """Return which columns of (group, column) means go their own way, while those on their two sides agree."""
     wide = np.pad(means.astype(float), ((0, 0), (2, 2)), "reflect")
     left, right = wide[:, :-4], wide[:, 4:]  # Two away, since faulty pixels often come in pairs.
-    strays, rise = (means - (left + right) / 2).std(axis=0), (right - left).mean(axis=0)
+    strays = (means - (left + right) / 2).std(axis=0)
+    rise = (right - left).mean(axis=0)
     # A thin wall that wobbles strays too, but the level steps up across it.
     sides_differ = np.hypot((right - left).std(axis=0), (rise - ndimage.median_filter(rise, _NEIGHBOURS)) / 2)
     return strays > np.maximum(_ERRATIC * ndimage.median_filter(strays, _NEIGHBOURS), 2 * sides_differ)
 
 
-def _interpolate(views: Array, faulty: Array) -> None:
+def _interpolate(views: Sinogram, faulty: PerColumn) -> None:
     good = np.flatnonzero(~faulty)
     place = np.interp(np.flatnonzero(faulty), good, np.arange(len(good)))
-    left, right, share = good[np.floor(place).astype(int)], good[np.ceil(place).astype(int)], place % 1
+    left = good[np.floor(place).astype(int)]
+    right = good[np.ceil(place).astype(int)]
+    share = place % 1
     views[:, faulty] = views[:, left] * (1 - share) + views[:, right] * share
 
 
-def _stripes_by_rank(means: Array, count: int) -> Array:
+def _stripes_by_rank(means: Sinogram, count: int) -> Sinogram:
     """Return the stripes in (group, column) means, found in `count` levels from each column's least to its most."""
     by_column = np.ascontiguousarray(means.T)
     order = np.argsort(by_column, axis=1)
@@ -93,19 +105,23 @@ def _stripes_by_rank(means: Array, count: int) -> Array:
     return np.ascontiguousarray(stripes.T)
 
 
-def _narrow_stripes(levels: Array, sigma: Array) -> Array:
+def _narrow_stripes(levels: Profiles, sigma: Profiles) -> Profiles:
     """Return the short runs of (level, column) profiles that stand out, between sides that point at each other."""
     rest = levels.copy()
     for width in range(1, _NARROW + 1):
         windows = sliding_window_view(rest, width + 4, axis=1)  # (level, first column, column)
-        sides, powers = [0, 1, -2, -1], np.vander(np.arange(width + 4), 4)
+        sides = [0, 1, -2, -1]
+        powers = np.vander(np.arange(width + 4), 4)
         bridge = powers[2:-2] @ np.linalg.inv(powers[sides])  # Gives the cubic through the sides, within the run.
         excess = windows[..., 2:-2] - np.einsum("lfs,cs->lfc", windows[..., sides], bridge)
         least_excess = np.maximum(excess.min(axis=2), -excess.max(axis=2))
-        left_slope, right_slope = windows[..., 1] - windows[..., 0], windows[..., -1] - windows[..., -2]
+        left_slope = windows[..., 1] - windows[..., 0]
+        right_slope = windows[..., -1] - windows[..., -2]
         miss = windows[..., -2] - windows[..., 1] - (left_slope + right_slope) * (width + 1) / 2
-        stands_out = least_excess > _STRONG * (np.abs(miss) - 3 * width * sigma)
-        stands_out &= least_excess > _STRONG * 0.7 * (1 + width) * sigma  # The bridge is noisier the longer it is.
+        stands_out = least_excess > _STRONG * (np.abs(miss) - _MISS * width * sigma)
+        stands_out &= (
+            least_excess > _STRONG * _BRIDGE_NOISE * (1 + width) * sigma
+        )  # The bridge is noisier the longer it is.
         stands_out &= least_excess > (2 * width - 1) * (np.abs(left_slope) + np.abs(right_slope))
         stands_out &= stands_out.mean(axis=1, keepdims=True) < _LAYERED
         for inside in range(width):
@@ -113,7 +129,7 @@ def _narrow_stripes(levels: Array, sigma: Array) -> Array:
     return levels - rest
 
 
-def _strong_stripes(levels: Array, sigma: Array) -> Array:
+def _strong_stripes(levels: Profiles, sigma: Profiles) -> Profiles:
     """Return what stands far out of (level, column) profiles, narrow first.
 
     A stripe has the same background on both sides. A tube's wall has air on one side only.
@@ -124,15 +140,15 @@ def _strong_stripes(levels: Array, sigma: Array) -> Array:
         detail = rest - _smoothed(_median(rest, window), 2 * reach)
         bend = _median(detail, window)
         excess = detail - bend
-        edge = np.maximum(ndimage.maximum_filter1d(np.abs(bend), window) - 1.5 * sigma, 0)
+        edge = np.maximum(ndimage.maximum_filter1d(np.abs(bend), window) - _BEND_NOISE * sigma, 0)
         rest = rest - excess * (np.abs(excess) > np.maximum(_STRONG * sigma, _EDGE * edge))
     return levels - rest
 
 
-def _weak_stripes(levels: Array, sigma: Array) -> Array:
+def _weak_stripes(levels: Profiles, sigma: Profiles) -> Profiles:
     """Return the ripple of (level, column) profiles at each scale, but for where it is much greater than elsewhere."""
     stripes, finer = np.zeros_like(levels), levels
-    for scale in _octaves(0.7, max(_WIDEST * levels.shape[1] / 2, 2)):
+    for scale in _octaves(_FINEST_RIPPLE, max(_WIDEST * levels.shape[1] / 2, 2)):
         coarser = _smoothed(levels, scale)
         ripple = finer - coarser
         local = np.sqrt(ndimage.gaussian_filter1d(ripple**2, max(scale, 1.5), mode="nearest"))
@@ -142,7 +158,7 @@ def _weak_stripes(levels: Array, sigma: Array) -> Array:
     return stripes
 
 
-def _size(values: Array) -> Array:
+def _size(values: Profiles) -> Profiles:
     """Return the (level, 1) standard deviation of the bulk of (level, column) values."""
     sizes = np.abs(values) / MEDIAN_SIZE
     stretches = np.array_split(sizes, min(_STRETCHES, values.shape[1] // 8), axis=1)
@@ -154,11 +170,11 @@ def _octaves(first: float, most: float) -> list[float]:
     return list(itertools.takewhile(lambda scale: scale <= most, (first * 2**k for k in itertools.count())))
 
 
-def _median(levels: Array, window: int) -> Array:
+def _median(levels: Profiles, window: int) -> Profiles:
     return np.array([ndimage.median_filter(level, window) for level in levels])  # SciPy is quickest in one dimension.
 
 
-def _smoothed(levels: Array, scale: float) -> Array:
+def _smoothed(levels: Profiles, scale: float) -> Profiles:
     """Smooth by a Gaussian, and add back the smoothed remainder, so that a parabola stays (Tukey's twicing)."""
     gaussian = np.exp(-((np.linspace(0, np.pi, levels.shape[1], endpoint=False) * scale) ** 2) / 2)
     return fft.idct(fft.dct(levels) * gaussian * (2 - gaussian))

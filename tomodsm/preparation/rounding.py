@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    AnyShape,
+)
 
 # The share of a sample's values that may fall off each end, and the margin for the slices that it leaves out.
 # Eight bits have no levels to spare, and sixteen have plenty.
@@ -27,7 +29,7 @@ class Scale:
         checks.number("high", self.high, f"above low, {self.low:g}", checks.number("low", self.low))
 
     @classmethod
-    def covering(cls, dtype: str, sample: Array) -> "Scale":
+    def covering(cls, dtype: str, sample: AnyShape) -> "Scale":
         """Return the scale for a volume of which these are some values. A zero stays exactly zero."""
         tail, margin = _FROM_DATA[dtype]
         low, high = np.quantile(sample, [tail, 1 - tail]).tolist() if tail else (sample.min(), sample.max())
@@ -41,14 +43,15 @@ class Scale:
     def step(self) -> float:
         return (self.high - self.low) / np.iinfo(self.dtype).max
 
-    def rounded(self, values: Array) -> tuple[Array, int]:
+    def rounded(self, values: AnyShape) -> tuple[AnyShape, int]:
         """Return the whole numbers, and how many values were clipped."""
-        levels, most = np.rint((values - self.low) / self.step), np.iinfo(self.dtype).max
+        levels = np.rint((values - self.low) / self.step)
+        most = np.iinfo(self.dtype).max
         clipped = np.count_nonzero(levels < 0) + np.count_nonzero(levels > most)
         return np.clip(levels, 0, most, out=levels).astype(self.dtype), int(clipped)
 
 
-def as_integers(volume: ArrayLike, dtype: str, low: float, high: float) -> tuple[Array, float]:
+def as_integers(volume: ArrayLike, dtype: str, low: float, high: float) -> tuple[AnyShape, float]:
     """Return a slice or a volume as "uint8" or "uint16", from `low` to `high`, and the share that was clipped.
 
     >>> as_integers([[0.0, 0.2, 1.0, 1.5]], "uint8", 0, 1)

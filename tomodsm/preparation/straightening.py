@@ -6,7 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    Indices,
+    Projection,
+    Projections,
+    Vector,
+)
 from tomodsm.numerics.cubic import cubic_weights
 from tomodsm.numerics.jit import kernel
 
@@ -15,7 +20,7 @@ MOST_TILT = 45  # Degrees. An axis that leans more is a horizontal one.
 
 def straightened(
     frames: ArrayLike, *, tilt: float = 0.0, center: float | None = None, shifts: ArrayLike | None = None
-) -> Array:
+) -> Projections:
     """Return (view, row, column) frames without the axis's lean and the views' shifts.
 
     Interpolation is cubic. What would come from beyond a frame's edge repeats that edge.
@@ -37,7 +42,8 @@ def straightened(
     if moves.shape != (len(given), 2):
         raise ValueError(f"shifts must have shape {(len(given), 2)}, a row and a column a view, got {moves.shape}")
     checks.finite("shifts", moves)
-    out, rows = np.empty(given.shape, np.float32), np.arange(given.shape[1])
+    out = np.empty(given.shape, np.float32)
+    rows = np.arange(given.shape[1])
     for frame, shift, target in zip(given, moves, out, strict=True):
         target[:] = straightened_rows(frame, rows, tilt, center, shift)
     return out
@@ -47,9 +53,11 @@ def checked_tilt(name: str, tilt: float) -> float:
     return checks.number(name, tilt, f"between -{MOST_TILT} and {MOST_TILT}, in degrees", -MOST_TILT, MOST_TILT)
 
 
-def straightened_rows(frame: Array, rows: Array, tilt: float, center: float, shift: Array) -> Array:
+def straightened_rows(frame: Projection, rows: Indices, tilt: float, center: float, shift: Vector) -> Projection:
     """Return some rows of one straightened (row, column) frame."""
-    cos, sin, middle = math.cos(math.radians(tilt)), math.sin(math.radians(tilt)), (len(frame) - 1) / 2
+    cos = math.cos(math.radians(tilt))
+    sin = math.sin(math.radians(tilt))
+    middle = (len(frame) - 1) / 2
     first_rows = middle + (rows - middle) * cos + center * sin + shift[0]  # Where each row's first pixel comes from.
     first_columns = center + (rows - middle) * sin - center * cos + shift[1]
     out = np.empty((len(rows), frame.shape[1]), np.float32)
@@ -59,7 +67,9 @@ def straightened_rows(frame: Array, rows: Array, tilt: float, center: float, shi
 
 
 @kernel
-def _along_lines(padded: Array, rows: Array, columns: Array, down: float, across: float, out: Array) -> None:
+def _along_lines(
+    padded: Projection, rows: Vector, columns: Vector, down: float, across: float, out: Projection
+) -> None:
     """Sample lines that start at these places, and move so far `down` and `across` for each pixel."""
     last_row, last_column = padded.shape[0] - 4.0, padded.shape[1] - 4.0
     for line in range(len(out)):
@@ -67,7 +77,8 @@ def _along_lines(padded: Array, rows: Array, columns: Array, down: float, across
             row = min(max(rows[line] + k * down, 0.0), last_row)
             column = min(max(columns[line] + k * across, 0.0), last_column)
             top, left = int(row), int(column)
-            by_row, by_column = cubic_weights(np.float32(row - top)), cubic_weights(np.float32(column - left))
+            by_row = cubic_weights(np.float32(row - top))
+            by_column = cubic_weights(np.float32(column - left))
             total = np.float32(0)
             for i in range(4):
                 near = padded[np.uintp(top + i), left:]

@@ -6,26 +6,30 @@ from the measured rays to either side.
 
 import numpy as np
 
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    Sinogram,
+)
 
 
 class Bridges:
-    def __init__(self, made_up: Array) -> None:
+    def __init__(self, made_up: Sinogram) -> None:
         """`made_up` is a (view, column) mask."""
         made_up = made_up & ~made_up.all(axis=1, keepdims=True)
-        count, columns = made_up.shape[1], np.arange(made_up.shape[1], dtype=np.int32)
+        count = made_up.shape[1]
+        columns = np.arange(made_up.shape[1], dtype=np.int32)
         self._views, self._holes = np.nonzero(made_up)
         left = np.maximum.accumulate(np.where(made_up, -1, columns), axis=1)[made_up]
         right = np.minimum.accumulate(np.where(made_up, count, columns)[:, ::-1], axis=1)[:, ::-1][made_up]
         # At the detector's ends there is only one side.
-        self._left, self._right = np.where(left < 0, right, left), np.where(right == count, left, right)
+        self._left = np.where(left < 0, right, left)
+        self._right = np.where(right == count, left, right)
         self._toward_right = ((self._holes - left) / (right - left)).astype(np.float32)
 
-    def fill(self, residual: Array) -> None:
+    def fill(self, residual: Sinogram) -> None:
         left, right = residual[self._views, self._left], residual[self._views, self._right]
         residual[self._views, self._holes] = left + self._toward_right * (right - left)
 
-    def hand_back(self, residual: Array) -> None:
+    def hand_back(self, residual: Sinogram) -> None:
         """The adjoint of `fill`."""
         values = residual[self._views, self._holes]
         residual[self._views, self._holes] = 0

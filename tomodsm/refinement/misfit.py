@@ -4,11 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tomodsm.axes import (
+    PerColumn,
+    PerFrequency,
+    Signals,
+    Sinogram,
+    Sinograms,
+)
 from tomodsm.core.views import is_offset
 from tomodsm.core.weights import view_weights
 from tomodsm.geometry import Scan
 from tomodsm.numerics import fft, machine
-from tomodsm.numerics.arrays import Array
 from tomodsm.refinement.bridging import Bridges
 from tomodsm.tuning.prior import levelled_ramp
 
@@ -26,17 +32,22 @@ class Misfit:
         self,
         scan: Scan,
         knee: float,
-        trust: Array,
+        trust: Sinograms,
         bridges: Sequence[Bridges | None],
         truncated: Sequence[bool],
         workers: int,
     ) -> None:
         frequency = whole_ramp(scan.columns)
-        self._ramp, self._whole_ramp, self._workers = levelled_ramp(frequency, knee), frequency, workers
-        self._roots, self._bridges, self.is_even = trust, bridges, bool(trust.min() == 1)
-        self._offsets: list[Array | None] = [None] * len(trust)
+        self._ramp = levelled_ramp(frequency, knee)
+        self._whole_ramp = frequency
+        self._workers = workers
+        self._roots = trust
+        self._bridges = bridges
+        self.is_even = bool(trust.min() == 1)
+        self._offsets: list[Sinogram | None] = [None] * len(trust)
         for row, root in enumerate(trust):
-            good, by_view = root.any(axis=1), np.zeros(len(root), np.float32)
+            good = root.any(axis=1)
+            by_view = np.zeros(len(root), np.float32)
             by_view[good] = view_weights(scan.angles[good], 0)[2] if good.any() else 0
             root *= np.sqrt(by_view)[:, None]
             root *= np.sqrt(_by_column(scan, truncated[row]), dtype=np.float32)
@@ -46,19 +57,19 @@ class Misfit:
         rank = np.argsort(np.argsort(scan.angles % np.pi, kind="stable"))
         self.alternating = (1 - 2 * (rank[:, None] % 2)).astype(np.float32)  # (view, 1): a sign for each direction.
 
-    def __call__(self, residual: Array) -> Array:
+    def __call__(self, residual: Sinograms) -> Sinograms:
         """Weigh the residual in place, and return it."""
         return self._weighed(residual, self._ramp)
 
-    def inverted(self, residual: Array) -> Array:
+    def inverted(self, residual: Sinograms) -> Sinograms:
         """The same with the whole ramp, so that the adjoint then gives the residual's image."""
         return self._weighed(residual, self._whole_ramp)
 
-    def _weighed(self, residual: Array, ramp: Array) -> Array:
+    def _weighed(self, residual: Sinograms, ramp: PerFrequency) -> Sinograms:
         machine.each(lambda row: self._filter(row, residual[row], ramp), range(len(residual)), self._workers)
         return residual
 
-    def _filter(self, row: int, views: Array, ramp: Array) -> None:
+    def _filter(self, row: int, views: Sinogram, ramp: PerFrequency) -> None:
         if bridges := self._bridges[row]:
             bridges.fill(views)
         if (offsets := self._offsets[row]) is not None:
@@ -70,19 +81,19 @@ class Misfit:
             bridges.hand_back(views)
 
 
-def whole_ramp(columns: int) -> Array:
+def whole_ramp(columns: int) -> PerFrequency:
     """Return the size of each frequency of a padded view."""
     frequency = np.abs(np.fft.fftfreq(fft.fast_length(1.5 * columns)))
     frequency[0] = frequency[1] / 4  # The mean over its cell.
     return frequency
 
 
-def dot(a: Array, b: Array) -> float:
+def dot(a: Signals, b: Signals) -> float:
     # Not BLAS, whose threads would fight ours and change the rounding.
     return float(np.einsum("ij,ij->i", a, b).sum(dtype=float))
 
 
-def _by_column(scan: Scan, truncated: bool) -> Array:
+def _by_column(scan: Scan, truncated: bool) -> PerColumn:
     columns = np.arange(scan.columns)
     weights = np.cos(scan.rays(columns)[0])
     if truncated:

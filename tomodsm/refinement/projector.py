@@ -4,13 +4,23 @@ import math
 
 import numpy as np
 
+from tomodsm.axes import (
+    Image,
+    PerColumn,
+    PerView,
+    Sinogram,
+    Sinograms,
+    Volume,
+)
 from tomodsm.backends.gridding import Gridding
 from tomodsm.core.backprojector import Rays
 from tomodsm.geometry import Grid, Scan
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Array, Scratch
+from tomodsm.numerics.arrays import Scratch
 from tomodsm.numerics.cubic import cubic_weights
-from tomodsm.numerics.jit import kernel
+from tomodsm.numerics.jit import kernel, subroutine
+
+_Cubic = tuple[np.float32, np.float32, np.float32, np.float32]
 
 
 def refuse_attenuation(scan: Scan) -> None:
@@ -33,44 +43,47 @@ class Projector:
             self._rays = Rays.covering(grid, reach, np.arange(-1, count + 2) * np.pi / count, 0)
         else:
             self._rays = Rays.covering(grid, reach, scan.angles, scan.center)
-        self._gridding, self._scratch = Gridding(self._rays, grid, sharp), Scratch()
+        self._gridding = Gridding(self._rays, grid, sharp)
+        self._scratch = Scratch()
 
-    def forward(self, image: Array, out: Array | None = None) -> Array:
+    def forward(self, image: Image, out: Sinogram | None = None) -> Sinogram:
         """Return the (view, column) line integrals of a (row, column) image."""
         sinogram = np.empty((len(self.scan.angles), self.scan.columns), np.float32) if out is None else out
-        views, area = self._views(), np.float32(self.grid.voxel**2)
+        views = self._views()
+        area = np.float32(self.grid.voxel**2)
         self._gridding.adjoint(image, views)
         if self.scan.divergence:
-            sinogram[:] = 0
-            _interpolate(views, sinogram, *self._fan_rays(), area, True)
+            _read_rays(views, sinogram, *self._fan_rays(), area)
         else:
             ours, measured = self._shared_columns()
             sinogram[:, : measured.start], sinogram[:, measured.stop :] = 0, 0
             np.multiply(views[:, ours], area, out=sinogram[:, measured])
         return sinogram
 
-    def back(self, sinogram: Array, out: Array | None = None) -> Array:
+    def back(self, sinogram: Sinogram, out: Image | None = None) -> Image:
         """Return the adjoint of `forward`, over the area of a voxel."""
-        views, image = self._views(), np.empty(self.grid.shape, np.float32) if out is None else out
+        views = self._views()
+        image = np.empty(self.grid.shape, np.float32) if out is None else out
         if self.scan.divergence:
             views[:] = 0
-            _interpolate(views, sinogram, *self._fan_rays(), np.float32(1), False)
+            _add_rays(views, sinogram, *self._fan_rays())
         else:
             ours, measured = self._shared_columns()
             views[:, : ours.start], views[:, ours.stop :], views[:, ours] = 0, 0, sinogram[:, measured]
         self._gridding(views[None], image[None])
         return image
 
-    def _views(self) -> Array:
+    def _views(self) -> Sinogram:
         return self._scratch("views", (len(self._rays.angles), self._rays.columns))
 
-    def _fan_rays(self) -> tuple[Array, Array, Array]:
+    def _fan_rays(self) -> tuple[PerView, PerColumn, PerColumn]:
         return self.scan.angles, *self.scan.rays(np.arange(self.scan.columns))
 
     def _shared_columns(self) -> tuple[slice, slice]:
         """Return the columns that our parallel views and the detector both have, as each counts them."""
         first = self._rays.first_column(self.scan.center)
-        low, high = max(first, 0), min(first + self._rays.columns, self.scan.columns)
+        low = max(first, 0)
+        high = min(first + self._rays.columns, self.scan.columns)
         return slice(low - first, high - first), slice(low, high)
 
 
@@ -80,34 +93,53 @@ class SlabProjector:
     def __init__(self, projector: Projector, workers: int) -> None:
         self._projector, self._workers = projector, workers
 
-    def forward(self, slab: Array, out: Array) -> None:
+    def forward(self, slab: Volume, out: Sinograms) -> None:
         machine.each(lambda at: self._projector.forward(slab[at], out[at]), range(len(slab)), self._workers)
 
-    def adjoint(self, data: Array, out: Array) -> None:
+    def adjoint(self, data: Sinograms, out: Volume) -> None:
         machine.each(lambda at: self._projector.back(data[at], out[at]), range(len(data)), self._workers)
 
 
 @kernel
-def _interpolate(
-    views: Array, sinogram: Array, angles: Array, turn: Array, offset: Array, scale: np.float32, reading: bool
+def _read_rays(
+    views: Sinogram, sinogram: Sinogram, angles: PerView, turn: PerColumn, offset: PerColumn, scale: np.float32
 ) -> None:
-    """Read each ray from views over a half turn, or else add it to them."""
-    count, middle = len(views) - 3, views.shape[1] // 2
+    """Interpolate each of a fan's rays from parallel views over a half turn."""
     for view in range(len(angles)):
         for column in range(len(turn)):
-            if abs(offset[column]) >= middle - 3:
-                continue
-            halves = (angles[view] + turn[column]) / np.pi
-            whole = math.floor(halves)
-            a, t = min((halves - whole) * count, count - 1e-9), middle + offset[column] * (1 - 2 * (whole & 1))
-            along, across = cubic_weights(np.float32(a - int(a))), cubic_weights(np.float32(t - int(t)))
-            total, value = 0.0, sinogram[view, column] * scale
-            for i in range(4):
-                for j in range(4):
-                    at = np.uintp(int(a) + i), np.uintp(int(t) - 1 + j)
-                    if reading:
-                        total += along[i] * across[j] * views[at]
-                    else:
-                        views[at] += along[i] * across[j] * value
-            if reading:
-                sinogram[view, column] = total * scale
+            total = 0.0
+            if abs(offset[column]) < views.shape[1] // 2 - 3:
+                first_view, first_column, along, across = _neighbours(
+                    views, angles[view] + turn[column], offset[column]
+                )
+                for i in range(4):
+                    for j in range(4):
+                        total += along[i] * across[j] * views[np.uintp(first_view + i), np.uintp(first_column + j)]
+            sinogram[view, column] = total * scale
+
+
+@kernel
+def _add_rays(views: Sinogram, sinogram: Sinogram, angles: PerView, turn: PerColumn, offset: PerColumn) -> None:
+    """The adjoint of `_read_rays`."""
+    for view in range(len(angles)):
+        for column in range(len(turn)):
+            if abs(offset[column]) < views.shape[1] // 2 - 3:
+                first_view, first_column, along, across = _neighbours(
+                    views, angles[view] + turn[column], offset[column]
+                )
+                for i in range(4):
+                    for j in range(4):
+                        share = along[i] * across[j] * sinogram[view, column]
+                        views[np.uintp(first_view + i), np.uintp(first_column + j)] += share
+
+
+@subroutine
+def _neighbours(views: Sinogram, angle: float, offset: float) -> tuple[int, int, _Cubic, _Cubic]:
+    """Return the first of the four views and of the four columns round a ray, and the cubic weights of each."""
+    count = len(views) - 3
+    half_turns = math.floor(angle / np.pi)
+    view = min((angle / np.pi - half_turns) * count, count - 1e-9)
+    column = views.shape[1] // 2 + offset * (1 - 2 * (half_turns & 1))  # Half a turn on, a view is mirrored.
+    along = cubic_weights(np.float32(view - int(view)))
+    across = cubic_weights(np.float32(column - int(column)))
+    return int(view), int(column) - 1, along, across

@@ -5,11 +5,18 @@ That costs a fifth as much, so most steps follow the gradient's change by it. Ex
 
 import numpy as np
 
+from tomodsm.axes import (
+    AnyShape,
+    Array,
+    Image,
+    Signals,
+    Volume,
+)
 from tomodsm.core.backprojector import aperture
 from tomodsm.core.views import is_offset
 from tomodsm.geometry import Grid, Scan
 from tomodsm.numerics import fft, machine
-from tomodsm.numerics.arrays import Array, Scratch
+from tomodsm.numerics.arrays import Scratch
 from tomodsm.numerics.jit import kernel
 from tomodsm.numerics.lanes import WIDTH
 from tomodsm.tuning.sampling import Sampling, is_complete
@@ -22,7 +29,8 @@ class Shortcut:
     def __init__(self, scan: Scan, grid: Grid, knee: float, workers: int) -> None:
         self._height, self._width = (fft.fast_length(side + _WRAP) for side in grid.shape)
         self._workers, self._scratch = workers, Scratch()
-        down, right = np.fft.fftfreq(self._height).astype(np.float32), np.fft.rfftfreq(self._width).astype(np.float32)
+        down = np.fft.fftfreq(self._height).astype(np.float32)
+        right = np.fft.rfftfreq(self._width).astype(np.float32)
         radial = np.linspace(0, 0.75, 1024) / grid.voxel
         # Where views lie apart, the curvature along them is greater. To take the greater is safe.
         response = aperture(radial, grid.voxel) / np.hypot(1, radial / knee) * np.maximum(_apart(scan, grid, radial), 1)
@@ -36,12 +44,14 @@ class Shortcut:
         apart = float(_apart(scan, grid, 0.5 / max(grid.voxel, 1)))
         return not scan.divergence and not is_offset(scan) and is_complete(scan) and apart <= _MOST_APART
 
-    def add(self, moved: Array, gradient: Array) -> None:
+    def add(self, moved: Volume, gradient: Volume) -> None:
         """Add to the gradient what it changes by when the slab is `moved`. Both are (slice, row, column)."""
         machine.each(lambda at: self._add(moved[at], gradient[at]), range(len(moved)), self._workers)
 
-    def _add(self, moved: Array, gradient: Array) -> None:
-        frequencies, rows, every = self._width // 2 + 1, np.arange(len(moved)), np.arange(self._height)
+    def _add(self, moved: Image, gradient: Image) -> None:
+        frequencies = self._width // 2 + 1
+        rows = np.arange(len(moved))
+        every = np.arange(self._height)
         blocks = frequencies // WIDTH + 1 | 1  # Odd, or rows would share cache sets.
         cells = self._scratch("cells", (self._height, blocks * WIDTH), np.complex64)
         change = self._scratch("change", moved.shape)
@@ -55,7 +65,7 @@ class Shortcut:
 
 
 @kernel
-def _scale(cells: Array, response: Array) -> None:
+def _scale(cells: Signals, response: Signals) -> None:
     for i in range(len(response)):
         parts, gains = cells[i], response[i]
         for j in range(len(gains)):
@@ -63,5 +73,5 @@ def _scale(cells: Array, response: Array) -> None:
             parts[2 * j + 1] *= gains[j]
 
 
-def _apart(scan: Scan, grid: Grid, frequency: Array | float) -> Array:
+def _apart(scan: Scan, grid: Grid, frequency: Array | float) -> AnyShape:
     return np.asarray(frequency * Sampling.of(scan).step * max(grid.shape) * grid.voxel)

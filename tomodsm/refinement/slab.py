@@ -8,9 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tomodsm.axes import (
+    Image,
+    Polygon,
+    Sinograms,
+    Volume,
+)
 from tomodsm.core.domain import Domain, Support
 from tomodsm.geometry import Grid, Scan
-from tomodsm.numerics.arrays import Image, Polygon, Sinograms, Volume
 from tomodsm.refinement.bridging import Bridges
 from tomodsm.refinement.misfit import Misfit, dot
 from tomodsm.refinement.projector import Projector
@@ -38,7 +43,8 @@ class Slab:
         self.grid = grid = given_grid if is_given else given_grid.spanning(corners.min(axis=0), corners.max(axis=0))
         self.reach = float(np.hypot(*corners.T).max()) + grid.voxel
         self.in_plane = Projector(scan, grid, self.reach, sharp=True)
-        self._scan, self._origin = scan, (first, *given_grid.place_of(grid))
+        self._scan = scan
+        self._origin = (first, *given_grid.place_of(grid))
         # Squares are taken in single precision, so the data are scaled to about 1.
         self._unit = np.float32(max(np.abs(each.survey.sinogram).max() for each in slices) or 1)
         self._start, self._inside = np.zeros((2, len(slices), *grid.shape), np.float32)
@@ -108,4 +114,4 @@ class Slab:
 def _solved_for(support: Support) -> Polygon:
     """Return points round all that must be solved for."""
     widest = support.widest
-    return widest.shown if widest.kind == "field of view" and not support.truncated else widest.corners
+    return widest.visible if widest.kind == "field of view" and not support.truncated else widest.corners

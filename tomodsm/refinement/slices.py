@@ -3,8 +3,10 @@
 import dataclasses
 from collections.abc import Sequence
 
+from tomodsm.axes import (
+    Volume,
+)
 from tomodsm.geometry import Grid, Scan
-from tomodsm.numerics.arrays import Volume
 from tomodsm.refinement.projector import SlabProjector
 from tomodsm.refinement.shortcut import Shortcut
 from tomodsm.refinement.slab import Slab, Slice
@@ -21,7 +23,8 @@ def refine_slices(
 ) -> tuple[Volume, Grid]:
     """Return the refined slices and their own grid. `first` is the first one's index in its volume."""
     slab = Slab(slices, scan, grid, first)
-    surveys, truncated = [each.survey for each in slices], [each.support.truncated for each in slices]
+    surveys = [each.survey for each in slices]
+    truncated = [each.support.truncated for each in slices]
     problem = slab.problem(surveys, truncated, SlabProjector(slab.in_plane, steps.workers), prior, steps.workers)
     is_plain = not any(truncated) and all(is_complete(survey.scan) for survey in surveys)
     if (

@@ -8,8 +8,14 @@ from typing import Protocol
 import numpy as np
 
 from tomodsm import fitted
+from tomodsm.axes import (
+    Array,
+    Flat,
+    Image,
+    Sinograms,
+    Volume,
+)
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
 from tomodsm.progress import Advance
 from tomodsm.refinement import texture
@@ -35,37 +41,51 @@ class Steps:
 class ProjectorPair(Protocol):
     """Between a (slice, row, column) slab and its (detector row, view, column) line integrals."""
 
-    def forward(self, slab: Array, out: Array) -> None: ...
+    def forward(self, slab: Volume, out: Sinograms) -> None: ...
 
-    def adjoint(self, data: Array, out: Array) -> None:
+    def adjoint(self, data: Sinograms, out: Volume) -> None:
         """Write the adjoint over a voxel's area, so that a ramp between the two makes it nearly an inverse."""
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    data: Array
+    data: Sinograms
     pair: ProjectorPair
     misfit: Misfit
     prior: Prior
     inside: Array  # (slice, row, column): the share of each voxel that is free. The rest is zero.
     origin: tuple[int, int, int]  # The slab's first voxel in its volume.
-    held: list[Array | None]  # For each slice, any unit image along which it is to stay near the start.
-    shortcut: Callable[[Array, Array], None] | None = None  # Adds a move's effect to the gradient, nearly and cheaply.
+    held: list[Image | None]  # For each slice, any unit image along which it is to stay near the start.
+    shortcut: Callable[[Volume, Volume], None] | None = (
+        None  # Adds a move's effect to the gradient, nearly and cheaply.
+    )
 
-    def residual(self, slab: Array, out: Array) -> Array:
+    def residual(self, slab: Volume, out: Sinograms) -> Sinograms:
         """Write what the slab's line integrals exceed the data by to `out`, and return that."""
         self.pair.forward(slab, out)
         out -= self.data
         return out
 
-    def curvature_along(self, slab: Array) -> float:
-        gradient, projected = np.empty_like(slab), np.empty_like(self.data)
+    def levels_of(self, slab: Volume) -> list[float]:
+        """Return each slice's component along its `held` image."""
+        return [0.0 if held is None else dot(held, image) for held, image in zip(self.held, slab, strict=True)]
+
+    def gradient(self, slab: Volume, held_levels: list[float], room: Sinograms, out: Volume) -> None:
+        """Write the misfit's gradient, with the pull of each held slice back toward its level."""
+        self.pair.adjoint(self.misfit(self.residual(slab, room)), out)
+        for held, level, wanted, image in zip(self.held, self.levels_of(slab), held_levels, out, strict=True):
+            if held is not None:
+                image += np.float32(level - wanted) * held
+
+    def curvature_along(self, slab: Volume) -> float:
+        gradient = np.empty_like(slab)
+        projected = np.empty_like(self.data)
         self.pair.forward(slab, projected)
         self.pair.adjoint(self.misfit(projected), gradient)
         return sum(map(dot, slab, gradient)) / (sum(map(dot, slab, slab)) or 1)
 
 
-def refined(problem: Problem, start: Array, steps: Steps) -> Array:
+def refined(problem: Problem, start: Volume, steps: Steps) -> Volume:
     """Return the slab that fits the data with little variation, and then has its texture brought back."""
     slab = _minimise(problem, start, steps)
     residual = problem.misfit.inverted(problem.residual(slab, np.empty_like(problem.data)))
@@ -79,7 +99,7 @@ def refined(problem: Problem, start: Array, steps: Steps) -> Array:
     return np.maximum(slab, 0, out=slab) if problem.prior.positive else slab
 
 
-def _minimise(problem: Problem, start: Array, steps: Steps) -> Array:
+def _minimise(problem: Problem, start: Volume, steps: Steps) -> Volume:
     """Minimise the misfit plus the prior.
 
     Two gradients show the misfit's curvature between them at no cost. Steps are shortened to suit the greatest
@@ -87,37 +107,46 @@ def _minimise(problem: Problem, start: Array, steps: Steps) -> Array:
     """
     prior, workers = problem.prior, steps.workers
     denoise = TotalVariation(problem.inside, prior.positive, prior.across, workers)
-    levels = [0.0 if along is None else dot(along, image) for along, image in zip(problem.held, start, strict=True)]
-    now, ahead, moved, new = start, start.copy(), np.zeros_like(start), np.empty_like(start)
-    gradient, earlier, residual = np.empty_like(start), np.empty_like(start), np.empty_like(problem.data)
+    held_levels = problem.levels_of(start)
+    current, following = start, np.empty_like(start)
+    extrapolated = start.copy()  # Where the gradient is taken.
+    move = np.zeros_like(start)  # Of that point, in the last step.
+    gradient, last_gradient = np.empty_like(start), np.empty_like(start)
+    residual = np.empty_like(problem.data)
     curvature = _SHORTCUT_CURVATURE if problem.shortcut else fitted.FIRST_CURVATURE
-    seen, momentum = 0.0, 1.0
+    greatest_curvature, momentum = 0.0, 1.0
+
     for step in range(steps.count):
         machine.check_cancelled()
         shortcut = problem.shortcut if step <= _HURRIED_STEPS else None
         if shortcut and step % _EXACT_EVERY:
-            shortcut(moved, gradient)
+            shortcut(move, gradient)
         else:
-            gradient, earlier = earlier, gradient
-            problem.pair.adjoint(problem.misfit(problem.residual(ahead, residual)), gradient)
-            for along, level, image, part in zip(problem.held, levels, ahead, gradient, strict=True):
-                if along is not None:
-                    part += np.float32(dot(along, image) - level) * along
+            gradient, last_gradient = last_gradient, gradient
+            problem.gradient(extrapolated, held_levels, residual, gradient)
             if step and not shortcut:
-                rise, length, size = _products(*(each.reshape(-1) for each in (moved, gradient, earlier, ahead)))
-                if length > 1e-10 * size:  # A shorter move is rounding.
-                    seen = max(seen, rise / length)
-        curvature = max(curvature, seen * (_HURRIED if step < _HURRIED_STEPS else _SAFE))
-        _by_slice(_descend, 1 / curvature, (ahead, gradient, moved), workers)
-        denoise(moved, prior.weight / curvature, prior.rounding, _FEW_ITERATIONS if shortcut else _ITERATIONS, new)
-        momentum, before = min((1 + math.sqrt(1 + 4 * momentum**2)) / 2, _MOST_MOMENTUM), momentum
-        _by_slice(_extrapolate, (before - 1) / momentum, (new, now, ahead, moved), workers)
-        now, new = new, now
+                greatest_curvature = max(greatest_curvature, _curvature(move, gradient, last_gradient, extrapolated))
+        curvature = max(curvature, greatest_curvature * (_HURRIED if step < _HURRIED_STEPS else _SAFE))
+
+        descended = move  # Its memory is free until the next move is known.
+        _by_slice(_descend, 1 / curvature, (extrapolated, gradient, descended), workers)
+        iterations = _FEW_ITERATIONS if shortcut else _ITERATIONS
+        denoise(descended, prior.weight / curvature, prior.rounding, iterations, following)
+
+        next_momentum = min((1 + math.sqrt(1 + 4 * momentum**2)) / 2, _MOST_MOMENTUM)
+        _by_slice(_extrapolate, (momentum - 1) / next_momentum, (following, current, extrapolated, move), workers)
+        current, following, momentum = following, current, next_momentum
         steps.advance(1 / steps.count)
-    return now
+    return current
 
 
-def _by_slice(operation: Callable[..., None], factor: float, slabs: tuple[Array, ...], workers: int) -> None:
+def _curvature(move: Volume, gradient: Volume, last_gradient: Volume, slab: Volume) -> float:
+    """Return the misfit's curvature along the last move, or 0 if that was too short to tell from rounding."""
+    rise, length, size = _products(*(each.reshape(-1) for each in (move, gradient, last_gradient, slab)))
+    return rise / length if length > 1e-10 * size else 0.0
+
+
+def _by_slice(operation: Callable[..., None], factor: float, slabs: tuple[Volume, ...], workers: int) -> None:
     def one(at: int) -> None:
         operation(np.float32(factor), *(slab[at].reshape(-1) for slab in slabs))
 
@@ -125,25 +154,26 @@ def _by_slice(operation: Callable[..., None], factor: float, slabs: tuple[Array,
 
 
 @kernel
-def _products(moved: Array, gradient: Array, earlier: Array, ahead: Array) -> tuple[float, float, float]:
+def _products(move: Flat, gradient: Flat, last_gradient: Flat, extrapolated: Flat) -> tuple[float, float, float]:
     """Return the gradient's rise along the last move, and the squared lengths of that move and of the slab."""
     rise = length = size = 0.0
-    for i in range(len(moved)):
-        rise += moved[i] * (gradient[i] - earlier[i])
-        length += moved[i] * moved[i]
-        size += ahead[i] * ahead[i]
+    for i in range(len(move)):
+        rise += move[i] * (gradient[i] - last_gradient[i])
+        length += move[i] * move[i]
+        size += extrapolated[i] * extrapolated[i]
     return rise, length, size
 
 
 @kernel
-def _descend(step: np.float32, ahead: Array, gradient: Array, out: Array) -> None:
-    for i in range(len(ahead)):
-        out[i] = ahead[i] - step * gradient[i]
+def _descend(step: np.float32, extrapolated: Flat, gradient: Flat, out: Flat) -> None:
+    for i in range(len(extrapolated)):
+        out[i] = extrapolated[i] - step * gradient[i]
 
 
 @kernel
-def _extrapolate(share: np.float32, new: Array, now: Array, ahead: Array, moved: Array) -> None:
-    """Put `ahead` beyond `new`, and write how far that has `moved` it."""
-    for i in range(len(new)):
-        beyond = new[i] + share * (new[i] - now[i])
-        moved[i], ahead[i] = beyond - ahead[i], beyond
+def _extrapolate(share: np.float32, following: Flat, current: Flat, extrapolated: Flat, move: Flat) -> None:
+    """Put `extrapolated` beyond `following`, and write its `move`."""
+    for i in range(len(following)):
+        beyond = following[i] + share * (following[i] - current[i])
+        move[i] = beyond - extrapolated[i]
+        extrapolated[i] = beyond

@@ -10,9 +10,15 @@ import math
 import numpy as np
 
 from tomodsm import fitted
+from tomodsm.axes import (
+    Array,
+    Signals,
+    Volume,
+)
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel, subroutine
+
+Blocks = Array  # (voxel or coefficient in a block, block)
 
 _SIDE = 8  # Of a block, in voxels. The kernels spell out this many terms.
 _SHIFTS = np.outer(np.arange(8), (1, 3, 5))  # Of the blocks, spread evenly along every axis. Their mean has no edges.
@@ -22,8 +28,8 @@ _NOISE_STRIPS = 32  # Rows of blocks in which the noise is measured.
 
 
 def with_texture(
-    pilot: Array, noisy: Array, noise: Array, shrinkage: float, origin: tuple[int, int, int], workers: int
-) -> Array:
+    pilot: Volume, noisy: Volume, noise: Volume, shrinkage: float, origin: tuple[int, int, int], workers: int
+) -> Volume:
     """Return the pilot, moved toward the shrunk `noisy` slab. All three are (slice, row, column).
 
     Each coefficient is scaled by `p^2 / (p^2 + n^2)`, where `p` is the pilot's and `n^2` is `shrinkage` times the mean
@@ -37,7 +43,8 @@ def with_texture(
         [shrinkage * variances, np.full_like(excess, fitted.TEXTURE), excess / (excess + variances)]
     ).astype(np.float32)
     gains[0, 0] = 1e-30  # A block's mean is not shrunk.
-    out, cosines = np.zeros_like(pilot), np.stack([_cosines(), _cosines().T])
+    out = np.zeros_like(pilot)
+    cosines = np.stack([_cosines(), _cosines().T])
     for slices, rows, columns in (np.add(_SHIFTS, origin) % _SIDE).tolist():
         starts = range(-(slices % depth), len(pilot), depth)
 
@@ -51,8 +58,8 @@ def with_texture(
     return out
 
 
-def _powers(pilot: Array, noisy: Array, noise: Array, depth: int) -> Array:
-    """Return, for each coefficient of a block in the object, the mean square of the noise and of `noisy - pilot`."""
+def _powers(pilot: Volume, noisy: Volume, noise: Volume, depth: int) -> Array:
+    """Return the (2, coefficient) mean squares, in the object's blocks, of the noise and of `noisy - pilot`."""
     guide, other, work = np.empty((3, depth * _SIDE**2, -(-pilot.shape[2] // _SIDE)), np.float32)
     totals, mass = np.zeros((2, len(guide))), 0.0
     rows = range(0, pilot.shape[1], _SIDE * (1 + pilot.shape[1] // (_SIDE * _NOISE_STRIPS)))
@@ -82,7 +89,7 @@ def _mirrored(index: int, size: int) -> int:
 
 
 @kernel
-def _gather(slab: Array, first: int, row: int, column: int, blocks: Array) -> None:
+def _gather(slab: Volume, first: int, row: int, column: int, blocks: Blocks) -> None:
     """Copy the row of blocks that starts at a voxel to (voxel in a block, block), mirrored at the slab's faces."""
     columns = slab.shape[2]
     for line in range(len(blocks) // _SIDE):
@@ -94,9 +101,11 @@ def _gather(slab: Array, first: int, row: int, column: int, blocks: Array) -> No
 
 
 @kernel
-def _transform(blocks: Array, matrix: Array, work: Array) -> None:
+def _transform(blocks: Blocks, matrix: Signals, work: Blocks) -> None:
     """Apply the matrix along each axis of (voxel in a block, block) `blocks`, in place."""
-    source, target, stride = blocks.reshape(-1), work.reshape(-1), blocks.shape[1]
+    source = blocks.reshape(-1)
+    target = work.reshape(-1)
+    stride = blocks.shape[1]
     while stride < blocks.size:
         for start in range(0, blocks.size, stride * _SIDE):
             x = source[start : start + stride * _SIDE].reshape(_SIDE, stride)
@@ -115,17 +124,20 @@ def _transform(blocks: Array, matrix: Array, work: Array) -> None:
 
 @kernel
 def _shrink_strip(
-    pilot: Array,
-    noisy: Array,
+    pilot: Volume,
+    noisy: Volume,
     first: int,
     row: int,
     column: int,
     gains: Array,
     cosines: Array,
     arrays: Array,
-    out: Array,
+    out: Volume,
 ) -> None:
-    """Add the shrunk row of blocks that starts at a voxel to `out`. `arrays` is room for three such rows."""
+    """Add the shrunk row of blocks that starts at a voxel to `out`.
+
+    `gains` is (3, coefficient), `cosines` the transform and its inverse, and `arrays` room for three `Blocks`.
+    """
     slices, rows, columns = pilot.shape
     guide, blocks, work = arrays[0], arrays[1], arrays[2]
     for slab, target in ((pilot, guide), (noisy, blocks)):

@@ -7,8 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomodsm.axes import (
+    Image,
+    Volume,
+)
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel, subroutine
 
 _DAMPING = 0.7  # Of the longest stable step, at which a chequerboard would never die out.
@@ -30,19 +33,25 @@ class TotalVariation:
     A step between slices counts `across` times as much as one within them.
     """
 
-    def __init__(self, inside: Array, positive: bool, across: float, workers: int) -> None:
+    def __init__(self, inside: Volume, positive: bool, across: float, workers: int) -> None:
         slices, rows, columns = inside.shape
-        self._inside, self._floor, self._workers = inside, 0 if positive else -3e38, workers
+        self._inside = inside
+        self._floor = 0 if positive else -3e38
+        self._workers = workers
         self._across = across if slices > 1 else 0
         # The duals of the steps from each voxel to the next. Each starts with a layer of zeros, for before the first.
         self._down, self._right = np.zeros((2, slices, rows + 1, columns + 1), np.float32)
         self._onward = np.zeros((slices + 1, rows, columns), np.float32) if slices > 1 else None
 
-    def __call__(self, slab: Array, weight: float, rounding: float, iterations: int, out: Array) -> None:
+    def __call__(self, slab: Volume, weight: float, rounding: float, iterations: int, out: Volume) -> None:
         """Write the denoised slab to `out`, from the last dual. Steps below `rounding` count by their square."""
         rate = _DAMPING / ((4 + 2 * self._across**2) * weight)
         fixed = _Constants(*np.array([weight, self._floor, self._across, rate, 1 / (1 + rate * rounding)], np.float32))
-        inside, down, right, onward, rows = self._inside, self._down, self._right, self._onward, slab.shape[1]
+        inside = self._inside
+        down = self._down
+        right = self._right
+        onward = self._onward
+        rows = slab.shape[1]
         if onward is None:
             _denoise_slice(slab[0], inside[0], down[0], right[0], fixed, iterations, out[0])
             return
@@ -63,8 +72,8 @@ class TotalVariation:
 
 @kernel
 def _sweep(
-    slab: Array, inside: Array, down: Array, right: Array, onward: Array,
-    fixed: _Constants, first: int, stop: int, out: Array,
+    slab: Volume, inside: Volume, down: Volume, right: Volume, onward: Volume,
+    fixed: _Constants, first: int, stop: int, out: Volume,
 ) -> None:  # fmt: skip
     """Do one iteration on a run of slices, in one pass through memory. `out` is ready at `first` and at `stop`."""
     for at in range(first, stop):
@@ -78,13 +87,14 @@ def _sweep(
 
 @kernel
 def _denoise_slice(
-    image: Array, inside: Array, down: Array, right: Array, fixed: _Constants, iterations: int, out: Array
+    image: Image, inside: Image, down: Image, right: Image, fixed: _Constants, iterations: int, out: Image
 ) -> None:
     """Each iteration follows the last down the image, a row behind, so that all of them work in cache."""
     rows = len(image)
     for front in range(0, rows + iterations + 1, _STRIP):
         for iteration in range(iterations + 1):
-            first, stop = front - iteration, front - iteration + _STRIP
+            first = front - iteration
+            stop = front - iteration + _STRIP
             _primal(image, inside, down, right, None, fixed, first, stop, out)
             if iteration < iterations:
                 _dual(out, out, down, right, None, fixed, first - 1, stop - 1)
@@ -92,14 +102,17 @@ def _denoise_slice(
 
 @kernel
 def _primal(
-    image: Array, inside: Array, down: Array, right: Array, onward: Array | None,
-    fixed: _Constants, first: int, stop: int, out: Array,
+    image: Image, inside: Image, down: Image, right: Image, onward: Volume | None,
+    fixed: _Constants, first: int, stop: int, out: Image,
 ) -> None:  # fmt: skip
     """Write some rows of the image plus the duals' divergence. `onward` holds the steps into and out of the slice."""
     weight, floor, across = fixed.weight, fixed.floor, fixed.across
     for i in range(max(first, 0), min(stop, len(image))):
         source, mask, target = image[i], inside[i], out[i]
-        above, below, left, beside = down[i, 1:], down[i + 1, 1:], right[i + 1], right[i + 1, 1:]
+        above = down[i, 1:]
+        below = down[i + 1, 1:]
+        left = right[i + 1]
+        beside = right[i + 1, 1:]
         for j in range(len(source)):
             divergence = below[j] - above[j] + beside[j] - left[j]
             if onward is not None:
@@ -109,16 +122,24 @@ def _primal(
 
 @subroutine
 def _dual(
-    image: Array, following: Array, down: Array, right: Array, onward: Array | None,
+    image: Image, following: Image, down: Image, right: Image, onward: Image | None,
     fixed: _Constants, first: int, stop: int,
 ) -> None:  # fmt: skip
     """Move some rows of the duals along the image's steps, and keep each voxel's within the unit ball."""
-    rate, keep, rate_across, one = fixed.rate, fixed.keep, fixed.rate * fixed.across, np.float32(1)
+    rate = fixed.rate
+    keep = fixed.keep
+    rate_across = fixed.rate * fixed.across
+    one = np.float32(1)
     for i in range(max(first, 0), min(stop, len(image))):
-        here, under, after, behind = image[i], image[min(i + 1, len(image) - 1)], image[i, 1:], following[i]
+        here = image[i]
+        under = image[min(i + 1, len(image) - 1)]
+        after = image[i, 1:]
+        behind = following[i]
         p, q = down[i + 1, 1:], right[i + 1, 1:]
         for j in range(len(after)):
-            a, b, c = p[j] + rate * (under[j] - here[j]), q[j] + rate * (after[j] - here[j]), np.float32(0)
+            a = p[j] + rate * (under[j] - here[j])
+            b = q[j] + rate * (after[j] - here[j])
+            c = np.float32(0)
             if onward is not None:
                 c = onward[i, j] + rate_across * (behind[j] - here[j])
             shrink = min(one / np.sqrt(a * a + b * b + c * c + _TINY), keep)

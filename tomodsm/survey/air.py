@@ -10,10 +10,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tomodsm.axes import (
+    AnyShape,
+    Array,
+    AtEnds,
+    Indices,
+    PerView,
+    Sinogram,
+    Vector,
+)
 from tomodsm.core.padding import WIDEST_OBJECT, end_band, overhang
 from tomodsm.core.views import is_offset
 from tomodsm.geometry import Scan
-from tomodsm.numerics.arrays import Array
 from tomodsm.survey.noise import Noise
 from tomodsm.survey.statistics import (
     SURE,
@@ -32,11 +40,12 @@ _SECTORS = 8  # Ranges of angle in which the ends are averaged.
 _FEWEST_VIEWS = 8  # With fewer, a change in the beam cannot be told from the object.
 _ENOUGH_COLUMNS = 16  # The slope over fewer is so noisy that like slices differ in grey level.
 _FEWEST_COLUMNS = 3  # For a slope and its scatter.
-_ROUNDING = 2e-5  # Of the shadow's depth: what single precision and 16-bit counts leave of exact data.
-_SURELY_AIR = 0.01  # Of the shadow's depth. Flat fields and glow leave half this in the air of our measured scans.
+_ROUNDING = 2e-5  # Of the peak line integral: what single precision and 16-bit counts leave of exact data.
+_SURELY_AIR = 0.01  # Of the peak line integral. Flat fields and glow leave half this in the air of our measured scans.
 _MAYBE_MATERIAL = 0.04  # Far enough above that for noise not to matter in between.
-_SOLID = 0.3  # Of the shadow's depth. An end that holds less counts for less overhang, as that is mostly noise.
+_SOLID = 0.3  # Of the peak line integral. An end that holds less counts for less overhang, as that is mostly noise.
 _BEST_BEAM = 0.05  # The share of the views in which the beam counts as at its brightest.
+_FOLLOWED = 0.2, 0.5  # The share of the ends' changes that the views' means follow, from surely not the beam to surely.
 _ALIKE = 1 / 3  # A jump of the beam is the same at both ends and on average, to within this share.
 
 
@@ -46,7 +55,7 @@ class Air:
 
     offset: float  # What the median view reads in air.
     drift: Array  # (view): what the beam's changes add to that.
-    depth: float  # Of the typical view's shadow, at its deepest.
+    peak: float  # The typical view's greatest line integral.
     extremes: tuple[float, float]  # The lowest and highest mean of a band of rays, beyond its noise.
     stripes: float  # The standard deviation, in air, of what differs between columns and not between views.
     unevenness: float  # The same of what changes slowly with column and angle, so that no averaging removes it.
@@ -54,7 +63,7 @@ class Air:
     overhang: float  # Columns by which the object typically goes on beyond the detector.
 
     @classmethod
-    def of(cls, sinogram: Array, scan: Scan, noise: Noise, *, level_beam: bool, zero: bool) -> "Air":
+    def of(cls, sinogram: Sinogram, scan: Scan, noise: Noise, *, level_beam: bool, zero: bool) -> "Air":
         """Measure a (view, column) sinogram. Unless asked for, the beam is taken as steady and the offset as 0."""
         band = max(end_band(scan.columns), min(_ENOUGH_COLUMNS, scan.columns // 6))
         # An offset axis has air at one end only.
@@ -69,7 +78,8 @@ class Air:
         slope, slope_error = _slope(in_air, noise, stripes)
         # At a distance t from its axis, the shadow of a cylinder of radius r is (r^2 - t^2) / t times its slope.
         reach = (WIDEST_OBJECT**2 - 1) * scan.radii[1]
-        material, most_material = reach * beyond_noise(slope, slope_error), reach * (slope + 2 * slope_error)
+        material = reach * beyond_noise(slope, slope_error)
+        most_material = reach * (slope + 2 * slope_error)
         drift = np.zeros(len(sinogram))
         if level_beam and len(sinogram) >= _FEWEST_VIEWS and band >= _FEWEST_COLUMNS:
             drift = _jumps(ends.means, means)
@@ -83,20 +93,20 @@ class Air:
         # Material must show under the best beam too, and glow slopes as it does.
         least = quantile(np.abs(level + drift), _BEST_BEAM)
         if material := min(material, least):
-            material *= maybe_material(least, _depth(views - np.float32(level)))
+            material *= maybe_material(least, _peak(views - np.float32(level)))
         offset = math.copysign(max(abs(level) - material, 0), level) if zero else 0.0
         views -= np.float32(offset)
-        depth = _depth(views)
+        peak = _peak(views)
         values, lengths = overhang(views, noise.in_air)  # (side, view)
-        lengths *= np.minimum(np.abs(values) / (_SOLID * depth or 1), 1)
+        lengths *= np.minimum(np.abs(values) / (_SOLID * peak or 1), 1)
         outermost = np.array([end[:, :2].T for end in ends.rays]) - (drift + offset)  # (side, inward, view)
         return cls(
             offset,
             drift,
-            depth,
+            peak,
             _extremes(views, end_band(scan.columns), noise),
             stripes,
-            max(_unevenness((ends.means - drift - offset)[:, order], band, noise, stripes), _ROUNDING * depth),
+            max(_unevenness((ends.means - drift - offset)[:, order], band, noise, stripes), _ROUNDING * peak),
             _most_at_ends(outermost[..., order], noise, stripes),
             median(lengths[ends.sides]),
         )
@@ -106,31 +116,31 @@ class Air:
         """The most that a faint matrix, too wide to show a slope, could add to every view."""
         return max(self.offset + quantile(self.drift, _BEST_BEAM), 0)
 
-    def removed_from(self, sinogram: Array) -> Array:
+    def removed_from(self, sinogram: Sinogram) -> Sinogram:
         """Return the sinogram as a steady beam and a right flat field would have given it."""
         if not self.offset and not self.drift.any():
             return sinogram
         return sinogram - (self.offset + self.drift[:, None]).astype(np.float32)
 
 
-def maybe_material(level: float, depth: float) -> float:
+def maybe_material(level: float, peak: float) -> float:
     """Return from 0 for a level at the detector's ends that is surely air, to 1 for one that may be material."""
-    return ramp(level, _SURELY_AIR * depth, _MAYBE_MATERIAL * depth)
+    return ramp(level, _SURELY_AIR * peak, _MAYBE_MATERIAL * peak)
 
 
-def _depth(views: Array) -> float:
+def _peak(views: Sinogram) -> float:
     return median(np.abs(views).max(axis=1))
 
 
 class _Ends:
     """The outermost `band` columns, on the left (side 0), the right (1) or both."""
 
-    def __init__(self, sinogram: Array, sides: list[int], band: int) -> None:
+    def __init__(self, sinogram: Sinogram, sides: list[int], band: int) -> None:
         self.sides, self.band = sides, band
         self.rays = [sinogram[:, : -band - 1 : -1] if side else sinogram[:, :band] for side in sides]  # (view, inward)
         self.means = np.array([mean_along(sinogram[:, -band:] if side else sinogram[:, :band]) for side in sides])
 
-    def profiles(self, weights: Array) -> Array:
+    def profiles(self, weights: AtEnds) -> Array:
         """Return the (side, inward) sums over the views, with (side, view) `weights`."""
         return np.array([np.einsum("v,vc->c", *pair) for pair in zip(weights, self.rays, strict=True)])
 
@@ -175,18 +185,19 @@ def _slope(in_air: _InAir, noise: Noise, stripes: float) -> tuple[float, float]:
     views, band = len(in_air.levels), len(in_air.profile)
     if band < _FEWEST_COLUMNS:
         return float(np.abs(in_air.levels).max()), 0.0
-    inward, squares = np.arange(-(band - 1) / 2, band / 2), band * (band**2 - 1) / 12
+    inward = np.arange(-(band - 1) / 2, band / 2)
+    squares = band * (band**2 - 1) / 12
     per_column = math.hypot(noise.of_band(band) * math.sqrt(band / views), stripes)
     return abs(float(in_air.profile @ inward)) / squares, per_column / math.sqrt(squares)
 
 
-def _extremes(views: Array, band: int, noise: Noise) -> tuple[float, float]:
+def _extremes(views: Sinogram, band: int, noise: Noise) -> tuple[float, float]:
     means = mean_along(views[:, : views.shape[1] // band * band].reshape(-1, band))
     sigma = max(noise.of_band(band), float(noise.sigmas[0]) / math.sqrt(band))
     return -beyond_noise(min(means.min(), 0), sigma), beyond_noise(max(means.max(), 0), sigma)
 
 
-def _jumps(ends: Array, means: Array) -> Array:
+def _jumps(ends: AtEnds, means: PerView) -> PerView:
     """Return the sum of the abrupt steps that both ends and the mean take together. No object does that."""
     if not (is_abrupt := abrupt(means)).any():
         return np.zeros(len(means))
@@ -195,7 +206,7 @@ def _jumps(ends: Array, means: Array) -> Array:
     return np.append(0, np.cumsum(steps * (is_abrupt & together)))
 
 
-def _drift(levels: Array, means: Array, sigma: float, material: float) -> Array:
+def _drift(levels: PerView, means: PerView, sigma: float, material: float) -> PerView:
     """Return the changes in the air's level, as far as the beam is their cause."""
     changes = levels - mean(levels)
     size = math.sqrt(mean(changes**2))
@@ -206,17 +217,17 @@ def _drift(levels: Array, means: Array, sigma: float, material: float) -> Array:
         return np.zeros(len(levels))
     # The beam takes the view's mean along in full, but in a fan the object's own mass changes as well.
     followed = float(changes @ means / (changes @ changes))
-    return changes * significant * ramp(followed, 0.2, 0.5)
+    return changes * significant * ramp(followed, *_FOLLOWED)
 
 
-def _sector_means(values: Array) -> Array:
+def _sector_means(values: AnyShape) -> AnyShape:
     """Return the means over ranges of views, which are the last axis."""
     starts, sizes = _sectors(values.shape[-1])
     return np.add.reduceat(values, starts, axis=-1) / sizes
 
 
 @functools.lru_cache(maxsize=8)
-def _sectors(views: int) -> tuple[Array, Array]:
+def _sectors(views: int) -> tuple[Indices, Vector]:
     starts = np.linspace(0, views, min(_SECTORS, views), endpoint=False).astype(int)
     return starts, np.diff(starts, append=views)
 
@@ -234,7 +245,7 @@ def _air_level(in_air: _InAir, sign: int, noise: Noise, stripes: float) -> float
     return level * ramp(abs(level), 2 * doubt, SURE * doubt)
 
 
-def _unevenness(levels: Array, band: int, noise: Noise, stripes: float) -> float:
+def _unevenness(levels: AtEnds, band: int, noise: Noise, stripes: float) -> float:
     """Return the scatter of the ends' (side, view) levels, averaged over sectors, beyond that of noise."""
     sectors = _sector_means(levels)
     expected = noise.of_band(band) ** 2 * sectors.shape[1] / levels.shape[1] + stripes**2 / band

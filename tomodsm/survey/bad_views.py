@@ -10,7 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    Array,
+    PerView,
+    Sinogram,
+)
 from tomodsm.numerics.jit import kernel
 from tomodsm.survey.statistics import abrupt, local_step, mean_along, median, middle, polarity
 
@@ -19,12 +23,12 @@ _END_BLOCKS = 4  # Mass this near an end may have left the detector by the next 
 _FEWEST_VIEWS = 8  # With fewer there is no usual view to compare with.
 _LOST_SHARE = 0.1  # Of the shadow. Beam hardening and a fan change it by less from one view to the next.
 _NOISIER = 3  # Such a view has a ninth of the photons, and adds more noise than it is worth.
-_HARMLESS_NOISE = 0.02  # Of the shadow's depth.
+_HARMLESS_NOISE = 0.02  # Of the peak line integral.
 _NOISE_SAMPLES = 63  # Their quartile is good to 15%.
 _STEPS = 6  # Times the usual step in mass, which is 4 standard deviations of a Gaussian one.
 
 
-def find_bad_views(sinogram: Array, angles: Array) -> Array:
+def find_bad_views(sinogram: Sinogram, angles: PerView) -> PerView:
     """Return which views of a (view, column) sinogram are bad. They are in the order in which they were taken."""
     bad = np.zeros(len(sinogram), bool)
     if len(sinogram) < _FEWEST_VIEWS or sinogram.shape[1] < _BLOCKS + 2:
@@ -56,15 +60,15 @@ def find_bad_views(sinogram: Array, angles: Array) -> Array:
 class _Shadows:
     """Each view's shadow above its brightest block, so that a change in the beam cancels. All are (view)."""
 
-    mass: Array
-    depth: Array
-    near_ends: Array  # The part of the mass that lies there.
-    level: Array  # Of the brightest block.
-    noise: Array
-    usual_step: Array  # In mass, to the next view.
+    mass: PerView
+    peak: PerView
+    near_ends: PerView  # The part of the mass that lies there.
+    level: PerView  # Of the brightest block.
+    noise: PerView
+    usual_step: PerView  # In mass, to the next view.
 
     @classmethod
-    def of(cls, sinogram: Array) -> "_Shadows":
+    def of(cls, sinogram: Sinogram) -> "_Shadows":
         blocks = np.empty((len(sinogram), _BLOCKS))
         _block_means(sinogram, blocks)
         blocks *= polarity(blocks.mean(axis=1), blocks[:, [0, -1]].T)
@@ -75,29 +79,30 @@ class _Shadows:
         return cls(mass, blocks.max(axis=1), near_ends, level, _roughness(sinogram), local_step(mass))
 
     @property
-    def are_clear(self) -> Array:
+    def are_clear(self) -> PerView:
         """Which views plainly show an object, or all if few do. Most of an aborted scan may show none."""
-        clear = self.depth > _NOISIER * self.noise + _LOST_SHARE * np.quantile(self.depth, 0.9)
+        clear = self.peak > _NOISIER * self.noise + _LOST_SHARE * np.quantile(self.peak, 0.9)
         return clear if clear.mean() > _LOST_SHARE else np.ones_like(clear)
 
     def is_lost(self, stretch: slice, inner: int, outer: int) -> bool:
         """Return whether a stretch, at its `inner` view and on the whole, lacks the shadow of the `outer` view."""
         # Mass may leave by the ends, but that does not move even the brightest block by more than there is.
-        may_leave = self.near_ends[outer] * (abs(self.level[inner] - self.level[outer]) < self.depth[outer])
+        may_leave = self.near_ends[outer] * (abs(self.level[inner] - self.level[outer]) < self.peak[outer])
         explained = may_leave + _STEPS * self.usual_step[outer if inner > outer else outer - 1]
         least = (1 - _LOST_SHARE) * self.mass[outer] - explained
-        # A metal plate seen edge-on loses mass too, by beam hardening, but its shadow stays as deep.
-        shallower = self.depth[inner] < (1 - _LOST_SHARE) * self.depth[outer]
-        return bool(shallower and max(self.mass[inner], median(self.mass[stretch])) < least)
+        # A metal plate seen edge-on loses mass too, by beam hardening, but its peak stays as high.
+        is_lower = self.peak[inner] < (1 - _LOST_SHARE) * self.peak[outer]
+        return bool(is_lower and max(self.mass[inner], median(self.mass[stretch])) < least)
 
     def is_dark_noise(self, stretch: slice, outer: int) -> bool:
         """Return whether a stretch is far noisier than the `outer` view, or is clipped to one value."""
-        noise, harmless = median(self.noise[stretch]), _HARMLESS_NOISE * self.depth[outer]
-        clipped = noise < self.noise[outer] / _NOISIER and median(self.depth[stretch]) < harmless
+        noise = median(self.noise[stretch])
+        harmless = _HARMLESS_NOISE * self.peak[outer]
+        clipped = noise < self.noise[outer] / _NOISIER and median(self.peak[stretch]) < harmless
         return bool(clipped or noise > _NOISIER * max(self.noise[outer], harmless))
 
 
-def _roughness(sinogram: Array) -> Array:
+def _roughness(sinogram: Sinogram) -> PerView:
     """Return each view's upper quartile of second differences, over every other column in case of blur."""
     columns = np.linspace(2, sinogram.shape[1] - 3, _NOISE_SAMPLES).astype(int)
     steps = np.abs(sinogram[:, columns - 2] - 2 * sinogram[:, columns] + sinogram[:, columns + 2]) / 2
@@ -106,9 +111,10 @@ def _roughness(sinogram: Array) -> Array:
 
 
 @kernel
-def _block_means(sinogram: Array, out: Array) -> None:
+def _block_means(sinogram: Sinogram, out: Array) -> None:
     """Write the (view, block) means. Each ray is first replaced by the middle of three, which no zinger is."""
-    inner, blocks = sinogram.shape[1] - 2, out.shape[1]
+    inner = sinogram.shape[1] - 2
+    blocks = out.shape[1]
     for view in range(len(sinogram)):
         for block in range(blocks):
             rays = sinogram[view, block * inner // blocks : (block + 1) * inner // blocks + 2]

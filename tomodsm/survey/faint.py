@@ -1,4 +1,4 @@
-"""Material that is too faint or too tiny for one view to show, but not for many rays together.
+"""Material that is too faint or too small for one view to show, but not for many rays together.
 
 It is sought at every place whose rays hold more than air does, and on every ring about the axis, with bands from wide
 to narrow. Only rays that miss the object's body count.
@@ -10,12 +10,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomodsm.axes import (
+    Array,
+    Flat,
+    Mask,
+    PerView,
+    Points,
+    Polygon,
+    Signals,
+    Sinogram,
+    Vector,
+)
 from tomodsm.core import polygon
 from tomodsm.core.padding import end_band
 from tomodsm.geometry import Grid, Scan
-from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
 from tomodsm.survey.noise import Noise
+from tomodsm.survey.shadows import Extents, RunningSums
 from tomodsm.survey.statistics import SURE, mean, mean_along
 
 _BLUR = 0.9  # Columns beside a shadow that a scintillator lights up.
@@ -52,22 +63,25 @@ class AirScatter:
 
 
 def faint_material(
-    sums: Array, sizes: Array, scan: Scan, body: Array, known: Array, scatter: AirScatter
-) -> list[Array]:
+    sums: RunningSums, sizes: PerView, scan: Scan, body: Polygon, known: Polygon, scatter: AirScatter
+) -> list[Points]:
     """Return (point, xy) points round the material that lies outside the `known` polygon, which holds the `body`.
 
     `sums` are the running sums, as (view, column + 1), of views that are each the mean of `sizes` measured ones.
     """
     band = max(2, int(4 * scan.radii[1] / _MOST_PLACES))
     cell = band // 2  # Columns that are taken together.
-    sums, band = sums[:, ::cell].copy(), band // cell * cell
-    shadow, firsts = shadow_of(body, scan), np.arange(sums.shape[1] - 1) * cell
+    sums = sums[:, ::cell].copy()
+    band = band // cell * cell
+    shadow = shadow_of(body, scan)
+    firsts = np.arange(sums.shape[1] - 1) * cell
     in_air = (firsts + cell <= shadow[:, :1]) | (firsts >= shadow[:, 1:])  # (view, cell)
     glow = _glow((sums[:, 1:] - sums[:, :-1]) / cell, in_air)
     sums[:, 1:] -= np.cumsum(glow, axis=1) * cell
     glow_error = _GLOW_ERROR * math.sqrt(mean(glow[in_air] ** 2)) if in_air.any() else 0.0
     scatter = replace(scatter, unevenness=math.hypot(scatter.unevenness, glow_error))
-    points, places = [], _Places.of(scan, known, band / 2)
+    points = []
+    places = _Places.of(scan, known, band / 2)
     shadow = shadow if known is body else shadow_of(known, scan)
     for octave in reversed(range(math.ceil(math.log2(scan.radii[1] / 2 / band)))):
         bands = _Bands.of(sums, cell, band * 2**octave, sizes, shadow, scatter)
@@ -75,14 +89,15 @@ def faint_material(
     return points
 
 
-def shadow_of(corners: Array, scan: Scan) -> Array:
+def shadow_of(corners: Polygon, scan: Scan) -> Extents:
     """Return the (first, stop) columns that a polygon touches in each view. They may be off the detector."""
     cos, sin = np.cos(scan.angles), np.sin(scan.angles)
     x, y = corners.T[..., None]
     seen_at = x * cos + y * sin  # (corner, view)
     if scan.divergence:
         seen_at /= 1 + scan.divergence * (y * cos - x * sin)
-    first, last = seen_at.min(axis=0) + scan.center - _BLUR, seen_at.max(axis=0) + scan.center + _BLUR
+    first = seen_at.min(axis=0) + scan.center - _BLUR
+    last = seen_at.max(axis=0) + scan.center + _BLUR
     return np.column_stack([np.ceil(first - 0.5), np.floor(last + 1.5)]).astype(int)
 
 
@@ -90,18 +105,19 @@ class _Places(NamedTuple):
     """A square lattice, of which each row is searched within its `outer` span and outside its `inner` one."""
 
     spacing: float
-    x: Array
-    y: Array
+    x: Vector
+    y: Vector
     outer: Array  # (row, first and stop column)
-    inner: Array
-    promising: Array  # For each two by two places, whether bands twice as wide leave hope there.
+    inner: Array  # The same.
+    promising: Mask  # For each two by two places, whether bands twice as wide leave hope there.
 
     @classmethod
-    def of(cls, scan: Scan, known: Array, spacing: float) -> "_Places":
+    def of(cls, scan: Scan, known: Polygon, spacing: float) -> "_Places":
         grid = Grid((math.ceil(2 * scan.radii[1] / spacing),) * 2, spacing)
         x, y = grid.x, grid.y
         reach = np.sqrt(np.maximum((scan.radii[1] - spacing) ** 2 - y**2, 0))
-        outer, promising = np.searchsorted(x, reach[:, None] * [-1, 1]), np.ones((len(x) // 2 + 1,) * 2, bool)
+        outer = np.searchsorted(x, reach[:, None] * [-1, 1])
+        promising = np.ones((len(x) // 2 + 1,) * 2, bool)
         return cls(spacing, x, y, outer, polygon.spans(known, grid), promising)
 
 
@@ -115,7 +131,9 @@ class _Bands:
     sure: tuple[float, float]  # As `AirScatter.sure`, in the unit of the values.
 
     @classmethod
-    def of(cls, sums: Array, cell: int, width: int, sizes: Array, shadow: Array, scatter: AirScatter) -> "_Bands":
+    def of(
+        cls, sums: RunningSums, cell: int, width: int, sizes: PerView, shadow: Extents, scatter: AirScatter
+    ) -> "_Bands":
         stride = max(width // cell // 8, 1) * cell
         random, fixed = scatter.sure(width)
         limits = np.maximum(_CLIP * np.sqrt(random / SURE**2 / sizes + fixed), scatter.noise.quantum / width)
@@ -124,11 +142,12 @@ class _Bands:
         _clipped_means(sums, cell, width, stride, shadow, limits, sizes, unit, values)
         return cls(width, stride, values, (random / unit**2, fixed / unit**2))
 
-    def round_places(self, scan: Scan, places: _Places) -> list[Array]:
+    def round_places(self, scan: Scan, places: _Places) -> list[Points]:
         every = round(self.width / 2 / places.spacing)
         axis = (scan.center - (self.width - 1) / 2) / self.stride + 1.5  # As an index, once it is rounded down.
         directions = np.array([np.cos(scan.angles), np.sin(scan.angles)], np.float32)
-        found, indices = np.empty((len(places.x) ** 2, 2)), np.empty(len(scan.angles), np.uint32)
+        found = np.empty((len(places.x) ** 2, 2))
+        indices = np.empty(len(scan.angles), np.uint32)
         flat = self.values.ravel()
         count = _search(
             flat,
@@ -144,7 +163,7 @@ class _Bands:
         )
         return [(found[:count, None] + _MARGIN * self.width * _OCTAGON).reshape(-1, 2)] if count else []
 
-    def round_rings(self, scan: Scan, views: float) -> list[Array]:
+    def round_rings(self, scan: Scan, views: float) -> list[Points]:
         """A container is usually centred, and then its wall is at the same columns in every view."""
         totals = self.values[:, 1:-1].sum(axis=0)
         total, count = totals.real, totals.imag
@@ -155,7 +174,7 @@ class _Bands:
         return [polygon.circle(radius + _MARGIN * self.width)]
 
 
-def _glow(views: Array, in_air: Array) -> Array:
+def _glow(views: Sinogram, in_air: Sinogram) -> Sinogram:
     """Return the blurred shadows that best explain the rays `in_air`. All are (view, column)."""
     glows = np.zeros((len(_GLOW_REACHES), *views.shape))
     for glow, reach in zip(glows, _GLOW_REACHES, strict=True):
@@ -164,10 +183,8 @@ def _glow(views: Array, in_air: Array) -> Array:
     ends = np.minimum(mean_along(glows[..., :band]), mean_along(glows[..., -band:]))
     glows -= mean_along(ends)[:, None, None]  # That much went with the air's level.
     beside = glows.reshape(len(glows), -1).compress(in_air.ravel(), axis=1)  # (glow, ray)
-    ((aa, ab), (_, bb)), (a, b) = (
-        np.einsum("ar,br->ab", beside, beside).tolist(),
-        np.einsum("ar,r", beside, views[in_air]),
-    )
+    (aa, ab), (_, bb) = np.einsum("ar,br->ab", beside, beside).tolist()
+    a, b = np.einsum("ar,r", beside, views[in_air])
     shares = np.array([a * bb - b * ab, b * aa - a * ab]) / max(aa * bb - ab * ab, 1e-300)  # By least squares.
     if shares.min() <= 0:  # Then the best fit has one glow alone.
         alone = np.maximum([a, b], 0) / np.maximum([aa, bb], 1e-300)
@@ -176,7 +193,7 @@ def _glow(views: Array, in_air: Array) -> Array:
 
 
 @kernel
-def _blur(views: Array, keep: float, out: Array) -> None:
+def _blur(views: Sinogram, keep: float, out: Sinogram) -> None:
     """Add each view, convolved with a two-sided exponential that keeps this share from column to column."""
     last = views.shape[1] - 1
     for view in range(len(views)):
@@ -190,10 +207,11 @@ def _blur(views: Array, keep: float, out: Array) -> None:
 
 @kernel
 def _clipped_means(
-    sums: Array, cell: int, width: int, stride: int, shadow: Array, limits: Array, sizes: Array, unit: float,
-    values: Array,
+    sums: RunningSums, cell: int, width: int, stride: int, shadow: Extents, limits: PerView, sizes: PerView,
+    unit: float, values: Sinogram,
 ) -> None:  # fmt: skip
-    cells, step = np.uintp(width // cell), stride // cell
+    cells = np.uintp(width // cell)
+    step = stride // cell
     for view in range(len(sums)):
         for band in range(values.shape[1] - 2):
             if band * stride + width <= shadow[view, 0] or band * stride >= shadow[view, 1]:
@@ -205,12 +223,16 @@ def _clipped_means(
 
 @kernel
 def _search(
-    flat: Array, directions: Array, axis: float, stride: int, divergence: float,
-    places: _Places, every: int, sure: tuple[float, float], indices: Array, found: Array,
+    flat: Flat, directions: Signals, axis: float, stride: int, divergence: float,
+    places: _Places, every: int, sure: tuple[float, float], indices: PerView, found: Points,
 ) -> int:  # fmt: skip
     """Back-project the values to `every` so many places, list those that hold material in `found`, and count them."""
-    cos, sin, length, count = directions[0], directions[1], len(flat) // len(indices), 0
-    middle, last = np.float32(axis), np.float32(length - 1)
+    cos = directions[0]
+    sin = directions[1]
+    length = len(flat) // len(indices)
+    count = 0
+    middle = np.float32(axis)
+    last = np.float32(length - 1)
     for row in range(every // 2, len(places.y), every):
         for column in range(every // 2, places.outer[row, 1], every):
             if column < places.outer[row, 0] or places.inner[row, 0] <= column < places.inner[row, 1]:
@@ -226,7 +248,8 @@ def _search(
             total = np.complex64(0)
             for view in range(len(indices)):
                 total += flat[indices[view]]
-            square, bound = total.real * total.real, total.imag * (sure[0] + sure[1] * total.imag)
+            square = total.real * total.real
+            bound = total.imag * (sure[0] + sure[1] * total.imag)
             if square > bound:
                 found[count, 0], found[count, 1] = places.x[column], places.y[row]
                 count += 1

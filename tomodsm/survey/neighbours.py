@@ -5,7 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    AnyShape,
+    Array,
+    PerFrequency,
+    Vector,
+)
 from tomodsm.survey.spectrum import Spectrum
 
 _PHASES = np.linspace(0, 12, 600)  # Beyond the last, slices have nothing in common.
@@ -31,18 +36,18 @@ class Likeness:
         stretch = weights @ phases / (weights @ (2 * np.pi * frequency))
         return cls(float(stretch), float(np.clip(correlation, 0, _MOST_NOISE_CORRELATION)))
 
-    def of_signal(self, frequency: Array, apart: Array) -> Array:
+    def of_signal(self, frequency: PerFrequency, apart: Vector) -> Array:
         """Return the correlation between slices so far apart, as (frequency, apart)."""
         return _correlation(2 * np.pi * self.stretch * np.outer(frequency, np.abs(apart)))
 
-    def of_noise(self, apart: Array) -> Array:
+    def of_noise(self, apart: Vector) -> Vector:
         return self.noise_correlation ** (apart**2)
 
 
-def _pooled(spectra: Sequence[Spectrum], power: str) -> Array:
+def _pooled(spectra: Sequence[Spectrum], power: str) -> PerFrequency:
     return np.sum([getattr(each, power) * each.width for each in spectra], axis=0) + 1e-300
 
 
-def _correlation(phase: Array) -> Array:
+def _correlation(phase: AnyShape) -> AnyShape:
     """That of an object whose power falls as the fourth power of the frequency, as sharp surfaces make it (Porod)."""
     return (1 + phase) * np.exp(-phase)

@@ -10,10 +10,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tomodsm.axes import (
+    Array,
+    Flat,
+    Indices,
+    PerFrequency,
+    PerView,
+    Signals,
+    Sinogram,
+    Vector,
+)
 from tomodsm.core.padding import end_band
-from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
 from tomodsm.survey.statistics import MEDIAN_SIZE, SURE, mean, median, quantile, ramp, robust_sigma
+
+Windows = Array  # (window, view in it)
 
 _LEVELS = 8  # Ranges of the line integral, in each of which the noise is measured.
 _FEWEST_RAYS = 24  # In one range. Their median is good to a quarter.
@@ -32,11 +43,11 @@ class ViewDifferences:
     """
 
     views: Array  # (window, view in it)
-    weights: Array  # The same shape.
+    weights: Windows  # The same shape.
     step: float  # The typical angle from one view to the next.
 
     @classmethod
-    def of(cls, angles: Array, order: int, most: int) -> "ViewDifferences":
+    def of(cls, angles: PerView, order: int, most: int) -> "ViewDifferences":
         """Return up to `most` windows, evenly spread over the scan."""
         order = min(order, len(angles) - 1)
         folded = angles % (2 * np.pi)
@@ -57,11 +68,11 @@ class ViewDifferences:
         return len(np.unique(self.views))
 
     @property
-    def middles(self) -> Array:
+    def middles(self) -> Indices:
         """The view in the middle of each window."""
         return self.views[:, self.views.shape[1] // 2]
 
-    def __call__(self, sinogram: Array) -> Array:
+    def __call__(self, sinogram: Sinogram) -> Sinogram:
         """Return the (window, column) differences of a (view, column) sinogram."""
         out = np.zeros((len(self.views), sinogram.shape[1]), np.float32)
         _add_views(sinogram, self.views, self.weights, out)
@@ -72,21 +83,24 @@ class ViewDifferences:
 class Noise:
     """The noise of single rays. `Spectrum` has its power at each frequency."""
 
-    levels: Array  # Line integrals, rising.
-    sigmas: Array  # The standard deviation of the bulk of the noise at each, which zingers do not move.
+    levels: Vector  # Line integrals, rising.
+    sigmas: Vector  # The standard deviation of the bulk of the noise at each, which zingers do not move.
     usual_level: float  # The line integral that all but the darkest rays stay below.
     quantum: float  # The smallest usual step between values: one count, if the data are counts.
     in_air: float  # The standard deviation at the detector's quieter end.
     correlation: float  # Between neighbouring columns there, as behind a scintillator.
 
     @classmethod
-    def of(cls, sinogram: Array, differences: ViewDifferences) -> "Noise":
+    def of(cls, sinogram: Sinogram, differences: ViewDifferences) -> "Noise":
         """Measure a (view, column) sinogram, with second `differences`: few of those hold a zinger."""
-        noise, views = differences(sinogram), differences.views
+        noise = differences(sinogram)
+        views = differences.views
         some = noise[:, :: 1 + noise.shape[1] // _RANKED_A_VIEW]
         middle = some.shape[1] // 2
         noise -= np.partition(some, middle, axis=1)[:, middle, None]  # What a whole view shares is the beam's.
-        first, second, third = sinogram[views[:, 0]], sinogram[differences.middles], sinogram[views[:, -1]]
+        first = sinogram[views[:, 0]]
+        second = sinogram[differences.middles]
+        third = sinogram[views[:, -1]]
         quantum = _quantum(first, third)
         levels = np.maximum(np.minimum(first, second), np.minimum(np.maximum(first, second), third))  # Their median.
         ranked = np.sort(levels.ravel()[:: 1 + levels.size // _RANKED])
@@ -99,17 +113,18 @@ class Noise:
         alike = sum((1 - lag / columns) * self.correlation ** (lag**2) for lag in lags)
         return self.in_air * math.sqrt((1 + 2 * alike) / columns)
 
-    def shape(self, frequency: Array) -> Array:
+    def shape(self, frequency: PerFrequency) -> PerFrequency:
         """Return the power in air at cycles a pixel, over that of white noise of the same size."""
         lags = np.arange(1, _LONGEST_LAG)
         correlations = self.correlation ** (lags**2)  # As a Gaussian blur gives.
         return 1 + 2 * np.cos(2 * np.pi * frequency[:, None] * lags) @ correlations
 
 
-def _by_level(levels: Array, low: float, high: float, noise: Array) -> tuple[Array, Array]:
+def _by_level(levels: Sinogram, low: float, high: float, noise: Sinogram) -> tuple[Vector, Vector]:
     """Return the middle of each range of `levels` that holds enough rays, and their noise."""
     step = (high - low) / (_LEVELS - 1)
-    sizes, counts = np.empty((_LEVELS, noise.size), np.float32), np.zeros(_LEVELS, np.intp)
+    sizes = np.empty((_LEVELS, noise.size), np.float32)
+    counts = np.zeros(_LEVELS, np.intp)
     _sort_out(levels.ravel(), low, step or 1.0, noise.ravel(), sizes, counts)
     filled = [each for each in range(_LEVELS) if counts[each] >= _FEWEST_RAYS]
     if not filled:
@@ -119,14 +134,14 @@ def _by_level(levels: Array, low: float, high: float, noise: Array) -> tuple[Arr
     ) / MEDIAN_SIZE
 
 
-def _quantum(first: Array, last: Array) -> float:
+def _quantum(first: Sinogram, last: Sinogram) -> float:
     """Return the lowest tenth of the steps that are not zero, along the detector and from view to view."""
     steps = np.abs(np.concatenate([first[:, 1:] - first[:, :-1], last - first], axis=None))
     steps = steps[steps > 0]
     return quantile(steps[:: 1 + len(steps) // _RANKED], 0.1)
 
 
-def _at_quieter_end(noise: Array, quantum: float) -> tuple[float, float]:
+def _at_quieter_end(noise: Sinogram, quantum: float) -> tuple[float, float]:
     """Return the standard deviation and the correlation. The object, where it reaches an end, only adds to both."""
     band, found = end_band(noise.shape[1]), []
     for end in (noise[:, :band].astype(float), noise[:, -band:].astype(float)):
@@ -137,12 +152,13 @@ def _at_quieter_end(noise: Array, quantum: float) -> tuple[float, float]:
         found.append((variance, mean(end[:, 1:] * end[:, :-1]) if band > 1 else 0.0))
     quiet = [pair for pair in found if pair[0] <= 2 * min(found)[0]]
     variance, covariance = (sum(both) / len(quiet) for both in zip(*quiet, strict=True))
-    correlation, error = min(covariance / (variance or 1), _MOST_CORRELATION), 1 / math.sqrt(len(noise) * band)
+    correlation = min(covariance / (variance or 1), _MOST_CORRELATION)
+    error = 1 / math.sqrt(len(noise) * band)
     return math.sqrt(variance), correlation * ramp(correlation, 2 * error, 4 * error)
 
 
 @kernel
-def _sort_out(levels: Array, low: float, step: float, noise: Array, sizes: Array, counts: Array) -> None:
+def _sort_out(levels: Flat, low: float, step: float, noise: Flat, sizes: Signals, counts: Vector) -> None:
     """Append the size of each ray's noise to the row of `sizes` for its level."""
     for ray in range(len(levels)):
         row = np.uintp(min(max((levels[ray] - low) / step + 0.5, 0.0), _LEVELS - 0.5))
@@ -151,7 +167,7 @@ def _sort_out(levels: Array, low: float, step: float, noise: Array, sizes: Array
 
 
 @kernel
-def _add_views(sinogram: Array, views: Array, weights: Array, out: Array) -> None:
+def _add_views(sinogram: Sinogram, views: Windows, weights: Windows, out: Sinogram) -> None:
     for window in range(len(views)):
         for k in range(views.shape[1]):
             view, weight, total = sinogram[views[window, k]], weights[window, k], out[window]

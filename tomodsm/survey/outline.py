@@ -8,28 +8,32 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tomodsm.axes import (
+    Array,
+    Polygon,
+    Sinogram,
+)
 from tomodsm.core import polygon
 from tomodsm.core.domain import bounds, field_of_view
 from tomodsm.geometry import Scan
-from tomodsm.numerics.arrays import Array
 from tomodsm.survey.air import Air
 from tomodsm.survey.faint import AirScatter, faint_material, shadow_of
 from tomodsm.survey.noise import Noise
-from tomodsm.survey.shadows import BANDS, Shadows, running_sums
+from tomodsm.survey.shadows import BANDS, Extents, RunningSums, Shadows, running_sums
 from tomodsm.survey.statistics import SURE
 
 _GROUP = np.radians(1.5)  # Views this close are averaged, which can only widen a shadow.
-_FAINTEST_SHADOW = 0.015  # Of the shadow's depth. What is fainter is left to the extent.
-_MOST_UNEVENNESS = 0.0015  # Of the shadow's depth. More could be a container, and is treated as one.
+_FAINTEST_SHADOW = 0.015  # Of the peak line integral. What is fainter is left to the extent.
+_MOST_UNEVENNESS = 0.0015  # Of the peak line integral. More could be a container, and is treated as one.
 
 
 @dataclass(frozen=True, eq=False)
 class Outline:
     """Three (corner, xy) polygons, each within the next. On most objects the first two are the same."""
 
-    core: Array  # The object without any faint fringe, such as a container.
-    body: Array  # What every view shows.
-    extent: Array  # That and all fainter material.
+    core: Polygon  # The object without any faint fringe, such as a container.
+    body: Polygon  # What every view shows.
+    extent: Polygon  # That and all fainter material.
     fringe_strength: float  # From 0 if the fringe is barely seen, to 1 if it is beyond doubt.
     fringe_mass: float  # The share of all the mass that is in rays which miss the core.
 
@@ -42,14 +46,14 @@ class OutlineFinder:
         self._scan = replace(scan, angles=np.bincount(self._group, folded) / self._sizes)
         self._field = field_of_view(scan)
 
-    def __call__(self, sinogram: Array, noise: Noise, air: Air) -> Outline | None:
+    def __call__(self, sinogram: Sinogram, noise: Noise, air: Air) -> Outline | None:
         """Return the outline, or None if no object is seen. The sinogram's air must be zero."""
         if self._scan.columns <= BANDS[-1]:
             return None
         sums = np.zeros((len(self._sizes), self._scan.columns + 1))
         running_sums(sinogram, self._group, self._sizes, sums)
-        scatter = AirScatter(noise, air.stripes, min(air.unevenness, _MOST_UNEVENNESS * air.depth))
-        shadows = self._shadows(sums, scatter, air.depth)
+        scatter = AirScatter(noise, air.stripes, min(air.unevenness, _MOST_UNEVENNESS * air.peak))
+        shadows = self._shadows(sums, scatter, air.peak)
         body = self._within(shadows.with_fringe)
         if body is None:
             return None
@@ -62,21 +66,21 @@ class OutlineFinder:
             return Outline(body, body, extent, shadows.strength, 0.0)
         return Outline(core, body, extent, shadows.strength, self._mass_beyond(core, sums))
 
-    def _mass_beyond(self, corners: Array, sums: Array) -> float:
+    def _mass_beyond(self, corners: Polygon, sums: RunningSums) -> float:
         """Return the share of all the mass that is in rays which miss a polygon."""
         within = np.take_along_axis(sums, shadow_of(corners, self._scan).clip(0, self._scan.columns), axis=1)
         total = sums[:, -1].sum()
         return abs(float((total - (within[:, 1] - within[:, 0]).sum()) / (total or 1)))
 
-    def _shadows(self, sums: Array, scatter: AirScatter, depth: float) -> Shadows:
+    def _shadows(self, sums: RunningSums, scatter: AirScatter, peak: float) -> Shadows:
         sigmas = [np.hypot(scatter.random(band) / np.sqrt(self._sizes), scatter.fixed(band)) for band in BANDS]
-        faintest = _FAINTEST_SHADOW * depth
+        faintest = _FAINTEST_SHADOW * peak
         seen = np.maximum(SURE * np.column_stack(sigmas), faintest)  # (view, band)
         # With few counts the air has no noise, but a shadow's edge does.
         clear = 3 * np.maximum(seen, 2 * scatter.noise.quantum / np.sqrt(np.outer(self._sizes, BANDS)))
         return Shadows.of(sums, seen, clear, faintest)
 
-    def _within(self, shadows: Array) -> Array | None:
+    def _within(self, shadows: Extents) -> Array | None:
         # A shadow that runs off the detector bounds nothing.
         seen = ((shadows - self._scan.ends) * [1, -1] > 0).ravel()
         if np.count_nonzero(seen) < len(shadows) / 2:

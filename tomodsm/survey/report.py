@@ -4,11 +4,13 @@ import warnings
 
 import numpy as np
 
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    Indices,
+)
 from tomodsm.survey.statistics import SURE
 from tomodsm.survey.surveyor import Survey
 
-_NOTABLE_DRIFT = 0.05  # Of the shadow's depth. Every beam varies by less, and that is only logged.
+_NOTABLE_DRIFT = 0.05  # Of the peak line integral. Every beam varies by less, and that is only logged.
 _MOST_LISTED = 8
 
 
@@ -22,7 +24,7 @@ class Report:
     def add(self, survey: Survey) -> None:
         self._bad_views.update(survey.bad_views.tolist())
         drift = float(np.ptp(survey.air.drift))
-        if drift > max(_NOTABLE_DRIFT * survey.air.depth, SURE * survey.noise.in_air / 2):
+        if drift > max(_NOTABLE_DRIFT * survey.air.peak, SURE * survey.noise.in_air / 2):
             self._drifts.append(drift)
 
     def warn(self, views: int) -> None:
@@ -40,7 +42,7 @@ class Report:
             )
 
 
-def listed(indices: Array) -> str:
+def listed(indices: Indices) -> str:
     """Return rising indices as text.
 
     >>> listed(np.array([3, 70, 71, 72]))

@@ -5,7 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    Indices,
+    Sinogram,
+    Sinograms,
+    Vector,
+)
 from tomodsm.survey.statistics import median, robust_sigma
 
 SAMPLE_ROWS = 9  # That stand for a volume.
@@ -16,7 +21,7 @@ _FAINTEST = 0.1  # Of the best row's contrast. A fainter row holds the sample's 
 _CHANCE = 2.5  # Times the contrast that noise gives. Noise that a scintillator has blurred stays below it.
 
 
-def sample_rows(count: int, views: int, read: Callable[[Array, Array], Array]) -> Array:
+def sample_rows(count: int, views: int, read: Callable[[Indices, Indices], Sinograms]) -> Indices:
     """Return rows that stand for a volume of `count`, evenly spread over those that hold the sample.
 
     `read` takes some rows and some views, and returns their (row, view, column) line integrals.
@@ -28,20 +33,20 @@ def sample_rows(count: int, views: int, read: Callable[[Array, Array], Array]) -
     return evenly(count, SAMPLE_ROWS)
 
 
-def evenly(count: int, most: int) -> Array:
+def evenly(count: int, most: int) -> Indices:
     """Return the middles of up to `most` equal parts of `range(count)`."""
     parts = min(count, most)
     return (2 * np.arange(parts) + 1) * count // (2 * max(parts, 1))
 
 
-def holds_sample(sinograms: Array) -> Array:
+def holds_sample(sinograms: Sinograms) -> Vector:
     """Return which of the (row, view, column) line integrals do."""
     with np.errstate(all="ignore"):  # What is not finite is refused later, by name.
         contrasts = np.nan_to_num([_contrast(sinogram) for sinogram in sinograms])
     return contrasts > _FAINTEST * contrasts.max()
 
 
-def _contrast(views: Array) -> float:
+def _contrast(views: Sinogram) -> float:
     """Return how far the typical one of some (view, column) line integrals departs from air, beyond its noise.
 
     Air is any straight line, as the beam may fade and the flat field slope.

@@ -1,11 +1,24 @@
-"""Where each view's shadow begins and ends. Views are given as running sums, so any band's mean is cheap."""
+"""Where each view's shadow begins and ends: the columns in which the object's projection stands out of the air.
+
+Views are given as running sums, so the mean of any band of columns is cheap.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    Array,
+    PerColumn,
+    PerView,
+    Sinogram,
+    Vector,
+)
 from tomodsm.numerics.jit import kernel, subroutine
+
+RunningSums = Array  # (view, column + 1), from 0.
+Extents = Array  # (view, 2): where a shadow begins and ends.
+ByBand = Array  # (view, band)
 
 BANDS = np.array([1, 4, 16])  # Columns averaged in looking for an edge.
 _SHARP_EDGE = 2  # Columns over which even a sharp edge rises, behind a scintillator.
@@ -20,18 +33,20 @@ class Shadows:
     A fringe, such as a faint container's, may be seen in one slice and not in the next. So both are given.
     """
 
-    with_fringe: Array
-    without_fringe: Array
+    with_fringe: Extents
+    without_fringe: Extents
     strength: float  # Of the typical fringe: 0 if it is barely seen, and 1 if it is all but clear.
     doubt: float  # Columns by which a typical edge is uncertain.
 
     @classmethod
-    def of(cls, sums: Array, seen: Array, clear: Array, faintest: float) -> "Shadows":
+    def of(cls, sums: RunningSums, seen: ByBand, clear: ByBand, faintest: float) -> "Shadows":
         """`seen` and `clear` are the (view, band) means from which a shadow is noticed, and is beyond doubt."""
         columns = sums.shape[1] - 1
         outer, inner, hidden, strength = found = np.zeros((4, len(sums), 2))
         _find_edges(sums, seen, clear, faintest, max(round(_EDGE_WIDTH * columns), 4), found)
-        ends, inward, fringed = np.array([-0.5, columns - 0.5]), np.array([1, -1]), inner != outer
+        ends = np.array([-0.5, columns - 0.5])
+        inward = np.array([1, -1])
+        fringed = inner != outer
         if fringed.mean() > _ALL_ROUND:  # One view that misses a container would cut it off, so two in five suffice.
             around = np.stack([np.roll(outer, shift, axis=0) for shift in range(-2, 3)])
             outer = np.minimum(outer, np.sort(around, axis=0)[1])
@@ -40,7 +55,7 @@ class Shadows:
 
 
 @kernel
-def running_sums(sinogram: Array, group: Array, sizes: Array, sums: Array) -> None:
+def running_sums(sinogram: Sinogram, group: PerView, sizes: Vector, sums: RunningSums) -> None:
     """Add to (group, column + 1) `sums` the running sums of each group's mean view."""
     for view in range(len(sinogram)):
         rays, total = sinogram[view], sums[group[view], 1:]
@@ -52,14 +67,14 @@ def running_sums(sinogram: Array, group: Array, sizes: Array, sums: Array) -> No
 
 
 @subroutine
-def _band(sums: Array, side: int, inward: int, band: int) -> float:
+def _band(sums: PerColumn, side: int, inward: int, band: int) -> float:
     """Return the size of the mean of the band that ends so many columns in from one side."""
     first = len(sums) - 1 - inward if side else inward - band
     return abs(sums[first + band] - sums[first]) / band  # type: ignore[no-any-return]
 
 
 @subroutine
-def _reach(sums: Array, side: int, thresholds: Array, start: int) -> int:
+def _reach(sums: PerColumn, side: int, thresholds: Vector, start: int) -> int:
     """Return how many columns in from one side, `start` or more, some band first passes its threshold, or 0."""
     for inward in range(max(start, 1), len(sums) - 1):
         for k in range(len(BANDS)):
@@ -69,18 +84,19 @@ def _reach(sums: Array, side: int, thresholds: Array, start: int) -> int:
 
 
 @subroutine
-def _edge(sums: Array, side: int, first: int, hidden: int, least: float) -> float:
+def _edge(sums: PerColumn, side: int, first: int, hidden: int, least: float) -> float:
     """Return the columns of air before a shadow that is `first` seen there. Next to it, `least` is evidence enough."""
     while first > 1 and _band(sums, side, first - 1, 1) > least:
         first -= 1
     # The shadow of a round edge grows as the root of the depth, which places the edge within its pixel.
-    here, after = _band(sums, side, first, 1) ** 2, _band(sums, side, first + 1, 1) ** 2
+    here = _band(sums, side, first, 1) ** 2
+    after = _band(sums, side, first + 1, 1) ** 2
     empty = 0.5 - here / (after - here) if after > 3 * here else 0.0
     return max(first - 1 + empty - hidden, 0)
 
 
 @subroutine
-def _strength(sums: Array, side: int, first: int, stop: int, seen: Array, clear: Array) -> float:
+def _strength(sums: PerColumn, side: int, first: int, stop: int, seen: Vector, clear: Vector) -> float:
     """Return the most of the way from `seen` to `clear` that any band gets in a range of columns."""
     most = 0.0
     for inward in range(first, stop):
@@ -91,15 +107,18 @@ def _strength(sums: Array, side: int, first: int, stop: int, seen: Array, clear:
 
 
 @kernel
-def _find_edges(sums: Array, seen: Array, clear: Array, faintest: float, edge_width: int, found: Array) -> None:
+def _find_edges(sums: RunningSums, seen: ByBand, clear: ByBand, faintest: float, edge_width: int, found: Array) -> None:
+    """Write to (4, view, side) `found`: the air outside a fringe and inside it, the edge's doubt, and the strength."""
     outer, inner, hidden, strength = found[0], found[1], found[2], found[3]
     for view in range(len(sums)):
-        line, least, half_way = sums[view], max(seen[view, 0] / 3, faintest), clear[view, 0] * 2 / 3
+        line = sums[view]
+        least = max(seen[view, 0] / 3, faintest)
+        half_way = clear[view, 0] * 2 / 3
         for side in range(2):
             first = _reach(line, side, seen[view], 1)
             if not first:
                 continue
-            # The tip of a corner is lost in the noise, for about as far as its shadow then takes to become clear.
+            # A corner's tip is lost in the noise, for about as far as the projection then takes to rise clear.
             last = _reach(line, side, clear[view], first)
             hidden[view, side] = unseen = min(last - first if last else edge_width, edge_width, first // 2)
             outer[view, side] = inner[view, side] = _edge(line, side, first, unseen, least)

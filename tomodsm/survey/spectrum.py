@@ -7,16 +7,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from tomodsm import fitted
+from tomodsm.axes import (
+    Array,
+    PerFrequency,
+    Signals,
+    Sinogram,
+)
 from tomodsm.numerics import fft
-from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
 from tomodsm.survey.noise import Noise, ViewDifferences
 from tomodsm.survey.statistics import mean, mean_along
 
+Tapers = Array  # (view, 3): a first and a last column, and the length over which the weight rises from each.
+
 NEAR_NYQUIST = 0.35  # Cycles a pixel.
 _BANDS = 24  # Narrow at low frequencies, where the signal changes fastest.
 _BLOCKS = 32  # Across the detector, in which a shadow is looked for.
-_SHADOW = 0.1  # Of a view's depth: where its shadow is taken to begin.
+_SHADOW = 0.1  # Of a view's peak: where its shadow is taken to begin.
 _EDGE_SLOPE = 3  # The power of line integrals through sharp edges falls as this power of the frequency.
 _LAW_DOUBT = 0.5  # The share by which objects depart from that law, from band to band. More makes like slices differ.
 _CANCELLED = 0.15  # Cycles a view, below which eighth differences leave under 1e-4 of a detail's power.
@@ -28,11 +35,11 @@ class Spectrum:
     """The mean power of a ray through the object, in bands. White noise of variance 1 has power 1."""
 
     frequency: Array  # (band): cycles a pixel.
-    bandwidth: Array
-    signal: Array
-    noise: Array
+    bandwidth: PerFrequency
+    signal: PerFrequency
+    noise: PerFrequency
     width: float  # Of the mean shadow, in columns.
-    excess: Array  # All the power less the noise's. Unlike `signal` it has no bias, and so may be averaged.
+    excess: PerFrequency  # All the power less the noise's. Unlike `signal` it has no bias, and so may be averaged.
 
     @property
     def area(self) -> float:
@@ -40,18 +47,19 @@ class Spectrum:
         return np.pi / 4 * self.width**2
 
     @classmethod
-    def over_white_noise(cls, rows: Array, slope: float) -> "Spectrum":
-        """Measure (row, column) data that have no neighbours, taking the highest frequencies for white noise."""
-        bands, columns = _Bands.of(rows.shape[1]), rows.shape[1]
-        total = bands.power(rows, np.tile([0.0, columns, 1], (len(rows), 1)))
+    def over_white_noise(cls, signals: Signals, slope: float) -> "Spectrum":
+        """Measure signals that have no neighbours, taking the highest frequencies for white noise."""
+        bands = _Bands.of(signals.shape[1])
+        columns = signals.shape[1]
+        total = bands.power(signals, np.tile([0.0, columns, 1], (len(signals), 1)))
         floor = total[bands.frequency > NEAR_NYQUIST].mean()
-        error = total / np.sqrt(bands.bandwidth * rows.size)
+        error = total / np.sqrt(bands.bandwidth * signals.size)
         signal = _signal(bands.frequency, total - floor, error, slope)
         return cls(bands.frequency, bands.bandwidth, signal, np.full_like(total, floor), columns, total - floor)
 
     @classmethod
     def of(
-        cls, sinogram: Array, differences: ViewDifferences, noise: Noise, shadows: Array | None = None
+        cls, sinogram: Sinogram, differences: ViewDifferences, noise: Noise, shadows: Sinogram | None = None
     ) -> "Spectrum":
         """Measure a (view, column) sinogram, with `differences` of a high order: little of the object is in those.
 
@@ -60,7 +68,8 @@ class Spectrum:
         views = sinogram[differences.middles]
         windows, width = _windows(views if shadows is None else shadows[differences.middles], noise)
         bands = _Bands.of(sinogram.shape[1])
-        total, of_differences = bands.power(views, windows), bands.power(differences(sinogram), windows)
+        total = bands.power(views, windows)
+        of_differences = bands.power(differences(sinogram), windows)
         # Independent values in each band, whose root gives the standard error of its power.
         samples = bands.bandwidth * width * len(views)
         noise_samples = bands.bandwidth * width * min(len(views), _INDEPENDENT * differences.distinct_views)
@@ -76,9 +85,9 @@ class Spectrum:
 class _Bands:
     length: int  # Of the FFT.
     starts: Array  # (band): its first frequency, counted from the lowest above zero.
-    frequency: Array
-    bandwidth: Array
-    gains: Array  # The power that steps between columns pass, summed over each band.
+    frequency: PerFrequency
+    bandwidth: PerFrequency
+    gains: PerFrequency  # The power that steps between columns pass, summed over each band.
 
     @staticmethod
     @functools.lru_cache(maxsize=8)
@@ -88,7 +97,7 @@ class _Bands:
         gains = np.add.reduceat((2 * np.sin(np.pi * np.arange(1, length // 2 + 1) / length)) ** 2, edges[:-1])
         return _Bands(length, edges[:-1], (edges[:-1] + edges[1:] + 1) / 2 / length, np.diff(edges) / length, gains)
 
-    def power(self, views: Array, windows: Array) -> Array:
+    def power(self, views: Sinogram, windows: Tapers) -> PerFrequency:
         """Return the mean power in each band of the (view, column) views under (view, 3) `_windows`."""
         # Steps between columns have a nearly flat spectrum, so the strong low frequencies do not leak.
         steps = np.empty((len(views), views.shape[1] - 1), np.float32)
@@ -101,11 +110,15 @@ class _Bands:
 
 
 @kernel
-def _windowed_steps(views: Array, windows: Array, steps: Array) -> float:
+def _windowed_steps(views: Sinogram, windows: Tapers, steps: Sinogram) -> float:
     """Write the steps between columns, times their windows, and return the windows' sum of squares."""
-    energy, zero, one = 0.0, np.float32(0), np.float32(1)
+    energy = 0.0
+    zero = np.float32(0)
+    one = np.float32(1)
     for view in range(len(views)):
-        left, right, rate = np.float32(windows[view, 0]), np.float32(windows[view, 1]), np.float32(1 / windows[view, 2])
+        left = np.float32(windows[view, 0])
+        right = np.float32(windows[view, 1])
+        rate = np.float32(1 / windows[view, 2])
         before, after, out, total = views[view], views[view, 1:], steps[view], zero
         for column in range(len(out)):
             at = np.float32(np.int32(column + 1))
@@ -117,7 +130,7 @@ def _windowed_steps(views: Array, windows: Array, steps: Array) -> float:
     return energy
 
 
-def _windows(views: Array, noise: Noise) -> tuple[Array, float]:
+def _windows(views: Sinogram, noise: Noise) -> tuple[Tapers, float]:
     """Return a window on each view's shadow, as (view, 3), and the mean width of the shadows.
 
     It is zero beyond a first and a last column, and rises over a length from each. The object's outline would else
@@ -127,13 +140,17 @@ def _windows(views: Array, noise: Noise) -> tuple[Array, float]:
     block = max(columns // _BLOCKS, 1)
     means = np.abs(mean_along(views[:, : columns // block * block].reshape(len(views), -1, block)))
     inside = means > np.maximum(_SHADOW * means.max(axis=1, keepdims=True), 3 * noise.of_band(block))
-    first, stop = block * inside.argmax(axis=1), columns - block * inside[:, ::-1].argmax(axis=1)
+    first = block * inside.argmax(axis=1)
+    stop = columns - block * inside[:, ::-1].argmax(axis=1)
     margin = block + 1  # The edge may lie anywhere in the next block.
-    left, right = np.maximum(first - margin, 0), np.minimum(stop + margin, columns)
+    left = np.maximum(first - margin, 0)
+    right = np.minimum(stop + margin, columns)
     return np.column_stack([left, right, fitted.WINDOW_RISE * (right - left)]), mean(stop - first)
 
 
-def _without_detail(power: Array, samples: Array, in_air: Array, clean: int) -> tuple[Array, Array]:
+def _without_detail(
+    power: PerFrequency, samples: PerFrequency, in_air: PerFrequency, clean: int
+) -> tuple[PerFrequency, PerFrequency]:
     """Return the noise's power and the samples that it rests on, from those of the view differences.
 
     The first `clean` bands hold noise alone. In higher ones, detail may move too far between views to cancel. Blur
@@ -155,13 +172,14 @@ def _without_detail(power: Array, samples: Array, in_air: Array, clean: int) -> 
     return np.array(noise), np.array(basis)
 
 
-def _signal(frequency: Array, excess: Array, error: Array, slope: float) -> Array:
+def _signal(frequency: PerFrequency, excess: PerFrequency, error: PerFrequency, slope: float) -> PerFrequency:
     """Return the signal's power, from each band's `excess` over the noise and the standard `error` of that.
 
     Where the noise dominates, even a little of it mistaken for signal would outweigh all the rest. So each band
     is weighed against what the one below predicts, by the power law of sharp edges.
     """
-    signal, falls = [max(float(excess[0]), 0)], (frequency[1:] / frequency[:-1]) ** -slope
+    signal = [max(float(excess[0]), 0)]
+    falls = (frequency[1:] / frequency[:-1]) ** -slope
     for fall, measured, sigma in zip(falls.tolist(), excess[1:].tolist(), error[1:].tolist(), strict=True):
         predicted = signal[-1] * fall
         doubt = _LAW_DOUBT * predicted

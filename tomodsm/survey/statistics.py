@@ -2,7 +2,12 @@
 
 import numpy as np
 
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    AnyShape,
+    AtEnds,
+    PerView,
+    Vector,
+)
 from tomodsm.numerics.jit import subroutine
 
 # Standard deviations that Gaussian noise passes once in ten million tries, and so nowhere in a sinogram.
@@ -11,26 +16,27 @@ MEDIAN_SIZE = 0.6745  # The median absolute value of a standard normal variable.
 _NEAR = 5  # Steps to each side. Their median is unmoved by two bad frames among them.
 
 
-def median(values: Array) -> float:
+def median(values: AnyShape) -> float:
     """Return the middle value. It is several times quicker than `numpy.median` on small arrays."""
     return quantile(values, 0.5)
 
 
-def quantile(values: Array, share: float) -> float:
+def quantile(values: AnyShape, share: float) -> float:
     """Return the value that this share of them lie below, with no interpolation."""
-    flat, rank = values.flatten(), int(share * values.size)
+    flat = values.flatten()
+    rank = int(share * values.size)
     if not flat.size:
         return 0.0
     flat.partition(rank)
     return float(flat[rank])
 
 
-def mean(values: Array) -> float:
+def mean(values: AnyShape) -> float:
     """Return the mean of all. It is several times quicker than `numpy.mean` on small arrays."""
     return float(np.add.reduce(values, None)) / values.size
 
 
-def mean_along(values: Array) -> Array:
+def mean_along(values: AnyShape) -> AnyShape:
     """Return the means along the last axis, in double precision. `numpy.mean` is slow if that axis is short."""
     return np.einsum("...c->...", values).astype(float) / values.shape[-1]
 
@@ -41,12 +47,12 @@ def middle(a: float, b: float, c: float) -> float:
     return max(min(a, b), min(max(a, b), c))
 
 
-def robust_sigma(values: Array) -> float:
+def robust_sigma(values: AnyShape) -> float:
     """Return the standard deviation of zero-mean Gaussian values, unmoved by a minority of others."""
     return median(np.abs(values)) / MEDIAN_SIZE
 
 
-def local_step(values: Array) -> Array:
+def local_step(values: Vector) -> Vector:
     """Return, for each step in a series, the median size of the steps round it, or of all if that is more."""
     steps = np.abs(values[1:] - values[:-1])
     near = np.arange(len(steps))[:, None] + np.arange(-_NEAR, _NEAR + 1)
@@ -54,14 +60,15 @@ def local_step(values: Array) -> Array:
     return np.maximum(local, median(steps))
 
 
-def abrupt(values: Array) -> Array:
+def abrupt(values: Vector) -> Vector:
     """Return which steps in a series are far larger than those round them, and than rounding."""
-    steps, rounding = np.abs(values[1:] - values[:-1]), 1e-5 * np.abs(values).max()
+    steps = np.abs(values[1:] - values[:-1])
+    rounding = 1e-5 * np.abs(values).max()
     found = steps > SURE / MEDIAN_SIZE * median(steps) + rounding
     return steps > SURE / MEDIAN_SIZE * local_step(values) + rounding if found.any() else found
 
 
-def polarity(means: Array, ends: Array) -> int:
+def polarity(means: PerView, ends: AtEnds) -> int:
     """Return -1 if the (view) means lie below all the (side, view) ends, as a negative object's do, and else 1."""
     return -1 if median(means - ends.min(axis=0)) < 0 else 1
 

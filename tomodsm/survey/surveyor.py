@@ -6,8 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tomodsm.axes import (
+    Array,
+    Indices,
+    Sinogram,
+)
 from tomodsm.geometry import Scan
-from tomodsm.numerics.arrays import Array
 from tomodsm.survey.air import Air
 from tomodsm.survey.bad_views import find_bad_views
 from tomodsm.survey.neighbours import Likeness
@@ -27,16 +31,16 @@ class Survey:
 
     sinogram: Array  # (view, column): the good views, without zingers, and with the air at zero.
     scan: Scan  # Of those views.
-    bad_views: Array  # The indices of the others.
+    bad_views: Indices  # The indices of the others.
     zingers: int
-    made_up: Array | None  # Like the sinogram: which rays stand in for zingers and dead pixels, if any do.
+    made_up: Sinogram | None  # Like the sinogram: which rays stand in for zingers and dead pixels, if any do.
     noise: Noise
     air: Air
     outline: Outline | None  # None if it was not asked for, or no object was seen.
     spectrum: Spectrum | None  # None if it was not asked for.
 
     @property
-    def good_views(self) -> Array:
+    def good_views(self) -> Indices:
         return np.delete(np.arange(len(self.sinogram) + len(self.bad_views)), self.bad_views)
 
 
@@ -61,14 +65,15 @@ class Surveyor:
         # Like slices have the same bad views.
         self._instruments = functools.lru_cache(maxsize=4)(functools.partial(_Instruments, scan, brief))
 
-    def __call__(self, sinogram: Array, made_up: Array | None = None) -> Survey:
+    def __call__(self, sinogram: Sinogram, made_up: Sinogram | None = None) -> Survey:
         """Survey a float32 (view, column) sinogram, which is never changed. Some rays may be `made_up` already."""
         brief = self._brief
         bad = np.flatnonzero(find_bad_views(sinogram, self._scan.angles) if brief.mend and brief.bad_views else [])
         tools = self._instruments(tuple(bad.tolist()))
         sinogram = np.delete(sinogram, bad, axis=0) if len(bad) else sinogram
         noise = Noise.of(sinogram, tools.second_differences)
-        made_up, measured = None if made_up is None else np.delete(made_up, bad, axis=0), sinogram
+        made_up = None if made_up is None else np.delete(made_up, bad, axis=0)
+        measured = sinogram
         sinogram, zingers = tools.remove_zingers(sinogram, noise) if brief.mend else (sinogram, 0)
         if zingers:
             made_up = (sinogram != measured) | (False if made_up is None else made_up)
@@ -83,7 +88,8 @@ class Surveyor:
         firsts, slices, differences = [], [], []
         for first, second in neighbours:
             bad = np.union1d(first.bad_views, second.bad_views)
-            tools, views = self._instruments(tuple(bad.tolist())), np.arange(len(self._scan.angles))
+            tools = self._instruments(tuple(bad.tolist()))
+            views = np.arange(len(self._scan.angles))
             one, other = (each.sinogram[~np.isin(np.delete(views, each.bad_views), bad)] for each in (first, second))
             slices.append(Spectrum.of(one, tools.high_differences, first.noise))
             differences.append(Spectrum.of(other - one, tools.high_differences, first.noise, shadows=one))

@@ -8,9 +8,15 @@ import math
 
 import numpy as np
 
+from tomodsm.axes import (
+    PerColumn,
+    PerView,
+    Signals,
+    Sinogram,
+    Vector,
+)
 from tomodsm.core.weights import Circle
 from tomodsm.geometry import Scan
-from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel, subroutine
 from tomodsm.survey.noise import Noise
 from tomodsm.survey.statistics import middle
@@ -49,7 +55,7 @@ class ZingerFilter:
         self._travel = np.empty(len(order), np.intp)  # Columns that a point may move from view to view.
         self._travel[order] = np.ceil(columns_a_radian * step + 0.5)
 
-    def __call__(self, sinogram: Array, noise: Noise) -> tuple[Array, int]:
+    def __call__(self, sinogram: Sinogram, noise: Noise) -> tuple[Sinogram, int]:
         """Return a (view, column) sinogram without its zingers (itself, if it has none), and their number."""
         # A single count is never a zinger, even where the median ray has no noise at all.
         thresholds = np.maximum(_SIGMAS * np.hypot(noise.sigmas, noise.quantum), _HARMLESS * np.ptp(noise.levels))
@@ -62,7 +68,7 @@ class ZingerFilter:
             count = int(np.count_nonzero(cleaned != sinogram))
         return cleaned, count
 
-    def _pass(self, sinogram: Array, levels: Array, thresholds: Array, crowded: bool) -> tuple[Array, int]:
+    def _pass(self, sinogram: Sinogram, levels: Vector, thresholds: Vector, crowded: bool) -> tuple[Sinogram, int]:
         work = np.empty(3 * (2 * _REACH + 1), np.float32)
         search = (
             sinogram,
@@ -82,8 +88,8 @@ class ZingerFilter:
 
 @kernel
 def _replace(
-    sinogram: Array, neighbours: Array, travel: Array, levels: Array, thresholds: Array, least: np.float32,
-    crowded: bool, work: Array, cleaned: Array,
+    sinogram: Sinogram, neighbours: Signals, travel: PerView, levels: Vector, thresholds: Vector, least: np.float32,
+    crowded: bool, work: Vector, cleaned: Sinogram,
 ) -> int:  # fmt: skip
     """Replace the zingers in `cleaned` and count them, or stop at the first if that is empty.
 
@@ -93,7 +99,9 @@ def _replace(
     for view in range(len(sinogram)):
         if neighbours[view, 0] < 0:
             continue
-        rays, before, after = sinogram[view], sinogram[neighbours[view, 0]], sinogram[neighbours[view, 1]]
+        rays = sinogram[view]
+        before = sinogram[neighbours[view, 0]]
+        after = sinogram[neighbours[view, 1]]
         for first in range(0, len(rays), _RUN):
             stop = min(first + _RUN, len(rays))
             if not _any_jump(rays[first:stop], before[first:stop], after[first:stop], least):
@@ -123,7 +131,7 @@ def _replace(
 
 
 @subroutine
-def _any_jump(rays: Array, before: Array, after: Array, least: np.float32) -> bool:
+def _any_jump(rays: PerColumn, before: PerColumn, after: PerColumn, least: np.float32) -> bool:
     """A quick look that vectorises."""
     jumps = 0
     for k in range(len(rays)):
@@ -132,7 +140,7 @@ def _any_jump(rays: Array, before: Array, after: Array, least: np.float32) -> bo
 
 
 @subroutine
-def _nearest(levels: Array, thresholds: Array, level: float) -> float:
+def _nearest(levels: Vector, thresholds: Vector, level: float) -> float:
     """Return the greater threshold of the two levels on either side."""
     above = 0
     while above < len(levels) - 1 and levels[above] < level:
@@ -141,7 +149,7 @@ def _nearest(levels: Array, thresholds: Array, level: float) -> float:
 
 
 @subroutine
-def _own_background(rays: Array, column: int) -> float:
+def _own_background(rays: PerColumn, column: int) -> float:
     """Return the median of the five rays round a column."""
     last = len(rays) - 1
     a, b = rays[max(column - 2, 0)], rays[max(column - 1, 0)]
@@ -150,12 +158,13 @@ def _own_background(rays: Array, column: int) -> float:
 
 
 @subroutine
-def _background(before: Array, rays: Array, after: Array, column: int, work: Array) -> float:
+def _background(before: PerColumn, rays: PerColumn, after: PerColumn, column: int, work: Vector) -> float:
     """Return the median of the three views round a column, by insertion sort."""
     count = 0
     for view in (before, rays, after):
         for near in range(column - _REACH, column + _REACH + 1):
-            value, place = view[min(max(near, 0), len(view) - 1)], count
+            value = view[min(max(near, 0), len(view) - 1)]
+            place = count
             while place > 0 and work[place - 1] > value:
                 work[place] = work[place - 1]
                 place -= 1
@@ -165,9 +174,10 @@ def _background(before: Array, rays: Array, after: Array, column: int, work: Arr
 
 
 @subroutine
-def _vouches(rays: Array, other: Array, column: int, travel: int, background: float, crowded: bool) -> bool:
+def _vouches(rays: PerColumn, other: PerColumn, column: int, travel: int, background: float, crowded: bool) -> bool:
     """Return whether the other view has the peak or the mass that this sample adds to its own."""
-    sign, excess = 1.0 if rays[column] > background else -1.0, abs(rays[column] - background)
+    sign = 1.0 if rays[column] > background else -1.0
+    excess = abs(rays[column] - background)
     peak = mass = sign * (other[column] - background)
     for near in range(max(column - travel, 0), min(column + travel + 1, len(rays))):
         if near == column:

@@ -1,19 +1,23 @@
-"""From attenuated emission data (SPECT) to the exponential transform that `reconstruct` inverts."""
+"""From attenuated emission data (SPECT) to the exponential transform (Tretiak and Metz 1980)."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
+from tomodsm.axes import (
+    AnyShape,
+    PerColumn,
+    Polygon,
+)
 from tomodsm.core import polygon
 from tomodsm.core.domain import Domain
 from tomodsm.geometry import ParallelBeam
-from tomodsm.numerics.arrays import Array
 from tomodsm.reconstruction import checked_scan, grid_for
 
 
 def emission_to_exponential(
     sinograms: ArrayLike, geometry: ParallelBeam, body: ArrayLike, *, voxel_size: float | None = None
-) -> Array:
+) -> AnyShape:
     """Refer each ray's attenuation to the axis instead of to where it leaves the body.
 
     Parameters
@@ -55,7 +59,7 @@ def emission_to_exponential(
     return np.multiply(stack, np.exp(scan.attenuation * exits), dtype=np.float32)
 
 
-def _exit_depth(corners: Array, angle: float, offsets: Array) -> Array:
+def _exit_depth(corners: Polygon, angle: float, offsets: PerColumn) -> PerColumn:
     """Return where the rays leave the polygon. Those that miss it take the nearest that does not."""
     t, depth = (corners @ np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])).T
     far_side = (t.argmax() + np.arange((t.argmin() - t.argmax()) % len(t) + 1)) % len(t)

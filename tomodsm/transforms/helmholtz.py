@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
+from tomodsm.axes import (
+    Volume,
+)
 from tomodsm.core.normalisation import NormalisationMap
 from tomodsm.core.probe import Probe
-from tomodsm.numerics.arrays import Array
 from tomodsm.settings import DEFAULTS, Settings, changed, refuse_unused, warn_if_idle
 from tomodsm.transforms.planes import SETTINGS_IN_3D
-from tomodsm.transforms.solids import Solid
+from tomodsm.transforms.solid_domain import Solid
 
 _WIDTHS = np.geomspace(0.2, 12, 40)
 _STENCIL = np.array([-1, 16, -30, 16, -1]) / 12
@@ -26,7 +28,7 @@ def reconstruct_helmholtz(
     voxel_size: float = 1.0,
     settings: Settings = DEFAULTS,
     **changes_to_settings: Any,
-) -> Array:
+) -> Volume:
     """Recover a real source f from its field `u = f * exp(ikr) / r`, as `-(Laplacian + k^2) u / 4 pi`.
 
     Parameters
@@ -49,7 +51,8 @@ def reconstruct_helmholtz(
     settings = changed(settings, changes_to_settings)
     refuse_unused(settings, SETTINGS_IN_3D, "a Helmholtz field")
     warn_if_idle(settings)
-    u, voxel = checks.array("field", field, "3D", (3,), kinds="biufc"), checks.positive("voxel_size", voxel_size)
+    u = checks.array("field", field, "3D", (3,), kinds="biufc")
+    voxel = checks.positive("voxel_size", voxel_size)
     checks.finite("field", u)
     if min(u.shape) < 8:
         raise ValueError(f"field must have at least 8 voxels each way, got shape {u.shape}")
@@ -75,14 +78,14 @@ def reconstruct_helmholtz(
     return volume * inside / np.float32(voxel**2)
 
 
-def _source(u: Array, k: float) -> Array:
+def _source(u: Volume, k: float) -> Volume:
     from scipy.ndimage import correlate1d
 
     total = k**2 * u + sum(correlate1d(u, _STENCIL, axis) for axis in range(3))
     return np.pad(total[2:-2, 2:-2, 2:-2], 2, "symmetric") / (-4 * np.pi)
 
 
-def _probe(settings: Settings, lines: Array, noise_lines: Callable[[], Array], radial: Array) -> Probe:
+def _probe(settings: Settings, lines: Volume, noise_lines: Callable[[], Volume], radial: Volume) -> Probe:
     gamma = 1.0 if settings.gamma == "auto" else settings.gamma
     alpha = 7.0 if settings.alpha == "auto" else settings.alpha
     if settings.width != "auto":

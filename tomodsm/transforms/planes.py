@@ -7,16 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
+from tomodsm.axes import (
+    Array,
+    Image,
+    Vector,
+    Volume,
+)
 from tomodsm.core.filtering import Filtering
 from tomodsm.core.normalisation import NormalisationMap
 from tomodsm.core.padding import padded
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Array
 from tomodsm.numerics.jit import kernel
 from tomodsm.settings import DEFAULTS, Settings, changed, refuse_unused, warn_if_idle
 from tomodsm.survey.spectrum import Spectrum
-from tomodsm.transforms.solids import Solid, axes
-from tomodsm.tuning.probe import Evidence, choose_probe
+from tomodsm.transforms.solid_domain import Normals, PlaneIntegrals, Solid, axes
+from tomodsm.tuning.probe_choice import Evidence, choose_probe
 from tomodsm.tuning.sampling import Sampling
 
 SETTINGS_IN_3D = ("gamma", "width", "alpha", "support", "sharpness")
@@ -33,7 +38,7 @@ def reconstruct_planes(
     settings: Settings = DEFAULTS,
     workers: int | None = None,
     **changes_to_settings: Any,
-) -> Array:
+) -> Volume:
     """Reconstruct a volume from its integrals over the planes `x . normal = offset`.
 
     Parameters
@@ -58,55 +63,62 @@ def reconstruct_planes(
     ndarray
         float32 density, per unit of `pixel_size` squared.
     """
-    settings, sides = changed(settings, changes_to_settings), checks.shape(shape, 3)
+    settings = changed(settings, changes_to_settings)
+    sides = checks.shape(shape, 3)
     refuse_unused(settings, SETTINGS_IN_3D, "planes")
     warn_if_idle(settings)
-    rows, units = _checked(data, normals)
-    pixel, offsets = checks.positive("pixel_size", pixel_size), rows.shape[1]
+    integrals, units = _checked(data, normals)
+    pixel = checks.positive("pixel_size", pixel_size)
+    offsets = integrals.shape[1]
     voxel = 1.0 if voxel_size is None else checks.positive("voxel_size", voxel_size) / pixel
     reach = math.ceil(math.hypot(*sides) * voxel / 2) + 2
-    checks.fits(f"a volume of shape {sides}", 32.0 * math.prod(sides) + 32.0 * len(rows) * reach, "use a smaller shape")
+    checks.fits(
+        f"a volume of shape {sides}", 32.0 * math.prod(sides) + 32.0 * len(integrals) * reach, "use a smaller shape"
+    )
     weights, distinct = _areas(units)
-    solid, chords = _domain(settings.support, rows, units, sides, voxel)
+    solid, chords = _domain(settings.support, integrals, units, sides, voxel)
     sampling = Sampling(1.0, math.sqrt(2 * np.pi / distinct), float(weights @ weights), dimensions=3)
     # The map restores the domain's own surface, so only the rest can be blurred.
-    rest = min(rows, _unexplained(rows, chords), key=lambda each: float(np.abs(np.diff(each)).sum(dtype=float)))
+    rest = min(
+        integrals, _unexplained(integrals, chords), key=lambda each: float(np.abs(np.diff(each)).sum(dtype=float))
+    )
     power = Spectrum.over_white_noise(rest, _EDGE_SLOPE)
     probe = choose_probe([Evidence(power, max(solid.volume, 1), sampling)], settings)
 
     first = offsets // 2 - reach
-    filtered = np.empty((2, len(rows), 2 * reach + 1), np.float32)
-    for views, noise, out in zip((rows, chords), (math.sqrt(power.noise[0]), 0.0), filtered, strict=True):
+    filtered = np.empty((2, len(integrals), 2 * reach + 1), np.float32)
+    for views, noise, out in zip((integrals, chords), (math.sqrt(power.noise[0]), 0.0), filtered, strict=True):
         wide, margin = padded(views, noise)
-        wanted, by_view = range(first + margin, first + margin + out.shape[1]), weights[:, None].astype(np.float32)
+        wanted = range(first + margin, first + margin + out.shape[1])
+        by_view = weights[:, None].astype(np.float32)
         Filtering.of(wide, np.arange(len(wide)), probe, wanted, by_view).write_to(out)
     volume, values = _backproject(
         filtered, units, (offsets - 1) / 2 - first, axes(sides, voxel), checks.workers(workers)
     )
-    NormalisationMap.on_mask(values, solid.mask).divide(volume, rows.sum(dtype=float) / chords.sum(dtype=float))
+    NormalisationMap.on_mask(values, solid.mask).divide(volume, integrals.sum(dtype=float) / chords.sum(dtype=float))
     return volume * solid.mask / np.float32(pixel**2)
 
 
-def _checked(data: ArrayLike, normals: ArrayLike) -> tuple[Array, Array]:
-    rows, vectors = (
-        checks.array("data", data, "(normal, offset)", (2,)),
-        checks.array("normals", normals, "(normal, 3)", (2,)),
-    )
-    if vectors.shape != (len(rows), 3):
-        raise ValueError(f"normals must have shape ({len(rows)}, 3), one for each row of data, got {vectors.shape}")
-    if rows.shape[1] < 4:
-        raise ValueError(f"data must have at least 4 offsets, got shape {rows.shape}; offsets are its last axis")
-    checks.finite("data", rows)
+def _checked(data: ArrayLike, normals: ArrayLike) -> tuple[PlaneIntegrals, Normals]:
+    integrals = checks.array("data", data, "(normal, offset)", (2,))
+    vectors = checks.array("normals", normals, "(normal, 3)", (2,))
+    if vectors.shape != (len(integrals), 3):
+        raise ValueError(
+            f"normals must have shape ({len(integrals)}, 3), one for each row of data, got {vectors.shape}"
+        )
+    if integrals.shape[1] < 4:
+        raise ValueError(f"data must have at least 4 offsets, got shape {integrals.shape}; offsets are its last axis")
+    checks.finite("data", integrals)
     checks.finite("normals", vectors)
     lengths = np.linalg.norm(vectors.astype(float), axis=1, keepdims=True)
     if not lengths.all():
         raise ValueError(f"normals must not be zero, got one at index {int(lengths.argmin())}; remove that row")
     if np.linalg.matrix_rank(vectors / lengths, tol=1e-4) < 3:
         raise ValueError("normals must span three dimensions, got all in one plane; use reconstruct for slices")
-    return np.array(rows, np.float32, order="C"), vectors / lengths
+    return np.array(integrals, np.float32, order="C"), vectors / lengths
 
 
-def _areas(normals: Array) -> tuple[Array, int]:
+def _areas(normals: Normals) -> tuple[Vector, int]:
     """Return each normal's share of the hemisphere, and the number of distinct directions."""
     from scipy.spatial import KDTree, SphericalVoronoi
 
@@ -118,9 +130,9 @@ def _areas(normals: Array) -> tuple[Array, int]:
 
 
 def _domain(
-    support: str | Array, rows: Array, normals: Array, shape: tuple[int, ...], voxel: float
-) -> tuple[Solid, Array]:
-    offsets = rows.shape[1]
+    support: str | Volume, integrals: PlaneIntegrals, normals: Normals, shape: tuple[int, ...], voxel: float
+) -> tuple[Solid, PlaneIntegrals]:
+    offsets = integrals.shape[1]
     if isinstance(support, str) and support == "auto":
         solids = [Solid.round(max(offsets / 2, voxel), shape, voxel)]
         if offsets + 2 >= (np.abs(normals) @ shape).max() * voxel:
@@ -128,17 +140,19 @@ def _domain(
     else:
         solids = [Solid.given(support, shape, voxel)]
     candidates = [(solid, solid.areas(normals, offsets)) for solid in solids]
-    return min(candidates, key=lambda candidate: float(np.square(_unexplained(rows, candidate[1]), dtype=float).sum()))
+    return min(
+        candidates, key=lambda candidate: float(np.square(_unexplained(integrals, candidate[1]), dtype=float).sum())
+    )
 
 
-def _unexplained(rows: Array, chords: Array) -> Array:
+def _unexplained(integrals: PlaneIntegrals, chords: PlaneIntegrals) -> PlaneIntegrals:
     """Return what is left of the data after their best multiple of a domain's `chords`."""
     exact = chords.astype(float)
-    return rows - chords * np.float32((rows * exact).sum() / max((exact**2).sum(), 1e-30))
+    return integrals - chords * np.float32((integrals * exact).sum() / max((exact**2).sum(), 1e-30))
 
 
-def _backproject(filtered: Array, normals: Array, center: float, grid: list[Array], workers: int) -> Array:
-    """Return the back-projections of two sets of rows, which share all their indexing."""
+def _backproject(filtered: Array, normals: Normals, center: float, grid: list[Vector], workers: int) -> Array:
+    """Return the two volumes, stacked, of (2, normal, offset) filtered data. They share all their indexing."""
     steps = np.diff(filtered, append=np.float32(0))
     table = np.stack([*filtered, *steps], axis=-1)
     out = np.zeros((2, *map(len, grid)), np.float32)
@@ -151,11 +165,15 @@ def _backproject(filtered: Array, normals: Array, center: float, grid: list[Arra
 
 
 @kernel
-def _smear(table: Array, normals: Array, origins: Array, b: Array, c: Array, first: Array, second: Array) -> None:
+def _smear(table: Array, normals: Normals, origins: Vector, b: Vector, c: Vector, first: Image, second: Image) -> None:
+    """Add to one layer of each volume. `table` is (normal, offset, 4): both values, and the steps to the next."""
     for n in range(len(normals)):
-        samples, rate = table[n], np.float32(normals[n, 2])
+        samples = table[n]
+        rate = np.float32(normals[n, 2])
         for j in range(len(b)):
-            base, one, two = np.float32(origins[n] + normals[n, 1] * b[j]), first[j], second[j]
+            base = np.float32(origins[n] + normals[n, 1] * b[j])
+            one = first[j]
+            two = second[j]
             for k in range(len(c)):
                 at = base + rate * np.float32(c[k])
                 whole = np.int32(at)

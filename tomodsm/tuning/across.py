@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from tomodsm.axes import (
+    Vector,
+)
 from tomodsm.core.probe import spectrum
-from tomodsm.numerics.arrays import Array
 from tomodsm.settings import DEFAULTS, Settings
 from tomodsm.survey.neighbours import Likeness
-from tomodsm.tuning.probe import Evidence, least_error, soft_least
+from tomodsm.tuning.probe_choice import Evidence, least_error, soft_least
 
 REACH = 6  # Slices to each side. The widest probe has all but 0.5% of its mass within them.
 _WIDTHS = np.geomspace(0.15, 3, 14)  # In slices. The narrowest keeps to its own.
@@ -18,7 +20,7 @@ _AS_GOOD = 0.005
 _APART = np.arange(-REACH, REACH + 1)
 
 
-def choose_taps(evidence: Sequence[Evidence], likeness: Likeness, settings: Settings) -> Array:
+def choose_taps(evidence: Sequence[Evidence], likeness: Likeness, settings: Settings) -> Vector:
     """Return the weight of each slice within `REACH`: those that do best with the best probe within slices."""
     free = replace(DEFAULTS, gamma=settings.gamma)
     errors = [least_error(averaged(evidence, likeness, _taps(width)), free) for width in _WIDTHS]
@@ -26,19 +28,18 @@ def choose_taps(evidence: Sequence[Evidence], likeness: Likeness, settings: Sett
     return _taps(min(width * 2.0**-settings.sharpness, _WIDTHS[-1]))
 
 
-def averaged(evidence: Sequence[Evidence], likeness: Likeness, taps: Array) -> list[Evidence]:
+def averaged(evidence: Sequence[Evidence], likeness: Likeness, taps: Vector) -> list[Evidence]:
     """Return the evidence for slices that are averaged with these weights."""
-    frequency, pairs, apart = (
-        evidence[0].spectrum.frequency,
-        np.convolve(taps, taps),
-        np.arange(-2 * REACH, 2 * REACH + 1),
-    )
-    shared, power = likeness.of_signal(frequency, _APART) @ taps, likeness.of_signal(frequency, apart) @ pairs
+    frequency = evidence[0].spectrum.frequency
+    pairs = np.convolve(taps, taps)
+    apart = np.arange(-2 * REACH, 2 * REACH + 1)
+    shared = likeness.of_signal(frequency, _APART) @ taps
+    power = likeness.of_signal(frequency, apart) @ pairs
     noise = float(likeness.of_noise(apart) @ pairs)
     return [replace(each, signal_shared=shared, signal_left=power, noise_left=noise) for each in evidence]
 
 
-def _taps(width: float) -> Array:
+def _taps(width: float) -> Vector:
     """Return the probe's mass in each slice."""
     frequency = (np.arange(400) + 0.5) / 100  # Cycles a slice, out to where the narrowest probe is spent.
     passed = spectrum(2 * np.pi * width * frequency, _ALPHA, 3) * np.sinc(frequency)

@@ -7,15 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from tomodsm import fitted
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    AnyShape,
+    PerFrequency,
+    Vector,
+)
 from tomodsm.settings import Auto, Settings
 from tomodsm.survey.spectrum import NEAR_NYQUIST, Spectrum
 from tomodsm.survey.surveyor import Survey
 from tomodsm.tuning.sampling import Sampling
 from tomodsm.tuning.support import is_truncated
 
-_CLEARLY_NEGATIVE = 0.03  # Of the shadow's depth. Flat fields and edge fringes leave less below zero.
-_MODEL_ERROR = 0.01  # Of the shadow's depth. No ray is trusted beyond this, however many photons it has.
+_CLEARLY_NEGATIVE = 0.03  # Of the peak line integral. Flat fields and edge fringes leave less below zero.
+_MODEL_ERROR = 0.01  # Of the peak line integral. No ray is trusted beyond this, however many photons it has.
 _NOISIER = 1.3  # Times the usual ray's noise, up to which all count alike: the measurement is no better than that.
 _LEAST_TRUST = 0.1  # So that what only the darkest rays show is not left to the prior alone.
 _TRUST_LEVELS = 64
@@ -35,14 +39,14 @@ def choose_prior(surveys: Sequence[Survey], settings: Settings, across: float = 
     """Return the prior for one slice, or for a volume from a sample of its slices."""
     # A slice counts by how much object it holds, so that empty ones decide nothing.
     found = np.array([_for_slice(survey) for survey in surveys])
-    shares = np.array([survey.air.depth**2 for survey in surveys]) + 1e-300
+    shares = np.array([survey.air.peak**2 for survey in surveys]) + 1e-300
     knee, weight, rounding = (shares @ found / shares.sum()).tolist()
     lean = 2.0**-settings.sharpness
     weight *= lean / math.sqrt(1 + fitted.ACROSS_SHARE * across**2)
     return Prior(knee, weight, rounding, fitted.SHRINKAGE * lean**2, _is_positive(surveys, settings.positive), across)
 
 
-def levelled_ramp(frequency: Array, knee: float) -> Array:
+def levelled_ramp(frequency: PerFrequency, knee: float) -> PerFrequency:
     return frequency / np.hypot(1, frequency / knee)
 
 
@@ -50,23 +54,23 @@ def levelled_ramp(frequency: Array, knee: float) -> Array:
 class RayWeights:
     """The root of a ray's weight at rising line integrals: 1, and less for those with few photons."""
 
-    levels: Array
-    roots: Array
+    levels: Vector
+    roots: Vector
 
     @property
     def vary(self) -> bool:
         return bool(self.roots.min() < 1)
 
-    def at(self, line_integrals: Array) -> Array:
+    def at(self, line_integrals: AnyShape) -> AnyShape:
         return np.interp(line_integrals, self.levels, self.roots)
 
 
 def ray_weights(survey: Survey) -> RayWeights:
     noise = survey.noise
     # A ray that is clipped to one value has no scatter, but it is no better for that.
-    logs = np.log(np.hypot(np.maximum.accumulate(noise.sigmas), _MODEL_ERROR * survey.air.depth) + 1e-300)
+    logs = np.log(np.hypot(np.maximum.accumulate(noise.sigmas), _MODEL_ERROR * survey.air.peak) + 1e-300)
     measured = noise.levels - survey.air.offset
-    levels = np.linspace(measured[0], max(measured[-1], survey.air.extremes[1], survey.air.depth), _TRUST_LEVELS)
+    levels = np.linspace(measured[0], max(measured[-1], survey.air.extremes[1], survey.air.peak), _TRUST_LEVELS)
     # Photon noise grows exponentially with the line integral, and so goes on beyond the levels that were measured.
     growth = (logs[-1] - logs[0]) / (float(np.ptp(measured)) or 1)
     logs = np.interp(levels, measured, logs) + growth * np.maximum(levels - measured[-1], 0)
@@ -76,7 +80,8 @@ def ray_weights(survey: Survey) -> RayWeights:
 
 def _for_slice(survey: Survey) -> tuple[float, float, float]:
     """Return the knee, the weight and the rounding."""
-    power, sampling = survey.spectrum, Sampling.of(survey.scan)
+    power = survey.spectrum
+    sampling = Sampling.of(survey.scan)
     assert power  # The tuner's brief asks for it.
     clear = _clear_frequency(power, sampling)
     dense = 1 / (sampling.step * math.sqrt(power.area))
@@ -88,7 +93,7 @@ def _for_slice(survey: Survey) -> tuple[float, float, float]:
     noise = _noise_of_a_step(power, sampling, knee)
     # Where directions are missing, only the prior can fill them in, even without noise.
     unmeasured = fitted.LEAST_WEIGHT + fitted.GAP_WEIGHT * (1 - sampling.coverage) + fitted.STEP_WEIGHT * sampling.step
-    density = survey.air.depth / power.width
+    density = survey.air.peak / power.width
     weight = math.hypot(fitted.NOISE_WEIGHT * noise * coarseness**fitted.COARSE_POWER, density * unmeasured)
     # Rounding spares the smooth slopes that a gap leaves, which must go.
     rounding = fitted.ROUNDING * noise * coarseness**fitted.ROUNDING_POWER * sampling.coverage**2
@@ -112,8 +117,9 @@ def _noise_of_a_step(power: Spectrum, sampling: Sampling, knee: float) -> float:
 
 
 def _is_positive(surveys: Sequence[Survey], wanted: bool | Auto) -> bool:
-    lowest, highest = min(each.air.extremes[0] for each in surveys), max(each.air.extremes[1] for each in surveys)
-    margin = _CLEARLY_NEGATIVE * max(each.air.depth for each in surveys)
+    lowest = min(each.air.extremes[0] for each in surveys)
+    highest = max(each.air.extremes[1] for each in surveys)
+    margin = _CLEARLY_NEGATIVE * max(each.air.peak for each in surveys)
     if wanted is True and highest <= margin < -lowest:
         raise ValueError("positive=True would blank a slice whose data are negative; use positive=False")
     # The grey level of a truncated object is not known, so its pores may lie below zero.

@@ -24,7 +24,7 @@ def choose_support(survey: Survey, flat_is_air: bool) -> Support:
     """
     air, outline = survey.air, survey.outline
     doubt = air.at_ends + (0 if flat_is_air else air.matrix)
-    uncut = 1.0 if outline is None else maybe_material(doubt, air.depth)
+    uncut = 1.0 if outline is None else maybe_material(doubt, air.peak)
     parts = [(beyond_view(survey.scan, air.overhang), uncut)] if uncut else []
     if outline is not None:
         # A fringe enters the normalisation by degrees, since with a limited angle it moves the grey level.

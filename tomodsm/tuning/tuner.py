@@ -11,7 +11,7 @@ from tomodsm.geometry import Grid, Scan
 from tomodsm.settings import Settings
 from tomodsm.survey.air import maybe_material
 from tomodsm.survey.surveyor import Brief, Survey
-from tomodsm.tuning.probe import Evidence, choose_probe
+from tomodsm.tuning.probe_choice import Evidence, choose_probe
 from tomodsm.tuning.sampling import Sampling, is_complete, is_dense
 from tomodsm.tuning.support import choose_support, is_truncated
 
@@ -57,9 +57,10 @@ class Tuner:
         The hull's map suits only slices that fill it. So unless the user asks for the hull, it serves only an object
         that is itself a prism, and cuts nothing.
         """
-        widest, depth = max(rows, key=lambda row: row.air.overhang), max(row.air.depth for row in rows)
+        widest = max(rows, key=lambda row: row.air.overhang)
+        peak = max(row.air.peak for row in rows)
         doubt = max(row.air.at_ends + (0 if self._kind == "hull" else row.air.matrix) for row in rows)
-        if silhouette is None or silhouette.outline is None or maybe_material(doubt, depth) > 0.5:
+        if silhouette is None or silhouette.outline is None or maybe_material(doubt, peak) > 0.5:
             return self.support(widest)
         if self._kind == "hull":
             return Support((Domain.hull(silhouette.outline.body, silhouette.outline.extent),))

@@ -9,8 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
+from tomodsm.axes import (
+    Indices,
+    PerView,
+    Sinograms,
+    Vector,
+)
 from tomodsm.geometry import BeamLike, Scan, as_beam
-from tomodsm.numerics.arrays import Array
 from tomodsm.preparation.center.estimate import FINEST, Estimate, combined
 from tomodsm.preparation.center.search import by_row, trusted
 from tomodsm.preparation.straightening import straightened_rows
@@ -52,7 +57,7 @@ def find_axis(frames: ArrayLike, geometry: BeamLike, *, workers: int | None = No
     rows = sample_rows(count, views, lambda rows, some: given[np.ix_(some, rows)].swapaxes(0, 1))
     some = enough_views(scan.angles)
 
-    def upright(tilt: float, center: float) -> tuple[Array, Scan]:
+    def upright(tilt: float, center: float) -> tuple[Sinograms, Scan]:
         cut = [straightened_rows(given[view], rows, tilt, center, np.zeros(2)) for view in some]
         return np.stack(cut, axis=1), scan.subset(some)
 
@@ -62,14 +67,14 @@ def find_axis(frames: ArrayLike, geometry: BeamLike, *, workers: int | None = No
     return trusted(axis.center, columns), axis.tilt
 
 
-def enough_views(angles: Array) -> Array:
+def enough_views(angles: PerView) -> Indices:
     """Return views that show the axis about as well as all do: a spread, and those where a half turn's ends meet."""
     order = np.argsort(angles, kind="stable")
     return np.unique(np.r_[order[:_AT_EACH_END], order[evenly(len(order), _MOST_VIEWS)], order[-_AT_EACH_END:]])
 
 
 def search(
-    sinograms: Array, scan: Scan, heights: Array, upright: Callable[[float, float], tuple[Array, Scan]] | None,
+    sinograms: Sinograms, scan: Scan, heights: Vector, upright: Callable[[float, float], tuple[Sinograms, Scan]] | None,
     workers: int,
 ) -> Axis:  # fmt: skip
     """Return the axis from the (row, view, column) sinograms of rows at `heights` from the middle one.
@@ -78,13 +83,16 @@ def search(
     `upright` for a lean and a centre. Without that function, no lean is sought.
     """
     holding = np.flatnonzero(holds_sample(sinograms))
-    heights, centers = heights[holding], by_row([sinograms[row] for row in holding], scan, workers)
+    heights = heights[holding]
+    centers = by_row([sinograms[row] for row in holding], scan, workers)
     line = _line(heights, centers)
     if upright is None or line is None or not line.matters(heights / _LEAST_GAIN):
         return Axis(combined(centers))
     # The slope that is left falls as the correction grows, at a rate that depends on the sample's shape: 1 for a rod,
     # 0 for a ball, and less for a disc. So the rate is measured too, by the secant method.
-    corrected, gain, settled = 0.0, 1.0, 2 * _SETTLED / np.ptp(heights)
+    corrected = 0.0
+    gain = 1.0
+    settled = 2 * _SETTLED / np.ptp(heights)
     for _ in range(_MOST_ROUNDS):
         step = line.slope / gain
         if abs(corrected + step) > math.tan(math.radians(_MOST_LEAN)):
@@ -113,12 +121,12 @@ class _Line:
     def degrees(self) -> float:
         return math.degrees(math.atan(self.slope))
 
-    def matters(self, heights: Array) -> bool:
+    def matters(self, heights: Vector) -> bool:
         least = max(_SIGMAS * self.slope_error, 2 * _MATTERS / np.ptp(heights))
         return bool(abs(self.slope) > least and abs(self.degrees) < _MOST_LEAN)
 
 
-def _line(heights: Array, centers: Sequence[Estimate | None]) -> _Line | None:
+def _line(heights: Vector, centers: Sequence[Estimate | None]) -> _Line | None:
     usable = [(height, each.column, each.error) for height, each in zip(heights, centers, strict=True) if each]
     if len(usable) < FEWEST_ROWS:
         return None

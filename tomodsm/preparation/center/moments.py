@@ -8,19 +8,23 @@ import math
 
 import numpy as np
 
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    PerColumn,
+    PerView,
+    Sinogram,
+)
 from tomodsm.preparation.center.estimate import Estimate
 from tomodsm.survey.rows import evenly
 from tomodsm.survey.statistics import SURE, median, robust_sigma
 
-_FAINTEST = 0.02  # Of the shadow's depth. What is fainter and outside it counts as air.
+_FAINTEST = 0.02  # Of the peak line integral. What is fainter and outside it counts as air.
 _MOST_RAYS = 400_000  # With so many, the error is the model's and not the noise's.
 _BLOCKS = 48  # Across the detector, in which a shadow is looked for.
 _SECTORS = 12  # Ranges of angle. Noise averages out over one, and a fault of the model does not.
 _MASS_LEVER = 0.5  # Mass that a view gains or loses lies about this many radii of gyration off its centre.
 
 
-def by_moments(views: Array, angles: Array) -> Estimate | None:
+def by_moments(views: Sinogram, angles: PerView) -> Estimate | None:
     """Return the centre of parallel (view, column) views, or None if some view holds no mass."""
     if len(views) < 3:
         return None
@@ -51,39 +55,42 @@ def by_moments(views: Array, angles: Array) -> Estimate | None:
     return Estimate(float(weights @ centroids), math.hypot(by_noise, by_misfit, by_air, too_few))
 
 
-def _above_air(views: Array, in_air: Array) -> Array:
+def _above_air(views: Sinogram, in_air: Sinogram) -> Sinogram:
     """Take away each view's level of air, and the slope that all share. Both arrays are (view, column)."""
-    columns, counts = np.arange(views.shape[1]), in_air.sum(axis=1, keepdims=True)
+    columns = np.arange(views.shape[1])
+    counts = in_air.sum(axis=1, keepdims=True)
     across = columns - (columns * in_air).sum(axis=1, keepdims=True) / counts
     views = views - (views * in_air).sum(axis=1, keepdims=True) / counts
     return views - across * (views * across)[in_air].sum() / (across**2)[in_air].sum()
 
 
-def _shadows(views: Array, block: int) -> Array:
+def _shadows(views: Sinogram, block: int) -> Sinogram:
     """Return which (view, column) rays lie between the first and the last that hold material, or just beyond."""
     sums = np.cumsum(views, axis=1)
     means = np.abs(sums[:, block:] - sums[:, :-block]) / block
     noise = robust_sigma(np.diff(views[:: 1 + len(views) // 32], 2)) / math.sqrt(6 * block)
-    depth = median(means.max(axis=1))
-    holds = means > np.clip(SURE * noise, _FAINTEST * depth, depth / 2)
-    first, stop = holds.argmax(axis=1), views.shape[1] - holds[:, ::-1].argmax(axis=1)
+    peak = median(means.max(axis=1))
+    holds = means > np.clip(SURE * noise, _FAINTEST * peak, peak / 2)
+    first = holds.argmax(axis=1)
+    stop = views.shape[1] - holds[:, ::-1].argmax(axis=1)
     columns = np.arange(views.shape[1])
     return (first[:, None] - block < columns) & (columns < stop[:, None] + block)
 
 
-def _steady(values: Array) -> float:
+def _steady(values: PerView) -> float:
     """Return the size of what is left of (view) values about zero, once their noise is averaged away."""
     sectors = np.array([part.mean() for part in np.array_split(values, min(_SECTORS, len(values)))])
     noise = np.mean(np.diff(values, 2) ** 2) / 6 * len(sectors) / len(values)
     return math.sqrt(max(np.mean(sectors**2) - noise, 0))
 
 
-def _error_from_air(views: Array, in_air: Array, influence: Array) -> float:
+def _error_from_air(views: Sinogram, in_air: Sinogram, influence: PerColumn) -> float:
     """Return how far the flat field's faults, as the air shows them, could move the centre.
 
     `influence` is how far it moves for each unit that is added to a column.
     """
-    columns, counts = np.arange(views.shape[1]), in_air.sum(axis=0)
+    columns = np.arange(views.shape[1])
+    counts = in_air.sum(axis=0)
     profile = (views * in_air).sum(axis=0) / np.maximum(counts, 1)
     always = counts >= 0.9 * len(views)
     sides = np.split(columns, [int(np.argmin(counts))])
@@ -92,7 +99,8 @@ def _error_from_air(views: Array, in_air: Array, influence: Array) -> float:
         return float(len(columns))
     stripes = robust_sigma(np.diff(views.mean(axis=0), 2)) / math.sqrt(6)
     # Air that slopes by itself at one end is a curved flat field, or no air at all.
-    (left, right), (near, far) = (np.polyfit(side, profile[side], 1)[0] for side in sides), map(np.mean, sides)
+    left, right = (np.polyfit(side, profile[side], 1)[0] for side in sides)
+    near, far = map(np.mean, sides)
     by_slope = max(abs(left), abs(right)) * float(influence @ columns) / 2
     by_curve = (right - left) / (2 * (far - near)) * float(influence @ ((columns - near) * (columns - far)))
     return math.hypot(stripes * float(np.linalg.norm(influence)), by_slope, by_curve)

@@ -8,10 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
+from tomodsm.axes import (
+    PerView,
+    Sinogram,
+)
 from tomodsm.core.weights import Circle
 from tomodsm.geometry import BeamLike, Scan
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Array
 from tomodsm.preparation.center.estimate import Estimate, combined
 from tomodsm.preparation.center.moments import by_moments
 from tomodsm.preparation.center.opposite_views import by_opposite_views
@@ -52,7 +55,7 @@ def find_center(sinograms: ArrayLike, geometry: BeamLike) -> float:
     return trusted(combined(by_row([sinogram_at(stack, row) for row in picked], scan, machine.cores())), scan.columns)
 
 
-def by_row(sinograms: Sequence[Array], scan: Scan, workers: int) -> list[Estimate | None]:
+def by_row(sinograms: Sequence[Sinogram], scan: Scan, workers: int) -> list[Estimate | None]:
     """Return the centre of each (view, column) sinogram. They must all hold the sample."""
     if not len(sinograms) or len(scan.angles) < _FEWEST_VIEWS or scan.columns < _FEWEST_COLUMNS:
         raise NoCenterError("the centre cannot be found, since the data show no object or too few views; give --center")
@@ -76,7 +79,7 @@ def trusted(found: Estimate | None, columns: int, first: float = 0, pitch: int =
     return center
 
 
-def of_slice(sinogram: Array, scan: Scan) -> Estimate | None:
+def of_slice(sinogram: Sinogram, scan: Scan) -> Estimate | None:
     """Return the centre of one float32 (view, column) sinogram, without its bad views and zingers."""
     scan = replace(scan, center=(scan.columns - 1) / 2)
     survey = Surveyor(scan, Brief(sparse_zingers=True, zero_air=False, spectrum=False))(sinogram)
@@ -98,7 +101,7 @@ def of_slice(sinogram: Array, scan: Scan) -> Estimate | None:
     return found
 
 
-def _parallel(sinogram: Array, scan: Scan) -> tuple[Array, Array]:
+def _parallel(sinogram: Sinogram, scan: Scan) -> tuple[Sinogram, PerView]:
     """Return the (view, column) parallel views that a fan has measured whole, and their angles.
 
     Each ray keeps its column, so mirror images about the axis stay so.
@@ -115,7 +118,7 @@ def _parallel(sinogram: Array, scan: Scan) -> tuple[Array, Array]:
     return views.T, angles
 
 
-def _by_fan_moments(views: Array, angles: Array, scan: Scan) -> Estimate | None:
+def _by_fan_moments(views: Sinogram, angles: PerView, scan: Scan) -> Estimate | None:
     """Moments need rays that are evenly spaced, and a fan's crowd together toward its edges."""
     first, last = scan.rays(np.array([0, scan.columns - 1]))[1]
     at = scan.column(np.arange(first, last))

@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from tomodsm.axes import (
+    Sinogram,
+)
 from tomodsm.core.weights import Circle
 from tomodsm.geometry import Scan
-from tomodsm.numerics.arrays import Sinogram
 from tomodsm.preparation.center.search import of_slice
 
 _CLEARLY_LESS = 0.6  # Of the mismatch. A round sample, or noise alone, gives about the same for both senses.
@@ -23,20 +25,25 @@ def turns_backward(sinogram: Sinogram, scan: Scan) -> bool:
 
 def _mismatch(sinogram: Sinogram, scan: Scan) -> float:
     """Return the mean square difference between the two rays of each line that has both, about the best centre."""
-    found, columns = of_slice(sinogram, scan), np.arange(scan.columns)
+    found = of_slice(sinogram, scan)
+    columns = np.arange(scan.columns)
     if found is None:
         return np.inf
     scan, circle = replace(scan, center=found.column), Circle.of(scan.angles, 2 * np.pi)
     fine, coarse = (ndimage.gaussian_filter1d(sinogram, scale, mode="nearest") for scale in _DETAIL)
     detail = fine - coarse
     detail -= detail.mean(axis=0)  # Stripes.
-    mirrored, opposite = 2 * scan.center - columns, np.pi + 2 * scan.rays(columns)[0]
+    mirrored = 2 * scan.center - columns
+    opposite = np.pi + 2 * scan.rays(columns)[0]
     squares, pairs = 0.0, 0
     for column in np.flatnonzero((mirrored >= 0) & (mirrored < scan.columns - 1)):
-        left, share = int(mirrored[column]), mirrored[column] % 1
-        other, angles = detail[:, left : left + 2] @ [1 - share, share], scan.angles + opposite[column]
+        left = int(mirrored[column])
+        share = mirrored[column] % 1
+        other = detail[:, left : left + 2] @ [1 - share, share]
+        angles = scan.angles + opposite[column]
         before = np.searchsorted(circle.angles - circle.angles[0], (angles - circle.angles[0]) % (2 * np.pi), "right")
         differences = detail[:, column] - np.interp(angles, scan.angles, other, period=2 * np.pi)
         measured = differences[~circle.gap[before - 1]]
-        squares, pairs = squares + float(measured @ measured), pairs + len(measured)
+        squares = squares + float(measured @ measured)
+        pairs = pairs + len(measured)
     return squares / pairs if pairs >= _FEWEST_PAIRS else np.inf

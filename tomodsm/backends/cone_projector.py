@@ -9,15 +9,24 @@ from collections.abc import Callable
 
 import numpy as np
 
+from tomodsm.axes import (
+    Array,
+    PerView,
+    Sinograms,
+    Volume,
+)
 from tomodsm.backends import footprints
 from tomodsm.backends.footprints import RUN, TABLE, TAPS, TILE, Footprint, Placed
 from tomodsm.geometry import Cone, Lattice
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Array, Scratch, Sinograms, Volume, aligned
+from tomodsm.numerics.arrays import Scratch, aligned
 from tomodsm.numerics.lanes import FLOATS
 
+Pillars = Array  # (pillar, slice): the voxels of each upright line in the volume.
+Tables = Array  # (view, column, TABLE)
+
 _TILE_WIDTH = 16  # Pillars, which are one cache line of a slice.
-_VIEWS_BACK = 64  # Views that are back-projected at one visit to the voxels.
+VIEWS_BACK = 64  # Views that are back-projected at one visit to the voxels.
 _VIEWS_FORWARD = 8  # Views that are projected at one visit.
 _PARTS_A_THREAD = 4
 
@@ -38,7 +47,8 @@ class ConeProjector:
         rows, columns = rows[by_tile], columns[by_tile]
         self._places = (rows * grid.shape[1] + columns).astype(np.uintp)  # Of each pillar, in a flat slice.
         self._x, self._y = grid.x[columns].astype(np.float32), grid.y[rows].astype(np.float32)
-        self._cos, self._sin = np.cos(scan.angles).astype(np.float32), np.sin(scan.angles).astype(np.float32)
+        self._cos = np.cos(scan.angles).astype(np.float32)
+        self._sin = np.sin(scan.angles).astype(np.float32)
         self._width = max(grid.voxel, 1) if smooth else grid.voxel
         self._spread = max(cone.row_pitch / lattice.thickness, 1) if smooth else 1
         # The widest footprint is the voxel's diagonal at most, where it is nearest the source.
@@ -56,10 +66,12 @@ class ConeProjector:
             runs,
             self._workers,
         )
-        blocks, (_, count, columns) = _blocks(range(len(out))), out.shape
+        blocks = _blocks(range(len(out)))
+        _, count, columns = out.shape
 
         def some_views(first: int) -> None:
-            cos, sin = self._cos[first : first + _VIEWS_FORWARD], self._sin[first : first + _VIEWS_FORWARD]
+            cos = self._cos[first : first + _VIEWS_FORWARD]
+            sin = self._sin[first : first + _VIEWS_FORWARD]
             views = self._scratch("views", (len(cos), columns + 2 * self._taps, _depth(blocks)))
             views.fill(0)
             placed = Placed.with_taps(self._taps)
@@ -79,31 +91,32 @@ class ConeProjector:
             self.add(functools.partial(_some_views, data[run : run + RUN]), run, pillars)
         self.write(pillars, out)
 
-    def empty_pillars(self) -> Array:
+    def empty_pillars(self) -> Pillars:
         """Return the (pillar, slice) zeros to which rows are added."""
         pillars = aligned((len(self._places), _depth(_blocks(self._slices))), np.float32)
         pillars.fill(0)
         return pillars
 
-    def add(self, rows_in: Callable[[slice], Sinograms], first_row: int, pillars: Array) -> None:
+    def add(self, rows_in: Callable[[slice], Sinograms], first_row: int, pillars: Pillars) -> None:
         """Back-project up to `RUN` detector rows, which `rows_in` gives for a few views at a time."""
-        footprint, columns = self._going_back(first_row), self._cone.scan.columns
+        footprint = self._going_back(first_row)
+        columns = self._cone.scan.columns
         size = TILE * math.ceil(len(self._places) / TILE / (_PARTS_A_THREAD * self._workers))
         parts = [slice(first, first + size) for first in range(0, len(self._places), size or 1)]
-        for first in range(0, len(self._cos), _VIEWS_BACK):
-            views = slice(first, first + _VIEWS_BACK)
+        for first in range(0, len(self._cos), VIEWS_BACK):
+            views = slice(first, first + VIEWS_BACK)
             cos, sin = self._cos[views], self._sin[views]
             # Footprints that miss the detector fall on columns of zeros beside it.
             tables = self._scratch("row tables", (len(cos), columns + 2 * self._taps, TABLE))
             tables[:, : self._taps], tables[:, -self._taps :] = 0, 0
 
-            def tabulate(few: range, first: int = first, tables: Array = tables) -> None:
+            def tabulate(few: range, first: int = first, tables: Tables = tables) -> None:
                 rows = np.ascontiguousarray(rows_in(slice(first + few.start, first + few.stop)))
                 for view, table in enumerate(tables[few.start : few.stop, self._taps : -self._taps]):
                     places = np.arange(view * columns, (view + 1) * columns, dtype=np.uintp)
                     footprints.tabulate(rows.reshape(len(rows), -1), places, table)
 
-            def back_project(part: slice, arrays: tuple[Array, Array, Array] = (tables, cos, sin)) -> None:
+            def back_project(part: slice, arrays: tuple[Tables, PerView, PerView] = (tables, cos, sin)) -> None:
                 placed = Placed.with_taps(self._taps)
                 footprints.back_project(*arrays, self._x[part], self._y[part], footprint, placed, pillars[part])
 
@@ -111,8 +124,9 @@ class ConeProjector:
             machine.each(tabulate, fews, self._workers)
             machine.each(back_project, parts, self._workers)
 
-    def write(self, pillars: Array, out: Volume) -> None:
-        layers, first = out.reshape(len(out), -1), self._slices.start % FLOATS
+    def write(self, pillars: Pillars, out: Volume) -> None:
+        layers = out.reshape(len(out), -1)
+        first = self._slices.start % FLOATS
 
         def some_slices(at: int) -> None:
             layers[at : at + TABLE] = 0

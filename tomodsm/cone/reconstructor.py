@@ -6,14 +6,16 @@ import functools
 import numpy as np
 
 from tomodsm import checks
-from tomodsm.backends.cone import ConeProjector
+from tomodsm.axes import (
+    Volume,
+)
+from tomodsm.backends.cone_projector import ConeProjector
 from tomodsm.cone.choice import ConeChoice
-from tomodsm.cone.layout import Layout
 from tomodsm.cone.one_pass import ConeIndexFunction
-from tomodsm.cone.rows import ROWS_READ, ReadRows, row_brief
+from tomodsm.cone.slab_plan import SlabPlan
+from tomodsm.cone.view_faults import ROWS_READ, ReadRows, row_brief
 from tomodsm.geometry import Cone, Lattice
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Volume
 from tomodsm.progress import Advance, unwatched
 from tomodsm.refinement.slab import Slab, Slice
 from tomodsm.refinement.solver import Steps
@@ -24,23 +26,28 @@ from tomodsm.tuning.tuner import Tuner
 
 class ConeReconstructor:
     def __init__(self, cone: Cone, lattice: Lattice, settings: Settings, choice: ConeChoice) -> None:
-        self._settings, self._choice, self._lattice, self._views = settings, choice, lattice, len(cone.scan.angles)
+        self._settings = settings
+        self._choice = choice
+        self._lattice = lattice
+        self._views = len(cone.scan.angles)
         self._cone = cone = dataclasses.replace(cone, scan=cone.scan.without(choice.faults.bad_views))
-        tuner, grid = Tuner(cone.scan, lattice.grid, settings), lattice.grid
-        self._layout = Layout(cone, lattice, settings)
+        tuner = Tuner(cone.scan, lattice.grid, settings)
+        grid = lattice.grid
+        self._slab_plan = SlabPlan(cone, lattice, settings)
         self._surveyor = Surveyor(cone.scan, row_brief(tuner.brief))
         # Refinement must explain all the data, not only a window.
         if settings.refine and not tuner.given:
             grid = grid.spanning([-tuner.reach] * 2, [tuner.reach] * 2)
         self._pass_lattice = dataclasses.replace(lattice, grid=grid)
-        reach = Layout(cone, self._pass_lattice, settings).reach
+        reach = SlabPlan(cone, self._pass_lattice, settings).reach
         self._index = ConeIndexFunction(cone, self._pass_lattice, reach, settings.taper, choice, self._surveyor)
 
     def run(self, read: ReadRows, wanted: range, out: Volume, workers: int, advance: Advance = unwatched) -> None:
         """Write the wanted slices, in the user's unit. Those that lie beyond the detector at the axis are zero."""
-        seen, done = self._cone.slices_in_view(self._lattice), 0
+        seen = self._cone.slices_in_view(self._lattice)
+        done = 0
         with machine.team(workers):
-            for kept in self._layout.slabs(wanted):
+            for kept in self._slab_plan.slabs(wanted):
                 images = out[done : done + len(kept)]
                 done += len(kept)
                 if kept[-1] < seen.start or kept[0] >= seen.stop:
@@ -69,10 +76,11 @@ class ConeReconstructor:
     def _refine(self, read: ReadRows, kept: range, out: Volume, steps: Steps) -> None:
         cone, lattice, choice = self._cone, self._pass_lattice, self._choice
         assert choice.prior  # The settings ask for refinement.
-        rows, slices = self._layout.refined_extent(kept[0], choice.support)
+        rows, slices = self._slab_plan.refined_extent(kept[0], choice.support)
         start = np.empty((len(slices), *lattice.grid.shape), np.float32)
         self._index.write(read, slices, start, steps.workers, unwatched)
-        surveys, columns = [], np.arange(cone.scan.columns)
+        surveys = []
+        columns = np.arange(cone.scan.columns)
         for first in range(0, len(rows), ROWS_READ):
             some = rows[first : first + ROWS_READ]
             for row, survey in zip(

@@ -13,7 +13,7 @@ from packaging.version import Version
 import tomodsm
 from tomodsm.numerics.jit import kernel
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 RUN = {f"python{PROJECT['requires-python']}", *PROJECT["dependencies"]}
 

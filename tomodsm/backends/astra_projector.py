@@ -7,10 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from tomodsm.axes import (
+    Image,
+    Sinogram,
+    Sinograms,
+    Volume,
+)
 from tomodsm.core.backprojector import Rays
 from tomodsm.core.views import is_offset
 from tomodsm.geometry import Grid, Scan
-from tomodsm.numerics.arrays import Array
 
 
 def import_astra() -> ModuleType:
@@ -45,20 +50,23 @@ class AstraBackprojector:
     ) -> None:
         if rays.attenuation:
             raise ValueError("backend='astra' cannot back-project with attenuation; use backend='native'")
-        self._astra, self._rays, self._grid = import_astra(), rays, grid
-        self._cuda, self._gpu = cuda, {"GPUindex": gpu} if cuda and gpu is not None else None
+        self._astra = import_astra()
+        self._rays = rays
+        self._grid = grid
+        self._cuda = cuda
+        self._gpu = {"GPUindex": gpu} if cuda and gpu is not None else None
         usable = script and script.grid == grid and not self._gpu  # Its own GPU was chosen when it was made.
         self._script = script if script and usable and _serves(script, rays) else None
 
-    def __call__(self, views: Array, out: Array) -> None:
-        for rows, image in zip(views, out, strict=True):
+    def __call__(self, views: Sinograms, out: Volume) -> None:
+        for sinogram, image in zip(views, out, strict=True):
             if self._script and self._script.scan:
                 columns = np.arange(self._script.scan.columns) - self._rays.first_column(self._script.scan.center)
-                image[:] = self._run(self._script.id, rows.take(columns, axis=1, mode="clip"))
+                image[:] = self._run(self._script.id, sinogram.take(columns, axis=1, mode="clip"))
             else:
-                image[:] = self._run_own(rows)
+                image[:] = self._run_own(sinogram)
 
-    def _run_own(self, views: Array) -> Array:
+    def _run_own(self, views: Sinogram) -> Image:
         astra, rays, grid = self._astra, self._rays, self._grid
         finer = math.ceil(1 / grid.voxel - 1e-6)  # Rays farther apart than pixels would leave holes.
         at = np.arange((rays.columns - 1) * finer + 1) / finer
@@ -75,7 +83,7 @@ class AstraBackprojector:
         finally:
             astra.projector.delete(projector)
 
-    def _run(self, projector: int, views: Array, beam: dict[str, Any] | None = None) -> Array:
+    def _run(self, projector: int, views: Sinogram, beam: dict[str, Any] | None = None) -> Image:
         operator = self._astra.OpTomo(projector)
         operator.pg = beam or operator.pg
         return operator.BP(np.ascontiguousarray(views, np.float32))

@@ -4,8 +4,13 @@ import logging
 
 import numpy as np
 
+from tomodsm.axes import (
+    Array,
+    Projection,
+    Projections,
+    Vector,
+)
 from tomodsm.io.frames import Frames
-from tomodsm.numerics.arrays import Array
 from tomodsm.survey.report import listed
 
 log = logging.getLogger("tomodsm.pipeline")
@@ -16,14 +21,14 @@ _ZINGER_SIGMAS = 12  # Generous, since the noise is greater where the beam is br
 _HARMLESS = 0.02  # Of the beam: a zinger below this leaves no ring that shows.
 
 
-def levels(frames: Frames) -> Array:
+def levels(frames: Frames) -> Vector:
     """Return each frame's median, from a few of its rows."""
     rows = np.unique(np.arange(8) * frames.shape[1] // 8)
     means = [np.median(np.nan_to_num(frames.read(rows, [index]))) for index in range(frames.shape[0])]
     return np.array(means, float)
 
 
-def mean_dark(darks: Frames, beam: float) -> Array:
+def mean_dark(darks: Frames, beam: float) -> Projection:
     """Return the (row, column) mean. `beam` is the counts that a flat has in all."""
     found = levels(darks)
     lowest = found[found != 0].min() if found.any() else 0.0  # A frame of zeros was never written.
@@ -33,7 +38,7 @@ def mean_dark(darks: Frames, beam: float) -> Array:
     return _mean(darks, "darks", abs(beam - lowest), np.float32(0), np.ones(darks.shape[0]))
 
 
-def mean_flats(flats: Frames, dark: Array, times: Array | None) -> Array:
+def mean_flats(flats: Frames, dark: Projection, times: Vector | None) -> Projections:
     """Return the (time, row, column) mean at each of the flats' distinct `times`, or the one mean of all."""
     beams = levels(flats) - float(np.nanmean(dark))
     usual = float(np.quantile(beams, 0.75, method="higher"))
@@ -41,7 +46,9 @@ def mean_flats(flats: Frames, dark: Array, times: Array | None) -> Array:
     if usual <= 0:
         return np.array([_mean(flats, "flats", np.inf, dark, np.ones(len(beams)))] * len(np.unique(times)))
     dim = beams < _DIM_FLAT * usual
-    flats, lit_beams, lit_times = _without(flats, dim, "flats", "they have little or no beam"), beams[~dim], times[~dim]
+    flats = _without(flats, dim, "flats", "they have little or no beam")
+    lit_beams = beams[~dim]
+    lit_times = times[~dim]
     means = []
     for time in np.unique(times):  # If all of one time are left out, the nearest others stand in.
         some = np.flatnonzero(lit_times == lit_times[np.abs(lit_times - time).argmin()])
@@ -49,7 +56,7 @@ def mean_flats(flats: Frames, dark: Array, times: Array | None) -> Array:
     return np.array(means)
 
 
-def _without(frames: Frames, odd: Array, role: str, reason: str) -> Frames:
+def _without(frames: Frames, odd: Vector, role: str, reason: str) -> Frames:
     if not odd.any():
         return frames
     log.warning(
@@ -59,10 +66,11 @@ def _without(frames: Frames, odd: Array, role: str, reason: str) -> Frames:
     return frames.pick(np.flatnonzero(~odd))
 
 
-def _mean(frames: Frames, role: str, beam: float, dark: Array | np.float32, gains: Array) -> Array:
+def _mean(frames: Frames, role: str, beam: float, dark: Array | np.float32, gains: Vector) -> Projection:
     """Return the mean, but for a pixel's highest value where that is a zinger. `gains` is each frame's beam."""
     count = frames.shape[0]
-    total, levelled = np.zeros(frames.shape[1:]), np.zeros(frames.shape[1:], np.float32)
+    total = np.zeros(frames.shape[1:])
+    levelled = np.zeros(frames.shape[1:], np.float32)
     highest = np.full(frames.shape[1:], -np.inf, np.float32)
     with np.errstate(invalid="ignore"):
         for frame, gain in zip(frames, gains, strict=True):

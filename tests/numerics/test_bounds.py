@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tomodsm import FanBeam, ParallelBeam, noise_map, reconstruct
+from tomodsm import ConeBeam, FanBeam, ParallelBeam, noise_map, reconstruct
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).parents[1]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -24,11 +24,13 @@ def test_narrow_detectors_and_few_views(columns, views):
         for beam in (ParallelBeam(angles, center=center), fan):
             assert np.isfinite(reconstruct(data, beam, support="hull", outliers=True, refine=2)).all()
             assert np.isfinite(noise_map(beam, 1, sinogram=data)).all()
+        cone = ConeBeam(**vars(fan), center_row=0.2)
+        assert np.isfinite(reconstruct([data] * 3, cone, voxel_size=0.6, support="hull")).all()
 
 
 def test_no_kernel_goes_out_of_bounds(tmp_path):
     tests = [f"{__file__}::test_narrow_detectors_and_few_views", HERE / "survey" / "test_zingers.py"]
-    tests.append(f"{HERE / 'test_reconstruct.py'}::test_tiny_scans_give_finite_images")
+    tests.append(f"{HERE / 'test_reconstruction.py'}::test_tiny_scans_give_finite_images")
     environment = os.environ | {
         "NUMBA_BOUNDSCHECK": "1",
         "NUMBA_CACHE_DIR": str(tmp_path),

@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from tomodsm.axes import (
+    Indices,
+    Volume,
+)
 from tomodsm.io.durable import atomic
 from tomodsm.io.volumes import VolumeFile
-from tomodsm.numerics.arrays import Indices, Volume
 from tomodsm.pipeline.executors import Task
 from tomodsm.pipeline.methods import Method
 from tomodsm.pipeline.source import Source
@@ -50,7 +53,8 @@ class Slabs(Task):
         (images, repaired), workspace = result, self.source.workspace
         counts = [repaired]
         if self.scale:
-            numbers, clipped = np.empty(images.shape, self.scale.dtype), [0] * len(images)
+            numbers = np.empty(images.shape, self.scale.dtype)
+            clipped = [0] * len(images)
             for at, image in enumerate(images):
                 numbers[at], clipped[at] = self.scale.rounded(image)
             images, counts = numbers, [repaired, clipped]

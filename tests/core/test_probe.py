@@ -4,9 +4,21 @@ from common import half_turn
 from scipy import integrate, special
 
 from tomodsm import reconstruct
-from tomodsm.core.probe import Probe, response, smooth_probe, spectrum
+from tomodsm.core.probe import Probe, response, spectrum
 from tomodsm.examples import phantoms
 from tomodsm.examples.shapes import Blob, disc
+
+
+def smooth_probe(r, width, alpha):
+    """Return the twice differentiable probe of the paper's appendix, scaled to 1 on its top.
+
+    Lengths are in the paper's unit, the side of the domain, so `width` is below 1. A quintic
+    joins top and tail over the last `width ** 2` before `width`.
+    """
+    s = np.clip((r - width) / width**2 + 1, 0, 1)
+    slope, curvature = -alpha * width, alpha * (alpha + 1) * width**2
+    blend = s**3 * (1 - s) * (slope * (3 * s - 4) + curvature * (1 - s) / 2)
+    return np.maximum(r / width, 1) ** -alpha + blend
 
 
 def quadrature(argument, alpha, dimensions):

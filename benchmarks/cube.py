@@ -2,20 +2,19 @@
 
 import numpy as np
 
-from tomodsm.numerics.arrays import Array
-from tomodsm.transforms.solids import axes, box_below
+from tomodsm.transforms.solid_domain import axes, box_below
 
 _BOXES = [(0.3, (0, 0, 0), (1, 1, 1)), (0.2, (-0.2, 0.0, 0.1), (0.25, 0.5, 0.3))]  # Value, middle, sides.
 _BALLS = [(0.2, (0.2, 0.17, -0.1), 0.15), (0.2, (0.2, -0.17, -0.1), 0.15)]  # Value, middle, radius.
 
 
-def spiral_normals(count: int) -> Array:
+def spiral_normals(count):
     """Return directions spread evenly over a hemisphere."""
     height, turn = (np.arange(count) + 0.5) / count, np.arange(count) * np.pi * (3 - np.sqrt(5))
     return np.column_stack([height, np.sqrt(1 - height**2) * np.cos(turn), np.sqrt(1 - height**2) * np.sin(turn)])
 
 
-def volume(size: int, background: bool = True) -> Array:
+def volume(size, background=True):
     fine = np.ix_(*axes((2 * size,) * 3, 0.5 / size))
     out = np.zeros((2 * size,) * 3, np.float32)
     for value, middle, sides in _BOXES[not background :]:
@@ -26,7 +25,7 @@ def volume(size: int, background: bool = True) -> Array:
     return out.reshape(size, 2, size, 2, size, 2).mean((1, 3, 5))
 
 
-def plane_integrals(normals: Array, size: int, offsets: int, background: bool = True) -> Array:
+def plane_integrals(normals, size, offsets, background=True):
     """Return (normal, offset) integrals in voxels, each the mean over its detector pixel."""
     edges, below = (np.arange(offsets + 1) - offsets / 2) / size, np.zeros((len(normals), offsets + 1))
     for value, middle, sides in _BOXES[not background :]:
@@ -37,7 +36,7 @@ def plane_integrals(normals: Array, size: int, offsets: int, background: bool = 
     return (np.diff(below) * size**3).astype(np.float32)
 
 
-def hamming_fbp(data: Array, normals: Array, size: int) -> Array:
+def hamming_fbp(data, normals, size):
     """Return textbook filtered back-projection, for normals that are evenly spread."""
     offsets = data.shape[1]
     frequency = np.fft.rfftfreq(4 * offsets)

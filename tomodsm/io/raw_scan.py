@@ -5,10 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
+from tomodsm.axes import (
+    PerView,
+    Vector,
+)
 from tomodsm.checks import TooLargeError
 from tomodsm.io.frames import Frames
 from tomodsm.io.stated import Stated
-from tomodsm.numerics.arrays import Array
 
 MOST_FRAMES = 200_000
 MOST_PIXELS = 32_768  # Rows, and columns.
@@ -62,7 +65,7 @@ class Reading:
 
 @dataclass(frozen=True)
 class AngleList:
-    values: Array
+    values: PerView
     source: str
     unit: str | None = None
 
@@ -99,7 +102,7 @@ class RawScan:
     angles: AngleList | None = None
     logged: bool = False
     scanner: Scanner | None = None
-    flat_times: Array | None = None  # When each flat was taken, in views from the first, if that is known and differs.
+    flat_times: Vector | None = None  # When each flat was taken, in views from the first, if that is known and differs.
     stated: dict[str, Stated] = field(default_factory=dict)  # Any of "pixel_size", "energy" and "distance".
     files: list[Path] = field(default_factory=list)  # Others that are read than those of the frames.
     unused: list[str] = field(default_factory=list)  # Files, frames and datasets, each with the reason.

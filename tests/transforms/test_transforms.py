@@ -1,22 +1,23 @@
+import cube
 import numpy as np
 import pytest
 from common import SHARP, degrees, grey_level, radii
 
 from tomodsm import PAPER, ParallelBeam, emission_to_exponential, reconstruct, reconstruct_helmholtz, reconstruct_planes
-from tomodsm.examples import phantoms, solids
+from tomodsm.examples import phantoms
 from tomodsm.examples.shapes import disc
-from tomodsm.transforms.solids import axes, box_below
+from tomodsm.transforms.solid_domain import axes, box_below
 
-NORMALS, TURN = solids.spiral_normals(900), degrees(0, 360, 1)
+NORMALS, TURN = cube.spiral_normals(900), degrees(0, 360, 1)
 PAPER_3D = {"gamma": 0.9, "width": 1, "alpha": 4, "support": "cube"}
 SOURCES = [(1, disc(0.05, 0, 0.7)), (1, disc(0.3, 0.2, 0.2)), (-0.6, disc(-0.25, -0.25, 0.15))]
 
 
 def test_the_papers_example_6():
-    data, truth = phantoms.noisy(solids.plane_integrals(NORMALS, 100, 175), "gaussian", 0.01), solids.volume(100)
+    data, truth = phantoms.noisy(cube.plane_integrals(NORMALS, 100, 175), "gaussian", 0.01), cube.volume(100)
     ours = phantoms.error(reconstruct_planes(data, NORMALS, shape=100, **PAPER_3D), truth)
     assert ours < 0.1
-    assert ours < 0.5 * phantoms.error(solids.hamming_fbp(data, NORMALS, 100), truth)
+    assert ours < 0.5 * phantoms.error(cube.hamming_fbp(data, NORMALS, 100), truth)
     assert phantoms.error(reconstruct_planes(data, NORMALS, shape=100), truth) < ours
 
 
@@ -33,8 +34,8 @@ def test_the_default_is_quantitative_for_any_normals(spread):
     normals = {"hemisphere": NORMALS, "sphere": np.vstack([NORMALS, -NORMALS]), "uneven": np.vstack([NORMALS, crowd])}[
         spread
     ]
-    data = solids.plane_integrals(normals / np.linalg.norm(normals, axis=1, keepdims=True), 40, 48, background=False)
-    volume, truth = reconstruct_planes(data / 4, normals, shape=40, pixel_size=0.5), solids.volume(40, background=False)
+    data = cube.plane_integrals(normals / np.linalg.norm(normals, axis=1, keepdims=True), 40, 48, background=False)
+    volume, truth = reconstruct_planes(data / 4, normals, shape=40, pixel_size=0.5), cube.volume(40, background=False)
     assert grey_level(volume, truth) == pytest.approx(1, abs=0.03)
     assert phantoms.error(volume, truth) < 0.25
 

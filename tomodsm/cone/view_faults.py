@@ -10,9 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tomodsm.axes import (
+    Array,
+    Indices,
+)
 from tomodsm.geometry import Scan
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Array, Indices
 from tomodsm.slicewise import Stack, sinogram_at
 from tomodsm.survey.bad_views import find_bad_views
 from tomodsm.survey.report import Report
@@ -40,12 +43,10 @@ class ViewFaults:
         surveyor = Surveyor(scan.without(bad), dataclasses.replace(row_brief(brief), level_beam=True))
         sample = sample.without_views(bad)
         surveys = [sample.surveyed(row, surveyor) for row in range(len(sample))]
-        drift, deepest = (
-            np.median([each.air.drift for each in surveys], axis=0),
-            max(surveys, key=lambda s: s.air.depth),
-        )
+        drift = np.median([each.air.drift for each in surveys], axis=0)
+        densest = max(surveys, key=lambda s: s.air.peak)
         report = Report()
-        report.add(dataclasses.replace(deepest, bad_views=bad, air=dataclasses.replace(deepest.air, drift=drift)))
+        report.add(dataclasses.replace(densest, bad_views=bad, air=dataclasses.replace(densest.air, drift=drift)))
         return cls(bad, drift, report)
 
     def mended(self, stack: Stack) -> Stack:

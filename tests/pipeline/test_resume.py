@@ -17,7 +17,7 @@ from scans import CENTER, COUNTS, DARKS, DEGREES, FLATS, exchange, read_volume
 
 from tomodsm import Settings, reconstruct
 from tomodsm.pipeline import Resources, Setup, reconstruct_file
-from tomodsm.pipeline.slabs import Slabs
+from tomodsm.pipeline.slab_task import Slabs
 from tomodsm.pipeline.workspace import Workspace, remove
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tomodsm import project
-from tomodsm.backends.cone import ConeProjector
+from tomodsm.backends.cone_projector import ConeProjector
 from tomodsm.examples.phantoms import error
 from tomodsm.geometry import Cone, Grid, Lattice, Scan
 

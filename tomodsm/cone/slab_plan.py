@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from tomodsm.backends.cone_projector import VIEWS_BACK
 from tomodsm.backends.footprints import RUN, TABLE
 from tomodsm.cone.choice import needs_every_row
-from tomodsm.cone.rows import ROWS_READ
+from tomodsm.cone.view_faults import ROWS_READ
 from tomodsm.core.domain import Support, beyond_view
 from tomodsm.core.padding import WIDEST_OBJECT
 from tomodsm.geometry import Cone, Lattice
@@ -21,13 +22,14 @@ from tomodsm.volumetric import ARRAYS_OF_RAYS, ARRAYS_OF_VOXELS, OVERLAP
 _REFINED_VOXELS, _FEWEST_REFINED = 2e7, 48
 _ONE_PASS_VOXELS = 1e8  # In a slab. Each slab filters its rows anew, which costs little beside so many voxels.
 _HALO = across.REACH + 1  # Rows to each side that the probe takes in.
+_WITH_TAPERS = 1.2  # Views, with those that are repeated into a gap, over the measured ones.
 _LONGEST_SKIP = 16  # Slices that are not wanted, up to which it is quicker to make them than to start anew.
 # Bytes, as measured: for a ray of a row that is being surveyed or read, and for a pixel's map and spare pillar blocks.
 _SURVEYED_RAY, _READ_RAY, _PIXEL = 100, 16, 250
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class SlabPlan:
     cone: Cone
     lattice: Lattice
     settings: Settings
@@ -62,8 +64,10 @@ class Layout:
         """Return every detector row that may be read for these slices, whatever the support turns out to be."""
         if needs_every_row(self.settings):
             return list(range(self.cone.rows))
-        widest, needed = self._support((WIDEST_OBJECT - 1) * self.cone.scan.columns / 2), set[int]()
-        reach, margin = self._support(0).widest.radius + self.lattice.grid.voxel, RUN + _HALO + 1
+        widest = self._support((WIDEST_OBJECT - 1) * self.cone.scan.columns / 2)
+        needed = set[int]()
+        reach = self._support(0).widest.radius + self.lattice.grid.voxel
+        margin = RUN + _HALO + 1
         for kept in self.slabs(wanted):
             slices = self.refined_extent(kept[0], widest)[1] if self.settings.refine else kept
             rows = self.cone.rows_seeing(self.lattice, slices, reach if self.settings.refine else self.reach)
@@ -84,7 +88,11 @@ class Layout:
         scan, grid = self.cone.scan, self.lattice.grid
         columns = max(2 * (float(scan.column(np.array(self.reach))) - scan.center), scan.columns)
         rows_in_hand = RUN + 2 * _HALO * (self.settings.volumetric or self.settings.refine > 0)
-        needed = 4 * columns * (1.2 * len(scan.angles) * rows_in_hand + 3 * TABLE * min(len(scan.angles), 64))
+        needed = (
+            4
+            * columns
+            * (_WITH_TAPERS * len(scan.angles) * rows_in_hand + 3 * TABLE * min(len(scan.angles), VIEWS_BACK))
+        )
         needed += _READ_RAY * ROWS_READ * self._rays + _PIXEL * math.prod(grid.shape)
         if not self.settings.refine:
             return needed

@@ -7,8 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from tomodsm import fitted
+from tomodsm.axes import (
+    Array,
+    PerFrequency,
+    Vector,
+)
 from tomodsm.core.probe import Probe, spectrum
-from tomodsm.numerics.arrays import Array
 from tomodsm.settings import Settings
 from tomodsm.survey.spectrum import Spectrum
 from tomodsm.tuning.sampling import Sampling
@@ -54,7 +58,7 @@ def least_error(evidence: Sequence[Evidence], settings: Settings) -> float:
     return float(_candidates(evidence, settings)[-1].min())
 
 
-def _candidates(evidence: Sequence[Evidence], settings: Settings) -> tuple[float, Array, Array, Array]:
+def _candidates(evidence: Sequence[Evidence], settings: Settings) -> tuple[float, Vector, Vector, Array]:
     """Return gamma, the widths and the alphas that the settings allow, and the error of each (alpha, width)."""
     dimensions = evidence[0].sampling.dimensions
     gamma = _gamma(evidence) if settings.gamma == "auto" else settings.gamma
@@ -74,7 +78,7 @@ def _gamma(evidence: Sequence[Evidence]) -> float:
     return round(quantitative - fitted.GAMMA_SLOPE * max(missing - _BRIDGED, 0), 3)
 
 
-def soft_least(candidates: Array, errors: Array, as_good: float) -> float:
+def soft_least(candidates: Vector, errors: Vector, as_good: float) -> float:
     """Return the geometric mean of the best candidates. Unlike the very best, it moves smoothly with the data."""
     least = errors.min()
     weights = np.exp((least - errors) / (as_good * least)) if least > 0 else errors == least
@@ -97,7 +101,8 @@ def _expected_error(passed: Array, evidence: Evidence, gamma: float) -> Array:
     """Return the squared error, summed over the object, of each (alpha, width) in `passed`."""
     power, sampling = evidence.spectrum, evidence.sampling
     dimensions, frequency = sampling.dimensions, power.frequency
-    across, ramp = evidence.size ** (1 / dimensions), frequency ** (dimensions - 1)
+    across = evidence.size ** (1 / dimensions)
+    ramp = frequency ** (dimensions - 1)
     # Whatever gamma is, the normalisation map holds the gain at 1 for the object as a whole.
     tilt = (across * frequency / _WHOLE_OBJECT) ** (2 * gamma + 1 - dimensions)
     gain = passed * (tilt / sampling.coverage)
@@ -110,7 +115,8 @@ def _expected_error(passed: Array, evidence: Evidence, gamma: float) -> Array:
     noise = sampling.noise_gain * evidence.noise_left * power.noise * evidence.size * ramp**2
     streaks = energy * evidence.signal_left * aliased
 
-    def summed(by_probe: Array, by_frequency: Array) -> Array:
+    def summed(by_probe: Array, by_frequency: PerFrequency) -> Array:
+        """From (alpha, width, frequency) to (alpha, width)."""
         return np.einsum("awf,f->aw", by_probe, by_frequency * power.bandwidth)
 
     # The blur is energy * (1 - kept) ** 2, unless slices are averaged.

@@ -5,20 +5,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.numerics.arrays import Array
+from tomodsm.axes import (
+    Array,
+    Vector,
+    Volume,
+)
 from tomodsm.numerics.jit import kernel
+
+Normals = Array  # (normal, 3)
+PlaneIntegrals = Array  # (normal, offset)
 
 _FINE = 8  # Bins a voxel, in which a mask's voxels are counted.
 
 
 @dataclass(frozen=True, eq=False)
 class Solid:
-    mask: Array
+    mask: Volume
     voxel: float
     ball: float | None = None  # Its radius, if it is a ball that the mask only samples.
 
     @classmethod
-    def given(cls, support: str | Array, shape: tuple[int, ...], voxel: float) -> "Solid":
+    def given(cls, support: str | Volume, shape: tuple[int, ...], voxel: float) -> "Solid":
         if isinstance(support, np.ndarray):
             if support.shape != shape:
                 raise ValueError(f"support must have the volume's shape, {shape}, got {support.shape}")
@@ -38,7 +45,7 @@ class Solid:
     def volume(self) -> float:
         return float(self.mask.sum() * self.voxel**3)
 
-    def areas(self, normals: Array, offsets: int) -> Array:
+    def areas(self, normals: Normals, offsets: int) -> PlaneIntegrals:
         edges = np.arange(offsets + 1) - offsets / 2
         if self.ball:
             t = np.clip(edges, -self.ball, self.ball)
@@ -51,7 +58,7 @@ class Solid:
             below = np.array([self._mask_below(edges, normal) for normal in normals]) * self.voxel**3
         return np.diff(below).astype(np.float32)
 
-    def _mask_below(self, edges: Array, normal: Array) -> Array:
+    def _mask_below(self, edges: Vector, normal: Vector) -> Vector:
         half = _FINE * (sum(self.mask.shape) // 2 + 2)
         counts = np.zeros(2 * half + 1)
         a, b, c = (n * axis * _FINE for n, axis in zip(normal, axes(self.mask.shape, 1), strict=True))
@@ -61,11 +68,11 @@ class Solid:
         return np.interp(edges, upper_edges, np.cumsum(np.convolve(counts, footprint, "same")))
 
 
-def axes(shape: tuple[int, ...], voxel: float) -> list[Array]:
+def axes(shape: tuple[int, ...], voxel: float) -> list[Vector]:
     return [(np.arange(side) - (side - 1) / 2) * voxel for side in shape]
 
 
-def box_below(t: Array, extents: Array) -> Array:
+def box_below(t: Vector, extents: Vector) -> Vector:
     """Return the share of a box below the planes at `t`, given its sides' extents along their normal."""
     extents = np.maximum(np.abs(extents), 1e-4 * np.abs(extents).max())
     signs = np.array(list(itertools.product((1, -1), repeat=3)))
@@ -75,7 +82,7 @@ def box_below(t: Array, extents: Array) -> Array:
 
 
 @kernel
-def _count(mask: Array, a: Array, b: Array, c: Array, counts: Array) -> None:
+def _count(mask: Volume, a: Vector, b: Vector, c: Vector, counts: Vector) -> None:
     for i in range(len(a)):
         for j in range(len(b)):
             base = len(counts) / 2 + a[i] + b[j]

@@ -13,7 +13,7 @@ from tomodsm import Settings, reconstruct
 from tomodsm.examples.phantoms import error
 from tomodsm.io.volumes import volume_for
 from tomodsm.pipeline import Reading, Resources, Setup, describe, load_sinograms, reconstruct_file
-from tomodsm.pipeline.slabs import Slabs
+from tomodsm.pipeline.slab_task import Slabs
 from tomodsm.preparation import straightened
 
 WHITE, DENSITY = 50_000, 0.025
@@ -74,14 +74,14 @@ def test_any_rows_memory_or_a_resumed_run_give_the_same_volume(scan, tmp_path, m
             ).output
         )
 
-    monkeypatch.setattr("tomodsm.cone.layout._REFINED_VOXELS", 1)
+    monkeypatch.setattr("tomodsm.cone.slab_plan._REFINED_VOXELS", 1)
     whole = made()
     data, beam = load_sinograms(scan, setup=Setup(**CONE, center=CENTER))
     assert error(whole, reconstruct(data, beam, settings=settings)) < 0.01
     np.testing.assert_array_equal(made("35:50:3"), whole[37:52:3])
     compute = Slabs.compute
     with monkeypatch.context() as patch:
-        patch.setattr("tomodsm.cone.layout._ONE_PASS_VOXELS", 1)
+        patch.setattr("tomodsm.cone.slab_plan._ONE_PASS_VOXELS", 1)
         patch.setattr(Slabs, "compute", lambda self, part, *rest: 1 / (not part.start) and compute(self, part, *rest))
         with pytest.raises(ZeroDivisionError):
             made()
