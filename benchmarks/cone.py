@@ -1,6 +1,6 @@
 """Cone beam: error away from the middle plane, and beside RTK and mbirjax. Needs `pip install itk-rtk mbirjax`.
 
-python benchmarks/cone.py planes | speed | quality | mbirjax | measured [PICTURE]
+python benchmarks/cone.py planes | speed | quality | mbirjax [SIZE VIEWS ROWS] | measured [PICTURE]
 """
 
 import os
@@ -108,11 +108,11 @@ def speed():
         row(name, f"{seconds:.1f}", f"{seconds / first:.3f}", f"{error:.3f}")
 
 
-def cases(name, size, views):
+def cases(name, size, views, rows):
     """Yield each scan of a sample that is taller than the detector, and what scores a volume against smoothed FDK."""
-    sample, shape = samples.tall(samples.SAMPLES[name](2)), (2 * (size // 3), size, size)
+    sample, shape = samples.tall(samples.SAMPLES[name](2)), (2 * (rows // 3), size, size)
     turn, truth = np.arange(views) * 360 / views, samples.volume(sample, size, shape[0])
-    clean = samples.through_cone(sample, cone(turn, 2.5 * size), size, size, size)
+    clean = samples.through_cone(sample, cone(turn, 2.5 * size), size, rows, size)
     inside = np.hypot(*np.mgrid[:size, :size] - (size - 1) / 2) < (samples.RADIUS - 0.04) * size / 2
 
     def error(volume):
@@ -131,7 +131,7 @@ def quality():
         [
             [
                 [score(tomodsm.reconstruct(data, beam, shape=shape, **options)) for options in methods.values()]
-                for _, data, beam, shape, score in cases(name, 96, 180)
+                for _, data, beam, shape, score in cases(name, 96, 180, 96)
             ]
             for name in samples.SAMPLES
         ]
@@ -141,16 +141,17 @@ def quality():
         row(name, *(f"{geometric_mean(each):.2f} ({each.max():.2f})" for each in part.T))
 
 
-def against_mbirjax():
+def against_mbirjax(size=96, views=120, rows=18):
+    """It takes minutes a run on a CPU, so the scan must be small. About 20 minutes."""
     header("sample", "scan", "DSM, `refine=15`", "mbirjax at its best sharpness", "DSM's time over mbirjax's")
     found = []
     for name in ("pores", "soft"):
-        for scan, data, beam, shape, score in cases(name, 48, 96):
+        for scan, data, beam, shape, score in cases(name, *map(int, (size, views, rows))):
             ours = min(timed(lambda: score(tomodsm.reconstruct(data, beam, shape=shape, refine=15))) for _ in range(2))  # noqa: B023
             weights, tried = np.exp(-data / data.max()), {}
-            # Go on, from 1, for as long as the best lies at an end of those that were tried.
+            # Go on, from -1, for as long as the best lies at an end of those that were tried.
             while len(tried) < 2 or (best := min(tried, key=lambda each: tried[each][1])) in (min(tried), max(tried)):
-                sharpness = 1 + len(tried) if len(tried) < 2 else best + (1 if best == max(tried) else -1)
+                sharpness = len(tried) - 1 if len(tried) < 2 else best + (1 if best == max(tried) else -1)
                 tried[sharpness] = timed(lambda: score(mbirjax(data, beam, shape, weights, float(sharpness))))  # noqa: B023
             found.append((ours[1], tried[best][1], ours[0] / min(tried.values())[0]))
             row(name, scan, ours[1], f"{tried[best][1]:.2f} ({best})", found[-1][2])

@@ -104,7 +104,7 @@ def main(picture=None):
         print("crack, {}: depth {:.2f} of the enamel, {:.1f} times the noise".format(name, *tooth.crack(image)))
     if picture:
         images = {
-            "FBP (Hamming), 26 views": tooth.fbp(tooth.few, "hamming"),
+            "FBP, smoothest filter, 26 views": tooth.fbp(tooth.few, "parzen"),
             "DSM, 26 views": once,
             "DSM with refine=15, 26 views": refined,
             "DSM, all 181 views": full,

@@ -33,8 +33,8 @@ def counted(paths, photons=1e4, beam=1.0, seed=0, saturation=np.inf):
     return -np.log(counts.clip(1, saturation * photons) / photons).astype(np.float32)
 
 
-def radii(size):
-    return np.hypot(*np.mgrid[:size, :size] - (size - 1) / 2)
+def radii(size, axes=2):
+    return np.linalg.norm(np.indices((size,) * axes) - (size - 1) / 2, axis=0)
 
 
 def grey_level(image, truth):

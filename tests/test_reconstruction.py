@@ -122,9 +122,11 @@ def test_tiny_scans_give_finite_images(views, columns, size, fan, refine, suppor
         if fan
         else ParallelBeam(angles, center=center)
     )
-    image = reconstruct(rng.random((views, columns)), beam, shape=size, refine=refine, support=support)
+    data = rng.random((views, columns))
+    image, scaled = (reconstruct(each, beam, shape=size, refine=refine, support=support) for each in (data, 4 * data))
     assert image.shape == (size, size)
-    assert np.abs(image).max() < 100
+    assert np.abs(image).max() < 5  # No ray holds over 1, but random views fit no object.
+    np.testing.assert_allclose(scaled, 4 * image, rtol=1e-3, atol=1e-4)
 
 
 def test_corners_outside_the_field_of_view_stay_bounded():

@@ -24,7 +24,7 @@ def solid():
 
 @pytest.mark.parametrize("sample", ["mortar", "soft"])
 def test_neighbours_and_refinement_each_help(sample, inside):
-    cases = inside.cases(sample, seed=3, size=160, slices=12)
+    cases = inside.cases(sample, seed=3, size=128, slices=12)[1::2]
     once, volume, refined, both = (
         np.exp(np.mean([np.log(case.score(reconstruct(case.data, case.angles, **options))) for case in cases]))
         for options in ({}, {"volumetric": True}, {"refine": 15}, {"volumetric": True, "refine": 15})

@@ -1,6 +1,7 @@
 """The Direct Sampling Method of Chow, Han and Zou, for TomoPy, ASTRA and plain arrays.
 
-The names here are the public API, with those of `tomodsm.pipeline` and `tomodsm.examples`. All else may change.
+The names here are the public API, with those of `tomodsm.pipeline`, `tomodsm.preparation` and `tomodsm.examples`.
+All else may change.
 """
 
 import lazy_loader

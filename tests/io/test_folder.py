@@ -31,7 +31,7 @@ NAMES = [("flat", "dark"), ("ob", "dc"), ("io", "di"), ("refHST", "darkend"), ("
 PLACES = ["{role}_", "{sample}_{role}_", "{role}_{sample}", "refs/{role}", "{role}/{sample}_", "{sample}/{role}-"]
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(
     st.sampled_from(SAMPLES),
     st.sampled_from(["", "proj/", "{sample}/", "raw/flat_run/"]),

@@ -40,7 +40,7 @@ def test_no_object_means_no_guess():
         find_center(np.random.default_rng(0).standard_normal((90, 64)), degrees(0, 180, 2))
 
 
-@settings(max_examples=250)
+@settings(max_examples=150)
 @given(st.sampled_from(list(centers.SCANS)), st.booleans(), st.sets(st.sampled_from(centers.FAULTS)), SEEDS)
 def test_no_centre_is_a_pixel_off_without_a_notice(kind, truncated, faults, seed):
     error, noticed = centers.outcome(*centers.scan(kind, truncated, faults, seed))

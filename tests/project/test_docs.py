@@ -3,7 +3,11 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
+from common import radii
+
+from tomodsm.examples import phantoms
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -15,14 +19,37 @@ def need_hosts(code, request):
             request.getfixturevalue(host)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
-)
-def test_the_python_on_a_page_runs_and_makes_an_image(page, request):
-    code, names = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {}
-    need_hosts(code, request)
-    exec(code, names)
-    assert names["image"].max() > 0
+SNIPPETS = {
+    f"{page.name} {number}": code
+    for page in PAGES
+    for number, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL), 1)
+}
+# What each one's `image` should be, from the names that it defines, and the error that is allowed.
+TRUTHS = {
+    "README.md 1": (lambda names: names["phantom"], 0.2),
+    "hosts.md 1": (lambda names: names["phantom"], 0.3),
+    "hosts.md 2": (lambda names: names["phantom"], 0.06),
+    "hosts.md 3": (lambda names: 1.0 * (radii(64, 3) < 20), 0.16),
+    "cone.md 1": (lambda names: names["ball"], 0.16),
+    "paper.md 1": (lambda names: 1.0 * (radii(128) < 50), 0.08),
+    "preparation.md 1": (lambda names: phantoms.image(phantoms.grains(), 128) / 100, 0.2),
+    "settings.md 1": (lambda names: phantoms.image(phantoms.HEAD, 128), 0.25),
+}
+
+
+@pytest.mark.parametrize("name", SNIPPETS)
+def test_a_snippet_gives_the_right_image(name, request):
+    need_hosts(SNIPPETS[name], request)
+    exec(SNIPPETS[name], names := {})
+    truth, most = TRUTHS[name]
+    assert phantoms.error(names["image"], np.broadcast_to(truth(names), names["image"].shape)) < most
+
+
+def test_every_flag_in_the_docs_exists(command, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")
+    known = set(re.findall(r"--[a-z-]+", "".join(command(name, "--help")[1] for name in ("recon", "center"))))
+    quoted = " ".join(re.findall(r"`--.*?`|^tomodsm .*", "\n".join(page.read_text() for page in PAGES), re.MULTILINE))
+    assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", quoted)) - known == {"--debug"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -77,3 +77,13 @@ def test_the_tiff_stack_in_one_command(command, data_folder, tmp_path):
     assert "111 angles for 91 frames" in check_command(
         command, data_folder / "tiff_stack", ["--rows", "60:70"], 85.5, tmp_path
     )
+
+
+def test_the_cone_scan_in_one_command(command, data_folder, tmp_path):
+    flags = "--cone --axis horizontal --angles 0:-360 --source-origin 308.7 --origin-detector 149 --pixel-size 0.3703"
+    _, out, err = command("recon", data_folder / "cone", "-o", tmp_path / "out.tif", *flags.split(), "--bin", 2)
+    found = {name: float(re.search(rf"{name} +(\S+)", out)[1]) for name in ("center", "tilt")}
+    assert found == {"center": pytest.approx(176.5, abs=0.5), "tilt": pytest.approx(-0.9, abs=0.15)}
+    assert "unsure" not in err
+    across = tifffile.imread(tmp_path / "out.tif")[100:140, 87].mean(axis=0)
+    assert min(across[:87].max(), across[87:].max()) > 3 * across[60:115].mean() > 0  # A tube's two walls.

@@ -1,3 +1,4 @@
+import ast
 import re
 import subprocess
 import sys
@@ -67,5 +68,15 @@ def test_a_kernel_with_nowhere_to_be_cached_still_runs():
 def test_every_public_name_is_in_the_api_page():
     from tomodsm import pipeline, preparation
 
-    documented = set(re.findall(r"`(?:pipeline\.)?(\w+)", (ROOT / "docs" / "api.md").read_text()))
+    documented = set(re.findall(r"(?:::: [\w.]*\.|`)(\w+)", (ROOT / "docs" / "api.md").read_text()))
     assert documented >= {*tomodsm.__all__, *pipeline.__all__, *preparation.__all__}
+
+
+def test_every_array_says_what_its_axes_are():
+    """By a name from `tomodsm.axes`, or else in the docstring."""
+    for path in (ROOT / "tomodsm").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.FunctionDef):
+                hints = [node.returns, *(each.annotation for each in node.args.args + node.args.kwonlyargs)]
+                if any(hint and re.search(r"\bArray\b", ast.unparse(hint)) for hint in hints):
+                    assert re.search(r"\(\w[^()]*, [^()]+\)", ast.get_docstring(node) or ""), (path.name, node.name)

@@ -1,13 +1,13 @@
 """The public names, signatures and flags. `python surface.py` under a release prints what must be pinned for it."""
 
+import contextlib
 import inspect
+import io
 import json
 import re
-import subprocess
-import sys
 
 import tomodsm
-from tomodsm import examples, pipeline
+from tomodsm import cli, examples, pipeline
 
 PHANTOMS = ("image", "sinogram", "noisy", "error", "HEAD", "four_shapes", "grains", "texture")
 
@@ -32,7 +32,9 @@ def surface():
                     found[f"{path}.{method}"] = parameters(function)
     flags = {}
     for command in ("recon", "info", "center", "demo"):
-        text = subprocess.check_output([sys.executable, "-m", "tomodsm", command, "--help"], text=True)
+        with contextlib.redirect_stdout(io.StringIO()) as out:
+            cli.main([command, "--help"])
+        text = out.getvalue()
         flags[command] = sorted(set(re.findall(r"(?<![\w-])--?[a-z][a-z-]*", text)))
     return {"names": found, "flags": flags}
 

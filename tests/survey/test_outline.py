@@ -31,10 +31,10 @@ def test_faint_and_tiny_things_apart_from_the_object_survive(extra, noise, beam)
     body = phantoms.noisy(phantoms.sinogram(BODY, beam, SIZE), "gaussian", noise)
     both, truth = body + phantoms.sinogram(extra, beam, SIZE, oversample=9), phantoms.image(extra, SIZE, 8)
     image = reconstruct(both, beam, support="hull")
-    assert (image[truth > truth.max() / 2] != 0).mean() > 0.75
+    assert image[truth > truth.max() / 2].all()
     plain = reconstruct(body, beam, settings=tune(both, beam), support="disc")
     near = gaussian_filter1d(gaussian_filter1d(truth, 1, 0), 1, 1) > 0 if truth.sum() < 3 else truth > 0
-    assert (image - plain)[near & (image != 0)].sum() == pytest.approx(truth.sum(), rel=0.25)
+    assert (image - plain)[near & (image != 0)].sum() == pytest.approx(truth.sum(), rel=0.15)
 
 
 @pytest.mark.parametrize("beam", [DENSE, FAN, half_turn(20)], ids=["dense", "fan", "sparse"])

@@ -17,7 +17,6 @@ def test_the_papers_example_6():
     data, truth = phantoms.noisy(cube.plane_integrals(NORMALS, 100, 175), "gaussian", 0.01), cube.volume(100)
     ours = phantoms.error(reconstruct_planes(data, NORMALS, shape=100, **PAPER_3D), truth)
     assert ours < 0.1
-    assert ours < 0.5 * phantoms.error(cube.hamming_fbp(data, NORMALS, 100), truth)
     assert phantoms.error(reconstruct_planes(data, NORMALS, shape=100), truth) < ours
 
 

@@ -1,0 +1,47 @@
+site_name: tomodsm
+site_description: The Direct Sampling Method for TomoPy and ASTRA
+use_directory_urls: false  # So that the site also opens from a folder.
+theme:
+  name: material
+  font: false  # Nothing is fetched from elsewhere.
+  features: [content.code.copy, navigation.sections]
+nav:
+  - index.md
+  - Using it:
+      - install.md
+      - symptoms.md
+      - settings.md
+      - files.md
+      - preparation.md
+      - cone.md
+      - hosts.md
+      - cluster.md
+      - upgrading.md
+  - Reference:
+      - geometry.md
+      - method.md
+      - quality.md
+      - speed.md
+      - paper.md
+      - api.md
+  - For contributors:
+      - architecture.md
+      - vectors.md
+markdown_extensions: [tables, pymdownx.superfences, toc]
+validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
