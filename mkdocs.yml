@@ -2,9 +2,8 @@ site_name: tomodsm
 site_description: The Direct Sampling Method for TomoPy and ASTRA
 use_directory_urls: false  # So that the site also opens from a folder.
 theme:
-  name: material
-  font: false  # Nothing is fetched from elsewhere.
-  features: [content.code.copy, navigation.sections]
+  name: readthedocs
+  highlightjs: false  # So that nothing is fetched from elsewhere.
 nav:
   - index.md
   - Using it:
@@ -27,7 +26,11 @@ nav:
   - For contributors:
       - architecture.md
       - vectors.md
-markdown_extensions: [tables, pymdownx.superfences, toc]
+markdown_extensions:
+  - tables
+  - toc
+  - pymdownx.superfences
+  - pymdownx.highlight: {noclasses: true}
 validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
 plugins:
   - search
@@ -45,3 +48,5 @@ plugins:
             show_bases: false
             separate_signature: true
             merge_init_into_class: true
+            show_if_no_docstring: false
+            filters: ["^(add|image|as_options)$"]

@@ -30,9 +30,9 @@ def scan(views=360, photons=20_000, rows=2, tilt=0.0, stripes=0.0):
 
 SYMPTOMS = {  # The scan, and the flags that show the fault and that cure it.
     "centre": ({}, "--center 127", ""),
-    "rings": ({"stripes": 0.025}, "", "--rings"),
+    "rings": ({"stripes": 0.012}, "", "--rings"),
     "noise": ({"photons": 60, "rows": 12}, "", "--volumetric --refine 15"),
-    "blur": ({"photons": 300}, "--sharpness -1", "--sharpness 1"),
+    "blur": ({"photons": 300}, "", "--sharpness 1"),
     "streaks": ({"views": 24}, "", "--refine 15"),
     "lean": ({"rows": 200, "views": 180, "tilt": 2}, "--tilt 0 --rows 6", "--rows 6"),
 }

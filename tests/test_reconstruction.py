@@ -5,6 +5,7 @@ import pytest
 from common import LOPSIDED, SHARP, degrees, grey_level, half_turn, radii
 from hypothesis import example, given
 from hypothesis import strategies as st
+from scipy.special import j1
 
 from tomodsm import PAPER, FanBeam, ParallelBeam, Settings, reconstruct
 from tomodsm.examples import phantoms
@@ -21,21 +22,32 @@ def beam_of(angles, fan):
     )
 
 
-@pytest.mark.parametrize(
-    ("angles", "noise", "changes", "independent"),
-    [
-        (degrees(-90, 90, 0.25), 0.2, {}, 0.113),
-        (degrees(-90, 90, 0.25), 0.2, {"gamma": 0.6}, 0.333),
-        (degrees(-90, 90, 0.25), 0.3, {"alpha": 5}, 0.176),
-        (degrees(-90, 90, 18), 0.05, {}, 0.164),
-        (degrees(-40, 40.01, 0.25), 0.1, {}, 0.180),
-    ],
-)
-def test_papers_examples_match_an_independent_implementation(angles, noise, changes, independent):
-    phantom = phantoms.four_shapes(0.3, 0.2)
-    data = phantoms.noisy(phantoms.sinogram(phantom, angles, 200, 287), "gaussian", noise)
-    image = reconstruct(data, angles, shape=200, settings=PAPER, **changes)
-    assert phantoms.error(image, phantoms.image(phantom, 200)) == pytest.approx(independent, rel=0.02)
+def by_the_formula(sinogram, angles, size, gamma, alpha):
+    """The index function on the square, with a probe of width 1, written out with none of the package's parts."""
+    columns, frequency = sinogram.shape[1], np.fft.rfftfreq(8192)
+    # The probe is a mixture of discs of radius 1 and more, whose shares of its mass follow from alpha.
+    discs = ((np.arange(500) + 0.5) / 500) ** (1 / (2 - alpha))
+    arguments = 2 * np.pi * np.outer(frequency, discs) + 1e-12
+    response = frequency ** (2 * gamma) * np.mean(2 * j1(arguments) / arguments, axis=1) * np.sinc(frequency) ** 2
+    x = np.arange(size) - (size - 1) / 2
+
+    def back_projected(views):
+        fine = np.fft.irfft(np.fft.rfft(views, 8192) * response, 8 * 8192)[:, : 8 * columns]
+        t = np.arange(8 * columns) / 8 - (columns - 1) / 2
+        return sum(
+            np.interp(x * np.cos(a) - x[:, None] * np.sin(a), t, view) for a, view in zip(angles, fine, strict=True)
+        )
+
+    square = phantoms.sinogram([(1, box(0, 0, 1, 1))], angles, size, columns, oversample=9)
+    return back_projected(sinogram) / back_projected(square)
+
+
+@pytest.mark.parametrize(("step", "gamma", "alpha"), [(2, 0.4, 3), (2, 0.6, 3), (2, 0.4, 5), (18, 0.4, 3)])
+def test_the_papers_settings_give_the_formula(step, gamma, alpha):
+    angles = degrees(-90, 90, step)
+    data = phantoms.noisy(phantoms.sinogram(phantoms.four_shapes(0.3, 0.2), angles, 80, 117), "gaussian", 0.05)
+    image = reconstruct(data, angles, shape=80, settings=PAPER, gamma=gamma, alpha=alpha)
+    assert phantoms.error(image[2:-2, 2:-2], by_the_formula(data, angles, 80, gamma, alpha)[2:-2, 2:-2]) < 0.01
 
 
 @given(any_angles, st.booleans(), st.sampled_from(["square", "disc", "mask"]), st.floats(0.3, 0.55))

@@ -185,3 +185,4 @@ def _support(value: Any) -> str | AnyShape:
 
 DEFAULTS = Settings()
 PAPER = Settings(gamma=0.4, width=1, alpha=3, support="square", outliers=False)
+"""The paper's settings. They suit an object that fills the square."""

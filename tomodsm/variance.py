@@ -73,6 +73,9 @@ def noise_map(
 ) -> Image:
     """Predict the standard deviation of each pixel that `reconstruct` returns.
 
+    The settings and the hull are held fixed. Each ray's squared coefficient is summed at up to a few thousand points,
+    and interpolated between them. On a large limited-angle image that can miss narrow ridges from the taper.
+
     Parameters
     ----------
     geometry, shape, voxel_size, settings, workers, **changes_to_settings
@@ -89,8 +92,7 @@ def noise_map(
     Returns
     -------
     ndarray
-        float32, as (row, column), in the image's unit. On a large grid the variance is exact on
-        a lattice and interpolated between.
+        float32, as (row, column), in the image's unit.
     """
     settings = changed(settings, changes_to_settings)
     sigmas = checks.array("sigma", sigma, "(view, column)", (0, 1, 2))

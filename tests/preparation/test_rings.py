@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from common import LOPSIDED, degrees, half_turn
+from common import LOPSIDED, SHARP, counted, degrees, half_turn, radii
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -63,3 +63,12 @@ def test_any_sinogram_gives_finite_values_and_is_not_changed(views, columns, sca
     copy = data.copy()
     assert np.abs(remove_rings(data)).max() <= 2 * scale
     np.testing.assert_array_equal(data, copy)
+
+
+@pytest.mark.parametrize("stripes", [0.003, 0.01])
+def test_a_faint_centred_tube_is_kept_among_stripes(stripes):
+    angles, wall = half_turn(360), np.abs(radii(220) - 85.25) < 1.5
+    clean = 0.008 * phantoms.sinogram(phantoms.grains(), angles, 220, 256)
+    striped = counted(clean + np.random.default_rng(1).normal(0, stripes, 256), 20_000)
+    image = reconstruct(remove_rings(striped), angles, shape=220, settings=SHARP)
+    assert image[wall].mean() == pytest.approx(0.004, rel=0.1)

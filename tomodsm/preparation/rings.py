@@ -35,7 +35,7 @@ _LAYERED = 0.06  # Where more than this share of the columns start such a stripe
 _WIDEST = 1 / 32  # Of the detector. What is wider is taken for the sample.
 _STRONG = 4  # Standard deviations of the ordinary stripes.
 _MISS, _BRIDGE_NOISE = 3, 0.7  # What ordinary stripes do to a run's two sides, and to its bridge, for each column.
-_BEND_NOISE = 1.5  # Standard deviations by which they bend the background.
+_BEND_NOISE = 7.5  # Over a window's width: the standard deviations by which they bend the background in it.
 _FINEST_RIPPLE = 0.7  # Columns.
 _EDGE = 10  # A stripe stands out this many times more than the background bends round it.
 _DETAIL = 2  # Standard deviations of the stripes, from which a ripple is the sample's detail.
@@ -140,7 +140,7 @@ def _strong_stripes(levels: Profiles, sigma: Profiles) -> Profiles:
         detail = rest - _smoothed(_median(rest, window), 2 * reach)
         bend = _median(detail, window)
         excess = detail - bend
-        edge = np.maximum(ndimage.maximum_filter1d(np.abs(bend), window) - _BEND_NOISE * sigma, 0)
+        edge = np.maximum(ndimage.maximum_filter1d(np.abs(bend), window) - _BEND_NOISE * sigma / window, 0)
         rest = rest - excess * (np.abs(excess) > np.maximum(_STRONG * sigma, _EDGE * edge))
     return levels - rest
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from tomodsm.axes import (
     AnyShape,
-    Array,
     Image,
     Signals,
     Volume,
@@ -73,5 +72,6 @@ def _scale(cells: Signals, response: Signals) -> None:
             parts[2 * j + 1] *= gains[j]
 
 
-def _apart(scan: Scan, grid: Grid, frequency: Array | float) -> AnyShape:
+def _apart(scan: Scan, grid: Grid, frequency: AnyShape | float) -> AnyShape:
+    """Return how many cells of the image's spectrum lie between neighbouring views, at a frequency."""
     return np.asarray(frequency * Sampling.of(scan).step * max(grid.shape) * grid.voxel)
