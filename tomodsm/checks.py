@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tomodsm.axes import (
-    AnyShape,
-)
+from tomodsm.axes import AnyShape
 from tomodsm.numerics import machine
 
 FIX_THE_LOGARITHM = "replace them, or clip the counts above zero before the logarithm"

@@ -6,11 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.axes import (
-    Array,
-    Sinograms,
-    Volume,
-)
+from tomodsm.axes import Array, Sinograms, Volume
 from tomodsm.backends.cone_projector import ConeProjector
 from tomodsm.geometry import BeamLike, Cone, ConeBeam, Lattice, Scan, as_beam, axis_pixel
 from tomodsm.numerics import machine

@@ -9,15 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import backends, checks
-from tomodsm.axes import (
-    AnyShape,
-    Array,
-    Sinograms,
-    Volume,
-)
-from tomodsm.cone.choice import ConeChoice
-from tomodsm.cone.reconstructor import ConeReconstructor
-from tomodsm.cone.slab_plan import SlabPlan
+from tomodsm.axes import AnyShape, Array, Volume
+from tomodsm.cone.in_memory import choice_for, reconstruct_cone
 from tomodsm.core.probe import Probe
 from tomodsm.core.views import WIDER_FIELD, widens_field
 from tomodsm.geometry import BeamLike, Cone, ConeBeam, Grid, Lattice, Scan, as_beam
@@ -120,7 +113,7 @@ def tune(
     warn_if_idle(settings)
     if isinstance(beam, ConeBeam):
         cone = checked_cone(stack, beam)
-        return with_probe(settings, _cone_choice(stack, cone, lattice_for(cone, shape, voxel_size), settings).probe)
+        return with_probe(settings, choice_for(stack, cone, lattice_for(cone, shape, voxel_size), settings).probe)
     tuned = with_probe(settings, one_probe(Stack(stack), scan, grid_for(scan, shape, voxel_size), settings))
     log.info("tuned: %r", tuned)
     return tuned
@@ -155,35 +148,6 @@ def run(
         warnings.warn("volumetric has no effect on a single slice; give a stack of neighbouring ones", stacklevel=3)
     whole = len(wanted) == len(stack)
     job.run(stack if whole else Stack(stack.sinograms[wanted.start : wanted.stop]), out, workers, advance)
-
-
-def reconstruct_cone(
-    data: Sinograms, cone: Cone, lattice: Lattice, settings: Settings, workers: int, progress: bool = False
-) -> Volume:
-    warn_if_idle(settings)
-    plan = SlabPlan(cone, lattice, settings)
-    working = plan.shared_memory() + workers * plan.thread_memory
-    checks.fits(
-        f"a volume of shape {lattice.shape}",
-        4.0 * math.prod(lattice.shape)
-        + working
-        + len(plan.slabs(range(min(lattice.count, 4096)))[0]) * plan.slice_memory / 2,
-        "use a smaller shape or larger voxels, or stream the scan with `tomodsm recon --cone`",
-    )
-    job = ConeReconstructor(cone, lattice, settings, _cone_choice(data, cone, lattice, settings))
-    out = np.empty(lattice.shape, np.float32)
-    with progress_bar(lattice.count, progress) as advance:
-        job.run(lambda rows: Stack(data[rows]), range(lattice.count), out, workers, advance)
-    return out
-
-
-def _cone_choice(data: Sinograms, cone: Cone, lattice: Lattice, settings: Settings) -> ConeChoice:
-    if not checks.is_finite(data) or max(data.max(), -float(data.min())) > np.finfo(np.float32).max:
-        checks.finite("sinograms", data, checks.FIX_THE_LOGARITHM)
-    choice = ConeChoice.of(lambda rows: Stack(data[rows]), Stack(data).sample_rows(), cone, lattice, settings)
-    probe = choice.probe
-    log.info("gamma=%g, width=%g, alpha=%g, support=%s", probe.gamma, probe.width, probe.alpha, choice.support)
-    return choice
 
 
 def refuse_backend_for_cone(name: str) -> None:

@@ -10,9 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from tomodsm import checks
-from tomodsm.axes import (
-    AnyShape,
-)
+from tomodsm.axes import AnyShape
 
 Auto = Literal["auto"]
 

@@ -8,14 +8,7 @@ import math
 import numpy as np
 
 from tomodsm import checks
-from tomodsm.axes import (
-    AnyShape,
-    Image,
-    Indices,
-    Sinogram,
-    Sinograms,
-    Volume,
-)
+from tomodsm.axes import AnyShape, Image, Indices, Sinogram, Sinograms, Volume
 from tomodsm.core.backprojector import Backend
 from tomodsm.core.index import IndexFunction, Job, Operands
 from tomodsm.core.probe import Probe
@@ -76,7 +69,7 @@ class Reconstructor:
         reach = self.tuner.reach
         if settings.refine:
             refuse_attenuation(scan)
-        # Refinement must explain all the data, not only a window.
+        # Refinement must explain all the data, not only a region of interest.
         self.pass_grid = grid.spanning([-reach] * 2, [reach] * 2) if settings.refine and not self.tuner.given else grid
         # One for each set of good views.
         grid = self.pass_grid

@@ -8,10 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import backends, checks
-from tomodsm.axes import (
-    Array,
-    Projection,
-)
+from tomodsm.axes import Array, Projection
 from tomodsm.geometry import BeamLike, ParallelBeam, Scan, as_planar_beam
 from tomodsm.reconstruction import grid_for, reconstruct
 from tomodsm.settings import DEFAULTS, Settings, changed

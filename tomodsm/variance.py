@@ -13,16 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import backends, checks
-from tomodsm.axes import (
-    AnyShape,
-    Array,
-    Flat,
-    Image,
-    Indices,
-    PerView,
-    Sinogram,
-    Vector,
-)
+from tomodsm.axes import AnyShape, Array, Flat, Image, Indices, PerView, Sinogram, Vector
 from tomodsm.core.backprojector import aperture
 from tomodsm.core.index import IndexFunction
 from tomodsm.core.probe import Probe, response

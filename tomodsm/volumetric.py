@@ -11,12 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tomodsm import checks
-from tomodsm.axes import (
-    Image,
-    Indices,
-    Vector,
-    Volume,
-)
+from tomodsm.axes import Image, Indices, Vector, Volume
 from tomodsm.core.probe import Probe
 from tomodsm.geometry import Grid, Scan
 from tomodsm.numerics import machine

@@ -92,7 +92,7 @@ def test_a_cluster_gives_the_same_volume(scan, tmp_path):
     setup, options = Setup(**CONE, center=CENTER), {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     here = reconstruct_file(scan, tmp_path / "here.tif", setup=setup)
     with LocalCluster(n_workers=2, processes=False, protocol="tcp", **options) as cluster:
-        resources = Resources(memory="565MB", scheduler=cluster.scheduler_address)
+        resources = Resources(memory="435MB", scheduler=cluster.scheduler_address)
         there = reconstruct_file(scan, tmp_path / "there.zarr", setup=setup, resources=resources)
     np.testing.assert_array_equal(read_volume(there.output), read_volume(here.output))
 
@@ -116,7 +116,7 @@ def test_binning_and_beam_hardening(command, tmp_path):
         ([*FLAGS[:7], "--center-row", 99], "--center-row must be a row on the detector, 0 to 59"),
         ([*FLAGS, "--align"], "--align cannot take a cone"),
         ([*FLAGS, "--backend", "tomopy"], "cannot take a cone"),
-        ([*FLAGS, "--memory", "551MB"], "raise --memory"),
+        ([*FLAGS, "--memory", "421MB"], "raise --memory"),
         (["--beam-hardening", "0,1"], "the first is above 0"),
         (["--beam-hardening", "much"], "--beam-hardening must be numbers"),
     ],
@@ -197,7 +197,7 @@ def test_a_scanners_header_is_all_that_is_needed(command, tmp_path, name, text, 
 @pytest.mark.parametrize(
     ("name", "heading", "line", "encoding"),
     [
-        ("part.ang", "Proj:Angle(deg)\n", lambda index, angle: f"{index:4}: {(360 - angle) % 360:.3f}", "utf-8"),
+        ("part.ANG", "Proj:Angle(deg)\n", lambda index, angle: f"{index:4}: {(360 - angle) % 360:.3f}", "utf-8"),
         (
             "_ctdata.txt",
             "Projections\tExposure\n120\t500\nProjection\tAngle(deg)\tTime(s)\n",
@@ -219,6 +219,9 @@ def test_nikons_own_angles_in_any_form(tmp_path, name, heading, line, encoding):
     np.testing.assert_allclose(np.degrees(beam.angles), -20.5 - UNEVEN, atol=1e-6)
     assert name in describe(header)
     assert f"unused       {name}" in describe(header, Reading(angles="0:360"))
+    (tmp_path / name).write_text(heading + "\n".join(map(line, range(1, 121), UNEVEN / 2)), encoding)
+    with pytest.raises(ValueError, match="move the list away"):
+        describe(header)
 
 
 @pytest.mark.parametrize(

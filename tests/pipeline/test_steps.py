@@ -127,7 +127,7 @@ def test_every_step_is_in_the_record_which_repeats_the_run(command, every_step, 
 def test_memory_and_a_cluster_change_nothing(every_step, tmp_path):
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**options) as cluster:
-        for resources in (Resources(memory="566MB"), Resources(memory="566MB", scheduler=cluster.scheduler_address)):
+        for resources in (Resources(memory="436MB"), Resources(memory="436MB", scheduler=cluster.scheduler_address)):
             reconstruct_file(every_step[0], tmp_path / "out.tif", setup=ALL, resources=resources, overwrite=True)
             np.testing.assert_array_equal(read_volume(tmp_path / "out.tif"), read_volume(every_step[1].output))
 
@@ -139,7 +139,7 @@ def test_a_stopped_run_resumes(every_step, tmp_path, monkeypatch, task, lost):
         patch.setattr("tomodsm.pipeline.budget._MOST_STAGED", 2e5)
         patch.setattr(task, "compute", lambda self, part, *rest: 1 / (not part.start) and work(self, part, *rest))
         with pytest.raises(ZeroDivisionError):
-            reconstruct_file(every_step[0], output, setup=ALL, resources=Resources(memory="566MB"))
+            reconstruct_file(every_step[0], output, setup=ALL, resources=Resources(memory="436MB"))
     if lost:
         remove(next(Workspace.of(output).folder.glob(lost)))
     assert reconstruct_file(every_step[0], output, setup=ALL, resume=True).repaired == 48

@@ -7,12 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tomodsm.axes import (
-    Image,
-    Sinogram,
-    Sinograms,
-    Volume,
-)
+from tomodsm.axes import Image, Sinogram, Sinograms, Volume
 from tomodsm.core.backprojector import Rays
 from tomodsm.core.views import is_offset
 from tomodsm.geometry import Grid, Scan

@@ -9,12 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tomodsm.axes import (
-    Array,
-    PerView,
-    Sinograms,
-    Volume,
-)
+from tomodsm.axes import Array, PerView, Sinograms, Volume
 from tomodsm.backends import footprints
 from tomodsm.backends.footprints import RUN, TABLE, TAPS, TILE, Footprint, Placed
 from tomodsm.geometry import Cone, Lattice

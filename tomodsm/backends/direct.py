@@ -2,14 +2,7 @@
 
 import numpy as np
 
-from tomodsm.axes import (
-    Image,
-    PerView,
-    Sinogram,
-    Sinograms,
-    Vector,
-    Volume,
-)
+from tomodsm.axes import Image, PerView, Sinogram, Sinograms, Vector, Volume
 from tomodsm.backends import spectra
 from tomodsm.core.backprojector import Rays
 from tomodsm.geometry import Grid

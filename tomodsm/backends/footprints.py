@@ -12,13 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomodsm.axes import (
-    Array,
-    Indices,
-    PerView,
-    Signals,
-    Vector,
-)
+from tomodsm.axes import Array, Indices, PerView, Signals, Vector
 from tomodsm.numerics.jit import kernel, subroutine
 from tomodsm.numerics.lanes import FLOATS, counting, interpolated, load, preceding, store, zeros
 

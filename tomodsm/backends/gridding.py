@@ -11,17 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomodsm.axes import (
-    Flat,
-    Image,
-    Indices,
-    PerFrequency,
-    PerView,
-    Signals,
-    Sinogram,
-    Sinograms,
-    Volume,
-)
+from tomodsm.axes import Flat, Image, Indices, PerFrequency, PerView, Signals, Sinogram, Sinograms, Volume
 from tomodsm.backends import spectra
 from tomodsm.backends.spectra import Spectra
 from tomodsm.backends.spreading import (

@@ -10,12 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from tomodsm.axes import (
-    PerView,
-    Sinogram,
-    Sinograms,
-    Volume,
-)
+from tomodsm.axes import PerView, Sinogram, Sinograms, Volume
 from tomodsm.backends import spectra
 from tomodsm.core.backprojector import Rays
 from tomodsm.geometry import Grid

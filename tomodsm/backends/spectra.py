@@ -2,12 +2,7 @@
 
 import numpy as np
 
-from tomodsm.axes import (
-    Array,
-    PerFrequency,
-    PerView,
-    Sinogram,
-)
+from tomodsm.axes import Array, PerFrequency, PerView, Sinogram
 from tomodsm.core.backprojector import Rays, aperture
 from tomodsm.numerics import fft
 from tomodsm.numerics.jit import kernel

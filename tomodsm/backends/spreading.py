@@ -4,13 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from tomodsm.axes import (
-    AnyShape,
-    Array,
-    PerFrequency,
-    PerView,
-    Vector,
-)
+from tomodsm.axes import AnyShape, Array, PerFrequency, PerView, Vector
 from tomodsm.backends.spectra import Spectra
 from tomodsm.numerics.arrays import aligned
 from tomodsm.numerics.jit import kernel, subroutine

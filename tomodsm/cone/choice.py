@@ -4,11 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.axes import (
-    Array,
-    Indices,
-    Sinogram,
-)
+from tomodsm.axes import Array, Indices, Sinogram
 from tomodsm.cone.view_faults import ROWS_READ, ReadRows, ViewFaults, row_brief
 from tomodsm.core.domain import Support
 from tomodsm.core.probe import Probe

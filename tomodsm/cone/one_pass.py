@@ -12,12 +12,7 @@ import math
 
 import numpy as np
 
-from tomodsm.axes import (
-    Image,
-    Sinogram,
-    Sinograms,
-    Volume,
-)
+from tomodsm.axes import Image, Sinogram, Sinograms, Volume
 from tomodsm.backends.cone_projector import ConeProjector
 from tomodsm.backends.footprints import RUN
 from tomodsm.cone.choice import ConeChoice

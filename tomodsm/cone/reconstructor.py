@@ -6,9 +6,7 @@ import functools
 import numpy as np
 
 from tomodsm import checks
-from tomodsm.axes import (
-    Volume,
-)
+from tomodsm.axes import Volume
 from tomodsm.backends.cone_projector import ConeProjector
 from tomodsm.cone.choice import ConeChoice
 from tomodsm.cone.one_pass import ConeIndexFunction
@@ -20,7 +18,7 @@ from tomodsm.progress import Advance, unwatched
 from tomodsm.refinement.slab import Slab, Slice
 from tomodsm.refinement.solver import Steps
 from tomodsm.settings import Settings
-from tomodsm.survey.surveyor import Surveyor
+from tomodsm.survey.surveyor import Survey, Surveyor
 from tomodsm.tuning.tuner import Tuner
 
 
@@ -35,7 +33,7 @@ class ConeReconstructor:
         grid = lattice.grid
         self._slab_plan = SlabPlan(cone, lattice, settings)
         self._surveyor = Surveyor(cone.scan, row_brief(tuner.brief))
-        # Refinement must explain all the data, not only a window.
+        # Refinement must explain all the data, not only a region of interest.
         if settings.refine and not tuner.given:
             grid = grid.spanning([-tuner.reach] * 2, [tuner.reach] * 2)
         self._pass_lattice = dataclasses.replace(lattice, grid=grid)
@@ -79,14 +77,7 @@ class ConeReconstructor:
         rows, slices = self._slab_plan.refined_extent(kept[0], choice.support)
         start = np.empty((len(slices), *lattice.grid.shape), np.float32)
         self._index.write(read, slices, start, steps.workers, unwatched)
-        surveys = []
-        columns = np.arange(cone.scan.columns)
-        for first in range(0, len(rows), ROWS_READ):
-            some = rows[first : first + ROWS_READ]
-            for row, survey in zip(
-                some, choice.faults.surveyed(read, some, self._surveyor, steps.workers), strict=True
-            ):
-                surveys.append(dataclasses.replace(survey, sinogram=survey.sinogram * cone.cosines(row, columns)))
+        surveys = self._surveyed(read, rows, steps.workers)
         level = np.round(cone.row_at(lattice.height(np.array(slices)))).astype(int).clip(rows[0], rows[-1])
         slab = Slab(
             [Slice(image, surveys[row - rows[0]], choice.support) for image, row in zip(start, level, strict=True)],
@@ -101,6 +92,17 @@ class ConeReconstructor:
         result = slab.solved(problem, steps)
         for index, image in zip(kept, out, strict=True):
             slab.grid.copy(result[index - slices.start], self._lattice.grid, image)
+
+    def _surveyed(self, read: ReadRows, rows: range, workers: int) -> list[Survey]:
+        """Return the surveys of these rows, with their data as the projector pair has them."""
+        surveys, columns = [], np.arange(self._cone.scan.columns)
+        for first in range(0, len(rows), ROWS_READ):
+            some = rows[first : first + ROWS_READ]
+            found = self._choice.faults.surveyed(read, some, self._surveyor, workers)
+            for row, survey in zip(some, found, strict=True):
+                weighted = survey.sinogram * self._cone.cosines(row, columns)
+                surveys.append(dataclasses.replace(survey, sinogram=weighted))
+        return surveys
 
 
 def _times(advance: Advance, slices: int, share: float) -> None:

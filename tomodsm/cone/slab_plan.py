@@ -25,7 +25,7 @@ _HALO = across.REACH + 1  # Rows to each side that the probe takes in.
 _WITH_TAPERS = 1.2  # Views, with those that are repeated into a gap, over the measured ones.
 _LONGEST_SKIP = 16  # Slices that are not wanted, up to which it is quicker to make them than to start anew.
 # Bytes, as measured: for a ray of a row that is being surveyed or read, and for a pixel's map and spare pillar blocks.
-_SURVEYED_RAY, _READ_RAY, _PIXEL = 100, 16, 250
+_SURVEYED_RAY, _READ_RAY, _PIXEL = 100, 16, 130
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +50,10 @@ class SlabPlan:
         most = max(int(_ONE_PASS_VOXELS / math.prod(self.lattice.grid.shape)), TABLE)
         size = 1 if wanted.step > _LONGEST_SKIP else max(min(thickest or most, most) // wanted.step, 1)
         return [wanted[first : first + size] for first in range(0, len(wanted), size)]
+
+    @property
+    def thickest_slab(self) -> int:
+        return max(map(len, self.slabs(range(self.lattice.count))))
 
     def refined_extent(self, index: int, support: Support) -> tuple[range, range]:
         """Return the rows that see the slab which holds a slice, and all the slices that those rows' rays cross."""

@@ -10,10 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.axes import (
-    Array,
-    Indices,
-)
+from tomodsm.axes import Array, Indices
 from tomodsm.geometry import Scan
 from tomodsm.numerics import machine
 from tomodsm.slicewise import Stack, sinogram_at

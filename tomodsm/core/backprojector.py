@@ -6,13 +6,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from tomodsm.axes import (
-    AnyShape,
-    Image,
-    PerView,
-    Sinograms,
-    Volume,
-)
+from tomodsm.axes import AnyShape, Image, PerView, Sinograms, Volume
 from tomodsm.core.filtering import Filtering
 from tomodsm.geometry import Grid
 from tomodsm.numerics import fft

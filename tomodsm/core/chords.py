@@ -4,12 +4,7 @@ import math
 
 import numpy as np
 
-from tomodsm.axes import (
-    Edges,
-    PerColumn,
-    PerView,
-    Sinogram,
-)
+from tomodsm.axes import Edges, PerColumn, PerView, Sinogram
 from tomodsm.geometry import Scan
 from tomodsm.numerics.jit import kernel
 

@@ -4,9 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from tomodsm.axes import (
-    Image,
-)
+from tomodsm.axes import Image
 from tomodsm.core.domain import Domain
 from tomodsm.core.normalisation import NormalisationMap
 from tomodsm.core.polygon import InPlace

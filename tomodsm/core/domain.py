@@ -7,18 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from tomodsm.axes import (
-    Array,
-    Edges,
-    Image,
-    Indices,
-    Mask,
-    PerView,
-    Points,
-    Polygon,
-    Sinogram,
-    Vector,
-)
+from tomodsm.axes import Array, Edges, Image, Indices, Mask, PerView, Points, Polygon, Sinogram, Vector
 from tomodsm.core import polygon
 from tomodsm.core.chords import chords
 from tomodsm.core.views import is_offset

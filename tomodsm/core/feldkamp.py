@@ -11,14 +11,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.fft
 
-from tomodsm.axes import (
-    AnyShape,
-    Indices,
-    PerColumn,
-    PerFrequency,
-    PerView,
-    Sinogram,
-)
+from tomodsm.axes import AnyShape, Indices, PerColumn, PerFrequency, PerView, Sinogram
 from tomodsm.core.filtering import Filtering
 from tomodsm.core.padding import WIDEST_OBJECT, padded
 from tomodsm.core.probe import Probe

@@ -2,12 +2,7 @@
 
 from dataclasses import dataclass
 
-from tomodsm.axes import (
-    Array,
-    Indices,
-    PerFrequency,
-    Sinogram,
-)
+from tomodsm.axes import Array, Indices, PerFrequency, Sinogram
 from tomodsm.core.probe import Probe, response
 from tomodsm.numerics import fft
 

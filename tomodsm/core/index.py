@@ -15,13 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomodsm.axes import (
-    Array,
-    Image,
-    Indices,
-    Sinogram,
-    Volume,
-)
+from tomodsm.axes import Array, Image, Indices, Sinogram, Volume
 from tomodsm.core import normalisation
 from tomodsm.core.backprojector import Backend, Filters, Rays
 from tomodsm.core.division import division_by_map, mixed

@@ -2,14 +2,7 @@
 
 import numpy as np
 
-from tomodsm.axes import (
-    AnyShape,
-    Flat,
-    Image,
-    Mask,
-    Polygon,
-    Vector,
-)
+from tomodsm.axes import AnyShape, Flat, Image, Mask, Polygon, Vector
 from tomodsm.core import polygon
 from tomodsm.core.backprojector import aperture
 from tomodsm.core.probe import Probe

@@ -5,10 +5,7 @@ The continuation is the projection of a cylinder, as in Hsieh et al. (2004).
 
 import numpy as np
 
-from tomodsm.axes import (
-    AtEnds,
-    Sinogram,
-)
+from tomodsm.axes import AtEnds, Sinogram
 from tomodsm.numerics.jit import kernel
 
 WIDEST_OBJECT = 2  # Detector widths. A view is never continued farther.

@@ -6,14 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from tomodsm.axes import (
-    Array,
-    Edges,
-    Image,
-    Points,
-    Polygon,
-    Vector,
-)
+from tomodsm.axes import Array, Edges, Image, Points, Polygon, Vector
 from tomodsm.geometry import Grid
 from tomodsm.numerics.jit import kernel
 

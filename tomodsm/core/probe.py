@@ -7,11 +7,7 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from tomodsm.axes import (
-    AnyShape,
-    PerFrequency,
-    Vector,
-)
+from tomodsm.axes import AnyShape, PerFrequency, Vector
 from tomodsm.numerics.jit import kernel
 
 _LONG, _WIDTHS = 512, 200  # In an FFT of so many samples and probe widths, the probe itself hardly wraps round.

@@ -9,16 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.axes import (
-    AnyShape,
-    Array,
-    Indices,
-    PerColumn,
-    PerView,
-    Signals,
-    Sinogram,
-    Vector,
-)
+from tomodsm.axes import AnyShape, Array, Indices, PerColumn, PerView, Signals, Sinogram, Vector
 from tomodsm.core.padding import padded
 from tomodsm.core.weights import Circle
 from tomodsm.geometry import Scan

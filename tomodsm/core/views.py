@@ -6,12 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from tomodsm.axes import (
-    Array,
-    Indices,
-    PerView,
-    Sinogram,
-)
+from tomodsm.axes import Array, Indices, PerView, Sinogram
 from tomodsm.core.rebinning import Rebinning
 from tomodsm.core.weights import Circle, view_weights
 from tomodsm.geometry import Scan

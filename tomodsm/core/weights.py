@@ -5,11 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.axes import (
-    Indices,
-    PerView,
-    Vector,
-)
+from tomodsm.axes import Indices, PerView, Vector
 
 _GAP_RATIO = 3  # A gap is this much wider than the steps around it; evenly sparse views have none.
 _LEAST_ARC = math.radians(2)  # Views bunched closer are repeats of one view, not a measured range.

@@ -4,12 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tomodsm.axes import (
-    Image,
-    PerFrequency,
-    PerView,
-    Sinogram,
-)
+from tomodsm.axes import Image, PerFrequency, PerView, Sinogram
 from tomodsm.backends import native
 from tomodsm.core.backprojector import Rays
 from tomodsm.geometry import Grid

@@ -5,11 +5,7 @@ A phantom is a list of (value, shape). An image of `size` pixels spans [-1, 1]^2
 
 import numpy as np
 
-from tomodsm.axes import (
-    AnyShape,
-    Image,
-    Sinogram,
-)
+from tomodsm.axes import AnyShape, Image, Sinogram
 from tomodsm.examples.shapes import Blob, Ellipse, Polygon, Shape, box, disc
 from tomodsm.geometry import BeamLike, FanBeam, as_planar_beam
 

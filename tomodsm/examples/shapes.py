@@ -4,9 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.axes import (
-    AnyShape,
-)
+from tomodsm.axes import AnyShape
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.axes import (
-    PerView,
-)
+from tomodsm.axes import PerView
 
 _GOLDEN_STEPS = np.pi * np.outer([1, 2], ((math.sqrt(5) - 1) / 2) ** np.arange(-1, 3))
 

@@ -8,13 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomodsm.axes import (
-    AnyShape,
-    Indices,
-    PerColumn,
-    PerView,
-    Vector,
-)
+from tomodsm.axes import AnyShape, Indices, PerColumn, PerView, Vector
 from tomodsm.geometry.beams import Beam, ConeBeam, ParallelBeam, axis_pixel
 from tomodsm.geometry.voxels import Lattice
 

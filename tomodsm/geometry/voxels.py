@@ -7,11 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomodsm.axes import (
-    Image,
-    Points,
-    Vector,
-)
+from tomodsm.axes import Image, Points, Vector
 
 
 @dataclasses.dataclass(frozen=True)

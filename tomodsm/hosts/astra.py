@@ -10,20 +10,16 @@ from typing import Any
 import numpy as np
 
 from tomodsm import backends
-from tomodsm.axes import (
-    Image,
-    Sinogram,
-    Sinograms,
-    Volume,
-)
+from tomodsm.axes import Image, Sinogram, Sinograms, Volume
 from tomodsm.backends.astra_projector import AstraBackprojector, ScriptProjector, import_astra
+from tomodsm.cone.in_memory import reconstruct_cone
 from tomodsm.core.backprojector import Backend
 from tomodsm.hosts.astra_cone import AstraCone
 from tomodsm.hosts.astra_geometry import read_beam, read_volume
 from tomodsm.hosts.astra_options import AstraOptions, axes_of, shared
 from tomodsm.hosts.host_options import parse
 from tomodsm.numerics import machine
-from tomodsm.reconstruction import reconstruct_cone, refuse_backend_for_cone, run
+from tomodsm.reconstruction import refuse_backend_for_cone, run
 from tomodsm.settings import Settings
 from tomodsm.slicewise import Reconstructor, Stack, log
 

@@ -10,9 +10,7 @@ from typing import Any
 import numpy as np
 
 from tomodsm import checks
-from tomodsm.axes import (
-    Sinograms,
-)
+from tomodsm.axes import Sinograms
 from tomodsm.backends.astra_projector import import_astra
 from tomodsm.geometry import Cone, Lattice
 from tomodsm.hosts.astra_geometry import TOLERANCE, AstraBeam, constant, fan_of, parallel_of, read_volume

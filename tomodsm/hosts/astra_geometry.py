@@ -6,10 +6,7 @@ from typing import Any
 import numpy as np
 
 from tomodsm import checks
-from tomodsm.axes import (
-    PerView,
-    Sinogram,
-)
+from tomodsm.axes import PerView, Sinogram
 from tomodsm.geometry import Beam, FanBeam, Grid, ParallelBeam, Scan
 
 TOLERANCE = 1e-4  # Relative; ASTRA keeps its geometry in single precision.

@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 
 from tomodsm import checks
-from tomodsm.axes import (
-    AnyShape,
-)
+from tomodsm.axes import AnyShape
 from tomodsm.backends.astra_projector import import_astra
 from tomodsm.hosts.host_options import without_filter
 

@@ -7,12 +7,7 @@ from typing import Any
 import numpy as np
 
 from tomodsm import checks
-from tomodsm.axes import (
-    PerView,
-    Sinograms,
-    Vector,
-    Volume,
-)
+from tomodsm.axes import PerView, Sinograms, Vector, Volume
 from tomodsm.backends.gridrec import Gridrec
 from tomodsm.geometry import ParallelBeam, Scan
 from tomodsm.hosts.host_options import parse, without_filter

@@ -6,9 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tomodsm.axes import (
-    PerView,
-)
+from tomodsm.axes import PerView
 from tomodsm.checks import TooLargeError
 from tomodsm.io.raw_scan import AngleList
 from tomodsm.io.text import decoded

@@ -7,9 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tomodsm import checks
-from tomodsm.axes import (
-    PerView,
-)
+from tomodsm.axes import PerView
 from tomodsm.io.angle_text import read_angles
 from tomodsm.io.raw_scan import MOST_FRAMES, AngleList, RawScan, Reading
 from tomodsm.io.scanners import is_header

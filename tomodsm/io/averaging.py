@@ -4,12 +4,7 @@ import logging
 
 import numpy as np
 
-from tomodsm.axes import (
-    Array,
-    Projection,
-    Projections,
-    Vector,
-)
+from tomodsm.axes import Projection, Projections, Vector
 from tomodsm.io.frames import Frames
 from tomodsm.survey.report import listed
 
@@ -66,7 +61,7 @@ def _without(frames: Frames, odd: Vector, role: str, reason: str) -> Frames:
     return frames.pick(np.flatnonzero(~odd))
 
 
-def _mean(frames: Frames, role: str, beam: float, dark: Array | np.float32, gains: Vector) -> Projection:
+def _mean(frames: Frames, role: str, beam: float, dark: Projection | np.float32, gains: Vector) -> Projection:
     """Return the mean, but for a pixel's highest value where that is a zinger. `gains` is each frame's beam."""
     count = frames.shape[0]
     total = np.zeros(frames.shape[1:])

@@ -8,10 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tomodsm.axes import (
-    Indices,
-    Projections,
-)
+from tomodsm.axes import Indices, Projections
 from tomodsm.io.frames import Frames
 from tomodsm.io.raw_scan import check_size
 

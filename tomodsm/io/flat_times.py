@@ -4,9 +4,7 @@ import re
 
 import numpy as np
 
-from tomodsm.axes import (
-    Vector,
-)
+from tomodsm.axes import Vector
 from tomodsm.io.frames import Frames
 from tomodsm.io.roles import words_in
 

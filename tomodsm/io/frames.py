@@ -9,13 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from tomodsm.axes import (
-    AnyShape,
-    Array,
-    Indices,
-    Projection,
-    Projections,
-)
+from tomodsm.axes import AnyShape, Array, Indices, Projection, Projections
 
 _BATCH_BYTES = 2**25
 

@@ -10,11 +10,7 @@ import h5py
 import hdf5plugin  # noqa: F401  (It registers the compression filters that detectors use.)
 import numpy as np
 
-from tomodsm.axes import (
-    Indices,
-    Projections,
-    Vector,
-)
+from tomodsm.axes import Indices, Projections, Vector
 from tomodsm.io.frames import Frames, as_frames, oriented
 from tomodsm.io.raw_scan import MOST_FRAMES, AngleList
 

@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tomodsm.axes import (
-    Array,
-)
+from tomodsm.axes import Vector
 from tomodsm.io import hdf5
 from tomodsm.io.frames import ConstantFrames, Frames, JoinedFrames
 from tomodsm.io.hdf5 import Hdf5Frames
@@ -223,7 +221,7 @@ def _stated(tree: Tree, frames: str) -> dict[str, Stated]:
     return found
 
 
-def _halves(tree: Tree, flats: Frames, views: int) -> Array | None:
+def _halves(tree: Tree, flats: Frames, views: int) -> Vector | None:
     """Return the flats' times, if tomoscan says that it took them at both ends and saved them together."""
     mode = tree.get(_FLAT_MODE)
     count = flats.shape[0]

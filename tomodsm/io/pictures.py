@@ -7,10 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tomodsm.axes import (
-    AnyShape,
-    Image,
-)
+from tomodsm.axes import AnyShape, Image
 from tomodsm.io.durable import atomic
 
 if TYPE_CHECKING:

@@ -6,10 +6,7 @@ from typing import Any
 import numpy as np
 from PIL import PngImagePlugin
 
-from tomodsm.axes import (
-    Indices,
-    Projections,
-)
+from tomodsm.axes import Indices, Projections
 from tomodsm.io.frames import Frames
 from tomodsm.io.raw_scan import check_size
 

@@ -5,10 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
-from tomodsm.axes import (
-    PerView,
-    Vector,
-)
+from tomodsm.axes import PerView, Vector
 from tomodsm.checks import TooLargeError
 from tomodsm.io.frames import Frames
 from tomodsm.io.stated import Stated

@@ -6,9 +6,7 @@ from pathlib import Path
 
 import h5py
 
-from tomodsm.axes import (
-    Mask,
-)
+from tomodsm.axes import Mask
 from tomodsm.io import images, layouts, mrc, scanners, series, tiff
 from tomodsm.io.angles import parse_angles
 from tomodsm.io.flat_times import times_by_name

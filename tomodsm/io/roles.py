@@ -11,9 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tomodsm.axes import (
-    Array,
-)
+from tomodsm.axes import Array
 from tomodsm.io.frames import Frames
 from tomodsm.io.series import stem
 

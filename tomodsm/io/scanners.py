@@ -20,7 +20,7 @@ log = logging.getLogger("tomodsm.pipeline")
 _MOST_BYTES = 20_000_000
 _SKYSCAN_MARK = "object to source (mm)"
 _MOST_TILT = 1  # Degrees toward the source, which a circular orbit can still stand for.
-_SAME_PITCH = 0.02
+_SAME_PITCH, _SAME_SPAN = 0.02, 0.05  # Shares by which two statements of one thing may differ.
 _LISTED_ANGLE = re.compile(r"\W*\d+\W*[\s:;,]\W*?([-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)(?:[\s;,\"].*)?", re.IGNORECASE)
 
 
@@ -86,8 +86,9 @@ def _nikon(keys: _Keys) -> Scanner:
         raise ValueError(f"the pixels in {path} must be square, got {pitch:g} by {height:g}; resample the frames")
     first = keys.number("InitialAngle", 0)
     step = keys.number("AngularStep")
-    lists = [path.with_suffix(".ang"), path.with_name(f"{path.stem}_ctdata.txt"), path.with_name("_ctdata.txt")]
-    listed = next(filter(Path.is_file, lists), None)
+    beside = {each.name.lower(): each for each in path.parent.iterdir()}
+    lists = [f"{path.stem}.ang".lower(), f"{path.stem}_ctdata.txt".lower(), "_ctdata.txt"]
+    listed = next((beside[each] for each in lists if each in beside), None)
     coefficients = [keys.number(f"CoefX{power}", float(power == 1)) for power in (1, 2, 3, 4)]
     hardening = ",".join(f"{each:g}" for each in coefficients)
     return Scanner(
@@ -156,6 +157,11 @@ def angles_of(scanner: Scanner, frames: int) -> AngleList:
     turned = scanner.step * np.arange(frames)
     if listed:  # Lists differ in their origin and their sense, so both come from the header.
         turned = np.unwrap(listed.values[:frames], period=360) - listed.values[0]
+        if scanner.step and not math.isclose(abs(turned[-1]), abs(scanner.step) * (frames - 1), rel_tol=_SAME_SPAN):
+            raise ValueError(
+                f"the angles in {source} span {abs(turned[-1]):g} degrees, but those of {scanner.path.name} span "
+                f"{abs(scanner.step) * (frames - 1):g}; move the list away, or give --angles"
+            )
         turned *= math.copysign(1, scanner.step * turned[-1])
     return AngleList(scanner.first_angle + turned, source, "degrees")
 

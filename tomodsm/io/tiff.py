@@ -10,10 +10,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from tomodsm.axes import (
-    Indices,
-    Projections,
-)
+from tomodsm.axes import Indices, Projections
 from tomodsm.io.frames import Frames, MappedFrames
 from tomodsm.io.raw_scan import check_size
 

@@ -15,10 +15,7 @@ import mrcfile
 import numpy as np
 import tifffile
 
-from tomodsm.axes import (
-    Image,
-    Volume,
-)
+from tomodsm.axes import Image, Volume
 from tomodsm.io.durable import atomic, flush
 from tomodsm.io.mrc import HEADER_BYTES
 

@@ -7,10 +7,7 @@ import weakref
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tomodsm.axes import (
-    AnyShape,
-    Flat,
-)
+from tomodsm.axes import AnyShape, Flat
 
 _CACHE_LINE = 64
 _shared: "weakref.WeakValueDictionary[str, Scratch]" = weakref.WeakValueDictionary()

@@ -9,12 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from tomodsm.axes import (
-    Flat,
-    Indices,
-    Signals,
-    Vector,
-)
+from tomodsm.axes import Flat, Indices, Signals, Vector
 from tomodsm.numerics.jit import subroutine
 from tomodsm.numerics.lanes import WIDTH, load, store, transpose, zeros
 

@@ -10,14 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomodsm.axes import (
-    Flat,
-    Image,
-    Indices,
-    PerFrequency,
-    Signals,
-    Vector,
-)
+from tomodsm.axes import Flat, Image, Indices, PerFrequency, Signals, Vector
 from tomodsm.numerics.arrays import Scratch
 from tomodsm.numerics.butterflies import ROWS, Lines, Plan, clear, lines_of, plan_for, read, take, transform, write
 from tomodsm.numerics.jit import kernel

@@ -6,9 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from tomodsm import checks
-from tomodsm.axes import (
-    PerView,
-)
+from tomodsm.axes import PerView
 from tomodsm.geometry import Cone, ConeBeam, FanBeam, ParallelBeam, Scan, axis_pixel
 from tomodsm.io.angles import radians
 from tomodsm.io.frames import Frames

@@ -13,7 +13,7 @@ from tomodsm.pipeline.options import Resources
 from tomodsm.preparation.alignment import alignment_memory
 from tomodsm.survey.rows import SAMPLE_ROWS
 
-_INTERPRETER = 5.5e8  # Python, its libraries and the compiler, as measured on a first run.
+_INTERPRETER = 4.2e8  # Python, its libraries and the compiler. A first run with every step took 360 MB.
 _FIELD_BYTES = 40  # For each pixel of a frame, while flats are averaged.
 _MOST_SLICES_A_THREAD = 8  # Larger slabs are no faster, and more is lost with a kill.
 _MOST_BYTES_A_THREAD = 1.8e8  # Nothing overlaps the reading of the first slab, or the writing of the last.

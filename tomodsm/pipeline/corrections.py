@@ -5,13 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.axes import (
-    Array,
-    Indices,
-    Projections,
-    Sinograms,
-    Vector,
-)
+from tomodsm.axes import Array, Indices, Projections, Sinograms, Vector
 from tomodsm.io.frames import Frames
 from tomodsm.numerics import machine
 from tomodsm.preparation.counts import Fields, prepare_frame

@@ -4,9 +4,7 @@ import logging
 
 import numpy as np
 
-from tomodsm.axes import (
-    Projections,
-)
+from tomodsm.axes import Projections
 from tomodsm.io.averaging import levels, mean_dark, mean_flats
 from tomodsm.io.raw_scan import RawScan
 from tomodsm.pipeline.region import Region

@@ -9,11 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from tomodsm import checks
-from tomodsm.axes import (
-    Array,
-    Indices,
-    Sinograms,
-)
+from tomodsm.axes import Indices, PerView, Sinograms
 from tomodsm.core.weights import Circle
 from tomodsm.geometry import Beam
 from tomodsm.io.angles import radians
@@ -48,7 +44,7 @@ def describe(path: str | os.PathLike[str], reading: Reading = AS_SAVED) -> str:
         return roles(raw_scan, str(error))
 
 
-def roles(raw_scan: RawScan, angles: Array | str) -> str:
+def roles(raw_scan: RawScan, angles: PerView | str) -> str:
     """Return a line for each role. `angles` is in radians, or says why there are none."""
     frames = raw_scan.projections
     if not isinstance(angles, str):

@@ -4,18 +4,12 @@ import dataclasses
 import functools
 import logging
 import math
-import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tomodsm.axes import (
-    Flat,
-    Sinogram,
-    Sinograms,
-)
+from tomodsm.axes import Sinograms
 from tomodsm.cone.view_faults import ROWS_READ
 from tomodsm.io.durable import atomic
 from tomodsm.io.volumes import Record, VolumeFile, volume_for
@@ -34,19 +28,18 @@ from tomodsm.pipeline.preview import save_preview, save_shifts
 from tomodsm.pipeline.record import differences, record_of
 from tomodsm.pipeline.result import Result
 from tomodsm.pipeline.sample import plain_sample, rows_of_sample
+from tomodsm.pipeline.scaling import scale_for
 from tomodsm.pipeline.slab_task import Slabs
 from tomodsm.pipeline.source import Source, Staging
 from tomodsm.pipeline.workspace import FORMAT_VERSION, Workspace, remove
 from tomodsm.preparation.counts import Fields
 from tomodsm.preparation.rounding import Scale
 from tomodsm.progress import progress_bar, stopwatch
-from tomodsm.reconstruction import reconstruct
 from tomodsm.settings import Settings
 
 log = logging.getLogger("tomodsm.pipeline")
 
-_SCALE_SAMPLE = 1_000_000  # Voxels of a slice, at most, from which a scale is chosen.
-_MUCH_CLIPPED = 0.01
+_MUCH_CLIPPED = 0.01  # Of the voxels.
 
 
 class Job:
@@ -84,12 +77,20 @@ class Job:
             return None
 
     def result(self, record: Record) -> Result:
-        tuned = Settings(**record["settings"] | {"support": self.settings.support})
         return Result(
-            self.output, self.preview, tuple(record["shape"]), record["center"], tuned, None,
-            roles(self.acquired.raw, self.acquired.angles), record.get("tilt", 0.0), self.shifts, record.get("phase"),
-            tuple(record["range"]) if "range" in record else None, None, record.get("cone"),
-        )  # fmt: skip
+            output=self.output,
+            preview=self.preview,
+            shape=tuple(record["shape"]),
+            center=record["center"],
+            settings=Settings(**record["settings"] | {"support": self.settings.support}),
+            repaired=None,
+            roles=roles(self.acquired.raw, self.acquired.angles),
+            tilt=record.get("tilt", 0.0),
+            shifts=self.shifts,
+            phase=record.get("phase"),
+            range=tuple(record["range"]) if "range" in record else None,
+            cone=record.get("cone"),
+        )
 
     def run(self, execute: Executor, overwrite: bool, progress: bool) -> Result:
         self._execute, self._progress = execute, progress
@@ -128,11 +129,12 @@ class Job:
         source = self._source(Corrections())
         if is_plain:
             self._stage(source)
-        plain = functools.cache(
-            lambda: plain_sample(
-                acquired, source.read(rows)[0] if is_plain else acquired.frames.read(rows), fields.take(rows), threads
-            )
-        )
+
+        @functools.cache
+        def plain() -> Sinograms:
+            raw = source.read(rows)[0] if is_plain else acquired.frames.read(rows)
+            return plain_sample(acquired, raw, fields.take(rows), threads)
+
         with stopwatch("aligning the views" if self.setup.align else "finding the axis", self._progress):
             placed = Placement.from_record(known) if known else Placer(acquired, fields, rows, plain, threads)()
         self.workspace.save("placement", {"format_version": FORMAT_VERSION} | placed.as_record())
@@ -146,7 +148,9 @@ class Job:
         with stopwatch("choosing the filter", self._progress):
             sample = functools.cache(lambda: source.sinograms(rows, threads)[0].sinograms) if corrections else plain
             self._plan(self.method.chosen(lambda some: source.sinograms(some, threads)[0], rows, sample))
-            return source, record or self._laid_out(placed, self._scale(placed, sample))
+            return source, record or self._laid_out(
+                placed, scale_for(acquired, self.method, placed.center, sample, threads)
+            )
 
     def _do(self, task: Task, parts: list[range], count: int, label: str, unit: str) -> None:
         done = count - sum(map(len, parts))
@@ -194,6 +198,7 @@ class Job:
         rows = self.method.rows_needed(self.slices, self._sample_rows)
         at_once = ROWS_READ if self.setup.cone else self.budget.slices
         count, step = (len(rows), 1) if self.setup.cone else (len(wanted), wanted.step)
+        # Whether the same frames would be decoded again and again.
         again_and_again = count > 2 * at_once and frames.rows_at_once > 2 * at_once * step
         is_staged = corrections or again_and_again or self.workspace.finished(self.workspace.staged)
         times = None if raw.logged else times_of(raw)
@@ -210,26 +215,6 @@ class Job:
         slices = sum(map(len, self.workspace.remaining(self.workspace.done, len(self.slices), len(self.slices))))
         volume = slices * math.prod(self.method.grid.shape) * np.dtype(self.setup.dtype).itemsize
         destination.check_room(self.workspace.folder, volume + source.staging_bytes())
-
-    def _scale(self, placed: Placement, sample: Callable[[], Sinograms]) -> Scale | None:
-        """Return the scale of a volume of whole numbers: as given, or from one pass on the sample."""
-        setup = self.setup
-        beam = self.acquired.beam(placed.center)
-        if setup.dtype == "float32":
-            return None
-        if limits := setup.limits():
-            return Scale(setup.dtype, *limits)
-        one_pass = dataclasses.replace(self.method.settings, refine=0, volumetric=False, sharpness=0, positive="auto")
-        every = 1 + math.prod(self.method.grid.shape) // _SCALE_SAMPLE
-
-        def values(sinogram: Sinogram) -> Flat:
-            image = reconstruct(sinogram, beam, settings=one_pass, shape=setup.size, voxel_size=setup.voxel_size)
-            return image.ravel()[::every].copy()
-
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # What matters is said of the volume itself.
-            sampled = np.array(list(machine.threaded(values, list(sample()), self.budget.threads)))
-        return Scale.covering(setup.dtype, sampled)
 
     def _laid_out(self, placed: Placement, scale: Scale | None) -> Record:
         record = record_of(self.acquired, self.request, placed, self.method, scale)

@@ -11,11 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from tomodsm import backends, volumetric
-from tomodsm.axes import (
-    Indices,
-    Sinograms,
-    Volume,
-)
+from tomodsm.axes import Indices, Sinograms, Volume
 from tomodsm.cone.choice import ConeChoice
 from tomodsm.cone.reconstructor import ConeReconstructor
 from tomodsm.cone.slab_plan import SlabPlan
@@ -154,7 +150,7 @@ class ThroughCone(Method):
 
     def needs(self, sinogram_bytes: float) -> Needs:
         shared = self._slab_plan.shared_memory(self.choice.support if self.choice else None)
-        thickest = max(map(len, self._slab_plan.slabs(range(self.lattice.count)))) if self.settings.refine else None
+        thickest = self._slab_plan.thickest_slab if self.settings.refine else None
         a_slice = self._slab_plan.slice_memory
         return Needs(shared + (thickest or 0) * a_slice / 2, a_slice, self._slab_plan.thread_memory, thickest)
 

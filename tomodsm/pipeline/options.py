@@ -7,9 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from tomodsm import backends, checks
-from tomodsm.axes import (
-    PerView,
-)
+from tomodsm.axes import PerView
 from tomodsm.geometry import FanBeam, ParallelBeam
 from tomodsm.numerics import machine
 from tomodsm.preparation.hardening import checked_coefficients

@@ -7,11 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tomodsm.axes import (
-    Array,
-    Indices,
-    Sinograms,
-)
+from tomodsm.axes import Array, Indices, Sinograms
 from tomodsm.geometry import Scan
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.corrections import Corrections

@@ -6,11 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tomodsm.axes import (
-    AnyShape,
-    PerView,
-    Shifts,
-)
+from tomodsm.axes import AnyShape, PerView, Shifts
 from tomodsm.io import pictures
 from tomodsm.io.durable import atomic
 from tomodsm.io.volumes import Record, VolumeFile

@@ -5,11 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.axes import (
-    AnyShape,
-    Indices,
-    Projections,
-)
+from tomodsm.axes import AnyShape, Indices, Projections
 from tomodsm.io.frames import Frames
 from tomodsm.pipeline.options import Setup
 from tomodsm.preparation.binning import block_means

@@ -4,12 +4,7 @@ import logging
 
 import numpy as np
 
-from tomodsm.axes import (
-    Indices,
-    Projections,
-    Sinograms,
-    Vector,
-)
+from tomodsm.axes import Indices, Projections, Sinograms, Vector
 from tomodsm.io.raw_scan import RawScan
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.corrections import Corrections

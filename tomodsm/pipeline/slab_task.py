@@ -5,10 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tomodsm.axes import (
-    Indices,
-    Volume,
-)
+from tomodsm.axes import Indices, Volume
 from tomodsm.io.durable import atomic
 from tomodsm.io.volumes import VolumeFile
 from tomodsm.pipeline.executors import Task

@@ -9,12 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tomodsm.axes import (
-    Indices,
-    Projections,
-    Sinograms,
-    Vector,
-)
+from tomodsm.axes import Indices, Projections, Sinograms, Vector
 from tomodsm.io.durable import atomic
 from tomodsm.io.frames import Frames
 from tomodsm.pipeline.corrections import Corrections

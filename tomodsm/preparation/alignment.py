@@ -16,14 +16,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from tomodsm import checks, fitted
-from tomodsm.axes import (
-    Array,
-    Projection,
-    Projections,
-    Shifts,
-    Sinograms,
-    Vector,
-)
+from tomodsm.axes import Array, Projection, Projections, Shifts, Sinograms, Vector
 from tomodsm.core.weights import view_weights
 from tomodsm.geometry import BeamLike, Grid, Scan, as_planar_beam
 from tomodsm.numerics import fft, machine

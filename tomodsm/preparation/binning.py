@@ -4,9 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.axes import (
-    AnyShape,
-)
+from tomodsm.axes import AnyShape
 
 
 def binned(frames: ArrayLike, factor: int) -> AnyShape:

@@ -6,16 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.axes import (
-    AnyShape,
-    Array,
-    Indices,
-    Projection,
-    Projections,
-    Signals,
-    Sinograms,
-    Vector,
-)
+from tomodsm.axes import AnyShape, Array, Indices, Projection, Projections, Signals, Sinograms, Vector
 from tomodsm.numerics import machine
 from tomodsm.preparation.hardening import linearise
 from tomodsm.preparation.rings import remove_rings

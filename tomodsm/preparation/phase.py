@@ -10,9 +10,7 @@ import scipy.fft
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.axes import (
-    AnyShape,
-)
+from tomodsm.axes import AnyShape
 
 _KEV_MM = 1.239841984e-6  # A photon's energy in keV times its wavelength in mm.
 _LEAST_BLUR = 0.02  # Pixels. Less changes no frequency by even 1%.

@@ -14,11 +14,7 @@ from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
 from tomodsm import checks
-from tomodsm.axes import (
-    Array,
-    PerColumn,
-    Sinogram,
-)
+from tomodsm.axes import Array, PerColumn, Sinogram
 from tomodsm.survey.statistics import MEDIAN_SIZE
 
 Profiles = Array  # (level, column), or (level, 1) for what all the columns share.

@@ -6,9 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.axes import (
-    AnyShape,
-)
+from tomodsm.axes import AnyShape
 
 # The share of a sample's values that may fall off each end, and the margin for the slices that it leaves out.
 # Eight bits have no levels to spare, and sixteen have plenty.

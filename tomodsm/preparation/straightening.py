@@ -6,12 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.axes import (
-    Indices,
-    Projection,
-    Projections,
-    Vector,
-)
+from tomodsm.axes import Indices, Projection, Projections, Vector
 from tomodsm.numerics.cubic import cubic_weights
 from tomodsm.numerics.jit import kernel
 

@@ -6,9 +6,7 @@ from the measured rays to either side.
 
 import numpy as np
 
-from tomodsm.axes import (
-    Sinogram,
-)
+from tomodsm.axes import Sinogram
 
 
 class Bridges:

@@ -4,13 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tomodsm.axes import (
-    PerColumn,
-    PerFrequency,
-    Signals,
-    Sinogram,
-    Sinograms,
-)
+from tomodsm.axes import PerColumn, PerFrequency, Signals, Sinogram, Sinograms
 from tomodsm.core.views import is_offset
 from tomodsm.core.weights import view_weights
 from tomodsm.geometry import Scan

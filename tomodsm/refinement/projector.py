@@ -4,14 +4,7 @@ import math
 
 import numpy as np
 
-from tomodsm.axes import (
-    Image,
-    PerColumn,
-    PerView,
-    Sinogram,
-    Sinograms,
-    Volume,
-)
+from tomodsm.axes import Image, PerColumn, PerView, Sinogram, Sinograms, Volume
 from tomodsm.backends.gridding import Gridding
 from tomodsm.core.backprojector import Rays
 from tomodsm.geometry import Grid, Scan

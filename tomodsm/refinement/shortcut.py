@@ -5,12 +5,7 @@ That costs a fifth as much, so most steps follow the gradient's change by it. Ex
 
 import numpy as np
 
-from tomodsm.axes import (
-    AnyShape,
-    Image,
-    Signals,
-    Volume,
-)
+from tomodsm.axes import AnyShape, Image, Signals, Volume
 from tomodsm.core.backprojector import aperture
 from tomodsm.core.views import is_offset
 from tomodsm.geometry import Grid, Scan

@@ -8,12 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.axes import (
-    Image,
-    Polygon,
-    Sinograms,
-    Volume,
-)
+from tomodsm.axes import Image, Polygon, Sinograms, Volume
 from tomodsm.core.domain import Domain, Support
 from tomodsm.geometry import Grid, Scan
 from tomodsm.refinement.bridging import Bridges

@@ -3,9 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 
-from tomodsm.axes import (
-    Volume,
-)
+from tomodsm.axes import Volume
 from tomodsm.geometry import Grid, Scan
 from tomodsm.refinement.projector import SlabProjector
 from tomodsm.refinement.shortcut import Shortcut

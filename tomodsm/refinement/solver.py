@@ -8,13 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from tomodsm import fitted
-from tomodsm.axes import (
-    Array,
-    Flat,
-    Image,
-    Sinograms,
-    Volume,
-)
+from tomodsm.axes import Array, Flat, Image, Sinograms, Volume
 from tomodsm.numerics import machine
 from tomodsm.numerics.jit import kernel
 from tomodsm.progress import Advance

@@ -10,11 +10,7 @@ import math
 import numpy as np
 
 from tomodsm import fitted
-from tomodsm.axes import (
-    Array,
-    Signals,
-    Volume,
-)
+from tomodsm.axes import Array, Signals, Volume
 from tomodsm.numerics import machine
 from tomodsm.numerics.jit import kernel, subroutine
 

@@ -7,10 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomodsm.axes import (
-    Image,
-    Volume,
-)
+from tomodsm.axes import Image, Volume
 from tomodsm.numerics import machine
 from tomodsm.numerics.jit import kernel, subroutine
 

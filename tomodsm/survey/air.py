@@ -10,15 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.axes import (
-    AnyShape,
-    Array,
-    AtEnds,
-    Indices,
-    PerView,
-    Sinogram,
-    Vector,
-)
+from tomodsm.axes import AnyShape, Array, AtEnds, Indices, PerView, Sinogram, Vector
 from tomodsm.core.padding import WIDEST_OBJECT, end_band, overhang
 from tomodsm.core.views import is_offset
 from tomodsm.geometry import Scan

@@ -10,11 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.axes import (
-    Array,
-    PerView,
-    Sinogram,
-)
+from tomodsm.axes import Array, PerView, Sinogram
 from tomodsm.numerics.jit import kernel
 from tomodsm.survey.statistics import abrupt, local_step, mean_along, median, middle, polarity
 

@@ -10,17 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomodsm.axes import (
-    Array,
-    Flat,
-    Mask,
-    PerView,
-    Points,
-    Polygon,
-    Signals,
-    Sinogram,
-    Vector,
-)
+from tomodsm.axes import Array, Flat, Mask, PerView, Points, Polygon, Signals, Sinogram, Vector
 from tomodsm.core import polygon
 from tomodsm.core.padding import end_band
 from tomodsm.geometry import Grid, Scan

@@ -5,12 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.axes import (
-    AnyShape,
-    Array,
-    PerFrequency,
-    Vector,
-)
+from tomodsm.axes import AnyShape, Array, PerFrequency, Vector
 from tomodsm.survey.spectrum import Spectrum
 
 _PHASES = np.linspace(0, 12, 600)  # Beyond the last, slices have nothing in common.

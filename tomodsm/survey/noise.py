@@ -10,16 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.axes import (
-    Array,
-    Flat,
-    Indices,
-    PerFrequency,
-    PerView,
-    Signals,
-    Sinogram,
-    Vector,
-)
+from tomodsm.axes import Array, Flat, Indices, PerFrequency, PerView, Signals, Sinogram, Vector
 from tomodsm.core.padding import end_band
 from tomodsm.numerics.jit import kernel
 from tomodsm.survey.statistics import MEDIAN_SIZE, SURE, mean, median, quantile, ramp, robust_sigma

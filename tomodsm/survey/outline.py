@@ -8,11 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tomodsm.axes import (
-    Array,
-    Polygon,
-    Sinogram,
-)
+from tomodsm.axes import Polygon, Sinogram
 from tomodsm.core import polygon
 from tomodsm.core.domain import bounds, field_of_view
 from tomodsm.geometry import Scan
@@ -80,7 +76,7 @@ class OutlineFinder:
         clear = 3 * np.maximum(seen, 2 * scatter.noise.quantum / np.sqrt(np.outer(self._sizes, BANDS)))
         return Shadows.of(sums, seen, clear, faintest)
 
-    def _within(self, shadows: Extents) -> Array | None:
+    def _within(self, shadows: Extents) -> Polygon | None:
         # A shadow that runs off the detector bounds nothing.
         seen = ((shadows - self._scan.ends) * [1, -1] > 0).ravel()
         if np.count_nonzero(seen) < len(shadows) / 2:

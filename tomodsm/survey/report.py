@@ -4,9 +4,7 @@ import warnings
 
 import numpy as np
 
-from tomodsm.axes import (
-    Indices,
-)
+from tomodsm.axes import Indices
 from tomodsm.survey.statistics import SURE
 from tomodsm.survey.surveyor import Survey
 

@@ -5,12 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tomodsm.axes import (
-    Indices,
-    Sinogram,
-    Sinograms,
-    Vector,
-)
+from tomodsm.axes import Indices, Sinogram, Sinograms, Vector
 from tomodsm.survey.statistics import median, robust_sigma
 
 SAMPLE_ROWS = 9  # That stand for a volume.

@@ -7,13 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.axes import (
-    Array,
-    PerColumn,
-    PerView,
-    Sinogram,
-    Vector,
-)
+from tomodsm.axes import Array, PerColumn, PerView, Sinogram, Vector
 from tomodsm.numerics.jit import kernel, subroutine
 
 RunningSums = Array  # (view, column + 1), from 0.

@@ -7,12 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tomodsm import fitted
-from tomodsm.axes import (
-    Array,
-    PerFrequency,
-    Signals,
-    Sinogram,
-)
+from tomodsm.axes import Array, PerFrequency, Signals, Sinogram
 from tomodsm.numerics import fft
 from tomodsm.numerics.jit import kernel
 from tomodsm.survey.noise import Noise, ViewDifferences

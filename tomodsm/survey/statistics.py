@@ -2,12 +2,7 @@
 
 import numpy as np
 
-from tomodsm.axes import (
-    AnyShape,
-    AtEnds,
-    PerView,
-    Vector,
-)
+from tomodsm.axes import AnyShape, AtEnds, PerView, Vector
 from tomodsm.numerics.jit import subroutine
 
 # Standard deviations that Gaussian noise passes once in ten million tries, and so nowhere in a sinogram.

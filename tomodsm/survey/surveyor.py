@@ -6,11 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.axes import (
-    Array,
-    Indices,
-    Sinogram,
-)
+from tomodsm.axes import Array, Indices, Sinogram
 from tomodsm.geometry import Scan
 from tomodsm.survey.air import Air
 from tomodsm.survey.bad_views import find_bad_views

@@ -8,13 +8,7 @@ import math
 
 import numpy as np
 
-from tomodsm.axes import (
-    PerColumn,
-    PerView,
-    Signals,
-    Sinogram,
-    Vector,
-)
+from tomodsm.axes import PerColumn, PerView, Signals, Sinogram, Vector
 from tomodsm.core.weights import Circle
 from tomodsm.geometry import Scan
 from tomodsm.numerics.jit import kernel, subroutine

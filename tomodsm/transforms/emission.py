@@ -4,11 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.axes import (
-    AnyShape,
-    PerColumn,
-    Polygon,
-)
+from tomodsm.axes import AnyShape, PerColumn, Polygon
 from tomodsm.core import polygon
 from tomodsm.core.domain import Domain
 from tomodsm.geometry import ParallelBeam

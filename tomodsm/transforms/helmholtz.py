@@ -8,9 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.axes import (
-    Volume,
-)
+from tomodsm.axes import Volume
 from tomodsm.core.normalisation import NormalisationMap
 from tomodsm.core.probe import Probe
 from tomodsm.settings import DEFAULTS, Settings, changed, refuse_unused, warn_if_idle

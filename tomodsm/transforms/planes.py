@@ -7,12 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.axes import (
-    Array,
-    Image,
-    Vector,
-    Volume,
-)
+from tomodsm.axes import Array, Image, Vector, Volume
 from tomodsm.core.filtering import Filtering
 from tomodsm.core.normalisation import NormalisationMap
 from tomodsm.core.padding import padded

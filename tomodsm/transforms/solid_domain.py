@@ -5,11 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.axes import (
-    Array,
-    Vector,
-    Volume,
-)
+from tomodsm.axes import Array, Vector, Volume
 from tomodsm.numerics.jit import kernel
 
 Normals = Array  # (normal, 3)

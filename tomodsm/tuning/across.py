@@ -5,9 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tomodsm.axes import (
-    Vector,
-)
+from tomodsm.axes import Vector
 from tomodsm.core.probe import spectrum
 from tomodsm.settings import DEFAULTS, Settings
 from tomodsm.survey.neighbours import Likeness

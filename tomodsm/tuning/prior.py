@@ -7,11 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tomodsm import fitted
-from tomodsm.axes import (
-    AnyShape,
-    PerFrequency,
-    Vector,
-)
+from tomodsm.axes import AnyShape, PerFrequency, Vector
 from tomodsm.settings import Auto, Settings
 from tomodsm.survey.spectrum import NEAR_NYQUIST, Spectrum
 from tomodsm.survey.surveyor import Survey

@@ -7,11 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tomodsm import fitted
-from tomodsm.axes import (
-    Array,
-    PerFrequency,
-    Vector,
-)
+from tomodsm.axes import Array, PerFrequency, Vector
 from tomodsm.core.probe import Probe, spectrum
 from tomodsm.settings import Settings
 from tomodsm.survey.spectrum import Spectrum

@@ -9,12 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.axes import (
-    Indices,
-    PerView,
-    Sinograms,
-    Vector,
-)
+from tomodsm.axes import Indices, PerView, Sinograms, Vector
 from tomodsm.geometry import BeamLike, Scan, as_beam
 from tomodsm.preparation.center.estimate import FINEST, Estimate, combined
 from tomodsm.preparation.center.search import by_row, trusted

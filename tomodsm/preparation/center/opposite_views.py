@@ -11,13 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from tomodsm.axes import (
-    AnyShape,
-    Array,
-    PerView,
-    Sinogram,
-    Vector,
-)
+from tomodsm.axes import AnyShape, Array, PerView, Sinogram, Vector
 from tomodsm.core.weights import Circle
 from tomodsm.preparation.center.estimate import Estimate, combined
 

@@ -8,10 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.axes import (
-    PerView,
-    Sinogram,
-)
+from tomodsm.axes import PerView, Sinogram
 from tomodsm.core.weights import Circle
 from tomodsm.geometry import BeamLike, Scan
 from tomodsm.numerics import machine

@@ -5,9 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from tomodsm.axes import (
-    Sinogram,
-)
+from tomodsm.axes import Sinogram
 from tomodsm.core.weights import Circle
 from tomodsm.geometry import Scan
 from tomodsm.preparation.center.search import of_slice
