@@ -1,4 +1,4 @@
-"""Time as ratios in one run, with each method's error. Needs `pip install finufft`. About 15 minutes."""
+"""Time as ratios in one run, with each method's error. Needs `pip install finufft algotom`. About 8 minutes."""
 
 import dataclasses
 import functools
@@ -26,8 +26,8 @@ from tomodsm.slicewise import Reconstructor, Stack
 
 CORES = 2
 CASES = [  # Slices, views, columns, degrees.
-    (1, 400, 512, 180), (32, 400, 512, 180), (32, 900, 1024, 180), (1, 1500, 2048, 180), (16, 1500, 2048, 180),
-    (32, 1500, 2048, 180), (4, 3000, 4096, 180), (16, 90, 1024, 180), (16, 600, 1024, 120),
+    (32, 400, 512, 180), (32, 900, 1024, 180), (16, 1500, 2048, 180), (4, 3000, 4096, 180),
+    (16, 90, 1024, 180), (16, 600, 1024, 120),
 ]  # fmt: skip
 
 
