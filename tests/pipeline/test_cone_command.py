@@ -57,6 +57,12 @@ def test_the_centre_and_the_lean_are_found(command, tmp_path, degrees, tilt):
     np.testing.assert_array_equal(read_volume(tmp_path / "again.tif"), read_volume(output))
 
 
+def test_the_trial_slices_are_of_the_middle_plane(command, scan, tmp_path):
+    out = command("center", scan, "-o", tmp_path / "sheet.png", *FLAGS)[1]
+    assert float(out.split()[1]) == pytest.approx(CENTER, abs=0.2)
+    assert (tmp_path / "sheet.png").exists()
+
+
 def test_the_wrong_sense_is_noticed(command, tmp_path):
     scan = saved(tmp_path / "scan.h5", cones.data(cones.beam(-cones.TURN, source=100)))
     flags = ["--cone", "--source-origin=100", "--origin-detector=100", *FLAGS[5:], "--rows", 30]
@@ -181,6 +187,8 @@ def scanner(folder, name, text, degrees=None, encoding="utf-8"):
 )
 def test_a_scanners_header_is_all_that_is_needed(command, tmp_path, name, text, degrees):
     header = scanner(tmp_path, name, text, degrees)
+    (tmp_path / "part [1]_01").mkdir()  # The scanner's own reconstruction.
+    tifffile.imwrite(tmp_path / "part [1]_01" / "slice_1.tif", np.zeros((9, 9), np.uint16))
     status, out, err = command("recon", header, "-o", tmp_path / "a.h5", "--size", SIZE)
     assert (status, f"center-row {CENTER_ROW}" in out, "_arc.tif" in err, "turn against" in err) == (
         0,
@@ -239,3 +247,4 @@ def test_nikons_own_angles_in_any_form(tmp_path, name, heading, line, encoding):
 def test_a_header_that_cannot_be_served_is_refused_by_name(tmp_path, name, text, message):
     with pytest.raises(ValueError, match=message):
         load_sinograms(scanner(tmp_path, name, text))
+    assert "unused       a scanner's header" in describe(tmp_path)

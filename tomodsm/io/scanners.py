@@ -19,6 +19,7 @@ log = logging.getLogger("tomodsm.pipeline")
 
 _MOST_BYTES = 20_000_000
 _SKYSCAN_MARK = "object to source (mm)"
+_NUMBERED_TIFF = "[0-9]*.[tT][iI][fF]*"
 _MOST_TILT = 1  # Degrees toward the source, which a circular orbit can still stand for.
 _SAME_PITCH, _SAME_SPAN = 0.02, 0.05  # Shares by which two statements of one thing may differ.
 _LISTED_ANGLE = re.compile(r"\W*\d+\W*[\s:;,]\W*?([-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)(?:[\s;,\"].*)?", re.IGNORECASE)
@@ -94,7 +95,7 @@ def _nikon(keys: _Keys) -> Scanner:
     return Scanner(
         path=path,
         folder=path.parent / keys.text("InputFolderName").replace("\\", "/"),
-        pattern=glob.escape(name + (keys.text("InputSeparator") or "_")) + "[0-9]*",
+        pattern=glob.escape(name + (keys.text("InputSeparator") or "_")) + _NUMBERED_TIFF,
         shape=(int(keys.number("DetectorPixelsY", 0)), int(keys.number("DetectorPixelsX", 0))),
         views=int(keys.number("Projections", 0)),
         source_origin=source,
@@ -133,7 +134,7 @@ def _skyscan(keys: _Keys) -> Scanner:
     return Scanner(
         path=path,
         folder=path.parent,
-        pattern=glob.escape(keys.text("Filename Prefix") or path.stem) + "[0-9]*",
+        pattern=glob.escape(keys.text("Filename Prefix") or path.stem) + _NUMBERED_TIFF,
         shape=(rows, int(keys.number("Number of Columns", 0))),
         views=int(keys.number("Number of Files", 0)),
         source_origin=source,

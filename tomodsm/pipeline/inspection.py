@@ -37,7 +37,13 @@ _TRIALS = 9
 
 def describe(path: str | os.PathLike[str], reading: Reading = AS_SAVED) -> str:
     """Return the role of everything in a scan's files, and what is unused."""
-    raw_scan = open_raw(Path(path), reading, cone=True)
+    try:
+        raw_scan = open_raw(Path(path), reading, cone=True)
+    except ValueError as error:
+        if not Path(path).is_dir():
+            raise
+        raw_scan = open_raw(Path(path), reading)  # A folder is still a scan, though its scanner's header cannot serve.
+        raw_scan.unused.append(f"a scanner's header ({error})")
     try:
         return roles(raw_scan, radians(raw_scan, reading))
     except ValueError as error:
