@@ -142,7 +142,7 @@ def quality():
 
 
 def against_mbirjax(size=96, views=120, rows=18):
-    """It takes minutes a run on a CPU, so the scan must be small. About 20 minutes."""
+    """It takes minutes a run on a CPU, so the scan must be small. About 25 minutes."""
     header("sample", "scan", "DSM, `refine=15`", "mbirjax at its best sharpness", "DSM's time over mbirjax's")
     found = []
     for name in ("pores", "soft"):

@@ -62,7 +62,8 @@ class VolumeChoice:
         evidence = evidence_of(surveys)
         taps = across.choose_taps(evidence, likeness, settings)
         probe = choose_probe(across.averaged(evidence, likeness, taps), settings)
-        coupling = grid.voxel / thickness * min(1 / max(likeness.stretch, 1e-3), _MOST_ACROSS)
+        # Total variation keeps a real step, so it can afford to take the slices as alike when in doubt.
+        coupling = grid.voxel / thickness * min(1 / max(likeness.least_stretch, 1e-3), _MOST_ACROSS)
         prior = choose_prior(surveys, settings, min(coupling, _MOST_ACROSS)) if settings.refine else None
         return cls(probe, taps, prior, count)
 

@@ -1,6 +1,6 @@
 """All that is automatic, chosen once for a cone's volume."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class ConeChoice:
         pairs = tuning_pairs(sample_rows, cone.rows)
         grid = lattice.grid
         faults = ViewFaults.of(read(pairs), cone.scan, Tuner(cone.scan, grid, settings).brief)
-        scan = cone.scan.without(faults.bad_views)
+        scan = replace(cone.scan.without(faults.bad_views), is_rebinned=False)
         tuner = Tuner(scan, grid, settings)
         surveys = faults.surveyed(read, pairs.tolist(), Surveyor(scan, row_brief(tuner.brief, spectrum=True)))
         silhouette = None

@@ -27,6 +27,7 @@ class Scan:
     pixel: float = 1.0  # A detector pixel at the axis, in the user's unit.
     divergence: float = 0.0  # One over the distance from source to axis.
     attenuation: float = 0.0
+    is_rebinned: bool = True  # Whether a fan's rays are made parallel first. A cone's are not.
 
     @classmethod
     def of(cls, beam: Beam, columns: int) -> "Scan":

@@ -15,6 +15,7 @@ _MOST_NOISE_CORRELATION = 0.95
 @dataclass(frozen=True)
 class Likeness:
     stretch: float  # How fast the object changes across slices, over how fast within them. 1 if alike in all ways.
+    least_stretch: float  # The same from only the change that stands clear of the noise.
     noise_correlation: float  # From one detector row to the next, as behind a scintillator.
 
     @classmethod
@@ -22,14 +23,16 @@ class Likeness:
         """Compare some slices' spectra with those of their differences from the next."""
         frequency, bandwidth = slices[0].frequency, slices[0].bandwidth
         signal, noise = _pooled(slices, "signal"), _pooled(slices, "noise")
-        # One pair's difference is often lost in the noise, where its `signal` would be too low. All together are not.
-        changed, changed_noise = _pooled(differences, "excess"), _pooled(differences, "noise")
-        phases = np.interp(changed / (2 * signal), 1 - _correlation(_PHASES), _PHASES)
-        # A band counts as far as the object shows in it above the noise.
-        weights = bandwidth * (signal / (signal + noise)) ** 2
-        correlation = 1 - (changed_noise @ bandwidth) / (2 * noise @ bandwidth)
-        stretch = weights @ phases / (weights @ (2 * np.pi * frequency))
-        return cls(float(stretch), float(np.clip(correlation, 0, _MOST_NOISE_CORRELATION)))
+        weights = bandwidth * (signal / (signal + noise)) ** 2  # A band counts as far as it shows above the noise.
+
+        def stretch(changed: PerFrequency) -> float:
+            phases = np.interp(changed / (2 * signal), 1 - _correlation(_PHASES), _PHASES)
+            return float(weights @ phases / (weights @ (2 * np.pi * frequency)))
+
+        # Where noise hides a difference, its `signal` is too low, and its `excess` takes noise for change.
+        least, most = _pooled(differences, "signal"), _pooled(differences, "excess")
+        correlation = 1 - (_pooled(differences, "noise") @ bandwidth) / (2 * noise @ bandwidth)
+        return cls(stretch((least + most) / 2), stretch(least), float(np.clip(correlation, 0, _MOST_NOISE_CORRELATION)))
 
     def of_signal(self, frequency: PerFrequency, apart: Vector) -> Array:
         """Return the correlation between slices so far apart, as (frequency, apart)."""

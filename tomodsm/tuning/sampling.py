@@ -25,7 +25,21 @@ class Sampling:
     def of(scan: Scan) -> "Sampling":
         circle = Circle.of(scan.angles, np.pi)
         repeats = np.bincount(circle.direction)
-        return Sampling(1 - circle.missing, circle.step, float((circle.shares**2 / repeats).sum()))
+        step = circle.step * (1 if scan.is_rebinned else _interleaving(scan, circle))
+        return Sampling(1 - circle.missing, step, float((circle.shares**2 / repeats).sum()))
+
+
+def _interleaving(scan: Scan, half_turn: Circle) -> float:
+    """Return the share of the step that is left, where a divergent beam's opposite views fall between each other.
+
+    A direction that falls at random between two others leaves two thirds of their spacing, weighted by length.
+    """
+    opposed = len(Circle.of(scan.angles, 2 * np.pi).angles) / len(half_turn.angles) - 1
+    return 1 - float(np.clip(opposed, 0, 1)) * min(_fan_angle(scan) / half_turn.step, 1) / 3
+
+
+def _fan_angle(scan: Scan) -> float:
+    return 2 * float(np.abs(scan.rays(scan.ends)[0]).max())
 
 
 def is_dense(scan: Scan) -> bool:
@@ -34,6 +48,6 @@ def is_dense(scan: Scan) -> bool:
 
 def is_complete(scan: Scan) -> bool:
     """Return whether every line through the field of view was measured. A fan needs its own angle more."""
-    fan = 2 * float(np.abs(scan.rays(scan.ends)[0]).max())
+    fan = _fan_angle(scan)
     turned = 2 * np.pi * (1 - Circle.of(scan.angles, 2 * np.pi).missing)
     return Sampling.of(scan).coverage >= 1 - _NO_GAP and (not fan or turned >= np.pi * (1 - _NO_GAP) + fan)
