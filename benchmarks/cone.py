@@ -95,17 +95,17 @@ def speed():
     rtk(data[:8, :4], cone(np.arange(4), 600), (8, 8, 8))  # Each loads its libraries.
     tomodsm.project(tomodsm.reconstruct(data[:8], beam, refine=1), beam)
     jobs = {
-        "RTK's FDK, with a Hann window": (lambda: rtk(data, beam, shape, 1.0), 1),
-        "one pass": (lambda: tomodsm.reconstruct(data, beam), 3),
-        "`refine=15`": (lambda: tomodsm.reconstruct(data, beam, refine=15), 1),
+        "RTK's FDK, with a Hann window": lambda: rtk(data, beam, shape, 1.0),
+        "one pass": lambda: tomodsm.reconstruct(data, beam),
     }
+    turns = [{name: timed(job) for name, job in jobs.items()} for _ in range(5)]
+    runs = {name: [turn[name] for turn in turns] for name in jobs}
+    runs["`refine=15`"] = [timed(lambda: tomodsm.reconstruct(data, beam, refine=15))]
+    seconds = {name: np.median([time for time, _ in found]) for name, found in runs.items()}
     header("256 cubed from 360 views", "seconds", "over RTK's", "error inside")
-    first = None
-    for name, (job, turns) in jobs.items():
-        seconds, volume = sorted((timed(job) for _ in range(turns)), key=lambda pair: pair[0])[turns // 2]
-        first = first or seconds
-        error = phantoms.error(volume[truth > 0], truth[truth > 0])
-        row(name, f"{seconds:.1f}", f"{seconds / first:.3f}", f"{error:.3f}")
+    for name, time in seconds.items():
+        error = phantoms.error(runs[name][0][1][truth > 0], truth[truth > 0])
+        row(name, f"{time:.1f}", f"{time / next(iter(seconds.values())):.3f}", f"{error:.3f}")
 
 
 def cases(name, size, views, rows):
@@ -184,6 +184,7 @@ def measured(picture=None):
         "DSM, sharpness=3": tomodsm.reconstruct(data, beam, shape=shape, sharpness=3),
         "DSM": tomodsm.reconstruct(data, beam, shape=shape),
         "DSM, volumetric": tomodsm.reconstruct(data, beam, shape=shape, volumetric=True),
+        "DSM, refine=15": tomodsm.reconstruct(data, beam, shape=shape, refine=15),
     }
     header("method", "the wall's edge, 10% to 90%, in pixels", "noise in air, over the wall")
     for name, volume in volumes.items():

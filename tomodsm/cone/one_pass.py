@@ -40,10 +40,13 @@ class ConeIndexFunction:
         self._choice = choice
         self._surveyor = surveyor
         self._filter = ConeFilter(cone, taper, reach, lattice.grid.voxel)
-        self._divide = mixed([self._division(domain) for domain in choice.support.domains], choice.support.shares)
+        self._divide: InPlace | None = None  # Made with the first slab, when there are threads to share the work.
 
     def write(self, read: ReadRows, slices: range, out: Volume, workers: int, advance: Advance) -> None:
         """Write consecutive slices. Rows go in fixed runs, so a slice is the same whichever others come with it."""
+        if self._divide is None:
+            support = self._choice.support
+            self._divide = mixed([self._division(domain, workers) for domain in support.domains], support.shares)
         projector = ConeProjector(self._filter.filtered, self._lattice, slices, self._reach, workers, smooth=True)
         pillars = projector.empty_pillars()
         filtered = dict[int, Sinogram]()
@@ -85,12 +88,12 @@ class ConeIndexFunction:
         windows = np.lib.stride_tricks.sliding_window_view(stack, RUN, axis=0)  # (tap, view, column, row)
         return np.einsum("t,trvc->rvc", self._choice.taps.astype(np.float32), np.moveaxis(windows, -1, 1))
 
-    def _division(self, domain: Domain) -> InPlace:
+    def _division(self, domain: Domain, workers: int) -> InPlace:
         grid, cone = self._lattice.grid, self._cone
         chords = self._filter(domain.body.chords(cone.scan), cone.center_row, 0.0, self._choice.probe)
         # One slice at the source's height, in the middle of a run of rows that are all alike.
         level = dataclasses.replace(self._filter.filtered, center_row=RUN // 2, row_pitch=1.0)
-        projector = ConeProjector(level, Lattice(grid, 1, 1.0), range(1), self._reach, 1, smooth=True)
+        projector = ConeProjector(level, Lattice(grid, 1, 1.0), range(1), self._reach, workers, smooth=True)
         pillars = projector.empty_pillars()
         values = np.empty((1, *grid.shape), np.float32)
         projector.add(lambda views: np.tile(chords[views], (RUN, 1, 1)), 0, pillars)
