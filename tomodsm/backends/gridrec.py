@@ -45,25 +45,26 @@ class Gridrec:
 
     def __call__(self, views: Sinograms, out: Volume) -> None:
         wide = np.zeros((*views.shape[:2], self._length), np.float32)
-        for sinogram, target in zip(views, wide, strict=True):
-            self._resample(sinogram, target)
         # At one scale, a slice's rounding errors cannot drown the other of its pair.
-        peaks = np.maximum(wide.max((1, 2)), -wide.min((1, 2)))
-        wide /= np.where(peaks > 0, peaks, 1)[:, None, None]
+        peaks = [max(sinogram.max(), -sinogram.min()) for sinogram in views]
+        means = [self._resample(*each) for each in zip(views, peaks, wide, strict=True)]
         images = _gridrec(wide, self._rays.angles, self._side)
-        for sinogram, peak, image, target in zip(wide, peaks, images, out, strict=True):
+        for mean, peak, image, target in zip(means, peaks, images, out, strict=True):
             np.multiply(image[self._kept], self._correction, out=target)
-            target += sinogram.mean(1).sum()
+            target += mean
             target *= peak
 
-    def _resample(self, views: Sinogram, out: Sinogram) -> None:
-        """Write the views one voxel apart, with gridrec's central pixel seen in the middle."""
+    def _resample(self, views: Sinogram, peak: float, out: Sinogram) -> float:
+        """Write the views over their `peak`, one voxel apart, with gridrec's central pixel seen in the middle.
+
+        Return the sum of their means, which gridrec drops.
+        """
         period = self._rays.columns
         middle = self._length // 2
         half = min(int(period / 2 / self._voxel), middle)
         lines = np.empty((len(views), len(self._gains)), np.complex64)
         kept = out[:, middle - half : middle + half]
-        spectra.shifted(views, self._origins - half * self._voxel, self._gains, lines)
+        spectra.shifted(views, self._origins - half * self._voxel, self._gains / np.float64(peak or 1), lines)
         if self._voxel == 1:
             fft.irfft(lines, period, kept)
         else:
@@ -71,6 +72,7 @@ class Gridrec:
 
             lines[:, 1:] *= 2
             kept[:] = czt(lines, 2 * half, np.exp(2j * np.pi * self._voxel / period)).real
+        return float(kept.sum(axis=1).sum()) / self._length
 
 
 @cache

@@ -18,6 +18,12 @@ from tomodsm.slicewise import Reconstructor, Stack
 _FILTER = ("filter_name", "filter_par")
 
 
+class _GridrecOnChunks(Gridrec):
+    """A call costs a sixth of a pair of slices to set up. Here a thread has many slices, and no memory budget."""
+
+    batch = 4
+
+
 def dsm(
     tomo: Sinograms,
     center: Vector,
@@ -36,7 +42,7 @@ def dsm(
     index of the axis, as for gridrec; left out, TomoPy makes it `columns / 2`. gridrec's
     `filter_name` and `filter_par` give a warning, since the probe replaces the filter.
     """
-    settings, backend = parse(without_filter(_merged(options, keywords), _FILTER), own=Gridrec)
+    settings, backend = parse(without_filter(_merged(options, keywords), _FILTER), own=_GridrecOnChunks)
     if recon.shape != (wanted := (len(tomo), int(num_gridx), int(num_gridy))):
         raise ValueError(
             f"init_recon must have one image of shape {wanted[1:]} for each slice, got {recon.shape} for {len(tomo)} "
