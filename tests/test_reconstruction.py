@@ -118,6 +118,7 @@ def test_any_real_array_works_and_is_left_alone():
 
 @pytest.mark.filterwarnings("ignore:refinement found nothing")
 @example(1, 2, 5, True, 0, "auto")
+@example(1, 20, 1, False, 0, "disc")
 @given(
     st.integers(1, 12),
     st.integers(2, 40),
@@ -137,7 +138,8 @@ def test_tiny_scans_give_finite_images(views, columns, size, fan, refine, suppor
     data = rng.random((views, columns))
     image, scaled = (reconstruct(each, beam, shape=size, refine=refine, support=support) for each in (data, 4 * data))
     assert image.shape == (size, size)
-    assert np.abs(image).max() < 5  # No ray holds over 1, but random views fit no object.
+    # No ray holds over 1, but random views fit no object. A disc that is given must hold the mass of a whole view.
+    assert np.abs(image).max() < max(5, data.sum(axis=1).max() / (np.pi * size**2 / 4) * (support == "disc"))
     np.testing.assert_allclose(scaled, 4 * image, rtol=1e-3, atol=1e-4)
 
 

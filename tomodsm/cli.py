@@ -252,6 +252,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)  # They are our notices, whatever the environment says.
+            warnings.simplefilter("ignore", DeprecationWarning)  # Some libraries' are UserWarnings too.
             warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
             command, bound, _ = app.parse_args(words, exit_on_error=False, print_error=False)
             command(*bound.args, **bound.kwargs)

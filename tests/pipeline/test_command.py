@@ -4,6 +4,7 @@ import os
 import shlex
 import subprocess
 import sys
+import warnings
 
 import h5py
 import numpy as np
@@ -235,6 +236,18 @@ def test_a_name_in_any_encoding(scan, tmp_path, name):
     words = [sys.executable, "-m", "tomodsm", "recon", f"{name}.h5", "-o", f"{name}.tif", "--center=33", "--quiet"]
     done = subprocess.run(words, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "ascii"})
     assert (done.returncode, done.stderr, read_volume(tmp_path / f"{name}.tif").shape) == (0, b"", (6, 64, 64))
+
+
+def test_a_librarys_deprecation_is_no_notice(command, monkeypatch, tmp_path):
+    class AlsoForUsers(UserWarning, DeprecationWarning):  # As pyparsing's are, under an old Matplotlib.
+        pass
+
+    def warn_twice(_):
+        warnings.warn("an old name", AlsoForUsers, stacklevel=1)
+        warnings.warn("a real notice", stacklevel=1)
+
+    monkeypatch.setattr("tomodsm.cli.run_demo", warn_twice)
+    assert command("demo", "-o", tmp_path / "demo.png")[2].strip() == "notice: a real notice"
 
 
 def test_debug_shows_a_traceback(command, scan):

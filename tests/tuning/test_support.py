@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 from common import counted, degrees, half_turn, radii
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import binary_erosion, gaussian_filter1d
 
-from tomodsm import FanBeam, reconstruct
+from tomodsm import FanBeam, reconstruct, tune
 from tomodsm.examples import phantoms
 from tomodsm.examples.shapes import Ellipse, disc
 
@@ -39,6 +39,7 @@ def test_the_angles_alone_decide_whether_the_air_is_cut(beam, is_cut, photons):
 
 
 @settings(max_examples=100)
+@example(196865, "sparse", "few counts", 0.01)
 @given(
     st.integers(0, 10**6),
     st.sampled_from(list(SCANS)),
@@ -63,8 +64,11 @@ def test_like_slices_keep_their_material_and_their_grey_level(seed, scan, kind, 
     material = FIELD & (phantoms.image([(np.sign(value), shape) for value, shape in BODY + round_it], SIZE) > 0.9)
     assert volume[:, material].all()
     levels = volume[:, CORE].mean(1)
-    # With few counts, chance alone moves the core against the rim by over 1%.
-    assert np.abs(levels / levels.mean() - 1).max() < 0.02 if kind == "few counts" else np.ptp(levels) < 0.02 * 0.02
+    if kind == "few counts":  # Chance alone moves the core against the rim by up to 2%, as a fixed filter shows.
+        one_filter = tune(data[0], angles, support="disc", outliers=False)
+        fixed = reconstruct(data, angles, settings=one_filter)[:, CORE].mean(1)
+        levels *= fixed.mean() / fixed
+    assert np.ptp(levels) < 0.02 * 0.02
 
 
 @pytest.mark.parametrize("refine", [0, 10])
