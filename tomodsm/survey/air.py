@@ -157,7 +157,8 @@ def _stripes(ends: _Ends, noise: Noise) -> float:
     views = ends.means.shape[1]
     profiles = ends.profiles(np.full(ends.means.shape, 1 / views))
     bends = profiles[:, :-2] - 2 * profiles[:, 1:-1] + profiles[:, 2:]  # Their median ignores a container's wall.
-    return math.sqrt(max(robust_sigma(bends) ** 2 / 6 - noise.in_air**2 / views, 0))
+    expected = noise.in_air**2 / views
+    return math.sqrt(max(robust_sigma(bends) ** 2 / 6 - 2 * expected, 0))  # Twice, as few columns are unsure.
 
 
 def _clear_columns(in_air: _InAir, noise: Noise, stripes: float) -> int:
