@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from common import LOPSIDED, counted, degrees, half_turn
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from tomodsm import FanBeam, reconstruct, tune
@@ -44,6 +44,7 @@ def test_most_of_an_aborted_scan_may_be_bad(fault, matrix):
     assert np.flatnonzero(find_bad_views(data, DENSE)).tolist() == list(range(70, 180))
 
 
+@example(354, "sparse", 1e8)
 @given(st.integers(0, 10**6), st.sampled_from([*SCANS, "arcs"]), st.sampled_from([300, 1e4, 1e8]))
 def test_no_object_is_taken_for_a_bad_frame(seed, scan, photons):
     rng, beam = np.random.default_rng(seed), SCANS.get(scan, np.r_[degrees(0, 50, 1), degrees(90, 140, 1)])

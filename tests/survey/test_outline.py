@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from common import degrees, grey_level, half_turn, radii, surveyed
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.ndimage import binary_erosion, gaussian_filter1d
 
@@ -49,6 +49,7 @@ def test_the_hull_is_found_in_real_air_and_cuts_nothing(air, beam):
     assert grey_level(image, truth) == pytest.approx(1, abs=0.02)
 
 
+@example(306, 0, half_turn(30), 1)  # Sharp corners in exact data, which are no dark frame's noise.
 @given(
     st.integers(0, 10**6),
     st.sampled_from([0, 0.02, 0.1]),

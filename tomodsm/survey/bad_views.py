@@ -46,8 +46,9 @@ def find_bad_views(sinogram: Sinogram, angles: PerView) -> PerView:
             beside = inner - 1 if forward else inner + 1
             # A stretch that follows a bad one is suspect only if it has not come back toward the usual level.
             if outer is not None and away[inner] > max(away[outer], away[beside] / 2):
-                is_black = means[inner] > means[outer] and shadows.is_dark_noise(stretch, outer)
-                bad[stretch] |= is_black or shadows.is_lost(stretch, inner, outer)
+                rise = means[inner] - means[outer]
+                is_black = shadows.is_dark_noise(stretch, outer, rise)
+                bad[stretch] |= is_black or shadows.is_lost(stretch, inner, outer, rise)
             outer = outer if bad[inner] else farthest
     return bad if np.count_nonzero(~bad) >= 2 else np.zeros_like(bad)
 
@@ -80,8 +81,11 @@ class _Shadows:
         clear = self.peak > _NOISIER * self.noise + _LOST_SHARE * np.quantile(self.peak, 0.9)
         return clear if clear.mean() > _LOST_SHARE else np.ones_like(clear)
 
-    def is_lost(self, stretch: slice, inner: int, outer: int) -> bool:
+    def is_lost(self, stretch: slice, inner: int, outer: int, rise: float) -> bool:
         """Return whether a stretch, at its `inner` view and on the whole, lacks the shadow of the `outer` view."""
+        # A plate seen face-on fills the detector, and has no shadow either. But its mass is still in the mean.
+        if abs(rise) < (self.mass[outer] - self.mass[inner]) / 2:
+            return False
         # Mass may leave by the ends, but that does not move even the brightest block by more than there is.
         may_leave = self.near_ends[outer] * (abs(self.level[inner] - self.level[outer]) < self.peak[outer])
         explained = may_leave + _STEPS * self.usual_step[outer if inner > outer else outer - 1]
@@ -90,10 +94,12 @@ class _Shadows:
         is_lower = self.peak[inner] < (1 - _LOST_SHARE) * self.peak[outer]
         return bool(is_lower and max(self.mass[inner], median(self.mass[stretch])) < least)
 
-    def is_dark_noise(self, stretch: slice, outer: int) -> bool:
-        """Return whether a stretch is far noisier than the `outer` view, or is clipped to one value."""
+    def is_dark_noise(self, stretch: slice, outer: int, rise: float) -> bool:
+        """Return whether a stretch is darker than the `outer` view, and far noisier or clipped to one value."""
         noise = median(self.noise[stretch])
         harmless = _HARMLESS_NOISE * self.peak[outer]
+        if rise <= harmless:  # Then no light was lost, and what is rough is the object.
+            return False
         clipped = noise < self.noise[outer] / _NOISIER and median(self.peak[stretch]) < harmless
         return bool(clipped or noise > _NOISIER * max(self.noise[outer], harmless))
 
