@@ -79,5 +79,6 @@ def gridrec(stack, angles, pad=1.0, cores=1, **options):
 
 def on_our_grid(image):
     """Move gridrec's even-sized image the half pixel by which it is off the middle, each way."""
+    image = np.pad(image[1:-1, 1:-1], 1, "edge")  # At a power-of-two width its border is uninitialised memory.
     down, right = np.fft.fftfreq(len(image))[:, None], np.fft.rfftfreq(len(image))
     return np.fft.irfft2(np.fft.rfft2(image) * np.exp(1j * np.pi * (right - down)), image.shape)
