@@ -20,6 +20,7 @@ SIZE, SLICES = 128, 12
 SAMPLES = ("pores", "soft")  # One of edges, and one of texture.
 SCANS = ("low dose", "a tenth of the views", "120 degrees")
 SIRT_STEPS = (10, 15, 22, 33, 50, 75, 110, 160, 240)
+TV_WEIGHTS = 0.15 * 1.4 ** np.arange(-6, 6)  # All are tried: its early stop gives the error false minima.
 PEERS = ("svmbir", "SIRT", "FBP, then 3D total variation")
 
 
@@ -67,7 +68,7 @@ def measure(case, cache):
     plain = np.stack([peers.astra_fbp(sinogram, case.angles) for sinogram in case.data])
     score, seconds = ours(case)
     best, slow = swept(case, lambda setting: peers.svmbir(case.data, case.angles, photons(case), float(setting), cache))
-    denoised = swept(case, lambda setting: denoise_tv_chambolle(plain, 0.15 * 1.4**setting))[0]
+    denoised = min(case.score(denoise_tv_chambolle(plain, weight)) for weight in TV_WEIGHTS)
     return score, best, sirt(case), denoised, seconds / slow
 
 
