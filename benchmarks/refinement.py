@@ -20,7 +20,9 @@ SIZE, SLICES = 128, 12
 SAMPLES = ("pores", "soft")  # One of edges, and one of texture.
 SCANS = ("low dose", "a tenth of the views", "120 degrees")
 SIRT_STEPS = (10, 15, 22, 33, 50, 75, 110, 160, 240)
-TV_WEIGHTS = 0.15 * 1.4 ** np.arange(-6, 6)  # All are tried: its early stop gives the error false minima.
+# Total variation's weights, from 0.02 to 0.8. scikit-image stops its iterations early, so the error is not smooth in
+# the weight, and `swept` would halt at a false minimum. Every weight is tried instead.
+TV_WEIGHTS = 0.15 * 1.4 ** np.arange(-6, 6)
 PEERS = ("svmbir", "SIRT", "FBP, then 3D total variation")
 
 
