@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import samples
-from report import geometric_mean, header, row, timed
+from report import geometric_mean, header, row, smoothings, timed
 from scipy.ndimage import binary_erosion, gaussian_filter, map_coordinates
 
 import tomodsm
@@ -22,7 +22,6 @@ from tomodsm.examples import phantoms
 from tomodsm.io.pictures import save_sheet
 
 SCANS = {"full dose": (1, 50_000), "low dose": (1, 500), "a sixth of the views": (6, 10_000)}  # Every, and photons.
-GAUSSIANS = (0, 0.4, 0.5, 0.6, 0.75, 0.9, 1.1, 1.35, 1.65, 2, 2.5)
 MEASURED = {
     "reading": pipeline.Reading(axis="horizontal", angles="0:-360"),
     "setup": pipeline.Setup(cone=True, source_origin=308.7, origin_detector=149, pixel_size=0.3703, rings=True),
@@ -131,7 +130,10 @@ def large(folder=None, settings=None):
 
 
 def cases(name, size, views, rows):
-    """Yield each scan of a sample that is taller than the detector, and what scores a volume against smoothed FDK."""
+    """Yield each scan of a sample that is taller than the detector, and what scores a volume against smoothed FDK.
+
+    That is smoothed `across` slices too, unless the volume's method never mixes them.
+    """
     sample, shape = samples.tall(samples.SAMPLES[name](2)), (2 * (rows // 3), size, size)
     turn, truth = np.arange(views) * 360 / views, samples.volume(sample, size, shape[0])
     clean = samples.through_cone(sample, cone(turn, 2.5 * size), size, rows, size)
@@ -143,8 +145,8 @@ def cases(name, size, views, rows):
     for scan, (every, photons) in SCANS.items():
         beam, data = cone(turn[::every], 2.5 * size), phantoms.noisy(clean[:, ::every], "photons", photons)
         plain = rtk(data, beam, shape)
-        best = min(error(gaussian_filter(plain, (0, sigma, sigma))) for sigma in GAUSSIANS)
-        yield scan, data, beam, shape, lambda volume, best=best: error(volume) / best
+        best = {across: min(map(error, smoothings(plain, across))) for across in (False, True)}
+        yield scan, data, beam, shape, lambda volume, across=True, best=best: error(volume) / best[across]
 
 
 def quality():
@@ -152,7 +154,7 @@ def quality():
     scores = np.array(
         [
             [
-                [score(tomodsm.reconstruct(data, beam, shape=shape, **options)) for options in methods.values()]
+                [score(tomodsm.reconstruct(data, beam, shape=shape, **each), bool(each)) for each in methods.values()]
                 for _, data, beam, shape, score in cases(name, 96, 180, 96)
             ]
             for name in samples.SAMPLES
@@ -170,7 +172,7 @@ def against_mbirjax(size=96, views=120, rows=18):
     for name in ("pores", "soft"):
         for scan, data, beam, shape, score in cases(name, *map(int, (size, views, rows))):
             ours = min(timed(lambda: score(tomodsm.reconstruct(data, beam, shape=shape, refine=15))) for _ in range(2))  # noqa: B023
-            weights, tried = np.exp(-data / data.max()), {}
+            weights, tried = np.exp(-2 * data / data.max()), {}  # Each ray's share of the beam, as in `noisy`.
             # Go on, from -1, for as long as the best lies at an end of those that were tried.
             while len(tried) < 2 or (best := min(tried, key=lambda each: tried[each][1])) in (min(tried), max(tried)):
                 sharpness = len(tried) - 1 if len(tried) < 2 else best + (1 if best == max(tried) else -1)

@@ -1,16 +1,20 @@
 """Error inside the object, over that of FBP with the best Gaussian. Zeroing the air earns nothing here.
 
-python benchmarks/inside.py
+python benchmarks/inside.py [unseen]
+
+A method that sees neighbouring slices is compared with an FBP whose Gaussian reaches across slices too. With `unseen`,
+the samples are kinds that no constant was fitted on.
 """
 
 import functools
+import sys
 from dataclasses import dataclass
 from multiprocessing import Pool
 
 import numpy as np
 import peers
 import samples
-from report import geometric_mean, header, row
+from report import geometric_mean, header, row, smoothings
 from scipy.ndimage import gaussian_filter
 
 import tomodsm
@@ -26,7 +30,6 @@ SCANS = {  # Which of the views, photons a ray, and the scintillator's blur in p
     "120 degrees": (slice(0, 240), 3000, 0),
 }
 HALF_TURN = np.linspace(0, np.pi, 360, endpoint=False)
-GAUSSIANS = (0, 0.3, 0.4, 0.5, 0.6, 0.75, 0.9, 1.1, 1.35, 1.65, 2, 2.5, 3.1, 3.8)
 METHODS = {
     "one pass": {},
     "`refine=15`": {"refine": 15},
@@ -40,7 +43,29 @@ class Case:
     data: np.ndarray  # (slice, view, column)
     angles: np.ndarray
     truth: np.ndarray  # (slice, row, column), with the detector's blur.
-    fbp: float = 1.0  # The error of FBP at its best.
+    across: bool = False  # Whether FBP may smooth across slices.
+
+    @functools.cached_property
+    def plain(self):
+        return np.stack([peers.astra_fbp(sinogram, self.angles) for sinogram in self.data])
+
+    @functools.cached_property
+    def fbp(self):
+        """The error of ASTRA's FBP with the best Gaussian, and with a limited angle its best gain and offset."""
+        right, errors = self.scored(self.truth), []
+        for smoothed in smoothings(self.plain, self.across):
+            values = self.scored(smoothed)
+            if np.ptp(self.angles) < 0.9 * np.pi:
+                values = np.polyval(np.polyfit(values, right, 1), values)
+            errors.append(phantoms.error(values, right))
+        return min(errors)
+
+    @functools.cached_property
+    def in_3d(self):
+        """The same case, for methods that see neighbouring slices."""
+        case = Case(self.data, self.angles, self.truth, across=True)
+        case.plain = self.plain
+        return case
 
     def scored(self, volume):
         size = volume.shape[-1]
@@ -60,41 +85,29 @@ def cases(name, seed, size, slices):
 def case_of(name, seed, size, slices, scan, noise_seed):
     (sharp, clean), (views, photons, blur) = _drawn(name, seed, size, slices), SCANS[scan]
     data = gaussian_filter(phantoms.noisy(clean[:, views], "photons", photons, noise_seed), (blur, 0, blur))
-    case = Case(data, HALF_TURN[views], gaussian_filter(sharp, blur))
-    case.fbp = _best_fbp(case)
-    return case
+    return Case(data, HALF_TURN[views], gaussian_filter(sharp, blur))
 
 
 @functools.lru_cache(maxsize=1)
 def _drawn(name, seed, size, slices):
-    sample = samples.SAMPLES[name](seed)
+    sample = (samples.SAMPLES | samples.UNSEEN)[name](seed)
     return samples.volume(sample, size, slices), samples.sinograms(sample, HALF_TURN, size, slices)
-
-
-def _best_fbp(case):
-    """Return the error of ASTRA's FBP with the best Gaussian, and with a limited angle its best gain and offset."""
-    plain = np.stack([peers.astra_fbp(sinogram, case.angles) for sinogram in case.data])
-    right, errors = case.scored(case.truth), []
-    for sigma in GAUSSIANS:
-        values = case.scored(gaussian_filter(plain, (0, sigma, sigma)))
-        if np.ptp(case.angles) < 0.9 * np.pi:
-            values = np.polyval(np.polyfit(values, right, 1), values)
-        errors.append(phantoms.error(values, right))
-    return min(errors)
 
 
 def scores(name):
     """Return (scan, method) scores, for a seed and a size that the constants were not fitted on."""
-    return [
-        [case.score(tomodsm.reconstruct(case.data, case.angles, workers=1, **options)) for options in METHODS.values()]
-        for case in cases(name, seed=2, size=192, slices=15)
-    ]
+
+    def score(case, options):
+        volume = tomodsm.reconstruct(case.data, case.angles, workers=1, **options)
+        return (case.in_3d if options.get("volumetric") else case).score(volume)
+
+    return [[score(case, each) for each in METHODS.values()] for case in cases(name, seed=2, size=192, slices=15)]
 
 
-def main():
+def main(kinds):
     with Pool() as pool:
-        table = np.array(pool.map(scores, samples.SAMPLES, 1))  # (sample, scan, method)
-    for title, names, parts in (("scan", SCANS, table.swapaxes(0, 1)), ("sample", samples.SAMPLES, table)):
+        table = np.array(pool.map(scores, kinds, 1))  # (sample, scan, method)
+    for title, names, parts in (("scan", SCANS, table.swapaxes(0, 1)), ("sample", kinds, table)):
         header(f"{title}: mean (worst)", *METHODS)
         for name, part in zip(names, parts, strict=True):
             row(name, *_cells(part))
@@ -106,4 +119,4 @@ def _cells(scores):
 
 
 if __name__ == "__main__":
-    main()
+    main(samples.UNSEEN if "unseen" in sys.argv else samples.SAMPLES)

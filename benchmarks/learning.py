@@ -2,7 +2,7 @@
 
 python benchmarks/learning.py [quality | speed | measured PICTURE]
 
-Each figure of `quality` is the error inside the object over that of FBP with the best Gaussian, as in `inside.py`.
+Each figure of `quality` is the error inside the object over that of FBP with the best 3D Gaussian, as in `inside.py`.
 """
 
 import os
@@ -64,7 +64,7 @@ def quality():
     scores, seconds = [], []
     with tempfile.TemporaryDirectory() as cache:
         for sample, scan in CASES:
-            case, other = (inside.case_of(sample, 4, SIZE, SLICES, scan, noise_seed) for noise_seed in (4, 5))
+            case, other = (inside.case_of(sample, 4, SIZE, SLICES, scan, seed).in_3d for seed in (4, 5))
             runs = [timed(lambda: reconstructed(case, each)) for each in OURS.values()]  # noqa: B023
             runs.append(timed(lambda: bm4d(case, other.data)))  # noqa: B023
             weights = refinement.photons(case)

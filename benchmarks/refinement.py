@@ -1,7 +1,7 @@
 """Volumetric refinement, untuned, against other 3D methods at their best. Needs `pip install svmbir mbirjax`.
 
-Each figure is the error inside the object over that of FBP with the best Gaussian, as in `inside.py`. mbirjax takes
-minutes a case on a CPU, so `python benchmarks/refinement.py mbirjax` runs it apart, on one.
+Each figure is the error inside the object over that of FBP with the best 3D Gaussian, as in `inside.py`. mbirjax
+takes minutes a case on a CPU, so `python benchmarks/refinement.py mbirjax` runs it apart, on one.
 """
 
 import functools
@@ -67,10 +67,9 @@ def photons(case):
 
 def measure(case, cache):
     """Return the scores of DSM and of each peer, and DSM's time over svmbir's."""
-    plain = np.stack([peers.astra_fbp(sinogram, case.angles) for sinogram in case.data])
     score, seconds = ours(case)
     best, slow = swept(case, lambda setting: peers.svmbir(case.data, case.angles, photons(case), float(setting), cache))
-    denoised = min(case.score(denoise_tv_chambolle(plain, weight)) for weight in TV_WEIGHTS)
+    denoised = min(case.score(denoise_tv_chambolle(case.plain, weight)) for weight in TV_WEIGHTS)
     return score, best, sirt(case), denoised, seconds / slow
 
 
@@ -80,7 +79,7 @@ def line(names, figures):
 
 
 def cases(sample):
-    return dict(zip(inside.SCANS, inside.cases(sample, 2, SIZE, SLICES), strict=True))
+    return {scan: inside.case_of(sample, 2, SIZE, SLICES, scan, 2).in_3d for scan in SCANS}
 
 
 def against_mbirjax():

@@ -1,8 +1,19 @@
-"""Timing and tables."""
+"""Timing, tables, and the smoothing that FBP is allowed."""
 
 import time
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
+
+GAUSSIANS = (0, 0.3, 0.4, 0.5, 0.6, 0.75, 0.9, 1.1, 1.35, 1.65, 2, 2.5, 3.1, 3.8)  # Standard deviations, in voxels.
+
+
+def smoothings(volume, across):
+    """Yield the volume under each Gaussian within slices, and if asked under each one `across` them as well."""
+    for within in GAUSSIANS:
+        smoothed = gaussian_filter(volume, (0, within, within))
+        for sigma in GAUSSIANS[:-2] if across else [0]:
+            yield gaussian_filter(smoothed, (sigma, 0, 0))
 
 
 def timed(job):

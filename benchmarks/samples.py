@@ -90,6 +90,69 @@ def shell(seed):
     return np.array([cylinder(1), cylinder(-0.75, RADIUS - 0.07), *organs])
 
 
+def wood(seed):
+    """Hollow cells that run nearly along the axis, narrow and wide by turns as in growth rings."""
+    rng, cells = np.random.default_rng(seed), []
+    lean = Rotation.from_euler("xy", rng.normal(0, 0.08, 2))
+    for x in np.arange(-RADIUS, RADIUS, 0.075):
+        width = 0.022 + 0.009 * np.sin(9 * x + seed)
+        for y in np.arange(-RADIUS, RADIUS, 0.075) + rng.uniform(0, 0.075):
+            if np.hypot(x, y) < RADIUS - 0.08:
+                cells.append(part(-0.9, (x, y, rng.uniform(-0.3, 0.3)), (width, 0.029, 0.6), lean))
+    return np.array([cylinder(1), *cells])
+
+
+def cracked(seed):
+    """Rock with a faint fabric, open cracks one to three pixels wide at width 200, and a few dense specks."""
+    rng = np.random.default_rng(seed)
+    cracks = [
+        part(-0.9, _place(rng, 0.33), (*rng.uniform(0.1, 0.3, 2), rng.uniform(0.005, 0.015)), _turn(rng))
+        for _ in range(30)
+    ]
+    specks = [part(2, _place(rng, 0.06), rng.uniform(0.008, 0.025)) for _ in range(120)]
+    return np.array([cylinder(1), *cracks, *specks, *_blobs(rng, 600, 0.03, 0.1, 0.06)])
+
+
+def electrode(seed):
+    """Dense, partly hollow particles in a light binder, between foils."""
+    rng = np.random.default_rng(seed)
+    balls = _packed(rng, 0.025 * 3 ** rng.random(2500) ** 2, 0.005)
+    balls = balls[np.abs(np.abs(balls[:, 1]) - 0.3) > balls[:, 3] + 0.02]
+    particles = [part(1, ball[:3], ball[3]) for ball in balls]
+    hollows = [part(-0.8, ball[:3], 0.4 * ball[3]) for ball in balls[::4]]
+    foils = [part(1.2, (0, y, 0), (0.78, 0.018, 60)) for y in (-0.3, 0.3)]
+    return np.array([cylinder(0.3), *particles, *hollows, *foils])
+
+
+def trabeculae(seed):
+    """Crossing rods and plates of bone, in marrow."""
+    rng = np.random.default_rng(seed)
+    rods = [part(0.5, _place(rng, 0.2), (*rng.uniform(0.012, 0.025, 2), 0.17), _turn(rng)) for _ in range(450)]
+    plates = [part(0.5, _place(rng, 0.15), (0.12, 0.08, rng.uniform(0.012, 0.02)), _turn(rng)) for _ in range(150)]
+    return np.array([cylinder(0.35), *rods, *plates])
+
+
+def tissue(seed):
+    """Cells of low contrast, each with a blurred nucleus, in an uneven matrix."""
+    rng = np.random.default_rng(seed)
+    balls = _packed(rng, rng.uniform(0.04, 0.08, 2500), 0.005)
+    cells = [part(rng.uniform(-0.25, -0.1), ball[:3], ball[3] * rng.uniform(0.8, 1, 3), _turn(rng)) for ball in balls]
+    nuclei = [part(0.5, ball[:3] + rng.normal(0, 0.01, 3), 0.014, blob=True) for ball in balls]
+    return np.array([cylinder(1), *cells, *nuclei, *_blobs(rng, 1500, 0.015, 0.08, 0.08)])
+
+
+def scaffold(seed):
+    """Printed strands in air, in crossed layers, with small pores inside them."""
+    rng, parts = np.random.default_rng(seed), []
+    for layer, z in enumerate(np.arange(-HEIGHT, HEIGHT, 0.07) + rng.uniform(0, 0.07)):
+        turn = Rotation.from_euler("z", 0.3 + layer * np.pi / 3)
+        for aside in np.arange(-0.66, 0.67, 0.22):
+            length = np.sqrt((RADIUS - 0.06) ** 2 - aside**2)
+            parts.append(part(1, turn.apply([0, aside, z]), (length, 0.07, 0.04), turn))
+            parts += [part(-1, turn.apply([x, aside, z]), 0.015) for x in rng.uniform(-0.7, 0.7, 4) * length]
+    return np.array(parts)
+
+
 def tall(sample, copies=3):
     """Return a sample whose parts are repeated along the axis, each time turned, so that they fill a cone's view."""
     is_cylinder, stacked = sample[:, 5] > 10, []
@@ -111,6 +174,8 @@ LOPSIDED = np.array(
 
 
 SAMPLES = {make.__name__: make for make in (pores, sand, composite, soft, mortar, shell)}
+# These only measure. Never fit a constant or choose a rule on them, or the README's figures cease to be fair.
+UNSEEN = {make.__name__: make for make in (wood, cracked, electrode, trabeculae, tissue, scaffold)}
 
 
 def volume(sample, size, slices, oversample=3):

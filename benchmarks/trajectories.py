@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 import rays
-from cone import GAUSSIANS, cone
-from report import geometric_mean, header, row, timed
-from scipy.ndimage import gaussian_filter, map_coordinates
+from cone import cone
+from report import geometric_mean, header, row, smoothings, timed
+from scipy.ndimage import map_coordinates
 
 import tomodsm
 from tomodsm import VectorBeam
@@ -77,6 +77,11 @@ def plain_fbp(data, beam):
     return total / np.maximum(count, 1e-9)
 
 
+def fitted_error(values, right):
+    """Return the error with the best gain and offset."""
+    return phantoms.error(np.polyval(np.polyfit(values, right, 1), values), right)
+
+
 def quality(picture=None):
     inside = np.hypot(*np.indices(SHAPE[1:]) - 47.5) < 40
     header("scan", "one pass", "`refine=15`")
@@ -87,12 +92,14 @@ def quality(picture=None):
             rays.volume(solid, SHAPE),
         )
         plain, right = plain_fbp(data, beam), truth[:, inside].ravel()
-        smoothed = [gaussian_filter(plain, (0, sigma, sigma))[:, inside].ravel() for sigma in GAUSSIANS]
-        best = min(phantoms.error(np.polyval(np.polyfit(each, right, 1), each), right) for each in smoothed)
+        best = [  # For one pass, and for refinement, whose prior reaches across slices.
+            min(fitted_error(each[:, inside].ravel(), right) for each in smoothings(plain, across))
+            for across in (False, True)
+        ]
         ours = [
             tomodsm.reconstruct(data, beam, shape=SHAPE, voxel_size=1, refine=k, progress=Recorder()) for k in (0, 15)
         ]
-        scores.append([phantoms.error(each[:, inside].ravel(), right) / best for each in ours])
+        scores.append(np.divide([phantoms.error(each[:, inside].ravel(), right) for each in ours], best))
         row(name, *scores[-1])
         for title, volume in zip(("truth", "one pass", "refined"), (truth, *ours), strict=True):
             images[f"{len(scores)}: {title}"] = np.vstack([volume[SHAPE[0] // 2, 16:-16], volume[:, 48]])

@@ -48,8 +48,10 @@ def in_tomopy(scan, output):
             file[f"exchange/{name}"][()] for name in ("data", "data_white", "data_dark", "theta")
         )
     data = tomopy.normalize(counts, flats, darks)
-    center = tomopy.find_center_vo(data)
-    data = tomopy.minus_log(tomopy.remove_all_stripe(data))
+    centering, center = timed(lambda: tomopy.find_center_vo(data))
+    rings, data = timed(lambda: tomopy.remove_all_stripe(data))
+    print(f"in TomoPy, the centre takes {centering:.1f} s and the rings {rings:.1f} s", file=sys.stderr)
+    data = tomopy.minus_log(data)
     tifffile.imwrite(
         output, peers.gridrec(data.swapaxes(0, 1), np.radians(degrees), 1.5, os.cpu_count(), center=center)
     )
