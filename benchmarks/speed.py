@@ -19,10 +19,11 @@ from report import header, ratio, row, timed
 
 import tomodsm
 from tomodsm.backends import spectra
-from tomodsm.engine.volume import whole_volume
+from tomodsm.engine.plan import Plan
+from tomodsm.engine.planning import whole_volume
 from tomodsm.examples import phantoms
 from tomodsm.numerics import fft
-from tomodsm.operators import operator_for
+from tomodsm.operators import projector_for
 from tomodsm.rows import InMemory
 
 CORES = 2
@@ -60,8 +61,8 @@ def scan(slices, views, columns, span=180, fan=False):
 
 
 def with_finufft(stack, angles):
-    operator = operator_for(tomodsm.ParallelBeam(angles), stack.shape[::2], None, None, tomodsm.Settings(), Finufft)
-    return whole_volume(InMemory(stack), operator, CORES)
+    draft = Plan.draft(projector_for(tomodsm.ParallelBeam(angles), stack.shape[::2]), tomodsm.Settings(), Finufft)
+    return whole_volume(InMemory(stack), draft, CORES)
 
 
 def bare_ffts(sinogram, ours):

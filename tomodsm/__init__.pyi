@@ -5,6 +5,7 @@ from .geometry import ParallelBeam as ParallelBeam
 from .geometry import VectorBeam as VectorBeam
 from .hosts.astra import register_astra as register_astra
 from .hosts.tomopy import dsm as dsm
+from .projection import linear_operator as linear_operator
 from .projection import project as project
 from .reconstruction import reconstruct as reconstruct
 from .reconstruction import tune as tune

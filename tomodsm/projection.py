@@ -1,17 +1,21 @@
-"""The forward projector."""
+"""The forward projector, and its adjoint."""
 
 import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomodsm import backends, checks
-from tomodsm.axes import Array
-from tomodsm.geometry import AnyBeamLike, ConeBeam, VectorBeam, as_any_beam
-from tomodsm.geometry.vector_beam import pixel_of
+from tomodsm import checks
+from tomodsm.axes import AnyShape, Array, Sinograms, Volume
+from tomodsm.geometry import AnyBeamLike, as_any_beam
 from tomodsm.numerics import machine
-from tomodsm.operators import operator_for
-from tomodsm.settings import DEFAULTS
+from tomodsm.operators import projector_for_volume
+from tomodsm.operators.projector import Projector
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
 
 
 def project(
@@ -49,29 +53,87 @@ def project(
     """
     images = checks.array("image", image, "(row, column) or (slice, row, column)", (2, 3))
     checks.finite("image", images)
-    beam = as_any_beam(geometry)
-    volume = images if images.ndim == 3 else images[None]
-    voxel = 1 if voxel_size is None else checks.positive("voxel_size", voxel_size) / pixel_of(beam)
-
-    def pixels(name: str, given: int | None, voxels: int) -> int:
-        return max(math.ceil(voxels * voxel - 1e-6), 2) if given is None else checks.count(name, given, 2)
-
-    if isinstance(beam, ConeBeam | VectorBeam):
-        if images.ndim != 3:
-            raise ValueError(
-                f"for a cone beam or vectors, image must be (slice, row, column), got shape {images.shape}"
-            )
-        rows, shape = pixels("rows", rows, len(volume)), volume.shape
-    elif rows is None:
-        rows, shape = len(volume), volume.shape[1:]
-    else:
-        raise ValueError(f"rows is for a cone beam, got {rows!r}; leave it out, since each slice gives one row")
-    columns = pixels("columns", columns, max(volume.shape[1:]))
-    operator = operator_for(beam, (rows, columns), shape, voxel_size, DEFAULTS, backends.native)
-    result = rows, len(operator.scan.angles), columns
-    checks.fits(f"a result of shape {result}", 4.0 * (math.prod(result) + 2 * volume.size), "use fewer rows or columns")
-    out = np.empty(result, np.float32)
-    with machine.team(threads := checks.workers(workers)):
-        operator.project(np.require(volume, np.float32, ("C", "A", "W")), out, threads)
-    out *= np.float32(operator.scan.pixel)
+    projector = projector_for_volume(as_any_beam(geometry), "image", images.shape, voxel_size, rows, columns)
+    volume, grid = images.reshape(projector.lattice.shape), projector.lattice.grid
+    reach = float(np.hypot(grid.x, grid.y[:, None])[volume.any(axis=0)].max(initial=0)) + grid.voxel
+    out = _Pair(projector, reach, checks.workers(workers)).forward(volume)
     return out if images.ndim == 3 else out[0]
+
+
+def linear_operator(
+    beam: AnyBeamLike,
+    *,
+    shape: int | tuple[int, ...],
+    columns: int,
+    rows: int | None = None,
+    voxel_size: float | None = None,
+    workers: int | None = None,
+) -> "LinearOperator":
+    """Return `project` as a SciPy `LinearOperator`, with its exact adjoint, for solvers such as `lsqr`.
+
+    It takes a flat image or volume to flat (view, column) or (detector row, view, column) line integrals, in single
+    precision.
+
+    Parameters
+    ----------
+    beam, voxel_size, workers
+        As `geometry` and the rest for `reconstruct`.
+    shape
+        The image's (rows, columns), or the volume's (slices, rows, columns). One number is a square image.
+    columns, rows
+        The detector's width and height, as for `project`.
+
+    Examples
+    --------
+    >>> operator = linear_operator(np.radians(np.arange(0, 180, 2)), shape=(32, 32), columns=48)
+    >>> operator.shape
+    (4320, 1024)
+    """
+    sides = checks.shape(shape, 3 if np.size(shape) > 2 else 2)
+    columns = checks.count("columns", columns, 2)
+    projector = projector_for_volume(as_any_beam(beam), "shape", sides, voxel_size, rows, columns)
+    pair = _Pair(projector, projector.lattice.grid.radius, checks.workers(workers))
+    volume_shape, data_shape = projector.lattice.shape, projector.geometry.measured_shape
+
+    def flat(apply: Callable[[Array], Array], name: str, shape: tuple[int, ...]) -> Callable[[AnyShape], AnyShape]:
+        def applied(vector: AnyShape) -> AnyShape:
+            if np.iscomplexobj(vector):
+                return applied(vector.real) + 1j * applied(vector.imag)
+            checks.finite(name, given := np.asarray(vector).reshape(shape))
+            return apply(given).ravel()
+
+        return applied
+
+    from scipy.sparse.linalg import LinearOperator
+
+    return LinearOperator(
+        (math.prod(data_shape), math.prod(volume_shape)),
+        matvec=flat(pair.forward, "image", volume_shape),
+        rmatvec=flat(pair.adjoint, "sinograms", data_shape),
+        dtype=np.float32,
+    )
+
+
+class _Pair:
+    """The projector pair in the user's units, for voxels within `reach` of the axis."""
+
+    def __init__(self, projector: Projector, reach: float, workers: int) -> None:
+        self._volume_shape, self._data_shape = projector.lattice.shape, projector.geometry.measured_shape
+        size = 4.0 * (math.prod(self._data_shape) + 2 * math.prod(self._volume_shape))
+        checks.fits(f"a result of shape {self._data_shape}", size, "use fewer rows or columns")
+        self._pair, self._workers = projector.whole_pair(reach, workers), workers
+        self._gains = np.float32(projector.scan.pixel) / projector.cosine_weights(range(self._data_shape[0]))
+
+    def forward(self, volume: Volume) -> Sinograms:
+        out = np.empty(self._data_shape, np.float32)
+        with machine.team(self._workers):
+            self._pair.forward(np.require(volume, np.float32, ("C", "A", "W")), out)
+        out *= self._gains
+        return out
+
+    def adjoint(self, data: Sinograms) -> Volume:
+        out = np.empty(self._volume_shape, np.float32)
+        weighed = np.multiply(data, self._gains * np.float32(self._pair.scale), dtype=np.float32, order="C")
+        with machine.team(self._workers):
+            self._pair.adjoint(weighed, out)
+        return out

@@ -7,12 +7,11 @@ from numpy.typing import ArrayLike
 
 from tomodsm import backends, checks
 from tomodsm.axes import AnyShape, Array
-from tomodsm.engine.plan import make_plan
-from tomodsm.engine.volume import whole_volume
-from tomodsm.geometry import AnyBeamLike, BeamLike, ConeBeam, ScanGeometry, VectorBeam, as_beam
-from tomodsm.geometry.orbits import aligned
-from tomodsm.operators import operator_for
-from tomodsm.operators.base import Operator
+from tomodsm.engine.plan import Plan
+from tomodsm.engine.planning import tuned, whole_volume
+from tomodsm.geometry import AnyBeamLike
+from tomodsm.geometry.data import checked_data
+from tomodsm.operators import projector_for
 from tomodsm.progress import watcher_for
 from tomodsm.rows import InMemory
 from tomodsm.settings import DEFAULTS, Settings, changed
@@ -72,9 +71,9 @@ def reconstruct(
     ((64, 64), 1.0, 0.0)
     """
     threads = checks.workers(workers)
-    stack, operator = _checked(sinograms, geometry, shape, voxel_size, changed(settings, changes_to_settings), backend)
+    stack, draft = _drafted(sinograms, geometry, shape, voxel_size, changed(settings, changes_to_settings), backend)
     with watching(watcher_for(progress)):
-        volume = whole_volume(InMemory(stack), operator, threads)
+        volume = whole_volume(InMemory(stack), draft, threads)
     return volume if stack.ndim == 3 else volume[0]
 
 
@@ -92,44 +91,16 @@ def tune(
     The arguments are those of `reconstruct`. Up to nine slices that hold the sample count. The
     outline and the zingers belong to each slice, so `support` and `outliers` stay as they are.
     """
-    stack, operator = _checked(sinograms, geometry, shape, voxel_size, changed(settings, changes_to_settings), "auto")
+    stack, draft = _drafted(sinograms, geometry, shape, voxel_size, changed(settings, changes_to_settings), "auto")
     rows = InMemory(stack)
-    tuned = make_plan(rows, operator, operator.sample(rows)).operator.settings
-    log.info("tuned: %r", tuned)
-    return tuned
+    chosen = tuned(rows, draft, draft.sample(rows)).settings
+    log.info("tuned: %r", chosen)
+    return chosen
 
 
-def _checked(
+def _drafted(
     sinograms: ArrayLike, geometry: AnyBeamLike, shape: Any, voxel_size: float | None, settings: Settings, backend: str
-) -> tuple[AnyShape, Operator]:
-    if isinstance(geometry, VectorBeam):
-        stack = checks.array("sinograms", sinograms, "(detector row, view, column)", (3,))
-        _check_views(stack, len(geometry.vectors), "vectors", "vector")
-        stack, vectors = aligned(stack, geometry)
-        return stack, operator_for(vectors, stack.shape[::2], shape, voxel_size, settings, backends.named(backend))
-    beam = as_beam(geometry)
-    stack, scan = checked_scan(sinograms, beam)
-    if isinstance(beam, ConeBeam) and stack.ndim != 3:
-        raise ValueError(
-            f"a cone beam's data must be (detector row, view, column), got shape {stack.shape}; one row is a FanBeam"
-        )
-    detector = len(stack) if stack.ndim == 3 else 1, scan.columns
-    return stack, operator_for(beam, detector, shape, voxel_size, settings, backends.named(backend))
-
-
-def checked_scan(sinograms: ArrayLike, geometry: BeamLike) -> tuple[AnyShape, ScanGeometry]:
-    stack = checks.array("sinograms", sinograms, "(view, column) or (slice, view, column)", (2, 3))
-    beam = as_beam(geometry)
-    _check_views(stack, len(beam.angles), "angles", "angle")
-    return stack, ScanGeometry.of(beam, stack.shape[-1])
-
-
-def _check_views(stack: AnyShape, count: int, name: str, each: str) -> None:
-    if count != stack.shape[-2]:
-        swapped = count == stack.shape[0 if stack.ndim == 3 else 1]
-        fix = (
-            "views are the last axis but one, so use sinograms.swapaxes(0, 1)" if swapped else f"give one {each} a view"
-        )
-        raise ValueError(
-            f"{name} has {count} values, but sinograms of shape {stack.shape} have {stack.shape[-2]} views; {fix}"
-        )
+) -> tuple[AnyShape, Plan]:
+    stack, beam = checked_data(sinograms, geometry)
+    detector = len(stack) if stack.ndim == 3 else 1, stack.shape[-1]
+    return stack, Plan.draft(projector_for(beam, detector, shape, voxel_size), settings, backends.named(backend))

@@ -55,7 +55,7 @@ class InMemory:
 
 
 @dataclass(frozen=True, eq=False)
-class SomeViews:
+class _SomeViews:
     rows: Rows
     views: Indices  # Rising.
 
@@ -72,6 +72,11 @@ class SomeViews:
 
     def glance(self, rows: Indices, views: Indices) -> Sinograms:
         return self.rows.glance(rows, self.views[views])
+
+
+def some_views(rows: Rows, views: Indices | None) -> Rows:
+    """Return some rising views of the rows. None is all of them."""
+    return rows if views is None or len(views) == len(rows.view_numbers) else _SomeViews(rows, views)
 
 
 def as_slice(indices: Indices) -> slice | Indices:

@@ -16,7 +16,7 @@ Auto = Literal["auto"]
 
 _SUPPORTS = ("auto", "hull", "disc", "square")
 _SOLID_SUPPORTS = {"ball": "disc", "cube": "square"}
-_PROBE_RANGES = {  # Derived: from the paper, whose integrals converge within these.
+_PROBE_RANGES = {  # From the paper, whose integrals converge within these.
     "gamma": ("between 0 and 1 (1.5 for planes in 3D)", 0, 1.5),
     "width": ("above 0, in pixels", 0, math.inf),
     "alpha": ("above 2 (3 for planes in 3D)", 2, math.inf),
@@ -123,6 +123,11 @@ class Settings:
         return "learn" if self.learn else "volumetric" if self.volumetric else None
 
     @property
+    def cuts_to_hull(self) -> bool:
+        """Whether `support` is "hull"."""
+        return isinstance(self.support, str) and self.support == "hull"
+
+    @property
     def has_probe(self) -> bool:
         """Whether `gamma`, `width` and `alpha` are all given."""
         return "auto" not in (self.gamma, self.width, self.alpha)
@@ -192,5 +197,5 @@ def _support(value: Any) -> str | AnyShape:
 
 
 DEFAULTS = Settings()
-PAPER = Settings(gamma=0.4, width=1, alpha=3, support="square", outliers=False)  # Derived: from the paper.
+PAPER = Settings(gamma=0.4, width=1, alpha=3, support="square", outliers=False)  # From the paper.
 """The paper's settings. They suit an object that fills the square."""

@@ -19,12 +19,12 @@ from tomodsm.core.index import IndexFunction
 from tomodsm.core.probe import Probe, response
 from tomodsm.core.rebinning import BySide, RayDirections, RayShares, Rebinning
 from tomodsm.core.views import Views
+from tomodsm.engine.plan import Plan
 from tomodsm.geometry import BeamLike, Lattice, ScanGeometry, as_beam, as_planar_beam
+from tomodsm.geometry.data import checked_scan
 from tomodsm.numerics import fft, machine
 from tomodsm.numerics.jit import kernel, subroutine
-from tomodsm.operators import grid_for
-from tomodsm.operators.planar import PlanarOperator
-from tomodsm.reconstruction import checked_scan
+from tomodsm.operators import grid_for, projector_for_planes
 from tomodsm.rows import InMemory
 from tomodsm.settings import DEFAULTS, Settings, changed
 from tomodsm.survey.surveyor import Surveyor
@@ -43,7 +43,7 @@ class _Views(NamedTuple):
     kernel: Vector  # The filter, finely sampled.
 
 
-class _Rays(NamedTuple):
+class _RebinningArrays(NamedTuple):
     """The fields of a `Rebinning`, as a kernel can take them."""
 
     column: BySide
@@ -97,9 +97,9 @@ def noise_map(
     if data is None and "auto" in (settings.gamma, settings.width, settings.alpha):
         raise ValueError("gamma, width and alpha are chosen from data; give sinogram=..., or settings from tune()")
     grid = grid_for(scan, shape, voxel_size)
-    operator = PlanarOperator(scan, Lattice(grid, 1), settings, backends.native)
-    checks.fits(f"a map of shape {grid.shape}", operator.memory(0).a_thread, "use a smaller shape")
-    tuner = operator.tuner
+    draft = Plan.draft(projector_for_planes(scan, Lattice(grid, 1)), settings, backends.native)
+    checks.fits(f"a map of shape {grid.shape}", draft.memory().a_thread, "use a smaller shape")
+    tuner = draft.tuner
     nothing = np.zeros((len(scan.angles), scan.columns), np.float32)
     options = tuner.options if data is not None else dataclasses.replace(tuner.options, outline=None)
     survey = Surveyor(scan, options)(nothing if data is None else data)
@@ -142,7 +142,7 @@ def _numerator_variance(index: IndexFunction, probe: Probe, sigmas: Sinogram, wo
     terms_a_pixel = len(views.angles) * len(taps) / _FINE * (2 + rays.taps[:, 0].size)
     side = max(int(math.sqrt(_BUDGET / terms_a_pixel)), _FEWEST_POINTS)
     parallel = _Views(views.angles, views.center, views.weights, scan.attenuation, taps)
-    made_from = _Rays(rays.column, rays.taps, rays.earlier, rays.shares)
+    made_from = _RebinningArrays(rays.column, rays.taps, rays.earlier, rays.shares)
     x, y = (np.linspace(axis[0], axis[-1], min(side, len(axis))) for axis in (grid.x, grid.y))
 
     def row(height: float) -> Vector:
@@ -171,7 +171,7 @@ def _variances(
     x: Vector,
     y: float,
     views: _Views,
-    rays: _Rays,
+    rays: _RebinningArrays,
     variances: Sinogram,
     coefficients: Flat,
     touched: Indices,
@@ -199,7 +199,7 @@ def _variances(
 
 @subroutine
 def _hand_back(
-    value: float, view: int, column: int, rays: _Rays, shape: tuple[int, ...],
+    value: float, view: int, column: int, rays: _RebinningArrays, shape: tuple[int, ...],
     coefficients: Flat, touched: Indices, count: int,
 ) -> int:  # fmt: skip
     """Add a parallel ray's coefficient to the measured rays that it is made from. Return how many are now `touched`."""

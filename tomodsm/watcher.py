@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
 
 Advance = Callable[[float], object]  # Is told of each amount of work that gets done, from any thread.
 
@@ -40,10 +41,11 @@ class Watcher:
 
 
 class Recorder(Watcher):
-    """Keeps what it hears, as the name of the method and the message."""
+    """Keeps what it hears, as the name of the method and the message. It is cancelled with any `outer` watcher."""
 
-    def __init__(self) -> None:
+    def __init__(self, outer: Watcher | None = None) -> None:
         super().__init__()
+        self.cancelled = outer.cancelled if outer else self.cancelled
         self.heard: list[tuple[str, str]] = []
 
     def notice(self, message: str) -> None:
@@ -53,11 +55,18 @@ class Recorder(Watcher):
         self.heard.append(("warn", message))
 
 
+def replay(heard: list[tuple[str, str]]) -> None:
+    """Tell the current watcher what a `Recorder` heard."""
+    for method, message in heard:
+        getattr(current.get(), method)(message)
+
+
+AnyWatcher = TypeVar("AnyWatcher", bound=Watcher)
 current = ContextVar("watcher", default=Watcher())  # noqa: B039  (Nothing ever cancels the default.)
 
 
 @contextmanager
-def watching(watcher: Watcher) -> Iterator[Watcher]:
+def watching(watcher: AnyWatcher) -> Iterator[AnyWatcher]:
     token = current.set(watcher)
     try:
         yield watcher

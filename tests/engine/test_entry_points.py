@@ -9,19 +9,20 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import rays
 import samples
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scans import exchange, read_volume
 
 import tomodsm
-from tomodsm import ConeBeam, FanBeam, Settings, reconstruct, tune
+from tomodsm import ConeBeam, FanBeam, Settings, VectorBeam, reconstruct, tune
 from tomodsm.pipeline import Resources, Setup, load_sinograms, reconstruct_file
 from tomodsm.watcher import Watcher
 
 ROWS, COLUMNS, CENTER = 52, 40, 19.5
 DISTANCES = {"source_origin": 150, "origin_detector": 150, "pixel_size": 2}
-SETUPS = {"parallel": {}, "fan": DISTANCES, "cone": DISTANCES | {"cone": True}}
+SETUPS = {"parallel": {}, "fan": DISTANCES, "cone": DISTANCES | {"cone": True}, "helix": DISTANCES | {"pitch": 10}}
 ARCS = {"dense": (360, 1.5), "sparse": (360, 11), "limited": (140, 4)}
 
 
@@ -32,6 +33,11 @@ def counts_of(kind, arc):
     solid = np.vstack([samples.cylinder(0.4, 0.7), samples.LOPSIDED])
     if kind == "parallel":
         paths = samples.sinograms(solid, angles, COLUMNS, ROWS)
+    elif kind == "helix":
+        beam = VectorBeam.helix(ConeBeam(angles, **DISTANCES), 10)
+        paths = rays.line_integrals(
+            [rays.ball(0.4, (0, 0, 0), (14, 14, 60)), rays.ball(1, (5, 3, 2), 4)], beam, ROWS, COLUMNS
+        )
     else:
         paths = samples.through_cone(solid, ConeBeam(angles, **DISTANCES), COLUMNS, ROWS, COLUMNS)
     return np.random.default_rng(0).poisson(5000 * np.exp(-paths.swapaxes(0, 1) / 40)).astype(np.uint16), angles
@@ -54,11 +60,14 @@ class StopsAfter(Watcher):
         yield advance
 
 
-def in_astra(astra, data, beam, options):
+def in_astra(astra, data, beam, options, slices):
     tomodsm.register_astra()
     if isinstance(beam, FanBeam):
         rays = astra.create_proj_geom("fanflat", 2, COLUMNS, beam.angles, 150, 150)
         kind, voxels, data = astra.data2d, astra.create_vol_geom(COLUMNS, COLUMNS), data[ROWS // 2]
+    elif isinstance(beam, VectorBeam):
+        rays = astra.create_proj_geom("cone_vec", ROWS, COLUMNS, beam.vectors.copy())
+        kind, voxels = astra.data3d, astra.create_vol_geom(COLUMNS, COLUMNS, slices)
     else:
         geometry = ("cone", 2, 2) if isinstance(beam, ConeBeam) else ("parallel3d", 1, 1)
         rays = astra.create_proj_geom(*geometry, ROWS, COLUMNS, beam.angles, *[150, 150] * isinstance(beam, ConeBeam))
@@ -77,7 +86,14 @@ def assert_same(volume, expected, share):
     np.testing.assert_allclose(volume, expected, rtol=0, atol=share * np.abs(expected).max())
 
 
-@pytest.mark.filterwarnings("ignore:support='hull' found no outline")
+@pytest.fixture(autouse=True, scope="module")
+def short_training():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("tomodsm.learning.training.STEPS", 20)
+        yield
+
+
+@pytest.mark.filterwarnings("ignore:support='hull'", "ignore:learning does not win", "ignore:volumetric has no effect")
 @pytest.mark.parametrize("kind", SETUPS)
 @settings(max_examples=10)
 @given(
@@ -85,6 +101,7 @@ def assert_same(volume, expected, share):
     asked=st.builds(
         Settings,
         volumetric=st.booleans(),
+        learn=st.sampled_from([False, False, True]),
         refine=st.sampled_from([0, 2]),
         support=st.sampled_from(["auto", "hull", "disc"]),
         sharpness=st.sampled_from([0, -1]),
@@ -99,7 +116,8 @@ def assert_same(volume, expected, share):
 def test_one_volume_for_any_rows_memory_threads_and_resuming(
     tomopy, astra, kind, arc, asked, backend, rows, memory, workers, stop_after
 ):
-    backend = "native" if kind == "cone" else backend
+    backend = "native" if kind in ("cone", "helix") else backend
+    memory = "900MB" if memory and asked.learn else memory
     counts, angles = counts_of(kind, arc)
     setup = Setup(**SETUPS[kind], center=CENTER, tilt=0, backend=backend)
     with tempfile.TemporaryDirectory() as folder:
@@ -121,11 +139,15 @@ def test_one_volume_for_any_rows_memory_threads_and_resuming(
     expected = reconstruct(data, beam, settings=tuned, backend=backend, workers=workers)
     rounding = 0 if backend != "tomopy" else 1e-4  # gridrec takes two slices as one complex image.
     assert_same(from_file, expected[rows], rounding)
-    if asked.volumetric or kind == "cone":
+    if asked.joins_slices or kind in ("cone", "helix"):
         assert_same(reconstruct(data, beam, settings=asked, backend=backend), expected, rounding)
     options = tuned.as_options() | {"backend": backend}
     if kind == "parallel":
         in_tomopy = tomopy.recon(data, angles, CENTER, True, tomodsm.dsm, ncore=2, nchunk=7 * workers + 5, **options)
         assert_same(in_tomopy, expected, rounding)
-    if kind != "fan" or not asked.volumetric:  # ASTRA has a fan only in 2D, and its geometry in single precision.
-        assert_same(in_astra(astra, data, beam, options), expected[ROWS // 2] if kind == "fan" else expected, 1e-3)
+    if kind != "fan" or not asked.joins_slices:  # ASTRA has a fan only in 2D, and its geometry in single precision.
+        assert_same(
+            in_astra(astra, data, beam, options, len(expected)),
+            expected[ROWS // 2] if kind == "fan" else expected,
+            1e-3,
+        )

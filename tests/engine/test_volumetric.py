@@ -5,7 +5,7 @@ from common import half_turn
 from scans import exchange, read_volume
 
 from tomodsm import Settings, Stream, dsm, noise_map, reconstruct, tune
-from tomodsm.engine import volume as volume_module
+from tomodsm.engine import planning
 from tomodsm.examples import phantoms
 from tomodsm.pipeline import Resources, Setup, load_sinograms, reconstruct_file
 from tomodsm.pipeline.slab_task import Slabs
@@ -54,7 +54,7 @@ def test_a_constant_along_the_axis_stays_one_to_the_ends():
 def test_slabs_leave_no_seam(solid, monkeypatch):
     truth, data = solid
     in_slabs = reconstruct(data, ANGLES, refine=15, volumetric=True)
-    monkeypatch.setattr("tomodsm.engine.plan._REFINED_SLICES", SLICES)
+    monkeypatch.setattr("tomodsm.operators.planar._REFINED_SLICES", SLICES)
     whole = reconstruct(data, ANGLES, refine=15, volumetric=True)
     differences = [phantoms.error(*pair) for pair in zip(in_slabs, whole, strict=True)]
     assert max(differences) < 0.1 * phantoms.error(whole, truth)
@@ -135,8 +135,8 @@ def test_a_chunk_that_cannot_find_its_neighbours_says_so(tomopy, solid):
 
 def test_a_small_budget_gives_thinner_slabs_and_nearly_the_same_volume(solid, monkeypatch):
     truth, data = solid
-    usual, plans, run = reconstruct(data, ANGLES, refine=15, volumetric=True), [], volume_module.run
-    monkeypatch.setattr(volume_module, "run", lambda plan, *rest: plans.append(plan) or run(plan, *rest))
+    usual, plans, run = reconstruct(data, ANGLES, refine=15, volumetric=True), [], planning.run
+    monkeypatch.setattr(planning, "run", lambda plan, *rest: plans.append(plan) or run(plan, *rest))
     reconstruct(data, ANGLES, refine=1, volumetric=True, workers=1)
     shared, _, a_thread = plans[0].memory()
     monkeypatch.setattr("tomodsm.numerics.machine.memory", lambda: 0.6 * shared + a_thread + usual.nbytes)

@@ -1,6 +1,7 @@
 """What a learnt volume is worth. These train in full, so there are few of them."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,13 +11,13 @@ from scipy.ndimage import gaussian_filter
 
 from tomodsm import reconstruct
 from tomodsm.engine.learnt import learn
-from tomodsm.engine.plan import Plan, make_plan
+from tomodsm.engine.planning import tuned
 from tomodsm.engine.slabs import run
 from tomodsm.examples.phantoms import error, noisy
 from tomodsm.learning import network, training
 from tomodsm.learning.examples import slabs_to_learn_from
 from tomodsm.learning.model import Learnt
-from tomodsm.reconstruction import _checked
+from tomodsm.reconstruction import _drafted
 from tomodsm.rows import InMemory
 from tomodsm.settings import Settings
 
@@ -45,20 +46,19 @@ def rod():
 
 
 def planned(data, **settings):
-    stack, operator = _checked(data, ANGLES, None, None, Settings(learn=True, **settings), "native")
-    return make_plan(InMemory(stack), operator)
+    stack, draft = _drafted(data, ANGLES, None, None, Settings(learn=True, **settings), "native")
+    return tuned(InMemory(stack), draft)
 
 
 def test_a_learnt_volume_is_better_keeps_what_it_never_saw_and_leans_with_sharpness():
     data, without, truth = rod()
     plan = planned(data)
-    sample = plan.operator.sample(InMemory(data))
-    learnt = learn(plan, InMemory(data), sample, 2)
+    learnt = learn(replace(plan, threads=2), InMemory(data))
 
     def made(data, **settings):
         plan = planned(data, **settings)
         out = np.empty_like(truth)
-        run(Plan(plan.operator, plan.choice, learnt), InMemory(data), range(SLICES), out)
+        run(replace(plan, learnt=learnt), InMemory(data), range(SLICES), out)
         return out
 
     volume = made(data)
@@ -74,7 +74,7 @@ def test_a_learnt_volume_is_better_keeps_what_it_never_saw_and_leans_with_sharpn
     )
     for name, part in RARE.items():
         feature = samples.volume(part[None], SIZE, SLICES)
-        assert not any(feature[slab].any() for slab in slabs_to_learn_from(plan.operator, sample))
+        assert not any(feature[slab].any() for slab in slabs_to_learn_from(plan.one_pass, plan.found.sample))
         assert np.vdot(ours, feature) >= np.vdot(refined, feature), name
 
     volumes = made(data, sharpness=-1), volume, made(data, sharpness=1)
@@ -104,8 +104,8 @@ def test_pure_noise_gives_no_structure(monkeypatch):
 
     # The user may get one pass here, since there is nothing to win. So the network's own result is checked too.
     plan, denoised = planned(data), np.empty_like(sharp)
-    model = learn(plan, InMemory(data), plan.operator.sample(InMemory(data)), 2).model
-    run(Plan(plan.operator, plan.choice, Learnt(model)), InMemory(data), range(len(data)), denoised)
+    model = learn(replace(plan, threads=2), InMemory(data)).model
+    run(replace(plan, learnt=Learnt(model)), InMemory(data), range(len(data)), denoised)
     for volume in (reconstruct(data, ANGLES, learn=True), denoised):
         assert volume[:, INSIDE].std() < blurred.std()
         assert np.abs(volume[:, INSIDE]).max() < np.abs(blurred).max()

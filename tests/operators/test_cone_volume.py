@@ -101,8 +101,8 @@ def test_noise_is_smoothed_as_an_expert_would_and_tune_fixes_the_choice():
 def test_refined_slabs_leave_no_seam(monkeypatch):
     data, beam = phantoms.noisy(cones.full_turn()[:, ::4], "photons", 2000), cones.beam(TURN[::4])
     whole = reconstruct(data, beam, shape=SHAPE, refine=10)
-    monkeypatch.setattr("tomodsm.engine.plan._CROSSED_VOXELS", 1)
-    monkeypatch.setattr("tomodsm.engine.plan._CROSSED_SLICES", 16)
+    monkeypatch.setattr("tomodsm.operators.one_pass._CROSSED_VOXELS", 1)
+    monkeypatch.setattr("tomodsm.operators.one_pass._CROSSED_SLICES", 16)
     in_slabs = reconstruct(data, beam, shape=SHAPE, refine=10)
     assert 0 < np.sqrt(((in_slabs - whole) ** 2).mean(axis=(1, 2))).max() < 0.01
 

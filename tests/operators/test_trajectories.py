@@ -12,15 +12,14 @@ from scipy.spatial.transform import Rotation
 
 import tomodsm
 import tomodsm.pipeline
-from tomodsm import ConeBeam, ParallelBeam, VectorBeam, backends, reconstruct
+from tomodsm import ConeBeam, ParallelBeam, VectorBeam, reconstruct
 from tomodsm.backends.ray_projector import RayProjector
 from tomodsm.examples.phantoms import error
 from tomodsm.geometry import Grid, Lattice
 from tomodsm.geometry.detectors import Detectors
 from tomodsm.geometry.orbits import Orbit
-from tomodsm.operators import operator_for
-from tomodsm.operators.vector import VectorOperator
-from tomodsm.settings import DEFAULTS
+from tomodsm.operators import projector_for
+from tomodsm.operators.vector import VectorProjector
 from tomodsm.watcher import Recorder
 
 SHAPE, DETECTOR = (20, 48, 48), (36, 56)
@@ -90,7 +89,7 @@ CIRCLES = {
 def test_the_general_path_agrees_with_a_circles_own(name, general):
     beam, changes = CIRCLES[name]
     data = scanned(vectors := vectors_of(beam))
-    assert isinstance(operator_for(vectors, DETECTOR, SHAPE, None, DEFAULTS, backends.native), VectorOperator)
+    assert isinstance(projector_for(vectors, DETECTOR, SHAPE), VectorProjector)
     changes = {"support": "disc"} | changes  # Or a circle's own path would use the hull, on so few views.
     volume = reconstruct(data, vectors, shape=SHAPE, **SHARP | changes)
     own = reconstruct(data, beam, shape=SHAPE if isinstance(beam, ConeBeam) else 48, **SHARP | changes)
@@ -303,3 +302,9 @@ def test_what_needs_a_circle_says_so():
         VectorBeam.laminography(cone(), 30)
     with pytest.raises(ValueError, match="detector must be"):
         VectorBeam.helix(cone(center=20), 10)
+
+
+def test_a_map_is_finite_where_a_helix_hardly_reaches():
+    beam = VectorBeam.helix(cone(range(0, 1080, 6), source=125), 12)
+    data = scanned(beam, detector=(20, 56))
+    assert np.isfinite(reconstruct(data, beam, support="disc", gamma=0.45, refine=2)).all()

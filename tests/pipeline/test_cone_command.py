@@ -87,7 +87,7 @@ def test_any_rows_memory_or_a_resumed_run_give_the_same_volume(scan, tmp_path, m
             ).output
         )
 
-    monkeypatch.setattr("tomodsm.engine.plan._CROSSED_VOXELS", 1)
+    monkeypatch.setattr("tomodsm.operators.one_pass._CROSSED_VOXELS", 1)
     whole = made()
     data, beam = load_sinograms(scan, setup=Setup(**CONE, center=CENTER))
     assert error(whole, reconstruct(data, beam, settings=settings)) < 0.01

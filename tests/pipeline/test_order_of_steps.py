@@ -69,7 +69,7 @@ def test_refinement_does_not_fit_the_rays_of_dead_pixels(tmp_path, monkeypatch, 
     flat, setup = FLAT.copy(), dataclasses.replace(PLAIN, rows="12", **changes)
     flat[..., 20:24] = 0
     masks = []
-    monkeypatch.setattr("tomodsm.refinement.slab.Bridges", lambda made_up: masks.append(made_up))
+    monkeypatch.setattr("tomodsm.engine.problem.Bridges", lambda made_up: masks.append(made_up))
     reconstruct_file(
         saved(tmp_path / "a.h5", COUNTS, flat), tmp_path / "a.tif", setup=setup, settings=Settings(refine=1)
     )

@@ -6,6 +6,7 @@ import nbformat
 import numpy as np
 import pytest
 from common import radii
+from markdown.extensions.toc import slugify
 
 from tomodsm.examples import phantoms
 
@@ -32,6 +33,7 @@ TRUTHS = {
     "hosts.md 3": (lambda names: 1.0 * (radii(64, 3) < 20), 0.16),
     "cone.md 1": (lambda names: names["ball"], 0.16),
     "trajectories.md 1": (lambda names: names["ball"], 0.16),
+    "trajectories.md 2": (lambda names: names["ball"], 0.1),
     "paper.md 1": (lambda names: 1.0 * (radii(128) < 50), 0.08),
     "preparation.md 1": (lambda names: phantoms.image(phantoms.grains(), 128) / 100, 0.2),
     "settings.md 1": (lambda names: phantoms.image(phantoms.HEAD, 128), 0.25),
@@ -54,10 +56,14 @@ def test_every_flag_in_the_docs_exists(command, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    assert [
-        link for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()) if not (page.parent / link).exists()
-    ] == []
+def test_links_lead_to_a_page_and_a_heading(page):
+    def anchors(path):
+        return {slugify(title, "-") for title in re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)}
+
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)

@@ -3,12 +3,13 @@ import pytest
 from common import LOPSIDED, counted, half_turn, radii, surveyed
 
 from tomodsm import Settings, backends, reconstruct
-from tomodsm.engine.volume import whole_volume
+from tomodsm.engine.plan import Plan
+from tomodsm.engine.planning import whole_volume
 from tomodsm.examples import phantoms
 from tomodsm.examples.fbp import WINDOWS, fbp
 from tomodsm.examples.shapes import box, disc
 from tomodsm.geometry import as_beam
-from tomodsm.operators import operator_for
+from tomodsm.operators import projector_for
 from tomodsm.refinement import plateaus, texture
 from tomodsm.refinement.bridging import Bridges
 from tomodsm.refinement.variation import TotalVariation
@@ -89,10 +90,10 @@ def test_rays_with_few_photons_count_less():
 def test_made_up_rays_count_for_nothing():
     data, made_up = counted(phantoms.sinogram(LOPSIDED, DENSE, SIZE) / 60, 1e5), np.zeros((1, 180, SIZE), bool)
     made_up[..., 80] = True
-    operator = operator_for(as_beam(DENSE), (1, SIZE), None, None, Settings(refine=30), backends.native)
+    draft = Plan.draft(projector_for(as_beam(DENSE), (1, SIZE)), Settings(refine=30), backends.native)
     rings = []
     for mask in (None, made_up):
-        out = whole_volume(InMemory(data[None] + np.float32(0.1) * made_up, mask), operator, 1)
+        out = whole_volume(InMemory(data[None] + np.float32(0.1) * made_up, mask), draft, 1)
         rings.append((60 * out[0] - phantoms.image(LOPSIDED, SIZE))[np.abs(radii(SIZE) - 16.5) < 2].std())
     assert rings[1] < 0.5 * rings[0]
 

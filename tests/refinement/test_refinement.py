@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tomodsm import FanBeam, ParallelBeam, project, reconstruct
-from tomodsm.backends.plane_projector import Projector
+from tomodsm.backends.plane_projector import SliceProjector
 from tomodsm.examples import phantoms
 from tomodsm.examples.shapes import Blob, disc
 from tomodsm.geometry import Grid, ScanGeometry
@@ -42,7 +42,7 @@ def test_the_projector_and_its_adjoint_agree(name, rows, columns, voxel):
         Grid((rows, columns), voxel, (2.5, -1)),
         ScanGeometry.of(*BEAMS[name]),
     )
-    projector, image = Projector(scan, grid, grid.radius), rng.standard_normal(grid.shape, np.float32)
+    projector, image = SliceProjector(scan, grid, grid.radius), rng.standard_normal(grid.shape, np.float32)
     forward = projector.forward(image)
     sinogram = forward + forward.std() * rng.standard_normal(forward.shape, np.float32)
     assert np.vdot(forward, sinogram) == pytest.approx(np.vdot(image, voxel**2 * projector.back(sinogram)), rel=1e-4)
@@ -72,7 +72,7 @@ def test_more_steps_never_diverge(name, support):
 def test_the_shortcut_of_a_dense_scan_gives_what_exact_steps_do(views, monkeypatch):
     data = phantoms.noisy(phantoms.sinogram(LOPSIDED, half_turn(views), SIZE), "photons", 500)
     quick, long = (reconstruct(data, half_turn(views), refine=steps) for steps in (15, 400))
-    monkeypatch.setattr("tomodsm.refinement.shortcut.Convolution.serves", lambda *_: False)
+    monkeypatch.setattr("tomodsm.operators.shortcut.Convolution.serves", lambda *_: False)
     exact = reconstruct(data, half_turn(views), refine=15)
     assert 0 < phantoms.error(quick, exact) < 0.01
     assert phantoms.error(long, exact) < 0.02

@@ -28,11 +28,11 @@ def surface():
         for name in names or module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             found[path] = parameters(value) if callable(value) else []
-            for method, function in inspect.getmembers(value, inspect.isfunction) if inspect.isclass(value) else []:
-                if method in ("as_options", "add", "image"):
+            for method, function in inspect.getmembers(value, inspect.isroutine) if inspect.isclass(value) else []:
+                if method in ("as_options", "add", "image", "laminography", "helix", "summary"):
                     found[f"{path}.{method}"] = parameters(function)
     flags = {}
-    for command in ("recon", "info", "center", "demo"):
+    for command in ("recon", "info", "center", "demo", "view"):
         with contextlib.redirect_stdout(io.StringIO()) as out:
             cli.main([command, "--help"])
         text = out.getvalue()

@@ -22,6 +22,9 @@ RUNS = [  # The release, the output's suffix, and the other flags.
     ("70c790f", ".zarr", "--refine 2"),
     ("70c790f", "", ""),
     ("70c790f", ".mrc", "--cone --source-origin 200 --origin-detector 200 --pixel-size 2"),
+    ("3572c3b", ".tif", "--learn"),
+    ("3572c3b", ".h5", "--laminography 20"),
+    ("3572c3b", ".zarr", "--volumetric --refine 2"),
 ]
 
 
@@ -37,6 +40,11 @@ def test_names_signatures_and_flags_are_kept(path, monkeypatch):
         positional = [each for each in before if "POSITIONAL" in each[1]]
         assert after[: len(positional)] == positional, name
         assert all(each[2] != "required" for each in after if each not in before), name
+
+
+@pytest.fixture(autouse=True)
+def short_training(monkeypatch):
+    monkeypatch.setattr("tomodsm.learning.training.STEPS", 30)
 
 
 @pytest.fixture
@@ -66,3 +74,11 @@ def test_an_unfinished_run_is_finished_by_one_method(command, stored, suffix, fl
     assert (status, "another version of the method" in err) == (0, True)
     np.testing.assert_array_equal(read_volume(stored / f"stopped{suffix}"), read_volume(stored / "fresh.tif"))
     assert not (stored / f"stopped{suffix}.partial").exists()
+
+
+@pytest.mark.parametrize("release", ["3572c3b"])
+def test_a_saved_model_gives_the_volume_that_it_gave(command, stored):
+    assert command("recon", "scan.h5", "-o", "again.tif", *FLAGS, "--model", "finished.tif.model.npz")[0] == 0
+    before = read_volume(stored / "finished.tif")
+    assert volume_for(stored / "again.tif", stored / "again.tif").record()["held_out"]["share"] == 1
+    assert np.linalg.norm(read_volume(stored / "again.tif") - before) < 0.02 * np.linalg.norm(before)

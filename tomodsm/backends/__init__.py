@@ -7,7 +7,7 @@ from tomodsm.backends.gridrec import Gridrec
 from tomodsm.core.backprojector import Backend, Backprojector, Rays
 from tomodsm.geometry import Grid
 
-_FEW_VIEWS = 4  # Fitted against benchmarks/speed.py: up to here, summing the views is faster than one 2D FFT.
+_FEW_VIEWS = 4  # Empirical: up to here, summing the views is faster than one 2D FFT.
 
 
 def native(rays: Rays, grid: Grid) -> Backprojector:

@@ -16,7 +16,7 @@ from tomodsm.numerics.lookups import add_quads, quads
 
 Paired = Array  # (image, row, column, this row or the next)
 
-SIDE = FLOATS  # Derived: of a tile, so that each of its rows is one vector.
+SIDE = FLOATS  # Of a tile, so that each of its rows is one vector.
 POINTS = SIDE * SIDE
 
 

@@ -20,8 +20,8 @@ from tomodsm.numerics.lanes import FLOATS, WIDTH
 VoxelColumns = Array  # (voxel column, slice): the voxels of each upright line in the volume.
 Tables = Array  # (view, column, entry)
 
-_TILE_WIDTH = 16  # Derived: voxel columns, which are one cache line of a slice.
-# Fitted against benchmarks/cone.py:
+_TILE_WIDTH = 16  # Voxel columns, which are one cache line of a slice.
+# Empirical, from timings:
 VIEWS_BACK = 64  # Views that are back-projected at one visit to the voxels.
 _VIEWS_FORWARD = 8  # Views that are projected at one visit.
 _PARTS_A_THREAD = 4

@@ -8,7 +8,7 @@ from tomodsm.core.backprojector import Rays
 from tomodsm.geometry import Grid
 from tomodsm.numerics.jit import kernel
 
-_FINE = 16  # Derived: samples a pixel; linear interpolation between them is then exact to 0.1%.
+_FINE = 16  # Samples a pixel; linear interpolation between them is then exact to 0.1%.
 _VIEWS_AT_ONCE = 32  # Limit: views that are finely sampled at one time.
 
 

@@ -33,14 +33,14 @@ from tomodsm.numerics.lanes import (
 )
 from tomodsm.numerics.lookups import can_look_up, load_halves, looked_up
 
-# Fitted against benchmarks/cone.py:
+# Empirical, from timings:
 RUN = 4 * FLOATS - 1  # Detector rows that one pass holds at once. Longer runs waste fewer lanes, and take more memory.
 LONG_RUN = 8 * FLOATS - 1  # Rows or slices in a table, where all are in memory.
 GROUP = 4 * FLOATS  # Entries that are mixed with no loop. A table of rows has whole groups.
 TAPS = 3  # Detector columns that are mixed at a time. A footprint seldom touches more.
 TILE = 64  # Voxel columns that are done together, view by view. Their voxels and their footprints stay in cache.
 _BATCH = 16  # Tables that are mixed before any is read, since a load across two fresh stores must wait for both.
-_BITS = 32  # Derived: after the point, in a position of 64. Whole numbers give the same position in any slab.
+_BITS = 32  # After the point, in a position of 64. Whole numbers give the same position in any slab.
 
 
 class Footprint(NamedTuple):

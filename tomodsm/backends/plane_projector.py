@@ -24,7 +24,7 @@ def refuse_attenuation(scan: ScanGeometry) -> None:
         )
 
 
-class Projector:
+class SliceProjector:
     """For images that are zero beyond `reach`. A fan's rays are interpolated from dense parallel views."""
 
     def __init__(self, scan: ScanGeometry, grid: Grid, reach: float, sharp: bool = False) -> None:
@@ -83,7 +83,7 @@ class Projector:
 class SlabProjector:
     """The projector pair of a slab whose slices were each scanned in their own plane."""
 
-    def __init__(self, projector: Projector, workers: int) -> None:
+    def __init__(self, projector: SliceProjector, workers: int) -> None:
         self._projector, self._workers = projector, workers
         self.scale = projector.grid.voxel**2
 

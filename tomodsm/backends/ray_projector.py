@@ -17,11 +17,15 @@ from tomodsm.numerics.arrays import Scratch
 from tomodsm.numerics.jit import kernel, subroutine
 
 # (view, 6, 3): a pixel and its ray's direction, each with its change by row and by column, as (plane, row, column).
-Rays = Array
+RayTable = Array
 
-# Fitted against benchmarks/trajectories.py:
+# Empirical, from timings:
 _PLANES = 32  # At one visit to the rays. A tile's path through them stays in cache for the next view.
 _VIEWS = 8  # In one thread's task.
+
+# Kernels are compiled on the promise that no value is infinite.
+_NEVER = 1e9  # Planes: beyond any volume.
+_GRAZING = 1e-6  # The least step across the planes that a ray is taken to have, over a voxel.
 
 
 class _Group(NamedTuple):
@@ -29,7 +33,7 @@ class _Group(NamedTuple):
 
     axes: list[int]  # Of the volume: across those planes, and then along their rows and their columns.
     views: Indices
-    rays: Rays
+    rays: RayTable
     lengths: Vector  # Of a voxel, along those axes.
 
 
@@ -101,7 +105,7 @@ def _pair(plane: Image, paired: Paired) -> None:
 
 @kernel
 def _trace(
-    paired: Paired, first_plane: int, views: Indices, rays: Rays, lengths: Vector, is_forward: bool, tile: Tile,
+    paired: Paired, first_plane: int, views: Indices, rays: RayTable, lengths: Vector, is_forward: bool, tile: Tile,
     data: Sinograms,
 ) -> None:  # fmt: skip
     """Add the planes' line integrals to these views of the data, or else do the adjoint."""
@@ -138,17 +142,23 @@ def _trace(
 
 
 @subroutine
-def _at(ray: Rays, first: int, axis: int, row: float, column: float) -> float:
+def _at(ray: RayTable, first: int, axis: int, row: float, column: float) -> float:
     return ray[first, axis] + row * ray[first + 1, axis] + column * ray[first + 2, axis]
 
 
 @subroutine
-def _crossed(ray: Rays, top: int, left: int, first_plane: int, planes: int, height: int, width: int) -> tuple[int, int]:
+def _crossed(
+    ray: RayTable, top: int, left: int, first_plane: int, planes: int, height: int, width: int
+) -> tuple[int, int]:
     """Return the range of the planes that a tile's rays may meet. Those at its corners enclose the others."""
     first, stop = 0.0, float(planes)
+    ahead = _at(ray, 3, 0, top, left)
+    for corner in range(4):
+        if ahead * _at(ray, 3, 0, top + corner // 2 * (SIDE - 1), left + corner % 2 * (SIDE - 1)) <= _GRAZING**2:
+            return 0, planes  # A ray runs along the planes, so the corners enclose nothing.
     for axis, size in ((1, height - 2), (2, width - 3)):
         for sign, limit in ((1.0, -1.0), (-1.0, -float(size))):  # Some corner must be past each of the four edges.
-            enters, leaves = np.inf, -np.inf
+            enters, leaves = _NEVER, -_NEVER
             for corner in range(4):
                 row, column = top + corner // 2 * (SIDE - 1), left + corner % 2 * (SIDE - 1)
                 slope = sign * _at(ray, 3, axis, row, column) / _at(ray, 3, 0, row, column)
@@ -157,13 +167,13 @@ def _crossed(ray: Rays, top: int, left: int, first_plane: int, planes: int, heig
                 )
                 if past > 0 or slope > 1e-9:
                     enters = min(enters, 0.0 if past > 0 else -past / slope)
-                    leaves = max(leaves, past / -slope if slope < -1e-9 else 1e9)
-            first, stop = max(first, min(enters, 1e9)), min(stop, max(leaves + 1, 0.0))
+                    leaves = max(leaves, past / -slope if slope < -1e-9 else _NEVER)
+            first, stop = max(first, enters), min(stop, max(leaves + 1, 0.0))
     return int(first), int(stop)
 
 
 @subroutine
-def _aim(ray: Rays, top: int, left: int, lengths: Vector, tile: Tile) -> None:
+def _aim(ray: RayTable, top: int, left: int, lengths: Vector, tile: Tile) -> None:
     """Find where a tile's rays meet the first plane, their steps to the next, and the length of each step.
 
     Points go down the detector's columns. Neighbours then seldom scatter to the same place, which would stall.
@@ -177,7 +187,8 @@ def _aim(ray: Rays, top: int, left: int, lengths: Vector, tile: Tile) -> None:
     rows, columns, row_steps, column_steps = tile.lines[0], tile.lines[1], tile.lines[2], tile.lines[3]
     for point in range(POINTS):
         i, j = tile.minor[point], tile.major[point]
-        inverse, depth = f(1) / (dz + i * dzi + j * dzj), z + i * zi + j * zj
+        across = dz + i * dzi + j * dzj
+        inverse, depth = f(1) / (across if abs(across) > f(_GRAZING) else f(_GRAZING)), z + i * zi + j * zj
         down, right = (dy + i * dyi + j * dyj) * inverse, (dx + i * dxi + j * dxj) * inverse
         rows[point], columns[point] = y + i * yi + j * yj - depth * down, x + i * xi + j * xj - depth * right
         row_steps[point], column_steps[point] = down, right

@@ -5,9 +5,9 @@ import numpy as np
 from tomodsm.axes import Indices, Matrix, Projection
 from tomodsm.numerics.jit import kernel
 
-REACH = 3  # Derived: pixels to each side. With fewer, a quarter of the highest frequencies' power is lost.
+REACH = 3  # Pixels to each side. With fewer, a quarter of the highest frequencies' power is lost.
 _PHASES = 256  # Limit: places between two pixels.
-# Derived, as (phase, tap):
+# As (phase, tap):
 _APART = np.arange(1 - REACH, REACH + 1) - np.linspace(0, 1, _PHASES + 1)[:, None]
 _LANCZOS = np.sinc(_APART) * np.sinc(_APART / REACH)
 _TAPS = (_LANCZOS / _LANCZOS.sum(axis=1, keepdims=True)).astype(np.float32)

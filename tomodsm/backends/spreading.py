@@ -14,12 +14,11 @@ Cells = Array  # (frequency down, frequency across): half of an image's spectrum
 Weights = Array  # (phase, cell)
 Steps = Array  # (view, xy)
 
-# Derived:
 _SPREAD = 5  # Cells each way, which fit one SIMD register.
 _FRACTION = 32  # Bits of a position that lie below the whole cells.
 _ALIGN = 4  # Cells in half a cache line. The processor updates memory faster from such a boundary.
 EDGE = 3  # Cells for what spreads past zero frequency, and past Nyquist.
-# Fitted against benchmarks/speed.py:
+# Empirical, from timings:
 OVERSAMPLING = 1.25
 _PHASE_BITS = 10
 _PHASES = 2**_PHASE_BITS  # Positions within a cell for which the spread is tabulated.

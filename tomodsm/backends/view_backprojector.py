@@ -11,7 +11,7 @@ from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Scratch
 from tomodsm.numerics.jit import kernel
 
-_PARTS_A_THREAD = 4  # Fitted against benchmarks/trajectories.py.
+_PARTS_A_THREAD = 4  # Empirical.
 
 
 class ViewBackprojector:

@@ -11,7 +11,7 @@ from tomodsm.core.filtering import Filtering
 from tomodsm.geometry import Grid
 from tomodsm.numerics import fft
 
-# Fitted against tests/backends/test_backends.py:
+# Empirical:
 _MARGIN = 12  # Columns between the last pixel and the wrap-around of a Fourier back end.
 
 

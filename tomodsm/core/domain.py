@@ -14,7 +14,7 @@ from tomodsm.core.views import is_offset
 from tomodsm.geometry import Grid, ScanGeometry
 
 _RADIUS_STEP = 1.05  # Limit: radii go in such steps, so that like slices share a map.
-# Fitted against benchmarks/inside.py:
+# Empirical, from trials on simulated samples:
 _CLEARANCE = 3  # Pixels from the field of view to the edge of its map, which the probe blurs.
 
 
@@ -38,6 +38,11 @@ class Domain:
         if mask.shape != grid.shape:
             raise ValueError(f"support must have the image's shape, {grid.shape}, got {mask.shape}")
         return cls("given", _outline(mask, grid), mask=mask)
+
+    @classmethod
+    def asked_for(cls, support: str | Mask, grid: Grid) -> "Domain | None":
+        """Return the domain that a setting gives, or None if it is to be found from the data."""
+        return None if isinstance(support, str) and support in ("auto", "hull") else cls.given(support, grid)
 
     @classmethod
     def hull(cls, corners: Polygon, shown: Polygon | None = None) -> "Domain":
@@ -109,6 +114,11 @@ class Support:
     @property
     def widest(self) -> Domain:
         return self.domains[0]
+
+    @property
+    def open_share(self) -> float:
+        """How far the object may go on beyond the field of view, from 0 to 1."""
+        return sum(share for domain, share in zip(self.domains, self.shares, strict=True) if domain.is_open)
 
     def weights(self, grid: Grid) -> Image:
         """Return the share of each pixel that is shown."""

@@ -20,8 +20,8 @@ from tomodsm.core.views import is_offset, widens_field
 from tomodsm.core.weights import Circle, view_weights
 from tomodsm.geometry import Cone, ScanGeometry
 
-_MARGIN = 3  # Derived: columns beyond the farthest voxel's middle, for its footprint.
-# Fitted against tests/operators/test_cone_volume.py:
+_MARGIN = 3  # Columns beyond the farthest voxel's middle, for its footprint.
+# Empirical:
 _FADE = math.radians(20)  # The weights are filtered with the data, so they must change slowly along a view.
 _IN_A_GAP = 0.01  # The trust in a view that is repeated into a gap, against 1 for a measured one.
 _SLOPE_STEP = math.radians(3)  # Over which the shares' slope is taken, so that a sudden change is spread out.

@@ -31,7 +31,7 @@ from tomodsm.numerics.arrays import Scratch
 
 Deferred = Callable[[], None]
 
-# Fitted against benchmarks/speed.py:
+# Empirical, from timings:
 _BLOCK = 32  # Pixels. Crops grow in such steps, so that like slices share a back-projector.
 
 

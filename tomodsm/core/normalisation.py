@@ -7,7 +7,7 @@ from tomodsm.numerics.jit import kernel
 
 # Limits:
 _SAMPLE = 2000  # Pixels from which the typical value is taken.
-# Fitted against benchmarks/quality.py:
+# Empirical:
 _FLOOR = np.float32(0.4)  # Of the map's typical value; below it, division would only amplify noise.
 
 
@@ -17,7 +17,8 @@ class NormalisationMap:
     def __init__(self, values: AnyShape, sample: Vector) -> None:
         """`sample` is some of the values inside the domain."""
         self._values = values
-        self._typical = np.float32(np.sort(np.abs(sample))[len(sample) // 2] if sample.any() else 1)
+        sizes = np.sort(np.abs(sample[sample != 0]))  # At a helix's end, no view may reach most of a slice.
+        self._typical = np.float32(sizes[len(sizes) // 2] if len(sizes) else 1)
 
     @classmethod
     def on_mask(cls, values: AnyShape, mask: AnyShape) -> "NormalisationMap":

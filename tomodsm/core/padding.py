@@ -9,7 +9,7 @@ from tomodsm.axes import AtEnds, Sinogram
 from tomodsm.numerics.jit import kernel
 
 WIDEST_OBJECT = 2  # Limit: detector widths. A view is never continued farther.
-# Fitted against tests/core/test_geometries.py:
+# Empirical:
 _SIGMAS = 4  # An end is continued from this many standard deviations of its noise, and in full from 1.5 times that.
 
 

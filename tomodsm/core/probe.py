@@ -10,7 +10,7 @@ import numpy as np
 from tomodsm.axes import AnyShape, PerFrequency, Vector
 from tomodsm.numerics.jit import kernel
 
-# Fitted against tests/core/test_probe.py:
+# Empirical:
 _LONG, _WIDTHS = 512, 200  # In an FFT of so many samples and probe widths, the probe itself hardly wraps round.
 _LOG_STEP = 1e-3
 _ARGUMENTS = np.exp(np.arange(math.log(1e-5), math.log(2e3), _LOG_STEP))

@@ -19,7 +19,7 @@ BySide = Array  # (side, column)
 RayDirections = Array  # (view, side, column)
 RayShares = Array  # (view, side, column, 2)
 
-# Fitted against tests/core/test_geometries.py:
+# Empirical:
 _TAPS = 6  # Lanczos interpolation along the detector: a linear one would blur a second time.
 _FADE = np.radians(10)
 

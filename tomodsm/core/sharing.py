@@ -26,7 +26,7 @@ from tomodsm.numerics import machine
 from tomodsm.numerics.jit import kernel, subroutine
 from tomodsm.numerics.lanes import FLOATS
 
-# Fitted against tests/operators/test_trajectories.py:
+# Empirical:
 _ROWS_FADE, _ROWS_BEYOND = 0.3, 0.15  # Of half the detector: where trust fades, and how far its edge rows stand in.
 _ENDS_FADE = math.radians(20)
 _STAND_IN = 0.01  # The trust in a ray that was not measured, against 1 for one that was.

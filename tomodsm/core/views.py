@@ -11,7 +11,7 @@ from tomodsm.core.rebinning import Rebinning
 from tomodsm.core.weights import Circle, view_weights
 from tomodsm.geometry import ScanGeometry
 
-_SAME_ANGLE = 2e-4  # Derived: covers single precision, even after many turns.
+_SAME_ANGLE = 2e-4  # Covers single precision, even after many turns.
 WIDER_FIELD = 1.2  # Limit: the detector's farther end over its nearer. Less is a centre that happens to be off.
 
 

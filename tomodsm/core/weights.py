@@ -7,7 +7,7 @@ import numpy as np
 
 from tomodsm.axes import Indices, PerView, Vector
 
-# Fitted against tests/core/test_geometries.py:
+# Empirical:
 _GAP_RATIO = 3  # A gap is this much wider than the steps around it; evenly sparse views have none.
 _LEAST_ARC = math.radians(2)  # Views bunched closer are repeats of one view, not a measured range.
 

@@ -4,84 +4,100 @@ import numpy as np
 
 from tomodsm import checks
 from tomodsm.axes import Volume
+from tomodsm.engine.feed import ScanFeed
 from tomodsm.engine.plan import Plan
+from tomodsm.engine.problem import SlabProblem
 from tomodsm.learning.examples import sharp_choice
 from tomodsm.numerics import machine
-from tomodsm.operators.base import Work
+from tomodsm.operators.one_pass import Work
 from tomodsm.refinement.priors import VariationAndTexture, WithDenoiser
-from tomodsm.refinement.slab import Slab
+from tomodsm.refinement.solver import solve
 from tomodsm.rows import Rows
 from tomodsm.survey.report import Report
 from tomodsm.tuning.prior import choose_prior
-from tomodsm.tuning.tuner import Choice
-from tomodsm.watcher import Advance, unwatched
+from tomodsm.watcher import Advance, unwatched, warn
 
 
-def run(plan: Plan, rows: Rows, wanted: range, out: Volume, workers: int = 1, advance: Advance = unwatched) -> None:
+def run(plan: Plan, rows: Rows, wanted: range, out: Volume, advance: Advance = unwatched) -> None:
     """Write the wanted slices to a contiguous `out`, in the user's unit. None depends on which others are wanted."""
-    operator, choice, report = plan.operator, plan.choice, Report()
-    assert choice  # The plan is from `make_plan`,
-    assert out.shape == (len(wanted), *operator.lattice.grid.shape)  # and kernels do not check their indices.
+    assert out.shape == (len(wanted), *plan.projector.lattice.grid.shape)  # Kernels do not check their indices.
+    report, shown, pixel = Report(), plan.one_pass.shown_slices, plan.projector.scan.pixel
+    method = _refined if plan.settings.refine else _denoised if plan.denoises else _one_pass
     # All threads share a slab, so memory does not grow with their number. But a lone slice is refined by one.
-    one_each = plan.is_slice_by_slice and operator.settings.refine > 0
-    seen = operator.slices_in_view
+    one_each = plan.one_pass.is_slice_by_slice and plan.settings.refine > 0
 
     def make(slab: range) -> None:
         images = out[wanted.index(slab[0]) : wanted.index(slab[-1]) + 1]
-        work = Work(1 if one_each else workers, lambda share: advance(share * len(slab)), report)
-        if slab[-1] < seen.start or slab[0] >= seen.stop:
+        work = Work(1 if one_each else plan.threads, lambda share: advance(share * len(slab)))
+        if slab[-1] < shown.start or slab[0] >= shown.stop:
             work.advance(1)
         else:
-            way = _refined if operator.settings.refine else _denoised if plan.denoises else _one_pass
-            way(plan, choice, rows, slab, images, work)
+            method(plan, rows, slab, images, work, report)
 
         def finish(at: int) -> None:
-            if slab[at] not in seen:
+            if slab[at] not in shown:
                 images[at] = 0
-            if operator.scan.pixel != 1:
-                images[at] /= np.float32(operator.scan.pixel)
+            if pixel != 1:
+                images[at] /= np.float32(pixel)
             if not checks.is_finite(images[at, :: 1 + images.shape[1] // 128]):  # An FFT spreads it to every row.
                 raise ValueError(f"slice {slab[at]} overflows single precision; scale the sinograms down")
 
         machine.each(finish, range(len(slab)), work.workers)
 
-    with machine.team(workers):
-        machine.each(make, plan.slabs(wanted, 1 if one_each else None), workers if one_each else 1)
+    with machine.team(plan.threads):
+        machine.each(make, plan.slabs(wanted, 1 if one_each else None), plan.threads if one_each else 1)
+    if plan.found and (faults := plan.found.faults):
+        report.add(np.flatnonzero(faults.is_bad), faults.notable_drift)
     report.warn(rows.view_numbers)
 
 
-def _one_pass(plan: Plan, choice: Choice, rows: Rows, slab: range, out: Volume, work: Work) -> None:
-    if slab.step == 1 or plan.is_slice_by_slice:
-        plan.operator.one_pass(rows, slab, choice, out, work)
+def _one_pass(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, report: Report) -> None:
+    feed = ScanFeed(plan, rows, report)
+    if slab.step == 1 or plan.one_pass.is_slice_by_slice:
+        plan.one_pass.write(feed, slab, plan.choice, out, work)
         return
     spanned = range(slab[0], slab[-1] + 1)
     images = np.empty((len(spanned), *out.shape[1:]), np.float32)
-    plan.operator.one_pass(rows, spanned, choice, images, work)
+    plan.one_pass.write(feed, spanned, plan.choice, images, work)
     out[:] = images[:: slab.step]
 
 
-def _denoised(plan: Plan, choice: Choice, rows: Rows, slab: range, out: Volume, work: Work) -> None:
+def _denoised(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, report: Report) -> None:
     from tomodsm.learning.network import denoise
 
     assert plan.learnt
-    operator, reached = plan.operator, plan.reached(slab)
-    sharp = np.empty((len(reached), *out.shape[1:]), np.float32)
-    operator.one_pass(rows, reached, sharp_choice(choice), sharp, work._replace(advance=unwatched))
-    own = slice(slab[0] - reached.start, slab[-1] + 1 - reached.start, slab.step)
-    denoise(plan.learnt.model, sharp, reached.start, own, out, operator.settings.sharpness, work.workers)
+    read = plan.denoiser_input(slab)
+    sharp = np.empty((len(read), *out.shape[1:]), np.float32)
+    feed = ScanFeed(plan, rows, report)
+    plan.one_pass.write(feed, read, sharp_choice(plan.choice), sharp, work._replace(advance=unwatched))
+    own = slice(slab[0] - read.start, slab[-1] + 1 - read.start, slab.step)
+    denoise(plan.learnt.model, sharp, read.start, own, out, plan.settings.sharpness, work.workers)
     work.advance(1)
 
 
-def _refined(plan: Plan, choice: Choice, rows: Rows, slab: range, out: Volume, work: Work) -> None:
-    operator, extent = plan.operator, plan.extent(slab)
-    start = operator.start(rows, extent, choice, work._replace(advance=unwatched))
-    strengths = choice.prior or choose_prior(start.surveys, operator.settings)
-    unknowns = Slab(start, operator, extent, strengths.knee, work.workers)
-    del start  # The slab has its own copy.
-    prior = VariationAndTexture(strengths, unknowns.problem, work.workers)
+def _refined(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, report: Report) -> None:
+    one_pass, settings, extent = plan.one_pass, plan.settings, plan.extent(slab)
+    feed = ScanFeed(plan, rows, report, keep=extent.rows)
+    images = np.empty((len(extent.slices), *one_pass.grid.shape), np.float32)
+    one_pass.write(feed, extent.slices, plan.choice, images, work._replace(advance=unwatched))
+    data = one_pass.gather(feed, extent, work.workers)
+    del feed  # The data are a copy of its rows.
+    if not data.values.any():
+        work.advance(1)
+        out.fill(0)
+        return
+
+    strengths = plan.choice.prior or choose_prior(data.surveys, settings)
+    posed = SlabProblem(one_pass, extent, data, images, strengths.knee, work.workers)
+    del images
+    prior = VariationAndTexture(strengths, posed.problem)
     if plan.learnt and plan.denoises:
-        prior = WithDenoiser(strengths, unknowns.problem, work.workers, plan.learnt, operator.settings.sharpness)
-    result = unknowns.solved(prior, work)
+        prior = WithDenoiser(strengths, posed.problem, plan.learnt, settings.sharpness)
+    result, miss_over_noise = solve(posed.problem, prior, posed.take_start(), settings.refine, work.advance)
+    report.add_fit(miss_over_noise)
+    posed.to_image(result)
+    if not any(map(np.any, result)):
+        warn("refinement found nothing in a slice; if it is not empty, use positive=False or refine=0")
     for index, image in zip(slab, out, strict=True):
         if index in extent.slices:  # Any other is out of view.
-            unknowns.grid.copy(result[index - extent.slices.start], operator.lattice.grid, image)
+            posed.grid.copy(result[index - extent.slices.start], one_pass.lattice.grid, image)

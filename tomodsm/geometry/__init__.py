@@ -5,14 +5,16 @@ everything is measured in detector pixels at the axis.
 """
 
 from tomodsm.geometry.beams import Beam, BeamLike, ConeBeam, FanBeam, ParallelBeam, as_beam, as_planar_beam, axis_pixel
-from tomodsm.geometry.rays import Cone, ScanGeometry
+from tomodsm.geometry.rays import ScanGeometry
 from tomodsm.geometry.vector_beam import AnyBeam, AnyBeamLike, VectorBeam, as_any_beam
 from tomodsm.geometry.voxels import Grid, Lattice
+from tomodsm.geometry.whole_detector import BeamGeometry, Cone, Planes
 
 __all__ = [
     "AnyBeam",
     "AnyBeamLike",
     "Beam",
+    "BeamGeometry",
     "BeamLike",
     "Cone",
     "ConeBeam",
@@ -20,6 +22,7 @@ __all__ = [
     "Grid",
     "Lattice",
     "ParallelBeam",
+    "Planes",
     "ScanGeometry",
     "VectorBeam",
     "as_any_beam",

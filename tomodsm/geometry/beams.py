@@ -13,7 +13,7 @@ from tomodsm.watcher import warn
 
 _GOLDEN_STEPS = np.pi * np.outer(
     [1, 2], ((math.sqrt(5) - 1) / 2) ** np.arange(-1, 3)
-)  # Derived: the golden angles that scans use.
+)  # The golden angles that scans use.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -7,10 +7,11 @@ import numpy as np
 from tomodsm import checks
 from tomodsm.axes import PerView, Sinogram, Sinograms
 from tomodsm.geometry.beams import FanBeam, ParallelBeam
-from tomodsm.geometry.rays import Cone, ScanGeometry
+from tomodsm.geometry.rays import ScanGeometry
 from tomodsm.geometry.vector_beam import VectorBeam
+from tomodsm.geometry.whole_detector import Cone
 
-TOLERANCE = 1e-4  # Derived: relative; ASTRA keeps its geometry in single precision.
+TOLERANCE = 1e-4  # Relative; ASTRA keeps its geometry in single precision.
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,9 +12,10 @@ import numpy as np
 
 from tomodsm.axes import Array, Indices, PerView, Spatial, Vector
 from tomodsm.geometry.detectors import Detectors, unit
-from tomodsm.geometry.rays import ScanGeometry
+from tomodsm.geometry.rays import ScanGeometry, ViewPath
+from tomodsm.geometry.whole_detector import BeamGeometry
 
-# Fitted against tests/operators/test_trajectories.py:
+# Empirical:
 _STEADY = math.radians(40)  # Of the path. Whatever changes within less is jitter.
 _JUMP, _LEAST_JUMP = 3, math.radians(10)  # A step that is so many times the usual one, and this long, breaks the path.
 _SHORTER = 3  # Views are put in another order if that makes the path so many times shorter.
@@ -24,10 +25,11 @@ _IN_PLANE = 0.25  # The root mean square sine by which the motion may leave a pl
 _UPRIGHT = math.cos(math.radians(30))  # An axis that is nearer to z has a round field of view in each slice.
 _STEEP = math.sin(math.radians(5))  # If all rays rise by more, they miss a cone of frequencies round z.
 _WIDEST = 1.5  # A facing detector reaches at most so many of the real one's diagonals from the axis.
+_FEWEST_VIEWS = 16  # In a stretch. With fewer, a bad view has no usual ones to be compared with.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Trajectory:
+class Trajectory(BeamGeometry):
     """Lengths are in columns of the facing detectors. Arrays are in the order of the data."""
 
     measured: Detectors
@@ -77,9 +79,42 @@ class Trajectory:
         return _is_round(_across(self.headings, self.facing.rays_to(self.aims)), self.axis)
 
     def subset(self, views: Indices) -> "Trajectory":
-        each_view = (each[views] for each in (self.aims, self.headings, self.ranks))
-        detectors = self.measured.subset(views), self.facing.subset(views)
-        return Trajectory(*detectors, *each_view, self.axis, self.scan.subset(views), self.edges)  # type: ignore[call-arg,arg-type]
+        return dataclasses.replace(
+            self,
+            measured=self.measured.subset(views),
+            facing=self.facing.subset(views),
+            aims=self.aims[views],
+            headings=self.headings[views],
+            ranks=self.ranks[views],
+            scan=self.scan.subset(views),
+        )
+
+    @property
+    def detector_rows(self) -> int:
+        return self.facing.shape[0]
+
+    @property
+    def sinogram_rows(self) -> range:
+        return range(0)
+
+    @property
+    def steep_rays(self) -> Detectors | None:
+        return self.facing if self.is_steep else None
+
+    @property
+    def travel(self) -> float:
+        return float(np.ptp(self.aims, axis=0).max()) / self.half_height
+
+    @property
+    def views_a_turn(self) -> int:
+        return math.ceil(len(self.scan.angles) / max(np.ptp(self.scan.angles) / (2 * np.pi), 1))
+
+    @property
+    def path(self) -> ViewPath:
+        angles = self.scan.angles[self.order]
+        steps = np.full(len(angles), np.median(np.abs(np.diff(angles))) if len(angles) > 1 else np.inf)
+        steps[[piece.stop - 1 for piece in pieces_of(self.places[self.order])]] = np.inf
+        return ViewPath(self.order, steps, 1.5 * self.scan.radii[1], 1 / self.row_pitch)  # With room for magnification.
 
     @functools.cached_property
     def order(self) -> Indices:
@@ -117,10 +152,41 @@ class Trajectory:
         half_turn = np.ptp(heights) * np.pi / max(np.ptp(self.scan.angles), np.pi)
         return round(2 * float(np.abs(heights).max() + self.half_height - min(half_turn, self.half_height)))
 
+    def positions(self, period: float) -> PerView:
+        return self.scan.angles  # A later turn sees other slices.
+
     def round_about(self, view: int) -> Indices:
-        """Return the views that see what one looks at, along the path."""
+        if self.is_steep:  # Every view sees the whole plate.
+            return self.order
         apart = np.abs((self.aims - self.aims[view]) @ self.axis)
-        return self.order[apart[self.order] <= self.half_height / (not self.is_steep or 1e-9)]
+        return self.order[apart[self.order] <= self.half_height]
+
+    def turn(self, view: int) -> Indices:
+        views, angles = self.round_about(view), self.scan.angles
+        first = min(angles[view] - np.pi, angles[views].max() - 2 * np.pi)
+        first = max(first, angles[views].min()) - 1e-9
+        return views[(first <= angles[views]) & (angles[views] < first + 2 * np.pi - 1e-6)]
+
+    def stretches(self, view: int) -> list[Indices]:
+        order, stretches = self.order, [self.turn(view)]
+        is_left = ~np.isin(order, stretches[0])
+        is_before = np.arange(len(order)) < is_left.argmin()
+        for is_in, end in (
+            (is_left & is_before, np.s_[:_FEWEST_VIEWS]),
+            (is_left & ~is_before, np.s_[-_FEWEST_VIEWS:]),
+        ):
+            if is_in.any():
+                is_in[end] = True  # A short remainder borrows its neighbours.
+                turns = np.ptp(self.scan.angles[order[is_in]]) / (2 * np.pi)
+                stretches += np.array_split(order[is_in], max(math.ceil(turns - 0.01), 1))
+        return stretches
+
+    @property
+    def measured_shape(self) -> tuple[int, int, int]:
+        return self.measured.shape[0], len(self.measured), self.measured.shape[1]
+
+    def measured_rows(self, rows: Indices) -> Indices:
+        return np.arange(self.measured.shape[0])
 
 
 def pieces_of(places: Spatial) -> list[slice]:

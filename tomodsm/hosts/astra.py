@@ -13,15 +13,15 @@ from tomodsm import backends
 from tomodsm.axes import Image, Sinogram, Sinograms, Volume
 from tomodsm.backends.astra_projector import AstraBackprojector, ScriptProjector, import_astra
 from tomodsm.core.backprojector import Backend
-from tomodsm.engine.volume import whole_volume
+from tomodsm.engine.plan import Plan
+from tomodsm.engine.planning import whole_volume
 from tomodsm.geometry import Lattice
 from tomodsm.geometry.orbits import Orbit
 from tomodsm.hosts.astra_geometry import read_beam, read_lattice, read_vectors, read_volume
 from tomodsm.hosts.astra_options import AstraOptions, axes_of, shared
 from tomodsm.hosts.host_options import parse
 from tomodsm.numerics import machine
-from tomodsm.operators import operator_for_vectors
-from tomodsm.operators.planar import PlanarOperator
+from tomodsm.operators import projector_for_planes, projector_for_vectors
 from tomodsm.rows import InMemory
 from tomodsm.settings import Settings
 from tomodsm.watcher import warn
@@ -101,8 +101,9 @@ def _for_slice(cfg: dict[str, Any], options: AstraOptions) -> Callable[[Sinogram
     settings, backend = _parsed(options, own, cuda)
     if setting := settings.joins_slices:
         raise ValueError(f"{setting} needs a stack, and ASTRA's 2D data are one slice; use astra.data3d")
-    operator = PlanarOperator(beam.scan, Lattice(grid, 1), settings, own if backend is AstraBackprojector else backend)
-    return lambda sinogram: whole_volume(InMemory(beam.aligned(sinogram)), operator, 1)[0]
+    backend = own if backend is AstraBackprojector else backend
+    draft = Plan.draft(projector_for_planes(beam.scan, Lattice(grid, 1)), settings, backend)
+    return lambda sinogram: whole_volume(InMemory(beam.aligned(sinogram)), draft, 1)[0]
 
 
 def _for_volume(cfg: dict[str, Any], options: AstraOptions) -> Callable[[Sinograms], Volume]:
@@ -118,10 +119,13 @@ def _for_volume(cfg: dict[str, Any], options: AstraOptions) -> Callable[[Sinogra
     detector = rays["DetectorRowCount"], rays["DetectorColCount"]
     orbit = Orbit.of(beam, detector)
     beam = orbit.aligned_beam(beam) if orbit else beam
-    operator = operator_for_vectors(beam, detector, lambda scan, _: read_lattice(voxels, scan), settings, backend)
-    return lambda data: whole_volume(InMemory(orbit.aligned(data) if orbit else data), operator, machine.cores())[
-        :, ::-1
-    ]
+    projector = projector_for_vectors(beam, detector, lambda scan, _: read_lattice(voxels, scan))
+    draft = Plan.draft(projector, settings, backend)
+
+    def reconstruct(data: Sinograms) -> Volume:
+        return whole_volume(InMemory(orbit.aligned(data) if orbit else data), draft, machine.cores())[:, ::-1]
+
+    return reconstruct
 
 
 def _parsed(options: AstraOptions, own: Backend, cuda: bool) -> tuple[Settings, Backend]:

@@ -7,28 +7,36 @@ import math
 import pickle
 import threading
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tomodsm import checks
 from tomodsm.axes import AnyShape, PerView, Sinograms, Vector, Volume
 from tomodsm.backends.gridrec import Gridrec
-from tomodsm.engine.learnt import announce, learn
-from tomodsm.engine.plan import Plan, make_plan
+from tomodsm.engine.plan import Plan
+from tomodsm.engine.planning import ThisMachine, make_plan
 from tomodsm.engine.slabs import run
 from tomodsm.geometry import ParallelBeam
 from tomodsm.hosts.host_options import parse, without_filter
-from tomodsm.learning.model import Learnt
 from tomodsm.numerics import machine
-from tomodsm.operators import operator_for
+from tomodsm.operators import projector_for
 from tomodsm.rows import InMemory
 from tomodsm.settings import Settings
-from tomodsm.watcher import warn
+from tomodsm.watcher import Recorder, current, replay, warn, watching
 
 _FILTER = ("filter_name", "filter_par")
 
-_last_learnt, _training = dict[bytes, Learnt](), threading.Lock()
+
+class _Shared(NamedTuple):
+    """A volume's plan, which the first chunk makes while the others wait."""
+
+    plan: Plan
+    heard: list[tuple[str, str]]
+    room: threading.Semaphore  # For as many chunks at once as fit the memory.
+
+
+_last_shared, _planning = dict[bytes, _Shared](), threading.Lock()
 
 
 class _GridrecOnChunks(Gridrec):
@@ -74,31 +82,39 @@ def dsm(
             "pass TomoPy's own arrays on to dsm, or use tomodsm.reconstruct"
         )
     rows, done = InMemory(whole), 0
-    for axis, alike in itertools.groupby(center.tolist()):
-        some = range(done, done := done + len(list(alike)))
-        beam = ParallelBeam(theta, center=axis)
-        operator = operator_for(beam, whole.shape[::2], (num_gridx, num_gridy), None, settings, backend)
-        plan = make_plan(rows, operator)
-        if settings.learn:
-            plan = _with_shared_denoiser(plan, rows, threads=min(math.ceil(len(whole) / len(tomo)), machine.cores()))
-            if first == 0:
-                announce(plan)
-        # One thread: TomoPy has already given each core a chunk.
-        run(plan, rows, range(first + some.start, first + some.stop), recon[some.start : some.stop])
+    allowance = ThisMachine(min(math.ceil(len(whole) / len(tomo)), machine.cores()))
+    for axis, group in itertools.groupby(center.tolist()):
+        some = range(done, done := done + len(list(group)))
+        projector = projector_for(ParallelBeam(theta, center=axis), whole.shape[::2], (num_gridx, num_gridy))
+        draft = Plan.draft(projector, settings, backend)
+        plan, heard, room = (_shared if name else _planned)(rows, draft, allowance)
+        if first + some.start == 0:
+            replay(heard)
+        # One thread, with caches of its own: TomoPy has already given each core a chunk.
+        plan = dataclasses.replace(plan, one_pass=dataclasses.replace(plan.one_pass), threads=1)
+        with room:
+            run(plan, rows, range(first + some.start, first + some.stop), recon[some.start : some.stop])
 
 
-def _with_shared_denoiser(plan: Plan, rows: InMemory, threads: int) -> Plan:
-    """The first chunk trains, and the others wait for it. A training is known by all that it depends on."""
-    operator, sample = plan.operator, plan.operator.sample(rows)
-    digest = hashlib.sha256(pickle.dumps((operator.scan.angles, operator.scan.center, operator.lattice.shape)))
-    digest.update(pickle.dumps((operator.settings.as_options(), id(operator.backend))))
-    for row in plan.rows_to_choose_from(sample):
+def _planned(rows: InMemory, draft: Plan, allowance: ThisMachine) -> _Shared:
+    with watching(Recorder(current.get())) as recorder:
+        plan = make_plan(rows, draft, allowance)
+    chunks = (machine.memory() - allowance.result_bytes(plan)) // allowance.work_bytes(plan)
+    return _Shared(plan, recorder.heard, threading.Semaphore(max(int(chunks), 1)))
+
+
+def _shared(rows: InMemory, draft: Plan, allowance: ThisMachine) -> _Shared:
+    """Chunks know nothing of each other, so a plan is known by all that it depends on."""
+    scan, sample = draft.projector.scan, draft.sample(rows)
+    digest = hashlib.sha256(pickle.dumps((scan.angles, scan.center, draft.projector.lattice.shape, machine.memory())))
+    digest.update(pickle.dumps((draft.settings.as_options(), id(draft.one_pass.backend), sample.rows)))
+    for row in draft.rows_to_choose_from(sample):
         digest.update(rows.read(np.array([row])).values.tobytes())
-    with _training:
-        if (key := digest.digest()) not in _last_learnt:
-            _last_learnt.clear()
-            _last_learnt[key] = learn(plan, rows, sample, threads)
-        return dataclasses.replace(plan, learnt=_last_learnt[key])
+    with _planning:
+        if (key := digest.digest()) not in _last_shared:
+            _last_shared.clear()
+            _last_shared[key] = _planned(rows, draft, allowance)
+        return _last_shared[key]
 
 
 def _merged(options: Mapping[str, Any] | Settings | None, keywords: dict[str, Any]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from tomodsm.io.frames import Frames
 from tomodsm.survey.report import listed
 from tomodsm.watcher import notice
 
-# Fitted against tests/preparation/test_flats.py:
+# Empirical:
 _LIT_DARK = 0.05  # Of the beam. A dark that is so much brighter than the dimmest had the shutter open.
 _DIM_FLAT = 0.5  # Of the usual beam. Decay and top-up move it by far less between flats.
 _ZINGER_SIGMAS = 12  # Generous, since the noise is greater where the beam is brighter.

@@ -12,7 +12,7 @@ from tomodsm.survey.rows import evenly
 _MOST_FRAMES, _MOST_ROWS = 64, 256  # That are looked at.
 _STEEPEST = 55  # Degrees. Beyond this the holder or a grid bar may shade the frame.
 _TREND, _SIGMAS = 3, 4  # Standard errors by which the change with tilt, and the skewness, must stand out.
-# Fitted against benchmarks/tilt_series.py:
+# Empirical, from trials on simulated tilt series:
 _BLOCKS = 32  # Across a frame. Their means show particles, and little noise.
 _LOPSIDED = 6  # Beside a vacuum, the sample departs from it this many times farther one way than the other.
 

@@ -9,7 +9,7 @@ from tomodsm.io.frames import Frames
 from tomodsm.io.roles import words_in
 
 _BEFORE, _AFTER = {"pre", "before", "start", "begin", "initial"}, {"post", "after", "end", "final"}
-# Fitted against tests/preparation/test_flats.py:
+# Empirical:
 _APART = 1 / 50  # Of the scan. Flats whose numbers are nearer than this, or consecutive, were taken together.
 _NEAR_AN_END = 0.05  # Of the scan.
 

@@ -21,7 +21,7 @@ Tree = dict[str, Any]  # Each dataset by its path, or None for a broken link.
 _APS_ROTATION = "/process/acquisition/rotation"
 _ANGLE_NAMES = ("rotation_angle", "theta", "angle", "rot")  # In order of preference, as words of a name.
 _EXCHANGE = {"flats": "data_white", "darks": "data_dark"}
-_IMAGE_KEYS = {"flats": 1, "darks": 2}  # Derived: from the NXtomo standard.
+_IMAGE_KEYS = {"flats": 1, "darks": 2}  # From the NXtomo standard.
 # tomoscan saves a value to be used when it takes no such frames. Its layouts have named that in two ways.
 _CONSTANTS = {"flats": ["flat_field_value", "flat_fields/value"], "darks": ["dark_field_value", "dark_fields/value"]}
 _STATED = {  # In NXtomo and in tomoscan's Data Exchange. What holds at the sample comes before the camera's own.

@@ -17,7 +17,7 @@ from tomodsm.io.text import lines_of
 
 SUFFIXES = (".mrc", ".mrcs", ".st", ".ali")
 _LISTS = (".tlt", ".rawtlt", ".mdoc")  # IMOD refines the second into the first.
-# Derived: from the MRC2014 standard, and IMOD's description of its own fields.
+# From the MRC2014 standard, and IMOD's description of its own fields.
 HEADER_BYTES = 1024
 _IMOD_FIELDS = "16xhh20xii"  # In `extra2`: two counts that describe the extended header, IMOD's stamp, and its flags.
 _IMOD_STAMP = 1146047817

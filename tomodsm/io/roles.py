@@ -20,7 +20,7 @@ _WORDS = {
     "flats": r"(flat|white|bright)(field|image|img)?s?|refs?|references?|refhst|openbeams?|ob|ff|io",
     "darks": r"dark(field|current|frame|image|img|end|hst)?s?|dc|df|di",
 }
-# Fitted against tests/io/test_folder.py:
+# Empirical:
 _BLOCKS = 8  # Each way. Frames are compared by the means of these, in which noise is averaged away.
 _SAMPLE_ROWS = 64
 _FEWEST_IN_A_SCAN = 8

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-# Derived:
 # Each in mm or in keV.
 _LENGTHS = {"m": 1e3, "cm": 10, "mm": 1, "um": 1e-3, "micron": 1e-3, "nm": 1e-6, "angstrom": 1e-7}
 _ENERGIES = {"ev": 1e-3, "kev": 1, "mev": 1e3}

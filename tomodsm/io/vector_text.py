@@ -11,7 +11,7 @@ from tomodsm.io.angle_text import NUMBER, fields_of, without_comments
 from tomodsm.io.scan_files import MOST_FRAMES
 from tomodsm.io.text import lines_of
 
-_WIDTH = 12  # Derived: four triples.
+_WIDTH = 12  # Four triples.
 _PARTS = "s|src|source|ray|dir|direction", "d|det|detector", "u", "v"  # As ASTRA's manual names them, or nearly.
 _NAMES = [f"({part})[_.-]?{axis}" for part in _PARTS for axis in "xyz"]
 

@@ -23,7 +23,6 @@ from tomodsm.io.mrc import HEADER_BYTES
 Record = dict[str, Any]  # What `docs/files.md` describes; it has the volume's "shape" and "voxel_size".
 
 _ZARR_CHUNK = 1024  # Limit: pixels along a chunk's side.
-# Derived:
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25
 _ANGSTROMS = {"m": 1e10, "cm": 1e8, "mm": 1e7, "um": 1e4, "nm": 10}
 _OME_UNITS = {"m": "meter", "cm": "centimeter", "mm": "millimeter", "um": "micrometer", "nm": "nanometer"}

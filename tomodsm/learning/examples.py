@@ -7,30 +7,31 @@ which a network would learn too.
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from tomodsm.axes import Array, Indices, Sinograms, Volume
+from tomodsm.axes import Array, Volume
 from tomodsm.core.probe import Probe
-from tomodsm.learning.noise import noise_like
-from tomodsm.operators.base import Operator, Work
-from tomodsm.rows import Rows
-from tomodsm.survey.rows import evenly
+from tomodsm.operators.one_pass import OnePass
+from tomodsm.survey.rows import Sample, evenly
 from tomodsm.tuning.tuner import Choice
 
-_SHARP_WIDTH, _SHARP_ALPHA = 0.15, 8  # Derived: the narrowest probe that tuning tries, and its usual decay.
+_SHARP_WIDTH, _SHARP_ALPHA = 0.15, 8  # The narrowest probe that tuning tries, and its usual decay.
 # Limits:
 DEPTH, _SLABS = 20, 3  # Slices in each slab that is learnt from; and how many of those there are.
 _TILE, _TILES = 96, 12  # Pixels along a tile's side; and tiles that are kept of each slab.
 _NOISES = 4  # Images of noise for each tile.
-MOST_VOXELS = 1e8  # That a slab's rays may cross. So a large cone is learnt near the source's plane.
+_MOST_VOXELS = 1e8  # That a slab's rays may cross. So a large cone is learnt near the source's plane.
 TILE_BYTES = 4.0 * (1 + _NOISES) * _SLABS * _TILES * DEPTH * _TILE**2
 
 Place = tuple[slice, slice, slice]
 
 
-class Tile(NamedTuple):
+class Example(NamedTuple):
+    """A tile of the volume."""
+
     sharp: Volume
     noises: Array  # (noise, slice, row, column)
 
@@ -41,34 +42,33 @@ def sharp_choice(choice: Choice) -> Choice:
     return Choice(Probe(choice.probe.gamma, _SHARP_WIDTH, _SHARP_ALPHA))
 
 
-def slabs_to_learn_from(operator: Operator, sample: Indices) -> list[range]:
-    """Return a few slabs, spread over the slices that are level with the rows which stand for the sample."""
-    shown, depth = operator.shown_slices, min(DEPTH, len(operator.shown_slices))
-    held = operator.slices_holding(sample)
-    margin = len(held) // max(len(sample) - 1, 1) // 2  # The sample rows are the middles of equal parts.
+def most_crossed(pixels: int, fewest: int) -> float:
+    """Return how many slices of so many pixels a slab's rays may cross, if the best slab's cross the `fewest`."""
+    return max(_MOST_VOXELS / pixels, 1.25 * fewest)
+
+
+def slabs_to_learn_from(one_pass: OnePass, sample: Sample) -> list[range]:
+    """Return a few slabs, spread over the slices that hold the sample."""
+    shown, depth = one_pass.shown_slices, min(DEPTH, len(one_pass.shown_slices))
+    held = one_pass.slices_holding(sample)
+    margin = len(held) // max(len(sample.rows) - 1, 1) // 2  # The sample rows are the middles of equal parts.
     firsts = np.arange(held.start - margin, max(held.stop + margin - depth, held.start - margin) + 1)
     slabs = [range(first, first + depth) for first in np.unique(firsts.clip(shown.start, shown.stop - depth)).tolist()]
-    crossed = np.array([len(operator.extent(slab).slices) for slab in slabs])
-    most = max(MOST_VOXELS / math.prod(operator.pass_grid.shape), 1.25 * crossed.min())
+    crossed = np.array([len(one_pass.extent(slab).slices) for slab in slabs])
+    most = most_crossed(math.prod(one_pass.grid.shape), crossed.min())
     slabs = [slab for slab, count in zip(slabs, crossed, strict=True) if count <= most]
     if len(slabs) > _SLABS * depth:
         return [slabs[at] for at in evenly(len(slabs), _SLABS)]
     return [slabs[int(at)] for at in np.linspace(0, len(slabs) - 1, min(_SLABS, 1 + round(len(slabs) / depth)))]
 
 
-def tiles_of(rows: Rows, operator: Operator, choice: Choice, slab: range, work: Work) -> list[Tile]:
-    """Return the parts of a slab that hold most of the sample."""
-    extent, sharp, rng = operator.extent(slab), sharp_choice(choice), np.random.default_rng(slab.start)
-    start = operator.start(rows, extent, sharp, work)
-    images = start.images[slab.start - extent.slices.start :][: len(slab)]
-    places = _fullest(images)
-    tiles = [Tile(images[place].copy(), np.empty((_NOISES, *images[place].shape), np.float32)) for place in places]
-    noise: Sinograms = noise_like(start, rng)
-    for at in range(_NOISES):
-        noise *= rng.choice(np.array([-1, 1], np.float32), (noise.shape[1], 1))
-        images = operator.alike(start, extent, noise, slab, sharp, work)
+def cut_from(sharp: Volume, noises: Iterator[Volume]) -> list[Example]:
+    """Return the tiles of a slab that hold most of the sample. The slab is read before any image of noise is taken."""
+    places = _fullest(sharp)
+    tiles = [Example(sharp[place].copy(), np.empty((_NOISES, *sharp[place].shape), np.float32)) for place in places]
+    for at, noise in zip(range(_NOISES), noises, strict=False):
         for tile, place in zip(tiles, places, strict=True):
-            tile.noises[at] = images[place]
+            tile.noises[at] = noise[place]
     return tiles
 
 

@@ -11,10 +11,9 @@ from scipy import ndimage
 
 from tomodsm.axes import AnyShape, Volume
 
-# Fitted against benchmarks/learning.py. A change to any of these needs a new `FORMAT_VERSION`.
+# Empirical. A change to any of these needs a new `FORMAT_VERSION`.
 _CHANNELS, _HIDDEN_LAYERS = 16, 4
 _BACKGROUND = 21  # Pixels. What is coarser within a slice has little noise, and passes the network by.
-# Derived:
 FORMAT_VERSION = 1
 BLOCK = 8  # The voxels of each 2 x 2 x 2 become channels, so the network works on an eighth as many places.
 LAYERS = [(_CHANNELS, BLOCK), *[(_CHANNELS, _CHANNELS)] * _HIDDEN_LAYERS, (BLOCK, _CHANNELS), (BLOCK, BLOCK)]

@@ -10,18 +10,18 @@ import torch
 from scipy import ndimage
 from torch.nn import functional
 
-from tomodsm.axes import AnyShape, Image, Volume
+from tomodsm.axes import AnyShape, Image, Mask, Volume
 from tomodsm.learning.model import BLOCK, REACH, Model, background
 from tomodsm.numerics import machine
 
 Cuts = Sequence[tuple[bool, bool]]  # For each axis, whether a tile was cut from more at its start, and at its end.
 
-_UNCUT = [(False, False)] * 3  # Derived: one pair for each axis.
-_SIDE = 128  # Fitted against benchmarks/learning.py: pixels along a tile's side, without what it reaches.
-_BLUR_A_STEP = 0.55  # Fitted against tests/learning/test_learning.py: pixels, for a sharpness of -1.
-_GRAIN = 0.1  # Fitted against benchmarks/learning.py: the height of the blocks' pattern at most, over the noise.
+_UNCUT = [(False, False)] * 3  # One pair for each axis.
+_SIDE = 128  # Empirical: pixels along a tile's side, without what it reaches.
+_BLUR_A_STEP = 0.55  # Empirical: pixels, for a sharpness of -1.
+_GRAIN = 0.1  # Empirical: the height of the blocks' pattern at most, over the noise.
 
-_users, _lock = list[int](), threading.Lock()
+_counts, _lock = list[int](), threading.Lock()
 
 
 def device() -> torch.device:
@@ -39,18 +39,33 @@ def has_bfloat16() -> bool:
 
 
 @contextmanager
-def one_thread_each() -> Iterator[None]:
-    """Turn PyTorch's own threads off meanwhile. Ours share the work in fixed parts, so their number changes nothing."""
-    with _lock:
-        _users.append(_users[0] if _users else torch.get_num_threads())
+def isolated() -> Iterator[None]:
+    """Keep the caller's modes of PyTorch out of this thread's work, and turn PyTorch's own threads off.
+
+    Our threads share the work in fixed parts, so their number changes nothing.
+    """
+    if torch.get_num_threads() != 1:
         torch.set_num_threads(1)
+    with torch.inference_mode(False), torch.autocast(device().type, enabled=False):
+        yield
+
+
+@contextmanager
+def thread_count_restored() -> Iterator[None]:
+    """Give this thread its count of PyTorch's threads back afterwards.
+
+    The count belongs to each thread, but a new thread starts with the last one set anywhere. So while other calls are
+    under way, a count of 1 is theirs, and the one that the first of them found is restored.
+    """
+    with _lock:
+        count = torch.get_num_threads()
+        _counts.append(count := _counts[0] if _counts and count == 1 else count)
     try:
         yield
     finally:
         with _lock:
-            before = _users.pop()
-            if not _users:
-                torch.set_num_threads(before)
+            _counts.remove(count)
+            torch.set_num_threads(count)
 
 
 def as_tensor(array: AnyShape) -> torch.Tensor:
@@ -79,40 +94,40 @@ def denoise(model: Model, slab: Volume, first: int, own: slice, out: Volume, sha
 
     Blocks lie alike in every slab of a volume, in which this one starts at slice `first`.
     """
-    weights, wanted = list(map(as_tensor, model.weights)), range(len(slab))[own]
+    wanted, is_shown = range(len(slab))[own], slab[own] != 0
     kept = 1 - 2 ** (-max(sharpness, 0) / 2)  # The share of the noise.
 
     def split(at: int) -> None:
-        is_shown, smooth = slab[at] != 0, background(slab[at])
+        smooth = background(slab[at])
         slab[at] -= smooth
         slab[at] /= np.float32(model.noise)
         if at in wanted:
-            out[wanted.index(at)] = np.where(is_shown, smooth, np.nan)
+            out[wanted.index(at)] = smooth
 
     def one_tile(corner: tuple[int, ...]) -> None:
         inner = [range(start, min(start + _SIDE, size)) for start, size in zip(corner, slab.shape[1:], strict=True)]
-        target = out[:, inner[0].start : inner[0].stop, inner[1].start : inner[1].stop]
-        if np.isnan(target).all():
+        place = np.s_[:, inner[0].start : inner[0].stop, inner[1].start : inner[1].stop]
+        if not is_shown[place].any():
             return
         read, padding, cuts, part = zip(*map(_along, (wanted, *inner), slab.shape, (first, 0, 0)), strict=True)
-        noisy = as_tensor(np.pad(slab[read], padding, "edge"))[None]
-        with torch.no_grad():
+        with isolated(), torch.no_grad():
+            noisy = as_tensor(np.pad(slab[read], padding, "edge"))[None]
             clean = forward(weights, noisy, cuts)
             clean = clean.lerp_(_trimmed(noisy, cuts, REACH), kept) if kept else clean
-        target += clean[0].mul_(model.noise).cpu().numpy()[part]
+            out[place] += clean[0].mul_(model.noise).cpu().numpy()[part]
 
-    def finish(image: Image) -> None:
-        is_cut = np.isnan(image)
-        image[is_cut] = 0
+    def finish(image: Image, shown: Mask) -> None:
+        image[~shown] = 0
         remove_grain(image, model.noise)
         if sharpness < 0:
             image[:] = ndimage.gaussian_filter(image, _BLUR_A_STEP * 2 ** (-(sharpness + 1) / 2), mode="nearest")
-        image[is_cut] = 0
+        image[~shown] = 0
 
     machine.each(split, range(len(slab)), workers)
-    with one_thread_each():
+    with thread_count_restored(), isolated():
+        weights = list(map(as_tensor, model.weights))
         machine.each(one_tile, list(itertools.product(*(range(0, side, _SIDE) for side in slab.shape[1:]))), workers)
-    machine.each(finish, list(out), workers)
+    machine.by_slice(finish, workers, out, is_shown)
 
 
 def remove_grain(image: Image, noise: float) -> None:

@@ -4,38 +4,37 @@ Differences between neighbouring views cancel the object and leave real noise, w
 are too far apart for that, at high frequencies, drawn noise of the surveyed power stands in.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import ndimage
 
-from tomodsm.axes import PerFrequency, Sinogram, Sinograms, Vector
+from tomodsm.axes import Indices, PerFrequency, PerView, Sinogram, Sinograms, Vector
 from tomodsm.numerics import fft
-from tomodsm.operators.base import Start
+from tomodsm.operators.one_pass import SlabData
 from tomodsm.survey.noise import ViewDifferences
 from tomodsm.survey.rows import evenly
 from tomodsm.survey.spectrum import Spectrum
-from tomodsm.survey.surveyor import Survey
 
 # Limits:
 _ORDER = 8  # Of the differences, as in the survey.
 _WINDOWS, _ROWS = 128, 12  # How many differences are measured, in so many rows.
 _MOST_CORRELATION = 0.95
-# Fitted against benchmarks/learning.py:
+# Empirical, from trials on simulated samples:
 _SPOILT = 1.03, 1.15  # The differences' power over the noise's, from all real noise to all drawn.
 _LEVEL_BLUR = 2  # Columns, so that a ray's own noise does not set its level.
 
 
-def noise_like(start: Start, rng: np.random.Generator) -> Sinograms:
-    """Return noise for each of the start's rays. Its views are correlated, until each is given a random sign."""
-    surveys = start.surveys
-    real, drawn = np.zeros((2, len(surveys), len(start.scan.angles), start.scan.columns), np.float32)
+def noise_like(data: SlabData, angles: PerView, rng: np.random.Generator) -> Sinograms:
+    """Return noise for each of the data's rays. Its views are correlated, until each is given a random sign.
+
+    Views are alike where their `angles` are close.
+    """
+    real, drawn = np.zeros((2, *data.values.shape), np.float32)
+    for row, sinogram, is_good in zip(real, data.values, data.is_good, strict=True):
+        row[is_good] = _differences(sinogram[is_good], angles[is_good])
     # Each row takes its noise from the one half a slab away, whose own it is independent of.
-    for row, survey in enumerate(surveys):
-        real[row, survey.good_views] = _differences(survey)
     real = np.roll(real, len(real) // 2, axis=0)
-    some = evenly(len(surveys), _ROWS)
-    frequency, power, in_real = _powers([surveys[row] for row in some], real[some])
+    some = evenly(len(real), _ROWS)
+    frequency, power, in_real = _powers(data, angles, real, some)
     share = np.clip((_SPOILT[1] - in_real / power) / (_SPOILT[1] - _SPOILT[0]), 0, 1)
     share[: np.argmax(share == 1)] = 1  # The lowest frequencies are never spoilt, but they are measured badly.
     _filter(real, frequency, np.sqrt(share * power / in_real))
@@ -44,29 +43,32 @@ def noise_like(start: Start, rng: np.random.Generator) -> Sinograms:
     rng.standard_normal(dtype=np.float32, out=drawn)
     if (correlation := _row_correlation(real)) > 0:  # As a Gaussian blur gives.
         drawn = ndimage.gaussian_filter1d(drawn, _blur_for(correlation), axis=0, mode="wrap")
-    for row, survey in zip(drawn, surveys, strict=True):
-        levels = ndimage.gaussian_filter1d(survey.sinogram, _LEVEL_BLUR) + survey.air.offset
-        row[survey.good_views] *= np.interp(levels, survey.noise.levels, survey.noise.sigmas)
-    in_drawn = _powers([surveys[row] for row in some], drawn[some])[2]
+    for row, sinogram, survey in zip(drawn, data.values, data.surveys, strict=True):
+        levels = ndimage.gaussian_filter1d(sinogram, _LEVEL_BLUR) + survey.air.offset
+        row *= np.interp(levels, survey.noise.levels, survey.noise.sigmas)
+    in_drawn = _powers(data, angles, drawn, some)[2]
     _filter(drawn, frequency, np.sqrt((1 - share) * power / np.average(in_drawn, weights=frequency)))
     return real + drawn
 
 
-def _differences(survey: Survey) -> Sinogram:
+def _differences(sinogram: Sinogram, angles: PerView) -> Sinogram:
     """Return for each view the difference that is centred nearest to it."""
-    differences = ViewDifferences.of(survey.scan.angles, min(_ORDER, len(survey.sinogram) // 2), len(survey.sinogram))
-    folded = survey.scan.angles % (2 * np.pi)
-    nearest = np.searchsorted(folded[differences.middles], folded).clip(0, len(differences.views) - 1)
-    return differences(survey.sinogram)[nearest]
+    differences = ViewDifferences.of(angles, min(_ORDER, len(angles) // 2), len(angles))
+    nearest = np.searchsorted(angles[differences.middles], angles).clip(0, len(differences.views) - 1)
+    return differences(sinogram)[nearest]
 
 
-def _powers(surveys: Sequence[Survey], samples: Sinograms) -> tuple[PerFrequency, PerFrequency, PerFrequency]:
-    """Return frequencies, the power of these rows' noise there, and that of the samples within the same shadows."""
+def _powers(
+    data: SlabData, angles: PerView, samples: Sinograms, rows: Indices
+) -> tuple[PerFrequency, PerFrequency, PerFrequency]:
+    """Return frequencies, the power of some rows' noise there, and that of the samples within the same shadows."""
     noise, sampled = [], []
-    for survey, sample in zip(surveys, samples, strict=True):
-        differences = ViewDifferences.of(survey.scan.angles, min(_ORDER, len(survey.sinogram) // 2), _WINDOWS)
-        own = Spectrum.of(survey.sinogram, differences, survey.noise)
-        other = Spectrum.of(sample[survey.good_views], differences, survey.noise, shadows=survey.sinogram)
+    for row in rows:
+        is_good, of_rays = data.is_good[row], data.surveys[row].noise
+        sinogram = data.values[row, is_good]
+        differences = ViewDifferences.of(angles[is_good], min(_ORDER, len(sinogram) // 2), _WINDOWS)
+        own = Spectrum.of(sinogram, differences, of_rays)
+        other = Spectrum.of(samples[row, is_good], differences, of_rays, shadows=sinogram)
         noise.append(own.noise)
         sampled.append(other.noise + other.excess)
     return own.frequency, np.mean(noise, axis=0) + 1e-300, np.mean(sampled, axis=0) + 1e-300

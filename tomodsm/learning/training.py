@@ -10,33 +10,38 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from tomodsm.axes import Array, Volume
-from tomodsm.learning.examples import Tile
+from tomodsm.learning.examples import Example
 from tomodsm.learning.model import BLOCK, LAYERS, SHAPES, Model, background
-from tomodsm.learning.network import as_tensor, forward, one_thread_each
+from tomodsm.learning.network import as_tensor, forward, isolated, thread_count_restored
 from tomodsm.numerics import machine
 from tomodsm.watcher import current
 
-# Fitted against benchmarks/learning.py:
+# Empirical, from trials on simulated samples:
 STEPS, _WARM_UP = 1400, 10
 _PARTS, _PATCHES, _PATCH = 2, 2, (16, 24, 24)  # A step's parts, which threads share; patches in each; and their shape.
 _ADDED = 0.58  # Times the noise, to the input. It is what a split of three views to one gives.
-_WITH_RARITY = 0.25  # The share of the patches.
-_RARITY_RADII = (4, 24), (0.3, 2)  # Voxels, along its long axes and its short ones.
-_RARITY_SIZES = 20, 150  # The root of its sum of squares, over the noise.
+_WITH_INCLUSION = 0.25  # The share of the patches.
+_INCLUSION_RADII = (4, 24), (0.3, 2)  # Voxels, along its long axes and its short ones.
+_INCLUSION_SIZES = 20, 150  # The root of its sum of squares, over the noise.
 _RATE, _DECAY = 0.012, 0.1
 _OUTPUT_RATE, _BIAS_RATE = 0.3, 0.1  # Times that rate.
 _MOMENTUM, _MEMORY = 0.9, 0.98  # Of the gradient, and of a bias's squared gradient.
 _LEAST_POWER = 1e-4  # Of the greatest. Directions of the momentum with less are not raised in full.
 
 
-def noise_of(tiles: Sequence[Tile]) -> float:
+def noise_of(tiles: Sequence[Example]) -> float:
     """Return the standard deviation of the noise, where the volume is shown."""
     squares = sum(np.square(tile.noises[0][tile.sharp != 0], dtype=float).sum() for tile in tiles)
     return float(np.sqrt(squares / max(sum(np.count_nonzero(tile.sharp) for tile in tiles), 1))) or 1.0
 
 
-def trained(tiles: Sequence[Tile], workers: int) -> Model:
+def trained(tiles: Sequence[Example], workers: int) -> Model:
     """Return a model of these tiles, which are overwritten. The same tiles always give the same model."""
+    with thread_count_restored(), isolated(), machine.team(workers):
+        return _trained(tiles, workers)
+
+
+def _trained(tiles: Sequence[Example], workers: int) -> Model:
     noise, rng = noise_of(tiles), np.random.default_rng(0)
     shown = [tile.sharp != 0 for tile in tiles]
     for image in (image for tile in tiles for image in (tile.sharp, *tile.noises)):
@@ -46,11 +51,11 @@ def trained(tiles: Sequence[Tile], workers: int) -> Model:
 
     def gradients(patches: Array) -> tuple[torch.Tensor, ...]:
         """From (input, target or mask; patch, slice, row, column) patches."""
-        noisy, target, mask = map(as_tensor, patches)
-        with torch.enable_grad():
+        with isolated(), torch.enable_grad():
+            noisy, target, mask = map(as_tensor, patches)
             return torch.autograd.grad(((forward(weights, noisy) - target) * mask).square().mean(), weights)
 
-    with current.get().stage("learning", STEPS, unit="step") as advance, one_thread_each(), machine.team(workers):
+    with current.get().stage("learning", STEPS, unit="step") as advance:
         for step in range(STEPS):
             parts = [np.stack([_patch(tiles, shown, rng) for _ in range(_PATCHES)], axis=1) for _ in range(_PARTS)]
             summed = list(map(sum, zip(*machine.threaded(gradients, parts, workers), strict=True)))
@@ -71,7 +76,7 @@ def _first_weights(rng: np.random.Generator) -> list[Array]:
     ]
 
 
-def _patch(tiles: Sequence[Tile], shown: Sequence[Array], rng: np.random.Generator) -> Array:
+def _patch(tiles: Sequence[Example], shown: Sequence[Array], rng: np.random.Generator) -> Array:
     """Return a random patch's (input, target or mask; slice, row, column), flipped and turned at random."""
     at = int(rng.integers(len(tiles)))
     sharp, noises = tiles[at]
@@ -81,26 +86,26 @@ def _patch(tiles: Sequence[Tile], shown: Sequence[Array], rng: np.random.Generat
     place = tuple(map(slice, corner, corner + sides))
     noise = rng.choice([-1, 1]).item() * noises[rng.integers(len(noises))][place]
     patch = np.array([sharp[place] + _ADDED * noise, sharp[place] - noise / _ADDED, shown[at][place]], np.float32)
-    if rng.random() < _WITH_RARITY:
-        patch[:2] += _rarity(patch.shape[1:], rng)
+    if rng.random() < _WITH_INCLUSION:
+        patch[:2] += _random_inclusion(patch.shape[1:], rng)
     *flips, is_turned = rng.random(4) < 0.5
     patch = np.flip(patch, tuple(1 + np.flatnonzero(flips)))
     return patch.swapaxes(2, 3) if is_turned else patch
 
 
-def _rarity(shape: tuple[int, ...], rng: np.random.Generator) -> Volume:
+def _random_inclusion(shape: tuple[int, ...], rng: np.random.Generator) -> Volume:
     """Return a random ball, rod or sheet that stands out of the noise.
 
     The network would otherwise erase what its tiles do not hold, such as one crack. It learns here only to keep.
     """
     is_long = np.arange(3) < rng.choice([0, 1, 2, 2])
-    radii = np.exp(rng.uniform(*np.log(np.where(is_long, *np.reshape(_RARITY_RADII, (2, 2, 1)))))).astype(np.float32)
+    radii = np.exp(rng.uniform(*np.log(np.where(is_long, *np.reshape(_INCLUSION_RADII, (2, 2, 1)))))).astype(np.float32)
     turn = Rotation.from_quat(rng.normal(size=4) * (1 if rng.random() < 0.5 else [1, 0, 0, 1]))  # Half are upright.
     offsets = np.indices(shape, np.float32).reshape(3, -1) - rng.uniform(0, shape).astype(np.float32)[:, None]
     scaled = np.einsum("ij,jv->iv", turn.as_matrix().astype(np.float32) / radii[:, None], offsets)
     level, slope = (np.sqrt(np.square(each).sum(axis=0)) + 1e-9 for each in (scaled, scaled / radii[:, None]))
     body = np.clip(0.5 + (1 - level) * level / slope, 0, 1).reshape(shape)  # Its edge is one voxel wide.
-    size = np.exp(rng.uniform(*np.log(_RARITY_SIZES)))
+    size = np.exp(rng.uniform(*np.log(_INCLUSION_SIZES)))
     return body * (rng.choice([-1, 1]) * size / max(float(np.sqrt(np.square(body).sum())), 1))
 
 

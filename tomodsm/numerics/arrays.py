@@ -7,9 +7,9 @@ import weakref
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tomodsm.axes import AnyShape, Flat
+from tomodsm.axes import AnyShape, Flat, Signals
 
-_CACHE_LINE = 64  # Derived: bytes, on x86 and most Arm processors.
+_CACHE_LINE = 64  # Bytes, on x86 and most Arm processors.
 _shared: "weakref.WeakValueDictionary[str, Scratch]" = weakref.WeakValueDictionary()
 
 
@@ -53,3 +53,8 @@ class Scratch(threading.local):
             self._memory[name] = aligned((size,), np.uint8)
         self._last[name] = self._memory[name][:size].view(dtype).reshape(shape)
         return self._last[name]
+
+
+def dot(a: Signals, b: Signals) -> float:
+    # Not BLAS, whose threads would fight ours and change the rounding.
+    return float(np.einsum("ij,ij->i", a, b).sum(dtype=float))

@@ -14,7 +14,7 @@ from tomodsm.numerics.jit import subroutine
 from tomodsm.numerics.lanes import WIDTH, load, store, zeros
 from tomodsm.numerics.transposes import transpose
 
-ROWS = 2 * WIDTH  # Derived: real rows go in pairs, as the two parts of a lane.
+ROWS = 2 * WIDTH  # Real rows go in pairs, as the two parts of a lane.
 
 
 class Lines(NamedTuple):
@@ -26,7 +26,7 @@ class Lines(NamedTuple):
     step: int
 
 
-class Plan(NamedTuple):
+class Passes(NamedTuple):
     radices: Vector
     twiddles: Vector
     forward: Indices  # Where `transform` leaves each frequency.
@@ -44,7 +44,7 @@ def lines_of(rows: Signals) -> Lines:
 
 
 @lru_cache(maxsize=64)
-def plan_for(n: int) -> Plan:
+def plan_for(n: int) -> Passes:
     radices = []
     order = np.zeros(n, np.intp)
     digits = np.arange(n)
@@ -59,11 +59,11 @@ def plan_for(n: int) -> Plan:
     if span != 1:
         raise ValueError(f"n must come from fast_length, got {n}")
     twiddles = np.exp(-2j * np.pi * np.arange(n) / n).astype(np.complex64)
-    return Plan(np.array(radices), twiddles, order, order[-np.arange(n)])
+    return Passes(np.array(radices), twiddles, order, order[-np.arange(n)])
 
 
 @subroutine
-def transform(x: Flat, start: int, plan: Plan) -> None:
+def transform(x: Flat, start: int, plan: Passes) -> None:
     """Decimate in frequency the lanes from float `start` on, in place, leaving them in digit-reversed order."""
     w = plan.twiddles
     span = n = len(w)

@@ -12,18 +12,18 @@ import numpy as np
 
 from tomodsm.axes import Flat, Image, Indices, PerFrequency, Signals, Vector
 from tomodsm.numerics.arrays import Scratch
-from tomodsm.numerics.butterflies import ROWS, Lines, Plan, clear, lines_of, plan_for, read, take, transform, write
+from tomodsm.numerics.butterflies import ROWS, Lines, Passes, clear, lines_of, plan_for, read, take, transform, write
 from tomodsm.numerics.jit import kernel
 from tomodsm.numerics.lanes import WIDTH, load, prefetch, store
 
-_BLOCKS = 4  # Fitted against benchmarks/speed.py: of columns, transformed at one visit: each row is a page away.
+_BLOCKS = 4  # Empirical: of columns, transformed at one visit: each row is a page away.
 _scratch = Scratch()
 
 
 class Recipe(NamedTuple):
     """A transform, with where each real sample goes in or comes out, and what it is multiplied by there."""
 
-    plan: Plan
+    plan: Passes
     places: Indices
     gains: Vector
 

@@ -29,7 +29,10 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(**_OPTIONS)(function))
     if numba.extending.is_jitted(compiled):
         # Numba stamps a cache with the kernel's own file alone, though other files' code is compiled into it.
-        compiled._cache._cache_file._source_stamp = _source_digest()
+        index = compiled._cache._cache_file
+        index._source_stamp = _source_digest()
+        # It also unpickles a stale index before it reads the stamp, which fails if a class has been renamed since.
+        index._version = f"{numba.__version__} {_source_digest()}"
     return cast(Function, compiled)
 
 

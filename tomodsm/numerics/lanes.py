@@ -13,7 +13,6 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-# Derived:
 WIDTH = 8
 FLOATS = 2 * WIDTH  # The same register, taken as real numbers.
 

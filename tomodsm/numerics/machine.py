@@ -63,8 +63,14 @@ def threaded(function: Callable[[Item], Result], items: Sequence[Item], workers:
     if min(workers, len(items)) <= 1:
         yield from map(unless_cancelled, items)
         return
+    leaders_watcher = watcher.current.get()
+
+    def watched(item: Item) -> Result:
+        watcher.current.set(leaders_watcher)  # It may have changed since the team began.
+        return unless_cancelled(item)
+
     with team(workers) as pool:
-        yield from pool.map(unless_cancelled, items)
+        yield from pool.map(watched, items)
 
 
 @contextmanager
@@ -73,11 +79,10 @@ def team(workers: int) -> Iterator[ThreadPoolExecutor]:
     if hasattr(_leader, "pool"):
         yield _leader.pool
         return
-    cancelled, leaders_watcher = threading.Event(), watcher.current.get()
+    cancelled = threading.Event()
 
     def join() -> None:
         _worker.cancelled = cancelled
-        watcher.current.set(leaders_watcher)
 
     pool = _leader.pool = ThreadPoolExecutor(workers, initializer=join)
     try:

@@ -9,7 +9,6 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -24,11 +23,8 @@ from tomodsm.core.polygon import InPlace
 from tomodsm.core.probe import Probe
 from tomodsm.geometry import Cone, Lattice
 from tomodsm.numerics import machine
-from tomodsm.operators.base import Work
-from tomodsm.operators.view_faults import ROWS_READ
-from tomodsm.survey.surveyor import Survey
-
-SurveyRows = Callable[[list[int]], Iterable[Survey]]
+from tomodsm.operators.one_pass import ROWS_READ, Feed, Work
+from tomodsm.survey.surveyor import MendedRow
 
 
 class ConeIndexFunction:
@@ -39,7 +35,7 @@ class ConeIndexFunction:
         self._filter = ConeFilter(cone, taper, reach, lattice.grid.voxel)
         self._divisions: dict[Probe, InPlace] = {}  # Made with the first slab, when threads can share the work.
 
-    def write(self, surveys: SurveyRows, slices: range, probe: Probe, taps: Vector, out: Volume, work: Work) -> None:
+    def write(self, feed: Feed, slices: range, probe: Probe, taps: Vector, out: Volume, work: Work) -> None:
         """Write consecutive slices. Rows go in fixed runs, so a slice is the same whichever others come with it."""
         workers, support = work.workers, self._support
         if probe not in self._divisions:
@@ -48,7 +44,7 @@ class ConeIndexFunction:
             )
         projector = ConeProjector(self._filter.filtered, self._lattice, slices, self._reach, workers, smooth=True)
         voxels = projector.empty_voxels()
-        filtered = dict[int, Sinogram]()
+        filtered, mended = dict[int, Sinogram](), dict[int, MendedRow]()
         runs = runs_seeing(self._cone, self._lattice, slices, self._reach)
         halo = len(taps) // 2
         for first in runs:
@@ -56,7 +52,7 @@ class ConeIndexFunction:
             filtered = {row: filtered[row] for row in rows if row in filtered}
             missing = sorted(set(rows) - set(filtered))
             for at in range(0, len(missing), ROWS_READ):
-                filtered |= self._filtered(surveys, missing[at : at + ROWS_READ], probe, workers)
+                filtered |= self._filtered(feed, missing[at : at + ROWS_READ], mended, probe, workers)
             projector.add(
                 functools.partial(_across_rows, [filtered[row] for row in rows], taps),
                 range(first, first + RUN),
@@ -66,20 +62,26 @@ class ConeIndexFunction:
         projector.write(voxels, out)
         machine.each(self._divisions[probe], list(out), workers)
 
-    def _filtered(self, survey_rows: SurveyRows, rows: list[int], probe: Probe, workers: int) -> dict[int, Sinogram]:
+    def _filtered(
+        self, feed: Feed, rows: list[int], mended: dict[int, MendedRow], probe: Probe, workers: int
+    ) -> dict[int, Sinogram]:
+        """Return some rising rows, filtered. `mended` keeps the rows that the next call needs too."""
         last = self._cone.rows - 1
         beside = {row: (max(row - 1, 0), min(row + 1, last)) for row in rows if self._filter.needs_neighbours}
-        needed = sorted({*rows, *itertools.chain(*beside.values())})
-        surveys = dict(zip(needed, survey_rows(needed), strict=True))
+        if missing := sorted({*rows, *itertools.chain(*beside.values())} - mended.keys()):
+            mended.update(zip(missing, (row.mended for row in feed.rows(missing, workers)), strict=True))
 
         def one(row: int) -> Sinogram:
-            filtered = self._filter(surveys[row].sinogram, row, surveys[row].noise.in_air, probe)
+            filtered = self._filter(mended[row].sinogram, row, mended[row].noise.in_air, probe)
             if beside:
-                below, above = (surveys[each].sinogram for each in beside[row])
+                below, above = (mended[each].sinogram for each in beside[row])
                 self._filter.correct(filtered, below, above, row, probe)
             return filtered
 
-        return dict(zip(rows, machine.threaded(one, rows, workers), strict=True))
+        result = dict(zip(rows, machine.threaded(one, rows, workers), strict=True))
+        for row in [row for row in mended if row < rows[-1]]:
+            del mended[row]
+        return result
 
     def _division(self, domain: Domain, probe: Probe, workers: int) -> InPlace:
         grid, cone = self._lattice.grid, self._cone

@@ -5,146 +5,130 @@ import itertools
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.axes import Image, Indices, Sinograms, Vector, Volume
-from tomodsm.backends.plane_projector import Projector, SlabProjector, refuse_attenuation
-from tomodsm.core.domain import Support
+from tomodsm.axes import Image, Indices, Vector, Volume
+from tomodsm.backends.plane_projector import SlabProjector, SliceProjector, refuse_attenuation
 from tomodsm.core.index import Deferred, IndexFunction, Operands
 from tomodsm.core.probe import Probe
 from tomodsm.core.views import Views, is_offset
 from tomodsm.geometry import Grid, ScanGeometry
 from tomodsm.numerics import machine
-from tomodsm.operators.base import Extent, Memory, Operator, ProjectorPair, Start, Work
-from tomodsm.rows import Rows
-from tomodsm.survey.surveyor import Survey, Surveyor
+from tomodsm.operators.one_pass import Feed, Memory, OnePass, Row, Work
+from tomodsm.operators.projector import Extent, Projector, ProjectorPair
 from tomodsm.tuning.tuner import Choice
 
 log = logging.getLogger("tomodsm")
 
-# Fitted against benchmarks/speed.py: small slices are surveyed in batches, while the survey's Python is in cache.
+_REFINED_SLICES, _ALL_AT_ONCE = 24, 34  # Limit: in a refined slab, and in a stack that is not cut. More cost memory.
+# Empirical: small slices were surveyed faster in batches of this size, while the survey's Python was in cache.
 _RAYS_TOGETHER, _MOST_TOGETHER = 2_000_000, 8
-# Fitted against benchmarks/whole_job.py: a thread's bytes for a ray, a rebinned one, a pixel, and a ray in a batch.
+# Empirical: a thread's peak bytes for a ray, a rebinned one, a pixel, and a ray in a batch.
 _RAY, _REBINNED_RAY, _PIXEL, _BATCHED_RAY = 45, 90, 40, 16
-_PROJECTOR_RAY, _PROJECTOR_PIXEL = 56, 16  # Fitted likewise: the same for refinement's projector.
-
-Found = list[tuple[Survey, Support]]
+_PROJECTOR_RAY, _PROJECTOR_PIXEL = 56, 16  # Empirical: the same for refinement's projector.
 
 
-@dataclass(frozen=True, eq=False)
-class PlanarOperator(Operator):
-    def __post_init__(self) -> None:
-        if self.settings.refine or self.settings.learn:
-            refuse_attenuation(self.scan)
-
-    def sample_surveys(self, rows: Rows, sample: Indices) -> tuple[list[Survey], Surveyor]:
-        surveyor = Surveyor(self.scan, replace(self.tuner.options, outline=None, spectrum=True))
-        measured = rows.read(sample)
-        return [surveyor(*measured.row(at)) for at in range(len(sample))], surveyor
-
-    def one_pass(self, rows: Rows, slices: range, choice: Choice, out: Volume, work: Work) -> None:
-        self._one_pass(rows, slices, choice, out, work, keep=False)
-
-    def start(self, rows: Rows, extent: Extent, choice: Choice, work: Work) -> Start:
-        images = np.empty((len(extent.slices), *self.pass_grid.shape), np.float32)
-        surveys, supports = zip(*self._one_pass(rows, extent.slices, choice, images, work, keep=True), strict=True)
-        return Start(self.scan, images, list(supports), list(surveys), [each.truncated for each in supports])
-
-    def alike(self, start: Start, extent: Extent, data: Sinograms, slab: range, choice: Choice, work: Work) -> Volume:
-        out = np.empty((len(slab), *self.pass_grid.shape), np.float32)
-
-        def one(index: int) -> None:
-            assert choice.probe
-            row, at = extent.rows.index(index), slab.index(index)
-            survey = start.surveys[row]
-            operands = Operands(data[row, survey.good_views], survey.noise.in_air, choice.probe, start.supports[row])
-            for call in self._index(survey.scan).plan([operands], out[at : at + 1]):
-                call()
-
-        machine.each(one, slab, work.workers)
-        return out
-
+class PlanarProjector(Projector):
     def pair(self, extent: Extent, grid: Grid, reach: float, workers: int) -> ProjectorPair:
-        return SlabProjector(Projector(self.scan, grid, reach, sharp=True), workers)
+        return SlabProjector(SliceProjector(self.scan, grid, reach, sharp=True), workers)
 
-    def project(self, volume: Volume, out: Sinograms, workers: int) -> None:
+    def whole_pair(self, reach: float, workers: int) -> ProjectorPair:
         scan, grid = self.scan, self.lattice.grid
         if grid.radius * scan.divergence >= 1:
             raise ValueError(
                 f"image must not reach the source, got one of radius {grid.radius * scan.pixel:g}; crop it"
             )
-        SlabProjector(Projector(scan, grid, grid.radius), workers).forward(volume, out)
+        return SlabProjector(SliceProjector(scan, grid, grid.radius), workers)
 
-    def memory(self, halo: int) -> Memory:
-        scan = self.scan
-        rays = len(scan.angles) * max(scan.columns, 2 * scan.radii[1])
-        pixels = math.prod(self.pass_grid.shape)
-        a_thread = (_REBINNED_RAY if scan.divergence or is_offset(scan) else _RAY) * rays + _PIXEL * pixels
-        a_thread += _BATCHED_RAY * min(_MOST_TOGETHER * rays, _RAYS_TOGETHER)
-        if self.settings.refine:
-            a_thread += _PROJECTOR_RAY * rays + _PROJECTOR_PIXEL * pixels
-        image = 4.0 * math.prod(self.lattice.grid.shape)
-        return Memory(2 * halo * image, 2 * image if halo else image, a_thread)
 
-    def _one_pass(self, rows: Rows, slices: range, choice: Choice, out: Volume, work: Work, keep: bool) -> Found:
-        """Write the slices, and return their surveys and supports if asked to `keep` them."""
+@dataclass(frozen=True, eq=False)
+class PlanarPass(OnePass):
+    def __post_init__(self) -> None:
+        if self.settings.refine or self.settings.learn:
+            refuse_attenuation(self.scan)
+
+    @property
+    def smooths_across(self) -> bool:
+        settings = self.settings
+        return self.lattice.count > 1 and (settings.volumetric or (settings.learn and settings.refine > 0))
+
+    @property
+    def is_slice_by_slice(self) -> bool:
+        return not (self.smooths_across or self.settings.learn)
+
+    @property
+    def refined_slabs(self) -> int:
+        return 1 if self.lattice.count <= _ALL_AT_ONCE else math.ceil(self.lattice.count / _REFINED_SLICES)
+
+    def write(self, feed: Feed, slices: range, choice: Choice, out: Volume, work: Work) -> None:
         read = self.rows_read(slices, choice.halo)
         images = np.empty((len(read), *out.shape[1:]), np.float32) if choice.halo else out
         together = min(_RAYS_TOGETHER // (len(self.scan.angles) * self.scan.columns), _MOST_TOGETHER)
         unit = self._index(self.scan).backproject.batch
         size = unit * max(min(together, len(read) // (4 * work.workers)) // unit, 1)
 
-        def batch(first: int) -> Found:
+        def batch(first: int) -> None:
             some = slice(first, first + size)
-            found = self._batch(rows, read[some], choice.probe, images[some], in_turn=size > unit)
-            for survey, _ in found:
-                work.report.add(survey.bad_views, survey.notable_drift(survey.air.drift))
-            work.advance(len(found) / len(read))
-            return found if keep else []
+            self._batch(feed, read[some], choice.probe, images[some], in_turn=size > unit)
+            work.advance(len(read[some]) / len(read))
 
-        found = list(itertools.chain(*machine.threaded(batch, range(0, len(read), size), work.workers)))
-        first = read.index(slices[0])
+        machine.each(batch, range(0, len(read), size), work.workers)
         if choice.halo:
+            first = read.index(slices[0])
             machine.each(lambda at: _across(images, first + at, choice.taps, out[at]), range(len(out)), work.workers)
-        return found[first : first + len(slices)]
 
-    def _batch(self, rows: Rows, slices: range, probe: Probe | None, out: Volume, in_turn: bool) -> Found:
-        """Write a few slices, each from its own sinogram. Without a `probe`, each chooses its own."""
-        measured = rows.read(np.array(slices))
+    def rows_read(self, slices: range, halo: int) -> range:
+        return range(max(slices[0] - halo, 0), min(slices[-1] + 1 + halo, self.lattice.count)) if halo else slices
+
+    def rows_at_once(self, slab: int) -> int:
+        return slab
+
+    def rows_ahead(self, rows: Indices) -> Indices:
+        return rows
+
+    def memory(self, halo: int, row_ahead: float) -> Memory:
+        scan = self.scan
+        rays = len(scan.angles) * max(scan.columns, 2 * scan.radii[1])
+        pixels = math.prod(self.grid.shape)
+        a_thread = (_REBINNED_RAY if scan.divergence or is_offset(scan) else _RAY) * rays + _PIXEL * pixels
+        a_thread += _BATCHED_RAY * min(_MOST_TOGETHER * rays, _RAYS_TOGETHER)
+        if self.settings.refine:
+            a_thread += _PROJECTOR_RAY * rays + _PROJECTOR_PIXEL * pixels
+        image = 4.0 * math.prod(self.lattice.grid.shape)
+        return Memory(2 * halo * (image + row_ahead), (2 * image if halo else image) + row_ahead, a_thread)
+
+    def _batch(self, feed: Feed, slices: range, probe: Probe | None, out: Volume, in_turn: bool) -> None:
+        """Write a few slices, each from its own sinogram. Without a `probe`, each has its row's."""
+        unmended = feed.rows(slices)
         calls: list[Deferred] = []
         with machine.in_turn(in_turn):
-            surveys = [self._surveyor(*measured.row(at)) for at in range(len(slices))]
-            operands = [self._tuned(index, survey, probe) for index, survey in zip(slices, surveys, strict=True)]
+            rows = list(unmended)
+            operands = [_operands(index, row, probe or row.probe) for index, row in zip(slices, rows, strict=True)]
             # Slices with the same good views are back-projected together.
-            for scan, group in itertools.groupby(range(len(slices)), lambda at: surveys[at].scan):
-                alike = list(group)
-                some = slice(alike[0], alike[-1] + 1)
+            for scan, group in itertools.groupby(range(len(slices)), lambda at: rows[at].mended.scan):
+                places = list(group)
+                some = slice(places[0], places[-1] + 1)
                 calls += self._index(scan).plan(operands[some], out[some])
         for call in calls:
             call()
-        return [(survey, each.support) for survey, each in zip(surveys, operands, strict=True)]
-
-    def _tuned(self, index: int, survey: Survey, given: Probe | None) -> Operands:
-        probe = given or self.tuner.probe([survey])
-        support = self.tuner.support(survey)
-        log.info(
-            "slice %d: gamma=%g, width=%g, alpha=%g, support=%s, air level %.3g, drift %.3g, %d zingers",
-            index, probe.gamma, probe.width, probe.alpha, support,
-            survey.air.offset, np.ptp(survey.air.drift), survey.zingers,
-        )  # fmt: skip
-        return Operands(survey.sinogram, survey.noise.in_air, probe, support)
-
-    @functools.cached_property
-    def _surveyor(self) -> Surveyor:
-        return Surveyor(self.scan, self.tuner.options)
 
     @functools.cached_property
     def _index(self) -> Callable[[ScanGeometry], IndexFunction]:
         """Gives the index function for a set of good views, which like slices share."""
-        taper, shared = self.settings.taper, (self.pass_grid, self.tuner.reach, self.backend)
+        taper, shared = self.settings.taper, (self.grid, self.reach, self.backend)
         return functools.lru_cache(maxsize=2)(lambda good: IndexFunction(good, Views.of(good, taper), *shared))
+
+
+def _operands(index: int, row: Row, probe: Probe) -> Operands:
+    mended = row.mended
+    log.info(
+        "slice %d: gamma=%g, width=%g, alpha=%g, support=%s, air level %.3g, drift %.3g, %d zingers",
+        index, probe.gamma, probe.width, probe.alpha, row.support,
+        mended.air.offset, np.ptp(mended.air.drift), mended.zingers,
+    )  # fmt: skip
+    return Operands(mended.sinogram, mended.noise.in_air, probe, row.support)
 
 
 def _across(images: Volume, index: int, taps: Vector, out: Image) -> None:

@@ -25,15 +25,15 @@ from tomodsm.core.views import widens_field
 from tomodsm.geometry import Lattice, ScanGeometry
 from tomodsm.geometry.detectors import Detectors
 from tomodsm.numerics import fft, machine
-from tomodsm.operators.base import Work
+from tomodsm.operators.one_pass import Work
 
 ReadViews = Callable[[Indices, range], Sinograms]  # Gives some facing rows of some of the sweep's views.
 
-VIEWS_BACK = 32  # Fitted against benchmarks/trajectories.py: views that are back-projected at one visit to the voxels.
+VIEWS_BACK = 32  # Empirical: views that are back-projected at one visit to the voxels.
 # Limits:
 _FEWEST_SLICES = 64  # That are made together. Thinner slabs would filter the same views too often.
 _CHORD_ANGLES = 720  # At which the domain's chords are tabulated.
-_MARGIN = 3  # Derived: columns beyond the farthest voxel's middle, for its footprint.
+_MARGIN = 3  # Columns beyond the farthest voxel's middle, for its footprint.
 
 
 class VectorIndexFunction:

@@ -10,21 +10,22 @@ import numpy as np
 
 from tomodsm import backends, checks
 from tomodsm.axes import Indices, PerView, Shifts
-from tomodsm.geometry import AnyBeam, ConeBeam, FanBeam, ParallelBeam, ScanGeometry, VectorBeam
+from tomodsm.engine.plan import Plan
+from tomodsm.geometry import AnyBeam, BeamGeometry, ConeBeam, FanBeam, ParallelBeam, ScanGeometry, VectorBeam
 from tomodsm.geometry.orbits import Orbit
 from tomodsm.geometry.vector_beam import pixel_of, views_numbered
 from tomodsm.io.angles import radians
 from tomodsm.io.reader import open_raw
 from tomodsm.io.scan_files import Reading, ScanFiles
-from tomodsm.operators import operator_for
-from tomodsm.operators.base import Operator
+from tomodsm.operators import projector_for
+from tomodsm.operators.projector import Projector
 from tomodsm.pipeline import motion
 from tomodsm.pipeline.options import Setup
 from tomodsm.pipeline.region import Region
 from tomodsm.preparation import rings
 from tomodsm.preparation.phase import blur_length
 from tomodsm.preparation.steps import Block
-from tomodsm.settings import DEFAULTS, Settings
+from tomodsm.settings import Settings
 from tomodsm.watcher import notice
 
 _FOR_PHASE = {"energy": "keV", "distance": "mm", "pixel_size": "mm"}
@@ -61,7 +62,6 @@ class Acquisition:
     shape: tuple[int, int, int]  # (view, row, column), in that region's pixels.
     rows: range  # Those that are asked for.
     blur: float  # The length of the phase filter in their pixels, or 0.
-    reads_frames: bool = False  # As its operator says.
 
     @classmethod
     def of(cls, path: Path, reading: Reading, setup: Setup) -> "Acquisition":
@@ -83,14 +83,11 @@ class Acquisition:
         if setup.rings and min(shape[::2]) < rings.FEWEST:
             raise ValueError(f"--rings needs at least {rings.FEWEST} views and columns, got {shape[::2]}; leave it out")
         acquired = cls(files, angles, setup, region, shape, range(shape[1]), 0.0)
-        if not acquired.is_circular:
-            with views_numbered(files.view_numbers):
-                operator = acquired.operator(setup.center, DEFAULTS)
-            count, angles = (
-                operator.numbered_rows * region.down,
-                angles if files.vectors is None else operator.scan.angles,
-            )
-            acquired = dataclasses.replace(acquired, angles=angles, reads_frames=operator.reads_frames)
+        with views_numbered(files.view_numbers):
+            projector = acquired.projector(setup.center)
+        if files.vectors is not None:
+            acquired = dataclasses.replace(acquired, angles=projector.scan.angles)
+        count += (projector.numbered_rows - shape[1]) * region.down
         blur = 0.0
         if setup.delta_beta and setup.energy and setup.distance:
             # A point source magnifies the sample, which is then like a smaller distance and pixel (Fresnel scaling).
@@ -99,20 +96,15 @@ class Acquisition:
             blur = blur_length(setup.delta_beta, setup.energy, distance, pixel, columns) / region.across
         return dataclasses.replace(acquired, rows=region.our_rows(setup.chosen_rows(count), count), blur=blur)
 
-    @property
-    def is_circular(self) -> bool:
-        """Whether the user has said that it is."""
-        return self.files.vectors is None and not self.setup.moves
+    @cached_property
+    def rays(self) -> BeamGeometry:
+        """About the centre that was given, or else about the middle."""
+        return self.projector(self.setup.center).geometry
 
     @property
     def has_own_axis(self) -> bool:
         """Whether the geometry says where the axis is, so that none is sought or given."""
         return self.files.vectors is not None
-
-    @property
-    def crosses_slices(self) -> bool:
-        """Whether the rays do. Then only `source_row`, if any, is a sinogram of one slice."""
-        return self.setup.cone or not self.is_circular
 
     @cached_property
     def orbit(self) -> Orbit | None:
@@ -162,9 +154,11 @@ class Acquisition:
         row = self.setup.center_row
         return (self.shape[1] - 1) / 2 if row is None else min(self.region.our_row(row), self.shape[1] - 0.5)
 
-    def operator(self, center: float | None, settings: Settings) -> Operator:
-        setup, backend = self.setup, backends.named(self.setup.backend)
-        return operator_for(self.beam(center), self.shape[1:], setup.size, setup.voxel_size, settings, backend)
+    def projector(self, center: float | None) -> Projector:
+        return projector_for(self.beam(center), self.shape[1:], self.setup.size, self.setup.voxel_size)
+
+    def draft(self, center: float | None, settings: Settings) -> Plan:
+        return Plan.draft(self.projector(center), settings, backends.named(self.setup.backend))
 
     def raw_block(self, rows: Indices, views: Indices) -> Block:
         """Read some of the file's own rows, in the columns that are used."""

@@ -9,10 +9,9 @@ import numpy as np
 
 from tomodsm import checks
 from tomodsm.axes import Image, Indices, Sinograms, Volume
-from tomodsm.engine.learnt import announce, learn
-from tomodsm.engine.plan import Plan, make_plan
+from tomodsm.engine.plan import Plan
+from tomodsm.engine.planning import ThisMachine, make_plan
 from tomodsm.engine.slabs import run
-from tomodsm.engine.volume import fitted_to_machine
 from tomodsm.io.scan_files import Reading
 from tomodsm.pipeline.acquisition import Acquisition, Placement
 from tomodsm.pipeline.inspection import placer_in
@@ -21,9 +20,10 @@ from tomodsm.pipeline.placement import Placer
 from tomodsm.pipeline.prepared import PreparedScan
 from tomodsm.rows import Measured
 from tomodsm.settings import Settings
+from tomodsm.survey.rows import Sample
 from tomodsm.watcher import current
 
-_RAMP = Settings(gamma=0.5, width=0.01, alpha=8, support="disc", outliers=False)  # Derived: a probe of no width is FBP.
+_RAMP = Settings(gamma=0.5, width=0.01, alpha=8, support="disc", outliers=False)  # A probe of no width is FBP.
 _SLAB = 8  # Limit: slices on which refinement or learning is tried.
 
 
@@ -44,12 +44,12 @@ class Bench:
     def row_count(self) -> int:
         """How many rows `--rows` counts."""
         acquired = self.acquired
-        return acquired.operator(self.placed.center, _RAMP).numbered_rows * acquired.region.down
+        return acquired.projector(self.placed.center).numbered_rows * acquired.region.down
 
     def first_row(self, setup: Setup) -> int:
         """Return a row that is worth showing: the middle of those asked for, or else of the sample."""
         acquired, kept = self.acquired, self._kept(setup, Settings())
-        rows = acquired.rows if setup.rows is not None or acquired.reads_frames else kept.sample
+        rows = acquired.rows if setup.rows is not None or not acquired.rays.sinogram_rows else kept.sample.rows
         return int(rows[len(rows) // 2]) * acquired.region.down
 
     def one_pass(self, setup: Setup, settings: Settings, row: int) -> Image:
@@ -57,7 +57,7 @@ class Bench:
         untuned = dataclasses.replace(settings, sharpness=0, refine=0, volumetric=False, learn=False, positive="auto")
         kept = self._kept(setup, settings)
         if untuned not in kept.tuned:
-            kept.tuned[untuned] = self._plan(setup, untuned, row, 1)[0].operator.settings
+            kept.tuned[untuned] = self._plan(setup, untuned, row, 1)[0].settings
         tuned = kept.tuned[untuned]
         if settings.width == "auto":
             tuned = dataclasses.replace(tuned, width=float(tuned.width) * 2.0**-settings.sharpness)
@@ -74,11 +74,9 @@ class Bench:
         self, setup: Setup, settings: Settings, row: int, depth: int, prepared_for: Settings | None = None
     ) -> tuple[Volume, int]:
         plan, rows, slices, own = self._plan(setup, settings, row, depth, prepared_for)
-        if settings.learn:
-            announce(plan := dataclasses.replace(plan, learnt=learn(plan, rows, rows.sample, self._workers)))
-        out = np.empty((len(slices), *plan.operator.lattice.grid.shape), np.float32)
+        out = np.empty((len(slices), *plan.projector.lattice.grid.shape), np.float32)
         with current.get().stage("reconstructing", len(slices)) as advance:
-            run(plan, rows, slices, out, self._workers, advance)
+            run(plan, rows, slices, out, advance)
         return out, own - slices.start
 
     def _plan(
@@ -86,17 +84,17 @@ class Bench:
     ) -> tuple[Plan, "_Kept", range, int]:
         rows = self._kept(setup, prepared_for or settings)
         acquired = rows.scan.acquired
-        operator = acquired.operator(self._placed(setup).center, settings)
-        row = min(row // acquired.region.down, operator.numbered_rows - 1)
-        own, count = operator.slices_at(range(row, row + 1))[0], operator.lattice.count
+        draft = acquired.draft(self._placed(setup).center, settings)
+        projector = draft.projector
+        row = min(row // acquired.region.down, projector.numbered_rows - 1)
+        own, count = projector.slices_at(range(row, row + 1))[0], projector.lattice.count
         first = max(min(own - depth // 2, count - depth), 0)
-        slices, estimate = range(first, min(first + depth, count)), Plan(operator)
-        if not operator.reads_frames:
-            is_chosen = estimate.is_slice_by_slice and settings.has_probe
-            rows.keep(
-                np.union1d(estimate.rows_for(slices), [] if is_chosen else estimate.rows_to_choose_from(rows.sample))
-            )
-        return fitted_to_machine(make_plan(rows, operator, rows.sample), self._workers, len(slices)), rows, slices, own
+        slices = range(first, min(first + depth, count))
+        needed = draft.rows_for(slices)
+        if not (draft.one_pass.is_slice_by_slice and settings.has_probe):
+            needed = np.union1d(needed, draft.rows_to_choose_from(rows.sample))
+        rows.keep(np.intersect1d(needed, projector.geometry.sinogram_rows))
+        return make_plan(rows, draft, ThisMachine(self._workers, len(slices)), rows.sample), rows, slices, own
 
     def _placer(self, setup: Setup) -> Placer:
         if setup not in self._placers:
@@ -120,14 +118,14 @@ class Bench:
         if not self._rows or self._rows.key != key:
             placed, placer = self._placed(setup), self._placer(dataclasses.replace(setup, center=None, tilt=None))
             scan = placer.preparer.scan(placed, settings.outliers)
-            self._rows = _Kept(key, scan, placer.acquired.operator(placed.center, settings).sample(scan))
+            self._rows = _Kept(key, scan, placer.acquired.draft(placed.center, settings).sample(scan))
         return self._rows
 
 
 class _Kept:
     """The engine's `Rows`, of which those that were last needed stay in memory."""
 
-    def __init__(self, key: object, scan: PreparedScan, sample: Indices) -> None:
+    def __init__(self, key: object, scan: PreparedScan, sample: Sample) -> None:
         self.key, self.scan, self.sample, self.view_numbers = key, scan, sample, scan.view_numbers
         self.tuned: dict[Settings, Settings] = {}
         self._rows: dict[int, Measured] = {}
@@ -136,7 +134,7 @@ class _Kept:
         """Read the missing rows at once, since some steps decode every frame for each reading."""
         wanted, (views, _, columns) = rows.astype(int).tolist(), self.scan.acquired.shape
         checks.fits(f"a trial from {len(wanted)} rows", 12.0 * math.prod([len(wanted), views, columns]), "add --bin")
-        self._rows = {row: self._rows[row] for row in {*wanted, *self.sample.tolist()} if row in self._rows}
+        self._rows = {row: self._rows[row] for row in {*wanted, *self.sample.rows.tolist()} if row in self._rows}
         if missing := [row for row in wanted if row not in self._rows]:
             with current.get().stage("reading"):
                 block = self.scan.read(np.array(missing))

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from tomodsm.checks import TooLargeError
 from tomodsm.engine.plan import Plan
 from tomodsm.numerics.lanes import FLOATS
-from tomodsm.operators.base import Memory
-from tomodsm.operators.view_faults import ROWS_READ
+from tomodsm.operators.one_pass import Memory
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.fields import times_of
+from tomodsm.pipeline.options import Resources
 from tomodsm.preparation.alignment.search import alignment_memory
 from tomodsm.survey.rows import SAMPLE_ROWS
 
-# Fitted against benchmarks/whole_job.py:
+# Empirical, from trials on large scans, by their time and peak memory:
 _INTERPRETER = 4.2e8  # Bytes for Python, its libraries and the compiler. A first run with every step took 360 MB.
 _FIELD_BYTES, _FRAME_BYTES = 40, 64  # For each pixel of a frame, while flats are averaged, and while it is corrected.
 _MOST_SLICES_A_THREAD = 8  # Larger slabs are no faster, and more is lost with a kill.
@@ -35,35 +35,51 @@ class Budget:
 
     @classmethod
     def of(cls, acquired: Acquisition, plan: Plan, memory: float, threads: int) -> "Budget":
-        views, free, operator = acquired.shape[0], memory - _INTERPRETER, plan.operator
+        views, free, one_pass = acquired.shape[0], memory - _INTERPRETER, plan.one_pass
         shared, a_slice, a_thread = _memory(acquired, plan)
         thinnest = plan.thickest_slab if plan.has_fixed_slabs else 1
         least = least_memory(acquired, plan) - _INTERPRETER
         if least > free:
             raise TooLargeError(
-                "slices of {} x {} from {} views need a memory budget of ".format(*operator.lattice.grid.shape, views)
+                "slices of {} x {} from {} views need a memory budget of ".format(*one_pass.lattice.grid.shape, views)
                 + f"{(least + _INTERPRETER) / 1e6 + 1:,.0f}MB, got {memory / 1e6:,.0f}MB; "
                 "raise --memory, lower --size, or add --bin"
             )
         threads = min(threads, 1 + int((free - shared - thinnest * a_slice - a_thread) / (a_slice + a_thread)))
         slices = (free - shared - threads * a_thread) / a_slice
         # A slab that shares rows with its neighbours is the quicker the thicker it is.
-        overlap = slices >= 2 * (threads if plan.is_slice_by_slice else plan.thickest_slab)
+        overlap = slices >= 2 * (threads if plan.one_pass.is_slice_by_slice else plan.thickest_slab)
         slices /= 1 + overlap
-        if plan.is_slice_by_slice:
+        if plan.one_pass.is_slice_by_slice:
             slices = threads * max(int(min(slices / threads, _MOST_BYTES_A_THREAD / a_slice, _MOST_SLICES_A_THREAD)), 1)
         else:  # Slices are back-projected in blocks, and part of one takes as long as all of it.
             slices = slices // FLOATS * FLOATS or max(slices, 1)
-        rows_read = ROWS_READ if operator.streams else int(min(slices, plan.thickest_slab))
-        rows_read = acquired.shape[1] if operator.reads_frames else rows_read
+        rows_read = one_pass.rows_at_once(int(min(slices, plan.thickest_slab)))
         return cls(threads, int(slices), rows_read, overlap, free / 2)
+
+
+@dataclass(frozen=True)
+class JobAllowance:
+    """The engine's `Allowance`, for a job that streams its slices to disk."""
+
+    acquired: Acquisition
+    resources: Resources
+
+    def fits(self, plan: Plan) -> bool:
+        return least_memory(self.acquired, plan) <= self.resources.budget
+
+    def threads_for(self, plan: Plan) -> int:
+        return self.budget(plan).threads
+
+    def budget(self, plan: Plan) -> Budget:
+        return Budget.of(self.acquired, plan, self.resources.budget, self.resources.threads)
 
 
 def least_memory(acquired: Acquisition, plan: Plan) -> float:
     """Return the bytes for a job with one thread, and slabs as thin as the plan allows."""
     shared, a_slice, a_thread = _memory(acquired, plan)
     slab = shared + (plan.thickest_slab if plan.has_fixed_slabs else 1) * a_slice + a_thread
-    return _INTERPRETER + max(slab, sample_memory(acquired, not plan.is_slice_by_slice))
+    return _INTERPRETER + max(slab, sample_memory(acquired, not plan.one_pass.is_slice_by_slice))
 
 
 def _memory(acquired: Acquisition, plan: Plan) -> Memory:
@@ -73,8 +89,7 @@ def _memory(acquired: Acquisition, plan: Plan) -> Memory:
 
 def sample_memory(acquired: Acquisition, neighbours: bool) -> float:
     """Return the bytes for the sample rows, perhaps with their `neighbours`, and for the flats and any alignment."""
-    sample = min(acquired.shape[1], SAMPLE_ROWS * (3 if neighbours else 1)) * _sinogram_memory(acquired)
-    sample *= not acquired.reads_frames
+    sample = min(len(acquired.rays.sinogram_rows), SAMPLE_ROWS * (3 if neighbours else 1)) * _sinogram_memory(acquired)
     pixels = math.prod(acquired.files.projections.shape[1:]) * (not acquired.files.logged)
     fields = pixels * (_FIELD_BYTES + 8 * len(times_of(acquired.files)))
     return sample + fields + (alignment_memory(acquired.shape) if acquired.setup.align else 0)

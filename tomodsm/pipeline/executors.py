@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from tomodsm.numerics import machine
-from tomodsm.watcher import Advance, Recorder, current, notice, unwatched, watching
+from tomodsm.watcher import Advance, Recorder, current, notice, replay, unwatched, watching
 
 
 class Task(abc.ABC):
@@ -81,8 +81,7 @@ def _on_cluster(client: Any, task: Task, parts: list[range], advance: Advance) -
     futures = {client.submit(_recorded, task, part, pure=False): part for part in parts}
     for future in distributed.as_completed(list(futures), loop=client.loop):
         machine.check_cancelled()
-        for method, message in future.result():
-            getattr(current.get(), method)(message)
+        replay(future.result())
         advance(len(futures.pop(future)))
 
 

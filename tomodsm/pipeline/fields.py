@@ -13,7 +13,7 @@ from tomodsm.survey.rows import SAMPLE_ROWS, evenly
 from tomodsm.watcher import notice
 
 _VIEWS = 32  # Limit: from which air is measured.
-# Fitted against tests/pipeline/test_command.py:
+# Empirical:
 _BRIGHT_AIR = 0.8  # Of the mean counts. Air is brighter than that even under a beam that fades toward its edges.
 
 

@@ -12,7 +12,6 @@ import numpy as np
 from tomodsm import checks
 from tomodsm.axes import PerView, Sinograms
 from tomodsm.core.weights import Circle
-from tomodsm.engine.plan import Plan
 from tomodsm.geometry import AnyBeam
 from tomodsm.io.angles import radians
 from tomodsm.io.pictures import save_sheet
@@ -95,8 +94,9 @@ def load_sinograms(
     """Return the prepared (row, view, column) sinograms of `setup.rows`, and their geometry for `reconstruct`."""
     acquired = Acquisition.of(Path(path), reading, setup)
     views, count, columns = acquired.shape
-    rows = np.array(range(count) if acquired.crosses_slices else acquired.rows)
-    if acquired.crosses_slices and setup.rows is not None and acquired.rows != range(count):
+    # A row can be left out only if no other slice's rays cross it.
+    rows = np.array(acquired.rows if len(acquired.rays.planar_rows) == count else range(count))
+    if setup.rows is not None and not np.array_equal(rows, acquired.rows):
         raise ValueError(f"a cone beam or a trajectory needs all its rows, got rows={setup.rows!r}; leave that out")
     with placer_for(
         acquired, f"{len(rows)} sinograms", 12.0 * len(rows) * views * columns, "choose fewer rows"
@@ -123,8 +123,8 @@ def save_center_sheet(
         raise ValueError(f"the sheet must be a .png file, and not part of the scan, got {sheet}")
     if acquired.has_own_axis:
         raise ValueError("--vectors gives the centre, so there is none to find; use `tomodsm recon --rows` for a slice")
-    plan = Plan(acquired.operator(setup.center, DEFAULTS))
-    shape = plan.operator.lattice.grid.shape
+    plan = acquired.draft(setup.center, DEFAULTS)
+    shape = plan.projector.lattice.grid.shape
     needed = plan.memory().a_thread + 3 * 4.0 * TRIALS * math.prod(shape)
     with placer_for(acquired, f"{TRIALS} trial slices of {shape[0]} x {shape[1]}", needed, "lower --size") as placer:
         placed = placer()

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from tomodsm.axes import Array, Indices, Vector
-from tomodsm.engine.learnt import announce, learn
-from tomodsm.engine.plan import Plan, check_learnable, make_plan
+from tomodsm.axes import Array, Vector
+from tomodsm.engine.plan import Plan
+from tomodsm.engine.planning import check, fitted, make_plan
 from tomodsm.io.durable import atomic
 from tomodsm.io.scan_files import Reading
 from tomodsm.io.volumes import Record, VolumeFile, volume_for
 from tomodsm.learning.model import Figures, Learnt, Model
 from tomodsm.pipeline import destination
 from tomodsm.pipeline.acquisition import Acquisition, Placement
-from tomodsm.pipeline.budget import Budget, least_memory
+from tomodsm.pipeline.budget import Budget, JobAllowance
 from tomodsm.pipeline.executors import Executor
 from tomodsm.pipeline.inspection import roles
 from tomodsm.pipeline.options import Resources, Setup
@@ -32,6 +32,7 @@ from tomodsm.pipeline.slab_task import Slabs
 from tomodsm.pipeline.workspace import FORMAT_VERSION, Workspace, remove
 from tomodsm.preparation.quantisation import Scale
 from tomodsm.settings import Settings
+from tomodsm.survey.rows import Sample
 from tomodsm.watcher import current, notice
 
 log = logging.getLogger("tomodsm.pipeline")
@@ -63,9 +64,10 @@ class Job:
         if output.suffix.lower() == ".mrc" and self.setup.dtype == "uint8":
             raise ValueError("MRC has no unsigned bytes, got --dtype uint8; use uint16, or another format")
         destination.check_apart(output, acquired.files)
-        check_learnable(operator := acquired.operator(self.setup.center, settings))
-        self._adopt(Plan(operator))
-        self.slices = self.plan.operator.slices_at(acquired.rows)
+        self._allowance = JobAllowance(acquired, resources)
+        check(draft := acquired.draft(self.setup.center, settings))
+        self._adopt(draft)
+        self.slices = draft.projector.slices_at(acquired.rows)
 
     @property
     def finds_range(self) -> bool:
@@ -128,7 +130,7 @@ class Job:
         volume = volume_for(self.output, self.workspace.volume)
         if self.finds_range:
             record = self._quantised(record, Scale.covering(self.setup.dtype, least.min(), greatest.max()), volume)
-        result = self._with_counts(self.result(record), repairs, clipped, scan.needs_frames)
+        result = self._with_counts(self.result(record), repairs, clipped, np.maximum(-least, greatest))
         with current.get().stage("drawing the preview"):
             save_preview(self.preview, self.acquired.files.path.name, volume, record)
         if self.shifts:
@@ -146,7 +148,7 @@ class Job:
         self._check_room(0)
         known, placer = record or self.workspace.load("placement"), Placer(self._preparer)
         with stage("reading flats and darks"):
-            sample = placer.rows
+            sample = Sample(placer.rows, acquired.rays.order)
         if not (known or acquired.blur or self.setup.align or self.setup.tilt):
             self._stage(self._preparer.scan(acquired.as_saved), sample)  # So that each frame is decoded only once.
         with stage("aligning the views" if self.setup.align else "finding the axis"):
@@ -154,46 +156,39 @@ class Job:
         self.workspace.save("placement", {"format_version": FORMAT_VERSION} | placed.as_record())
 
         settings = self.result(record).settings if record else self.settings
-        self._adopt(Plan(acquired.operator(placed.center, settings)))
+        self._adopt(draft := acquired.draft(placed.center, settings))
         scan = self._preparer.scan(placed, settings.outliers)
-        sample = self.plan.operator.sample(scan)
-        self._stage(scan, sample)
+        self._stage(scan, sample := draft.sample(scan))
         # The sample rows are at hand if the axis was sought in them.
         rows = HeldRows(scan, None if scan.needs_frames else vars(placer).get("sample"))
-        with stage("choosing the filter"):
-            self._adopt(make_plan(rows, self.plan.operator, sample))
-        self._stage(scan, sample)  # The plan may need more rows than its estimate did.
-        if settings.learn:
-            self.plan = dataclasses.replace(self.plan, learnt=self._learnt(rows, sample, record))
-            if not self.plan.denoises:  # Otherwise the result has the figures.
-                announce(self.plan)
+        denoiser: Model | Learnt | None = self._given
+        if record and self.workspace.model.exists():
+            denoiser = Learnt(Model.read(self.workspace.model), Figures(**record["held_out"]))
+        self._adopt(
+            make_plan(rows, draft, self._allowance, sample, denoiser, quiet=True)
+        )  # The result has its figures.
+        if learnt := self.plan.learnt:
+            with atomic(self.workspace.model) as file:
+                learnt.model.write(file)
+        self._stage(scan, sample)  # The plan may need more rows than its draft did.
         if not record:
-            record = record_of(acquired, self.request, placed, self.plan.operator)
-            learnt = self.plan.learnt
+            record = record_of(acquired, self.request, placed, self.plan)
             record = self._created(with_denoiser(record, learnt.figures, self._given_file) if learnt else record)
         return dataclasses.replace(scan, workers=self.budget.threads), record
 
-    def _learnt(self, rows: HeldRows, sample: Indices, record: Record | None) -> Learnt:
-        if record and self.workspace.model.exists():
-            return Learnt(Model.read(self.workspace.model), Figures(**record["held_out"]))
-        learnt = learn(self.plan, rows, sample, self.budget.threads, self._given)
-        with atomic(self.workspace.model) as file:
-            learnt.model.write(file)
-        return learnt
-
     def _adopt(self, plan: Plan) -> None:
         """Replace the plan and its budget, or refuse the job if it does not fit."""
-        plan = plan.thinned(lambda each: least_memory(self.acquired, each) <= self.resources.budget)
-        self.plan, self.budget = plan, Budget.of(self.acquired, plan, self.resources.budget, self.resources.threads)
+        self.plan = fitted(plan, self._allowance)
+        self.budget = self._allowance.budget(self.plan)
 
     @property
     def _preparer(self) -> Preparer:
         execute = Executor(self.budget.threads, self.budget.overlap, self._client)
         return Preparer(self.acquired, self.workspace, execute, self.budget)
 
-    def _stage(self, scan: PreparedScan, sample: Indices) -> None:
+    def _stage(self, scan: PreparedScan, sample: Sample) -> None:
         rows = np.union1d(self.plan.rows_for(self.slices), self.plan.rows_to_choose_from(sample))
-        step = self.slices.step if self.plan.is_slice_by_slice else 1
+        step = self.slices.step if self.plan.one_pass.is_slice_by_slice else 1
         self._check_room(self._preparer.bytes_to_stage(scan, rows, step))
         self._preparer.stage(scan, rows, step)
 
@@ -219,7 +214,7 @@ class Job:
         return [range(self.slices.index(slab[0]), self.slices.index(slab[-1]) + 1) for slab in slabs]
 
     def _check_room(self, to_stage: float) -> None:
-        pixels, itemsize = math.prod(self.plan.operator.lattice.grid.shape), np.dtype(self.setup.dtype).itemsize
+        pixels, itemsize = math.prod(self.plan.projector.lattice.grid.shape), np.dtype(self.setup.dtype).itemsize
         left = sum(map(len, self._slabs_left()))
         a_pixel = 4 * left + itemsize * len(self.slices) if self.finds_range else itemsize * left
         destination.check_room(self.workspace.folder, pixels * a_pixel + to_stage)
@@ -247,11 +242,11 @@ class Job:
             figures[:, part.start : part.stop] = np.loadtxt(path, ndmin=2).T
         return figures
 
-    def _with_counts(self, result: Result, repairs: Vector, clipped: Vector, corrected: bool) -> Result:
+    def _with_counts(self, result: Result, repairs: Vector, clipped: Vector, peaks: Vector) -> Result:
         """Add what the tasks have repaired and clipped in each slice."""
         if (dead := np.flatnonzero(repairs == len(self.acquired.angles) * self.acquired.shape[2])).size:
-            first = self.plan.operator.level_row(self.slices[dead[0]]) * self.acquired.region.down
-            slices = "made up" if corrected or self.plan.operator.crosses_slices else "zero"
+            first = self.plan.projector.level_row(self.slices[dead[0]]) * self.acquired.region.down
+            slices = "made up" if peaks[dead].any() else "zero"
             notice(f"{len(dead)} rows have no usable pixel, and their slices are {slices}; the first is row {first}")
         share = int(clipped.sum()) / math.prod(result.shape) if result.range else None
         if share and share > _MUCH_CLIPPED:

@@ -18,7 +18,7 @@ class _NotGiven(float):
     """A default that can be told from the same number, given."""
 
 
-_ONE_PIXEL = _NotGiven(1)  # Derived: with no pitch, lengths are in pixels.
+_ONE_PIXEL = _NotGiven(1)  # With no pitch, lengths are in pixels.
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,10 +9,11 @@ from tomodsm.axes import Indices, Sinograms
 from tomodsm.core.weights import Circle
 from tomodsm.geometry import ScanGeometry, as_beam
 from tomodsm.numerics.arrays import block_means
+from tomodsm.operators.projector import overlap
 from tomodsm.pipeline.acquisition import Acquisition, Placement
 from tomodsm.pipeline.preparer import Preparer
 from tomodsm.preparation.alignment import search as alignment
-from tomodsm.preparation.alignment.frames import Evidence
+from tomodsm.preparation.alignment.frames import ReducedFrames
 from tomodsm.preparation.center import tilt
 from tomodsm.preparation.center.estimate import combined
 from tomodsm.preparation.center.search import NoCenterError, by_row, trusted
@@ -24,7 +25,7 @@ from tomodsm.watcher import notice
 
 _SAME_CENTER = 1.0  # Limit: columns. A given centre that is farther from ours is taken as another row's.
 _MOST_GUESSES = 3  # Limit.
-_NEAR_ENOUGH = 0.05  # Fitted against benchmarks/alignment.py: of the detector. So good a centre is alignment's start.
+_NEAR_ENOUGH = 0.05  # Empirical: of the detector. So good a centre is alignment's start.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +45,15 @@ class Placer:
         views, count, _ = acquired.shape
         self._check_usable(scan.some_views(evenly(count, GLANCE_VIEWS), evenly(views, GLANCE_VIEWS), stop=2))
         rows = sample_rows(count, views, scan.glance)
-        if acquired.crosses_slices and rows[0] <= (level := round(acquired.source_row)) <= rows[-1]:
-            rows[np.abs(rows - level).argmin()] = level  # Only in the source's plane do a line's two rays agree.
+        if planar := overlap(acquired.rays.planar_rows, range(rows[0], rows[-1] + 1)):
+            nearest = self.slants(rows).argmin()  # Only in a planar row do a line's two rays agree.
+            rows[nearest] = np.clip(rows[nearest], planar[0], planar[-1])
         return rows
+
+    def slants(self, rows: Indices) -> Indices:
+        """Return how far each row is from one whose rays stay in a slice."""
+        planar = self.acquired.rays.planar_rows
+        return np.abs(rows - rows.clip(planar[0], planar[-1]))
 
     @cached_property
     def sample(self) -> Block:
@@ -63,11 +70,10 @@ class Placer:
         start = Placement(middle if setup.center is None else setup.center, setup.tilt or 0.0)
         if self.acquired.has_own_axis:
             return start
-        if self.acquired.reads_frames:
+        if not self.acquired.rays.sinogram_rows:
             return self._centered(start) if setup.center is None else start
         may_tilt = setup.tilt is None and len(self.rows) >= tilt.FEWEST_ROWS
-        if self.acquired.crosses_slices:
-            self._check_sense()
+        self._check_sense()
         if setup.align:
             return self._aligned(start)
         if setup.center is None:
@@ -85,12 +91,13 @@ class Placer:
         return self._tilted(start, axis)
 
     def _centered(self, placed: Placement) -> Placement:
-        """Find the centre where no detector row is a sinogram. The operator makes some, about a guess."""
+        """Find the centre where no detector row is a sinogram. The projector cuts some, about a guess."""
         acquired, region = self.acquired, self.acquired.region
         scan, found = self.preparer.scan(placed), None
         for _ in range(_MOST_GUESSES):
             guess = region.our_column(placed.center)
-            sinograms = acquired.operator(placed.center, DEFAULTS).plane_sinograms(scan)
+            draft = acquired.draft(placed.center, DEFAULTS)
+            sinograms = draft.projector.sections(scan, *draft.sample(scan))
             estimates = [(by_row([sinogram], geometry, 1)[0], geometry.center) for sinogram, geometry in sinograms]
             found = combined(each and replace(each, column=each.column - center + guess) for each, center in estimates)
             if not found or not 0 <= found.column <= acquired.shape[2] - 1 or abs(found.column - guess) < _SAME_CENTER:
@@ -109,13 +116,15 @@ class Placer:
             )
 
     def _check_sense(self) -> None:
-        nearest = int(np.abs(self.rows - self.acquired.source_row).argmin())
-        found = sense_of(self.sample.values[nearest], self.acquired.geometry(None))
+        geometry = self.acquired.geometry(None)
+        if geometry.fan_angle * geometry.radii[1] < 1:  # The wrong sense would blur by under a pixel.
+            return
+        found = sense_of(self.sample.values[self.slants(self.rows).argmin()], geometry)
         scanner, angles = self.acquired.files.scanner, self.acquired.files.angles
         first, last = 0 - np.degrees(self.acquired.angles[[0, -1]])
         fix = f"negate the angles: if they are evenly spaced, with --angles={first:.7g}..{last:.7g}"
         if found < 0:
-            notice(f"the views seem to turn against their angles, which blurs a cone's volume; {fix}")
+            notice(f"the views seem to turn against their angles, which blurs the slices; {fix}")
         elif not found and scanner and not scanner.is_sense_known and angles and angles.source == str(scanner.path):
             notice(
                 f"which way the stage turned is unsure, and these views do not show it; if slices are blurred, {fix}"
@@ -157,7 +166,7 @@ class Placer:
         reduced = np.concatenate(
             [block_means(scan.glance(np.arange(rows), some).swapaxes(0, 1), *factors) for some in batches]
         )
-        evidence = Evidence.of(reduced)
+        evidence = ReducedFrames.of(reduced)
         # Without air at both sides or opposite views, a centre that is found before alignment is no guide.
         if not is_given and (evidence.is_isolated or not Circle.of(acquired.angles, np.pi).gap.any()):
             guess = self._any_axis(placed, False).center

@@ -40,7 +40,7 @@ class PreparedScan:
     @property
     def finds_stripes_first(self) -> bool:
         """Whether stripes are removed where no whole sinogram is at hand."""
-        return self.acquired.setup.rings and (self.needs_frames or self.acquired.reads_frames)
+        return self.acquired.setup.rings and (self.needs_frames or not self.acquired.rays.sinogram_rows)
 
     def steps(self) -> list[Step]:
         """Return the steps. Faults of single pixels and columns go before phase and straightening would smear them."""
@@ -54,8 +54,8 @@ class PreparedScan:
             # Views come in order, so a group is read once. Two are kept for the views where they meet.
             found = functools.lru_cache(2)(functools.partial(copies.stripes_in, self.workspace))
             listed.append(steps.Stripes(views, found if self.finds_stripes_first else None))
-        if self.outliers and self.needs_frames and not acquired.reads_frames:
-            listed.append(steps.Zingers(ZingerFilter(acquired.geometry(placed.center), self.outliers is True), rows))
+        if self.outliers and self.needs_frames:
+            listed.append(steps.Zingers(self._zingers, rows))
         if coefficients := acquired.setup.hardening():
             listed.append(steps.Hardening(coefficients))
         if acquired.blur:
@@ -66,6 +66,10 @@ class PreparedScan:
         if any(acquired.flips):
             listed.append(steps.Flipping(acquired.flips, rows))
         return listed
+
+    @functools.cached_property
+    def _zingers(self) -> ZingerFilter:
+        return ZingerFilter(self.acquired.projector(self.placed.center).geometry.path, self.outliers is True)
 
     def read(self, rows: Indices, views: Indices | None = None) -> Block:
         """Return some rays. They come from the copy on disk if it has these rows, and else from the files."""

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from tomodsm._version import __version__
+from tomodsm.engine.plan import Plan
 from tomodsm.io.scan_files import Reading, ScanFiles
 from tomodsm.io.volumes import Record
 from tomodsm.learning.model import Figures, Model
-from tomodsm.operators.base import Operator
 from tomodsm.pipeline.acquisition import Acquisition, Placement
 from tomodsm.pipeline.fields import times_of
 from tomodsm.pipeline.options import Setup
@@ -57,17 +57,16 @@ def check_same(earlier: dict[str, Any], request: dict[str, Any], where: Path) ->
         )
 
 
-def record_of(acquired: Acquisition, request: dict[str, Any], placed: Placement, operator: Operator) -> Record:
-    setup = acquired.setup
-    settings = operator.settings
-    grid = operator.lattice.grid
+def record_of(acquired: Acquisition, request: dict[str, Any], placed: Placement, plan: Plan) -> Record:
+    setup, settings, projector = acquired.setup, plan.settings, plan.projector
+    grid = projector.lattice.grid
     usual = _defaults(setup)
     chosen = request | dataclasses.asdict(setup) | _settings(settings)
     if not setup.align and not request["vectors"]:  # Alignment is found again only from the same start.
         chosen |= {"center": placed.center, "tilt": placed.tilt or setup.tilt}
     flags = [_argument(name, chosen[name]) for name in usual if chosen[name] != usual[name]]
-    slices = operator.slices_at(acquired.rows)
-    pixel = operator.scan.pixel * (acquired.stated_pixel or 1)
+    slices = projector.slices_at(acquired.rows)
+    pixel = projector.scan.pixel * (acquired.stated_pixel or 1)
     rows = acquired.region.file_rows(slices)
     record = {
         "format_version": FORMAT_VERSION,
@@ -78,7 +77,7 @@ def record_of(acquired: Acquisition, request: dict[str, Any], placed: Placement,
         "shape": [len(rows), *grid.shape],
         "rows": [rows.start, rows.stop, rows.step],
         "voxel_size": [
-            rows.step * operator.lattice.thickness * pixel / setup.bin,
+            rows.step * projector.lattice.thickness * pixel / setup.bin,
             grid.voxel * pixel,
             grid.voxel * pixel,
         ],
@@ -93,8 +92,8 @@ def record_of(acquired: Acquisition, request: dict[str, Any], placed: Placement,
         record["contrast"] = acquired.files.contrast
     if setup.delta_beta:
         record["phase"] = {name: getattr(setup, name) for name in ("delta_beta", "energy", "distance", "pixel_size")}
-    if not acquired.is_circular:
-        record["trajectory"] = {name: request[name] for name in ("laminography", "pitch", "vectors") if request[name]}
+    if trajectory := {name: request[name] for name in ("laminography", "pitch", "vectors") if request[name]}:
+        record["trajectory"] = trajectory
     if setup.cone and setup.source_origin:
         record["cone"] = {name: getattr(setup, name) for name in _CONE}
     if acquired.files.flat_times is not None:

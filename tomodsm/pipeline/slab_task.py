@@ -26,17 +26,18 @@ class Slabs(Task):
     scale: Scale | None  # If the slices are stored as integers at once.
 
     def read(self, part: range) -> HeldRows:
-        rows = self.plan.rows_for(self.wanted[part.start : part.stop])
-        return HeldRows(self.scan, None if self.plan.operator.streams else self.scan.read(rows))
+        rows = self.plan.one_pass.rows_ahead(self.plan.rows_for(self.wanted[part.start : part.stop]))
+        return HeldRows(self.scan, self.scan.read(rows) if len(rows) else None)
 
     def compute(self, part: range, data: HeldRows, advance: Advance) -> tuple[Volume, list[int]]:
         """Return the images, and the number of repaired pixels in each one's row."""
-        slab, operator = self.wanted[part.start : part.stop], self.plan.operator
-        images = np.empty((len(slab), *operator.lattice.grid.shape), np.float32)
-        run(self.plan, data, slab, images, self.scan.workers, advance)
-        in_views = (sum(data.repairs_by_view.get(view, 0) for view in operator.level_views(index)) for index in slab)
+        slab, projector = self.wanted[part.start : part.stop], self.plan.projector
+        images = np.empty((len(slab), *projector.lattice.grid.shape), np.float32)
+        run(self.plan, data, slab, images, advance)
+        views = np.arange(self.scan.acquired.shape[0]) if self.plan.views is None else self.plan.views
+        in_views = (sum(data.repairs_by_view.get(view, 0) for view in views[projector.level_views(at)]) for at in slab)
         return images, [
-            data.repairs.get(operator.level_row(index), count) for index, count in zip(slab, in_views, strict=True)
+            data.repairs.get(projector.level_row(index), count) for index, count in zip(slab, in_views, strict=True)
         ]
 
     def write(self, part: range, result: tuple[Volume, list[int]]) -> None:

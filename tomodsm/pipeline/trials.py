@@ -8,13 +8,13 @@ import numpy as np
 from tomodsm import backends
 from tomodsm.axes import Image, Vector
 from tomodsm.core.probe import Probe
-from tomodsm.engine.plan import Plan, make_plan
+from tomodsm.engine.plan import Plan
+from tomodsm.engine.planning import tuned, whole_volume
 from tomodsm.engine.slabs import run
-from tomodsm.engine.volume import whole_volume
-from tomodsm.operators import operator_for
-from tomodsm.pipeline.acquisition import Acquisition, Placement
+from tomodsm.operators import projector_for
+from tomodsm.pipeline.acquisition import Placement
 from tomodsm.pipeline.placement import Placer
-from tomodsm.rows import InMemory, SomeViews
+from tomodsm.rows import InMemory
 from tomodsm.settings import DEFAULTS, Settings
 from tomodsm.tuning.tuner import Choice
 
@@ -34,7 +34,7 @@ def trial_slices(placer: Placer, placed: Placement, step: float) -> dict[str, Im
         if 0 <= acquired.region.our_column(each) <= acquired.shape[2] - 1
     ]
     titles = [f"{each:g}{' (used)' * (each == placed.center)}" for each in centers]
-    if acquired.reads_frames:
+    if not acquired.rays.sinogram_rows:
         return _from_frames(placer, placed, dict(zip(titles, centers, strict=True)), offsets)
     return dict(zip(titles, _from_a_row(placer, placed, centers), strict=True))
 
@@ -44,32 +44,26 @@ def _from_a_row(placer: Placer, placed: Placement, centers: list[float]) -> list
     rows = placer.rows if setup.rows is None else np.array([acquired.rows[len(acquired.rows) // 2]])
     is_at_hand = setup.rows is None and not placed.moves_frames
     sample = (placer.sample if is_at_hand else placer.preparer.scan(placed, DEFAULTS.outliers).read(rows)).values
-    merits = -np.abs(rows - acquired.source_row) if acquired.crosses_slices else sample.std((1, 2))
-    sinogram = sample[merits.argmax()]
-    shared = (1, acquired.shape[2]), setup.size, setup.voxel_size, _ONE_FILTER, backends.named(setup.backend)
-    return [whole_volume(InMemory(sinogram), operator_for(acquired.row_beam(each), *shared), 1)[0] for each in centers]
+    sinogram = InMemory(sample[np.lexsort((-sample.std((1, 2)), placer.slants(rows)))[0]])
+    sizes, backend = ((1, acquired.shape[2]), setup.size, setup.voxel_size), backends.named(setup.backend)
+    drafts = (Plan.draft(projector_for(acquired.row_beam(each), *sizes), _ONE_FILTER, backend) for each in centers)
+    return [whole_volume(sinogram, draft, 1)[0] for draft in drafts]
 
 
 def _from_frames(placer: Placer, placed: Placement, centers: dict[str, float], offsets: Vector) -> dict[str, Image]:
     acquired, setup, scan = placer.acquired, placer.acquired.setup, placer.preparer.scan(placed)
-    operator = acquired.operator(placed.center, _ONE_FILTER)
-    slices = acquired.rows
+    draft, slices = acquired.draft(placed.center, _ONE_FILTER), acquired.rows
     if setup.rows is None:
-        slices = make_plan(scan, operator, sample := operator.sample(scan)).operator.slices_holding(sample)
-    index = slices[len(slices) // 2]
-    views = np.arange(0, acquired.shape[0], math.ceil(operator.views_at_once / _MOST_VIEWS))
+        slices = tuned(scan, draft, sample := draft.sample(scan)).one_pass.slices_holding(sample)
+    index, lattice = slices[len(slices) // 2], draft.projector.lattice
+    views = np.arange(0, acquired.shape[0], math.ceil(acquired.rays.views_a_turn / _MOST_VIEWS))
 
     def trial(center: float, degrees: float | None) -> Image:
-        varied: Acquisition = dataclasses.replace(acquired, setup=dataclasses.replace(setup, laminography=degrees))
-        tried = dataclasses.replace(varied.operator(center, _ONE_FILTER), lattice=operator.lattice).with_views(views)
-        image = np.empty((1, *operator.lattice.grid.shape), np.float32)
-        run(
-            Plan(tried, Choice(_PROBE)),
-            SomeViews(scan, views),
-            range(index, index + 1),
-            image,
-            placer.preparer.budget.threads,
-        )
+        varied = dataclasses.replace(acquired, setup=dataclasses.replace(setup, laminography=degrees))
+        projector = dataclasses.replace(varied.projector(center), lattice=lattice)
+        plan = Plan.draft(projector, _ONE_FILTER, draft.one_pass.backend).with_views(views)
+        plan = dataclasses.replace(plan, choice=Choice(_PROBE), threads=placer.preparer.budget.threads)
+        run(plan, scan, range(index, index + 1), image := np.empty((1, *lattice.grid.shape), np.float32))
         return image[0]
 
     trials = {title: trial(center, setup.laminography) for title, center in centers.items()}

@@ -29,9 +29,8 @@ from typing import IO, Any
 from tomodsm.io.durable import atomic
 from tomodsm.watcher import notice
 
-# Derived: from the releases.
 FORMAT_VERSION = 1
-METHOD_VERSION = 6  # Raise it whenever the same request would give other slices. A run that has none has 1.
+METHOD_VERSION = 7  # Raise it whenever the same request would give other slices. A run that has none has 1.
 
 _OURS = re.compile(
     r"lock|(request|record|placement)\.json|fields\.npy|model\.npz|unfinished(-\w+)?|floats-\w+"

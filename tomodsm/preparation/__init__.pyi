@@ -1,8 +1,8 @@
 from .alignment.search import find_shifts as find_shifts
+from .arrays import line_integrals as line_integrals
+from .arrays import transmission as transmission
 from .binning import binned as binned
 from .center.tilt import find_axis as find_axis
-from .counts import line_integrals as line_integrals
-from .counts import transmission as transmission
 from .hardening import linearised as linearised
 from .phase import retrieve_phase as retrieve_phase
 from .quantisation import as_integers as as_integers

@@ -12,7 +12,7 @@ from tomodsm.axes import PerColumn, Sinogram
 from tomodsm.survey.statistics import robust_sigma
 
 WIDEST = 12  # Limit: columns.
-# Fitted against benchmarks/rings.py:
+# Empirical, from trials on scans with added stripes:
 STUCK = 0.4  # A stuck column changes from view to view by less than this share of what its neighbours do.
 ERRATIC = 3  # An erratic one changes this many times more.
 _ABRUPT = 4  # An edge is so many times the steps beside it, and so many standard deviations of all steps.

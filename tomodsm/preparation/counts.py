@@ -4,17 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.axes import Array, Indices, PerView, Projection, Projections, Signals, Sinograms
+from tomodsm.axes import Array, Indices, PerView, Projection, Signals, Sinograms
 from tomodsm.numerics.jit import kernel
 from tomodsm.rows import as_slice
 
-_DARKEST = 0.5  # Derived: counts for a ray with none, half way between none and one.
-_ONE_COUNT = 1e-4  # Derived: of the beam, where counts are not integers. A 16-bit camera resolves about this.
-_BRIGHT = 20  # Derived: counts. Beside so many, a Poisson count is zero once in a billion rays.
-_DIM = 0.02  # Fitted against tests/pipeline/test_command.py: of the beam. The rays beside a metal wire are darker.
+_DARKEST = 0.5  # Counts for a ray with none, half way between none and one.
+_ONE_COUNT = 1e-4  # Of the beam, where counts are not integers. A 16-bit camera resolves about this.
+_BRIGHT = 20  # Counts. Beside so many, a Poisson count is zero once in a billion rays.
+_DIM = 0.02  # Empirical: of the beam. The rays beside a metal wire are darker.
 _LONGEST_DEAD = 2  # Limit: pixels. A longer run with no counts is a shadow, unless the flat field lacks it too.
 
 
@@ -38,44 +37,6 @@ class Fields:
         before = np.minimum(place.astype(int), len(self.times) - 2)
         later = (place - before).astype(np.float32)[:, None]
         return flats[:, before] + later * np.diff(flats, axis=1)[:, before], dark
-
-
-def line_integrals(
-    counts: ArrayLike, flats: ArrayLike, darks: ArrayLike | None = None, *, flats_after: ArrayLike | None = None
-) -> Projections:
-    """Return the (view, row, column) line integrals of counts, with dead pixels interpolated.
-
-    `flats` and `darks` are (row, column), or stacks that are averaged. With `flats_after`, taken after the scan,
-    each view's flat is interpolated in time between the two.
-    """
-    from tomodsm.preparation import steps
-
-    raw = checks.array("counts", counts, "(view, row, column)", (3,))
-
-    def mean(name: str, frames: ArrayLike) -> Projection:
-        stack = checks.array(name, frames, "(row, column) or (frame, row, column)", (2, 3))
-        if stack.shape[-2:] != raw.shape[1:]:
-            raise ValueError(f"{name} must have the frames' shape, {raw.shape[1:]}, got {stack.shape[-2:]}")
-        return stack.reshape(-1, *raw.shape[1:]).mean(axis=0, dtype=float).astype(np.float32)
-
-    means = [mean("flats", flats)] + ([] if flats_after is None else [mean("flats_after", flats_after)])
-    dark = np.zeros_like(means[0]) if darks is None else mean("darks", darks)
-    if not (means[0] > dark).any():
-        raise ValueError("flats must be brighter than the darks, and are nowhere; check which is which")
-    fields = Fields(np.array(means), dark, (-0.5, len(raw) - 0.5)[: len(means)])
-    block = steps.Block.of(raw.swapaxes(0, 1), np.arange(raw.shape[1]), np.arange(len(raw)))
-    prepared = steps.by_sinograms([steps.LineIntegrals(fields), steps.DeadPixels()], block, checks.workers(None))
-    return prepared.values.swapaxes(0, 1)
-
-
-def transmission(
-    counts: ArrayLike, flats: ArrayLike, darks: ArrayLike | None = None, *, flats_after: ArrayLike | None = None
-) -> Projections:
-    """Return the (view, row, column) share of the beam that passes, for `retrieve_phase`.
-
-    The arguments are those of `line_integrals`, and dead pixels are interpolated in the same way.
-    """
-    return np.exp(-line_integrals(counts, flats, darks, flats_after=flats_after))
 
 
 def to_line_integrals(

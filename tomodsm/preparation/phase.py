@@ -13,7 +13,6 @@ from tomodsm import checks
 from tomodsm.axes import AnyShape
 
 _DARKEST = 1e-6  # Limit: of the beam.
-# Derived:
 _KEV_MM = 1.239841984e-6  # A photon's energy in keV times its wavelength in mm.
 _LEAST_BLUR = 0.02  # Pixels. Less changes no frequency by even 1%.
 

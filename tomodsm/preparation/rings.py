@@ -23,7 +23,7 @@ Profiles = Array  # (level, column), or (level, 1) for what all the columns shar
 # Limits:
 FEWEST = 16  # Views, and columns.
 GROUPS = 128  # Of consecutive views, which are averaged before the sorting.
-# Fitted against benchmarks/rings.py:
+# Empirical, from trials on scans with added stripes:
 _LEVELS = 8
 _VIEWS_A_LEVEL = 20  # With fewer, the sample's detail does not average out of a level.
 _NEIGHBOURS = 11  # Columns among which one is judged.

@@ -22,7 +22,7 @@ from tomodsm.preparation.straightening import straightened_mask, straightened_ro
 from tomodsm.rows import Measured, as_slice
 from tomodsm.survey.zingers import ZingerFilter
 
-Rays = tuple[Indices, Indices]  # Rising detector rows, and rising views.
+RowsAndViews = tuple[Indices, Indices]  # Rising detector rows, and rising views.
 
 
 @dataclass(eq=False)
@@ -58,7 +58,7 @@ class Step(abc.ABC):
     def mixes_pixels(self) -> bool:
         return self.needs_frames
 
-    def needs(self, rows: Indices, views: Indices) -> Rays:
+    def needs(self, rows: Indices, views: Indices) -> RowsAndViews:
         """Return the rays from which these are made."""
         return rows, views
 
@@ -79,7 +79,7 @@ class LineIntegrals(Step):
     def mixes_pixels(self) -> bool:
         return self.across > 1
 
-    def needs(self, rows: Indices, views: Indices) -> Rays:
+    def needs(self, rows: Indices, views: Indices) -> RowsAndViews:
         return (rows[:, None] * self.down + np.arange(self.down)).ravel(), views
 
     def __call__(self, block: Block, rows: Indices, views: Indices) -> Block:
@@ -133,17 +133,13 @@ class Zingers(Step):
     detector_rows: int
     needs_frames: ClassVar[bool] = True
 
-    def needs(self, rows: Indices, views: Indices) -> Rays:
-        neighbours = self.filter.neighbours[views]
-        return np.arange(self.detector_rows), np.union1d(views, neighbours[neighbours >= 0])
+    def needs(self, rows: Indices, views: Indices) -> RowsAndViews:
+        return np.arange(self.detector_rows), self.filter.with_neighbours(views)
 
     def __call__(self, block: Block, rows: Indices, views: Indices) -> Block:
-        frame = block.part(block.rows, views)
-        if (neighbours := self.filter.neighbours[views[0]]).min() >= 0:
-            before, after = (block.values[:, at] for at in np.searchsorted(block.views, neighbours))
-            cleaned = self.filter.of_frame(views[0], before, frame.values[:, 0], after)
-            frame.made_up[:, 0] |= cleaned != frame.values[:, 0]
-            frame.values[:, 0] = cleaned
+        frame, cleaned = block.part(block.rows, views), self.filter.of_frames(block.values, views, slice(None))
+        frame.made_up |= cleaned != frame.values
+        frame.values[:] = cleaned
         return frame.part(rows, views)
 
 
@@ -162,7 +158,7 @@ class Phase(Step):
     detector_rows: int
     needs_frames: ClassVar[bool] = True
 
-    def needs(self, rows: Indices, views: Indices) -> Rays:
+    def needs(self, rows: Indices, views: Indices) -> RowsAndViews:
         return np.arange(self.detector_rows), views
 
     def __call__(self, block: Block, rows: Indices, views: Indices) -> Block:
@@ -178,7 +174,7 @@ class Straightening(Step):
     detector_rows: int
     needs_frames: ClassVar[bool] = True
 
-    def needs(self, rows: Indices, views: Indices) -> Rays:
+    def needs(self, rows: Indices, views: Indices) -> RowsAndViews:
         return np.arange(self.detector_rows), views
 
     def __call__(self, block: Block, rows: Indices, views: Indices) -> Block:
@@ -194,7 +190,7 @@ class Flipping(Step):
     detector_rows: int
     needs_frames: ClassVar[bool] = True
 
-    def needs(self, rows: Indices, views: Indices) -> Rays:
+    def needs(self, rows: Indices, views: Indices) -> RowsAndViews:
         return (self.detector_rows - 1 - rows[::-1] if self.flips[0] else rows), views
 
     def __call__(self, block: Block, rows: Indices, views: Indices) -> Block:
@@ -210,7 +206,7 @@ def split(steps: Sequence[Step]) -> tuple[Sequence[Step], Sequence[Step]]:
     return steps[:count], steps[count:]
 
 
-def needed(steps: Sequence[Step], rows: Indices, views: Indices) -> Rays:
+def needed(steps: Sequence[Step], rows: Indices, views: Indices) -> RowsAndViews:
     """Return the rays of the raw frames from which these are made."""
     for step in reversed(steps):
         rows, views = step.needs(rows, views)

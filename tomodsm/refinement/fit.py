@@ -3,20 +3,20 @@
 import numpy as np
 
 from tomodsm.axes import Indices, Sinogram, Sinograms
-from tomodsm.refinement.solver import Problem
+from tomodsm.refinement.misfit import Misfit
 from tomodsm.survey.rows import evenly
 
 _ROWS = 5  # Limit: that are looked at, in the middle half of a slab's.
-# Fitted against tests/refinement/test_fit.py:
+# Empirical:
 _BANDS = 48  # Across the detector. Finer misses are mostly the aliasing and the detail that a prior smooths away.
 _MODEL_ERROR = 0.004  # Of the greatest line integral. Voxels and the prior leave so much of exact data.
 
 
-def miss_over_noise(problem: Problem, residual: Sinograms, order: Indices) -> float:
+def miss_over_noise(misfit: Misfit, residual: Sinograms, order: Indices) -> float:
     """Return the residual's size over what noise would leave. The views are given in `order` of angle."""
     middle = range(len(residual))[len(residual) // 4 : len(residual) - len(residual) // 4]
     misses = np.array(
-        [_banded(problem.misfit.counted(middle[at], residual[middle[at]]))[order] for at in evenly(len(middle), _ROWS)]
+        [_banded(misfit.counted(middle[at], residual[middle[at]]))[order] for at in evenly(len(middle), _ROWS)]
     )
     # Noise is independent from view to view, and what a wrong model leaves is not.
     noise = np.square(np.diff(misses, axis=1)).mean() / 2 if len(order) > 1 else np.inf

@@ -1,64 +1,40 @@
 """How a residual is measured: through a ramp, so that a gradient step is nearly an inversion."""
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
 
-from tomodsm.axes import PerColumn, PerFrequency, Signals, Sinogram, Sinograms
+from tomodsm.axes import PerColumn, PerFrequency, Sinogram, Sinograms
 from tomodsm.core.views import is_offset
-from tomodsm.core.weights import view_weights
 from tomodsm.geometry import ScanGeometry
 from tomodsm.numerics import fft, machine
-from tomodsm.numerics.arrays import Scratch
+from tomodsm.numerics.arrays import Scratch, dot
 from tomodsm.refinement.bridging import Bridges
 from tomodsm.tuning.prior import levelled_ramp
 
-# Fitted against tests/refinement/test_refinement.py:
+# Empirical:
 _FADE = 1 / 32  # Of the detector: the width over which a truncated view's ends fade out.
 
 
 class Misfit:
     """A symmetric, positive operator on (detector row, view, column) data. Its ramp levels off at `knee`.
 
-    For each row, `trust` gives the root of each ray's weight, from 0 to 1. As far as the object is `truncated`, from 0
-    to 1, the detector's ends fade out, and what a whole view shares counts for nothing: it may be a change in the beam.
+    `roots` are those of each row's ray weights. As far as a row is `truncated`, from 0 to 1, what a whole view shares
+    counts for nothing: it may be a change in the beam.
     """
 
     def __init__(
         self,
-        scan: ScanGeometry,
+        roots: Sequence[Sinogram],
         knee: float,
-        trust: Sequence[Sinogram],
         bridges: Sequence[Bridges | None],
         truncated: Sequence[float],
         workers: int,
-        weights: Sinograms | None = None,
     ) -> None:
-        """A row's trust is overwritten. It is (view, 1) where a view's rays are alike.
-
-        Unless each ray's `weights` are given, they follow from the angles. If they are, views lie along their path.
-        """
-        self._whole_ramp = whole_ramp(scan.columns)
+        self._roots, self._bridges, self._truncated = roots, bridges, truncated
+        self._whole_ramp = whole_ramp(roots[0].shape[1])
         self._ramp = levelled_ramp(self._whole_ramp, knee)
-        self._bridges, self._truncated, self._workers, self._scratch = bridges, truncated, workers, Scratch()
-        self.is_even = all(each.min() == 1 for each in trust)
-
-        @functools.lru_cache(maxsize=2)
-        def geometric(good: tuple[bool, ...], truncation: float) -> Sinogram:
-            by_view = np.zeros(len(good), np.float32)
-            by_view[list(good)] = view_weights(scan.angles[list(good)], 0)[2] if any(good) else 0
-            return np.sqrt(by_view[:, None] * _by_column(scan, truncation), dtype=np.float32)
-
-        self._roots = []
-        for row, (root, truncation) in enumerate(zip(trust, truncated, strict=True)):
-            if weights is None:
-                shared = geometric(tuple(root.max(axis=1) > 0), truncation)
-            else:
-                shared = np.sqrt(weights[row] * _by_column(scan, truncation), dtype=np.float32)
-            self._roots.append(shared if root.shape[1] == 1 else np.multiply(root, shared, out=root))
-        rank = np.argsort(np.argsort(scan.angles % (np.pi if weights is None else np.inf), kind="stable"))
-        self.alternating = (1 - 2 * (rank[:, None] % 2)).astype(np.float32)  # (view, 1): a sign for each direction.
+        self._workers, self._scratch = workers, Scratch()
 
     def __call__(self, residual: Sinograms) -> float:
         """Weigh the residual in place, and return the misfit: half the product of the two."""
@@ -103,9 +79,19 @@ def whole_ramp(columns: int) -> PerFrequency:
     return frequency
 
 
-def dot(a: Signals, b: Signals) -> float:
-    # Not BLAS, whose threads would fight ours and change the rounding.
-    return float(np.einsum("ij,ij->i", a, b).sum(dtype=float))
+def weight_roots(
+    scan: ScanGeometry, weights: Sequence[Sinogram], trust: Sequence[Sinogram], truncated: Sequence[float]
+) -> list[Sinogram]:
+    """Return each row's `roots`, from its rays' geometric `weights` and the roots of their statistical ones.
+
+    Both broadcast to (view, column), and `trust` is overwritten. A truncated view's ends fade out.
+    """
+    roots, shared = [], dict[tuple[int, float], Sinogram]()  # Like rows share their memory.
+    for geometric, root, truncation in zip(weights, trust, truncated, strict=True):
+        if (key := (id(geometric), truncation)) not in shared:
+            shared = {key: np.sqrt(geometric * _by_column(scan, truncation), dtype=np.float32)}
+        roots.append(shared[key] if root.shape[1] == 1 else np.multiply(root, shared[key], out=root))
+    return roots
 
 
 def _by_column(scan: ScanGeometry, truncation: float) -> PerColumn:

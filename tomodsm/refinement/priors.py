@@ -14,22 +14,22 @@ from tomodsm.refinement.texture import Shrinkage
 from tomodsm.refinement.variation import TotalVariation
 from tomodsm.tuning.prior import PriorChoice
 
-# Fitted against benchmarks/refinement.py: a dense scan needs few iterations, but with 5 a gap never settles.
+# Empirical: a dense scan needs few iterations, but with 5 a gap never settles.
 _ITERATIONS, _FAST_ITERATIONS = 8, 2
-# Derived: a variance of 1/12, by which one pass blurs more than the projector pair. The denoiser has learnt that noise.
+# A variance of 1/12, by which one pass blurs more than the projector pair. The denoiser has learnt that noise.
 _INTERPOLATION = np.array([1, 22, 1]) / 24
 
 
 class VariationAndTexture:
     """Total variation at each step, and at the end the texture that it flattened."""
 
-    def __init__(self, choice: PriorChoice, problem: Problem, workers: int) -> None:
-        self._choice, self._problem, self._workers = choice, problem, workers
-        self._denoise = TotalVariation(problem.inside, choice.positive, choice.across, workers)
+    def __init__(self, choice: PriorChoice, problem: Problem) -> None:
+        self._choice, self._problem, self._workers = choice, problem, problem.workers
+        self._denoise = TotalVariation(problem.inside, choice.positive, choice.across, problem.workers)
 
-    def step(self, slab: Volume, length: float, is_fast: bool, out: Volume) -> None:
+    def prox(self, slab: Volume, step_size: float, is_fast: bool, out: Volume) -> None:
         unit = self._problem.unit
-        weight = max(self._choice.weight / unit, 1e-12) * length
+        weight = max(self._choice.weight / unit, 1e-12) * step_size
         iterations = _FAST_ITERATIONS if is_fast else _ITERATIONS
         self._denoise(slab, weight, self._choice.huber_threshold / unit, iterations, out)
 
@@ -55,10 +55,10 @@ class VariationAndTexture:
 
 
 class WithDenoiser(VariationAndTexture):
-    """The same, but in part the texture comes from a learnt denoiser. Its input keeps what the steps have filled in."""
+    """The same, with a share of the texture from a denoiser, whose input is the slab plus its residual's image."""
 
-    def __init__(self, choice: PriorChoice, problem: Problem, workers: int, learnt: Learnt, sharpness: float) -> None:
-        super().__init__(choice, problem, workers)
+    def __init__(self, choice: PriorChoice, problem: Problem, learnt: Learnt, sharpness: float) -> None:
+        super().__init__(choice, problem)
         self._learnt, self._sharpness = learnt, sharpness
 
     def _restore(self, slab: Volume, noisy: Volume, noise: Volume) -> None:

@@ -2,51 +2,44 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from tomodsm.axes import Image
-from tomodsm.core.domain import Support, radius_beyond_view
+from tomodsm.axes import Image, Mask
+from tomodsm.core.domain import Domain, Support
 from tomodsm.geometry import Grid
-from tomodsm.operators.base import Operator, Start
-from tomodsm.survey.leaving import farthest_overhang
 
 
 class Masks(NamedTuple):
     free: Image  # The share of each pixel that is solved for.
-    shown: Image  # Which of those the result keeps.
+    shown: Mask  # Which of those the result keeps,
+    unseen: Mask  # and which lie beyond the field of view.
     held: Image | None  # Truncated views hardly fix the mean level, so it is held near the start along this image.
 
 
-class Region:
-    """It lies on the part of the operator's grid, continued if need be, that it fills."""
+class FreeRegion:
+    """An open support goes on out to `radius`. Unless a grid `is_given`, it is cut or continued to fit the region."""
 
-    def __init__(self, start: Start, operator: Operator) -> None:
-        supports, given = start.supports, operator.pass_grid
-        self.overhang = start.overhang or 0
-        if start.overhang is None and any(map(_open_share, supports)):
-            self.overhang = max(map(farthest_overhang, start.surveys))
-        self._radius = radius_beyond_view(start.scan, self.overhang) if self.overhang else 0
+    def __init__(self, supports: Sequence[Support], radius: float, grid: Grid, is_given: bool) -> None:
+        self._radius = radius
         corners = np.vstack([each.widest.visible for each in supports])
-        self.reach = max(float(np.hypot(*corners.T).max()), self._radius) + given.voxel
+        self.reach = max(float(np.hypot(*corners.T).max()), radius) + grid.voxel
         low, high = corners.min(axis=0), corners.max(axis=0)
-        if self._radius:
-            low, high = np.minimum(low, -self._radius), np.maximum(high, self._radius)
-        self.grid: Grid = given if operator.tuner.given else given.spanning(low, high)
+        if radius:
+            low, high = np.minimum(low, -radius), np.maximum(high, radius)
+        self.grid = grid if is_given else grid.spanning(low, high)
         made = functools.cache(self._masks)  # Like slices share theirs.
         self.masks = [made(each.domains, each.shares, each.truncated) for each in supports]
 
-    def _masks(self, *fields: object) -> Masks:
-        support, grid = Support(*fields), self.grid  # type: ignore[arg-type]
+    def _masks(self, domains: tuple[Domain, ...], shares: tuple[float, ...], truncated: float) -> Masks:
+        support, grid = Support(domains, shares, truncated), self.grid
         free = support.weights(grid)
-        shown, held = free > 0, None
-        if self._radius and (share := _open_share(support)):
-            free[(np.hypot(grid.x, grid.y[:, None]) <= self._radius) & ~shown] = share
-            if support.truncated:
-                held = shown * np.float32(math.sqrt(support.truncated / max(shown.sum(), 1)))
-        return Masks(free, shown, held)
-
-
-def _open_share(support: Support) -> float:
-    return sum(share for domain, share in zip(support.domains, support.shares, strict=True) if domain.is_open)
+        shown, unseen, held = free > 0, np.zeros(grid.shape, bool), None
+        if self._radius and support.open_share:
+            unseen = (np.hypot(grid.x, grid.y[:, None]) <= self._radius) & ~shown
+            free[unseen] = support.open_share
+            if truncated:
+                held = shown * np.float32(math.sqrt(truncated / max(shown.sum(), 1)))
+        return Masks(free, shown, unseen, held)

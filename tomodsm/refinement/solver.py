@@ -1,34 +1,42 @@
-"""Accelerated proximal gradient (FISTA; Beck and Teboulle 2009) on a slab, for any projector pair and any prior."""
+"""Accelerated proximal gradient (FISTA; Beck and Teboulle 2009) on a slab, for any projector pair and any prior.
+
+    x' = prox(y - step_size * gradient(y))
+    t' = (1 + sqrt(1 + 4 t^2)) / 2
+    y' = x' + (t - 1) / t' * (x' - x)
+
+Here x is `current`, x' is `following`, y is `extrapolated` and t is `momentum`.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from tomodsm import fitted
-from tomodsm.axes import Flat, Image, Sinograms, Volume
+from tomodsm.axes import Flat, Image, Indices, Sinograms, Volume
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Scratch
+from tomodsm.numerics.arrays import Scratch, dot
 from tomodsm.numerics.jit import kernel
-from tomodsm.operators.base import ProjectorPair, Work
-from tomodsm.refinement.misfit import Misfit, dot
-from tomodsm.refinement.shortcut import Convolution
+from tomodsm.operators.projector import ProjectorPair
+from tomodsm.refinement.fit import miss_over_noise
+from tomodsm.refinement.misfit import Misfit
+from tomodsm.watcher import Advance, unwatched
 
-# Fitted against benchmarks/refinement.py:
+# Empirical, from trials on simulated samples:
 _MOST_MOMENTUM = 7  # Reached after 12 steps. With more, the prior's small errors would add up.
 _EXACT_EVERY = 8  # Steps, where there is a shortcut. The result is then within 1% of that of exact steps.
 _FAST_STEPS = 24  # These may take the shortcut, and are long. Later ones are exact and short, so that they settle.
-# Derived: steps diverge if the curvature is taken as less than 3/4 of the true one.
+# Steps diverge if the curvature is taken as less than 3/4 of the true one. Limits, with a margin over that:
 _SHORTCUT_CURVATURE = 0.8  # Assumed while it cannot be checked, for a true one of at most 1.
 _FAST, _SAFE = 0.9, 1.2  # Times the greatest curvature that was seen.
-_SHORTEST_MOVE = 1e-7  # Derived: its square over the slab's. Along a shorter one, rounding hides the curvature.
+_SHORTEST_MOVE = 1e-7  # Its square over the slab's. Along a shorter one, rounding hides the curvature.
 
 
 class Prior(Protocol):
-    def step(self, slab: Volume, length: float, is_fast: bool, out: Volume) -> None:
-        """Write the proximal map for a gradient step of this `length`. If that was approximate, this may be too."""
+    def prox(self, slab: Volume, step_size: float, is_fast: bool, out: Volume) -> None:
+        """Write the proximal map. After a gradient step that `is_fast`, and so approximate, the map may be too."""
 
     def finish(self, slab: Volume, residual: Sinograms) -> Volume:
         """Return the result, from the last step's slab and its residual. Both may be overwritten."""
@@ -41,10 +49,13 @@ class Problem:
     misfit: Misfit
     inside: Sequence[Image]  # For each slice, the share of each voxel that is free. The rest is zero.
     held: Sequence[Image | None]  # For each slice, any image along which it is to stay near the start.
+    by_direction: Indices  # The views in order of their rays' direction,
+    by_angle: Indices  # and in order of where they look from.
     unit: float  # The line integral that is 1 in the data.
     origin: tuple[int, int, int]  # The slab's first voxel in its volume.
     workers: int
-    shortcut: Convolution | None = None
+    # From the move of a slice and the step size, this updates the end of its gradient step without projecting.
+    shortcut: Callable[[Image, float, Image], None] | None = None
 
     def residual(self, slab: Volume) -> Sinograms:
         """Return what the slab's line integrals exceed the data by."""
@@ -75,54 +86,78 @@ class Problem:
         self.misfit.invert(residual)
         noisy, noise = np.empty_like(slab), np.empty_like(slab)
         self.pair.adjoint(residual, noisy)
-        residual *= self.misfit.alternating  # Odd less even views: the object cancels, and the noise does not.
+        signs = np.ones((len(self.by_direction), 1), np.float32)
+        signs[self.by_direction[1::2]] = -1
+        residual *= signs  # Even less odd views: the object cancels, and the noise does not.
         self.pair.adjoint(residual, noise)
         machine.by_slice(np.subtract, self.workers, slab, noisy, noisy)
         return noisy, noise
 
 
-def minimise(problem: Problem, prior: Prior, start: Volume, steps: int, work: Work) -> Volume:
-    """Minimise the misfit plus the prior. The `start` is overwritten.
+class _Move(NamedTuple):
+    """Of the point at which the gradient is taken, from one step to the next."""
 
-    What the misfit gains over its tangent shows its curvature along each move, at no cost. Steps are shortened to suit
+    along_step: float = 0.0  # Its product with the gradient times the step size.
+    square: float = 0.0
+    end_square: float = 0.0  # The squared norm of the point that it leads to.
+
+
+def solve(
+    problem: Problem, prior: Prior, start: Volume, steps: int, advance: Advance = unwatched
+) -> tuple[Volume, float]:
+    """Return the slab, and how far it misses the data over their noise. The `start` is overwritten."""
+    slab = _minimise(problem, prior, start, steps, advance)
+    del start
+    residual = problem.residual(slab)
+    miss = miss_over_noise(problem.misfit, residual, problem.by_angle)
+    return prior.finish(slab, residual), miss
+
+
+def _minimise(problem: Problem, prior: Prior, start: Volume, steps: int, advance: Advance) -> Volume:
+    """Minimise the misfit plus the prior. The step size is one over the misfit's curvature.
+
+    What the misfit gains over its tangent shows that curvature along each move, at no cost. Steps are shortened to suit
     the greatest so far, so the iteration cannot diverge.
     """
+    workers, slices = problem.workers, range(len(start))
     held_levels, scratch = problem.levels_of(start), Scratch()
-    current, following = start, np.empty_like(start)
-    extrapolated = np.empty_like(start)  # Where the gradient is taken.
-    machine.by_slice(np.copyto, work.workers, extrapolated, start)
-    descended = np.empty_like(start)  # A step down the gradient from there.
+    current, following, extrapolated = start, np.empty_like(start), np.empty_like(start)
+    machine.by_slice(np.copyto, workers, extrapolated, start)
+    descended = np.empty_like(start)  # The gradient, and then the end of a step down it.
     curvature = _SHORTCUT_CURVATURE if problem.shortcut else fitted.FIRST_CURVATURE
-    greatest_curvature, momentum = 0.0, 1.0
-    misfit = rise = length = size = 0.0  # The last three are of the last move, as `_extrapolate` gives them.
+    greatest_curvature, momentum, misfit, move = 0.0, 1.0, 0.0, _Move()
 
     def descend(at: int) -> None:
-        _descend(np.float32(1 / curvature), extrapolated[at].reshape(-1), descended[at].reshape(-1))
+        _descend(np.float32(step_size), extrapolated[at].reshape(-1), descended[at].reshape(-1))
 
     def extrapolate(at: int) -> tuple[float, float, float]:
-        slices, move = (following[at], current[at], extrapolated[at], descended[at]), scratch("move", start.shape[1:])
-        products = _extrapolate(np.float32(share), *(each.reshape(-1) for each in (*slices, move)))
+        moved = scratch("move", start.shape[1:])
+        images = following[at], current[at], extrapolated[at], descended[at], moved
+        sums = _extrapolate(np.float32(inertia), *(each.reshape(-1) for each in images))
         if problem.shortcut and step + 1 < steps and not _is_exact(problem, step + 1):
-            problem.shortcut(move, 1 / curvature, descended[at])
-        return products
+            problem.shortcut(moved, step_size, descended[at])
+        return sums
 
     for step in range(steps):
         machine.check_cancelled()
         is_fast = problem.shortcut is not None and step <= _FAST_STEPS
         if _is_exact(problem, step):
-            following = np.empty_like(start) if is_fast else following  # Its memory is free for the residual meanwhile.
-            before, misfit = misfit, problem.gradient(extrapolated, held_levels, descended)
-            if not is_fast and length > _SHORTEST_MOVE * size:
-                greatest_curvature = max(greatest_curvature, 2 * (misfit - before - curvature * rise) / length)
+            if is_fast:
+                following = np.empty_like(start)  # Untouched memory is free, which leaves room for the residual.
+            last_misfit, misfit = misfit, problem.gradient(extrapolated, held_levels, descended)
+            if not is_fast and move.square > _SHORTEST_MOVE * move.end_square:
+                over_tangent = misfit - last_misfit - curvature * move.along_step
+                greatest_curvature = max(greatest_curvature, 2 * over_tangent / move.square)
             curvature = max(curvature, greatest_curvature * (_FAST if step < _FAST_STEPS else _SAFE))
-            machine.each(descend, range(len(start)), work.workers)
-        prior.step(descended, 1 / curvature, is_fast, following)
+            step_size = 1 / curvature
+            machine.each(descend, slices, workers)
+        prior.prox(descended, step_size, is_fast, following)
 
         next_momentum = min((1 + math.sqrt(1 + 4 * momentum**2)) / 2, _MOST_MOMENTUM)
-        share = (momentum - 1) / next_momentum
-        rise, length, size = np.sum(list(machine.threaded(extrapolate, range(len(start)), work.workers)), axis=0)
+        inertia = (momentum - 1) / next_momentum
+        move = _Move(*np.sum(list(machine.threaded(extrapolate, slices, workers)), axis=0))
         current, following, momentum = following, current, next_momentum
-        work.advance(1 / steps)
+        advance(1 / steps)
     return current
 
 
@@ -131,29 +166,28 @@ def _is_exact(problem: Problem, step: int) -> bool:
 
 
 @kernel
-def _descend(length: np.float32, extrapolated: Flat, gradient: Flat) -> None:
+def _descend(step_size: np.float32, extrapolated: Flat, gradient: Flat) -> None:
     """Replace the gradient by the end of a step down it."""
     for i in range(len(extrapolated)):
-        gradient[i] = extrapolated[i] - length * gradient[i]
+        gradient[i] = extrapolated[i] - step_size * gradient[i]
 
 
 @kernel
 def _extrapolate(
-    share: np.float32, following: Flat, current: Flat, extrapolated: Flat, descended: Flat, move: Flat
+    inertia: np.float32, following: Flat, current: Flat, extrapolated: Flat, descended: Flat, move: Flat
 ) -> tuple[float, float, float]:
-    """Put `extrapolated` beyond `following`, and write its `move`.
-
-    Return the move's product with the last gradient step, its own square, and that of its end.
-    """
-    rise = length = size = 0.0
+    """Put `extrapolated` beyond `following`, write its `move`, and return the fields of a `_Move`."""
+    along_step = square = end_square = 0.0
     for first in range(0, len(move), 1024):  # Short sums are exact enough in single precision, which is quicker.
         a = b = c = np.float32(0)
         for i in range(np.uintp(first), np.uintp(min(first + 1024, len(move)))):
-            beyond = following[i] + share * (following[i] - current[i])
+            beyond = following[i] + inertia * (following[i] - current[i])
             moved = beyond - extrapolated[i]
             a += moved * (extrapolated[i] - descended[i])
             b += moved * moved
             c += beyond * beyond
             move[i], extrapolated[i] = moved, beyond
-        rise, length, size = rise + float(a), length + float(b), size + float(c)
-    return rise, length, size
+        along_step += float(a)
+        square += float(b)
+        end_square += float(c)
+    return along_step, square, end_square

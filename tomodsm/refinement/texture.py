@@ -18,9 +18,9 @@ from tomodsm.numerics.transposes import add_collected, deal
 
 Blocks = Array  # (voxel or coefficient in a block, block), for `FLOATS` blocks side by side. They stay in cache.
 
-_SIDE = 8  # Derived: of a block, in voxels. The kernels spell out this many terms.
+_SIDE = 8  # Of a block, in voxels. The kernels spell out this many terms.
 _NOISE_STRIPS = 32  # Limit: rows of blocks in which the noise is measured.
-# Fitted against benchmarks/inside.py:
+# Empirical, from trials on simulated samples:
 _SHIFTS = np.outer(np.arange(8), (1, 3, 5))  # Of the blocks, spread evenly along every axis. Their mean has no edges.
 _FEWEST_SLICES = 4  # A thinner slab is shrunk slice by slice.
 _CLEARLY_LOST = 2  # Times the noise. Up to this much is the aliasing of edges, which is better left out.

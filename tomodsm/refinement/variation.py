@@ -12,8 +12,8 @@ from tomodsm.axes import Image, Volume
 from tomodsm.numerics import machine
 from tomodsm.numerics.jit import inlined, kernel
 
-_STRIP = 4  # Fitted against benchmarks/speed.py: rows that one iteration does before the next follows.
-# Derived:
+_STRIP = 4  # Empirical: rows that one iteration does before the next follows.
+# Chosen, each for the reason beside it:
 _DAMPING = 0.7  # Of the longest stable step, at which a chequerboard would never die out.
 _ONE = 32_000  # Duals lie within 1, and are kept as 16-bit integers in this unit, for half the memory and its traffic.
 _TINY = np.float32(1e-20)

@@ -29,17 +29,17 @@ from tomodsm.survey.statistics import (
 )
 
 _FEWEST_VIEWS = 8  # Limit: with fewer, a change in the beam cannot be told from the object.
-# Derived:
+# Chosen, each for the reason beside it:
 _FEWEST_COLUMNS = 3  # For a slope and its scatter.
 _QUANTISATION = 2e-5  # Of the peak line integral: what single precision and 16-bit counts leave of exact data.
-# Fitted against tests/survey/test_air.py:
+# Empirical:
 _SECTORS = 8  # Ranges of angle in which the ends are averaged.
 _ENOUGH_COLUMNS = 16  # The slope over fewer is so noisy that like slices differ in grey level.
 _SOLID = 0.3  # Of the peak line integral. An end that holds less counts for less overhang, as that is mostly noise.
 _BRIGHTEST_SHARE = 0.05  # The share of the views in which the beam counts as at its brightest.
 _BEAM_REGRESSION = 0.2, 0.5  # The slope of the views' means on their ends: below it no drift, above it all drift.
 _JUMP_TOLERANCE = 1 / 3  # A jump of the beam is the same at both ends and on average, to within this share.
-# Fitted against benchmarks/measured.py:
+# Empirical, from trials on measured scans:
 _SURELY_AIR = 0.01  # Of the peak line integral. Flat fields and glow leave half this in the air of our measured scans.
 _MAYBE_MATERIAL = 0.04  # Far enough above that for noise not to matter in between.
 
@@ -57,31 +57,54 @@ class Air:
     at_ends: float  # The most material that is seen at an end which should be in air.
     overhang: float  # Columns by which the object typically goes on beyond the detector.
 
-    @classmethod
-    def of(cls, sinogram: Sinogram, scan: ScanGeometry, noise: Noise, *, level_beam: bool, zero: bool) -> "Air":
-        """Measure a (view, column) sinogram. Unless asked for, the beam is taken as steady and the offset as 0."""
+    @property
+    def matrix(self) -> float:
+        """The most that a faint matrix, too wide to show a slope, could add to every view."""
+        return max(self.offset + quantile(self.drift, _BRIGHTEST_SHARE), 0)
+
+    def removed_from(self, sinogram: Sinogram) -> Sinogram:
+        """Return the sinogram as a steady beam and a right flat field would have given it."""
+        if not self.offset and not self.drift.any():
+            return sinogram
+        return sinogram - (self.offset + self.drift[:, None]).astype(np.float32)
+
+
+class AirGauge:
+    """Reads the ends of a (view, column) sinogram."""
+
+    def __init__(self, sinogram: Sinogram, scan: ScanGeometry, noise: Noise) -> None:
+        self._sinogram, self._scan, self._noise = sinogram, scan, noise
         band = max(end_band(scan.columns), min(_ENOUGH_COLUMNS, scan.columns // 6))
         # An offset axis has air at one end only.
         ends = _Ends(sinogram, [int(scan.left_is_near)] if is_offset(scan) else [0, 1], band)
-        means = mean_along(sinogram)
-        sign = polarity(means, ends.means)
-        stripes = _stripes(ends, noise)
-        in_air = _InAir.of(ends, sign, noise)
-        if (band := _clear_columns(in_air, noise, stripes)) < ends.band:
+        self._means = mean_along(sinogram)
+        self._sign = polarity(self._means, ends.means)
+        self._stripes = _stripes(ends, noise)
+        in_air = _InAir.of(ends, self._sign, noise)
+        if (band := _clear_columns(in_air, noise, self._stripes)) < ends.band:
             ends = _Ends(sinogram, ends.sides, band)
-            in_air = _InAir.of(ends, sign, noise)
-        slope, slope_error = _slope(in_air, noise, stripes)
+            in_air = _InAir.of(ends, self._sign, noise)
+        self._ends, self._in_air = ends, in_air
+        slope, slope_error = _slope(in_air, noise, self._stripes)
         # At a distance t from its axis, the shadow of a cylinder of radius r is (r^2 - t^2) / t times its slope.
         reach = (WIDEST_OBJECT**2 - 1) * scan.radii[1]
-        material = reach * beyond_noise(slope, slope_error)
-        most_material = reach * (slope + 2 * slope_error)
-        drift = np.zeros(len(sinogram))
-        if level_beam and len(sinogram) >= _FEWEST_VIEWS and band >= _FEWEST_COLUMNS:
-            drift = _jumps(ends.means, means)
-            levels = _without_passing_parts(in_air.levels - drift, ends)
-            drift += _drift(levels, means - drift, noise.of_band(band), most_material)
-            drift -= median(drift)
+        self._material = reach * beyond_noise(slope, slope_error)
+        self._most_material = reach * (slope + 2 * slope_error)
 
+    def drift(self) -> PerView:
+        """Return what the beam's changes add to each view, as far as this sinogram shows them."""
+        ends, means = self._ends, self._means
+        if len(means) < _FEWEST_VIEWS or ends.band < _FEWEST_COLUMNS:
+            return np.zeros(len(means))
+        drift = _jumps(ends.means, means)
+        levels = _without_passing_parts(self._in_air.levels - drift, ends)
+        drift += _drift(levels, means - drift, self._noise.of_band(ends.band), self._most_material)
+        return drift - median(drift)
+
+    def air(self, drift: PerView, zero: bool) -> Air:
+        """Measure the air, for a beam with this drift. Unless asked to `zero` it, the offset is taken as 0."""
+        sinogram, scan, noise = self._sinogram, self._scan, self._noise
+        ends, in_air, sign, stripes = self._ends, self._in_air, self._sign, self._stripes
         order = np.argsort(scan.angles % (2 * np.pi), kind="stable")
         steady = _InAir((in_air.levels - drift)[order], in_air.profile - mean(drift))
         band_level = _air_level(steady, sign, noise, stripes)
@@ -93,7 +116,7 @@ class Air:
         # Material at the ends cannot exceed their level in the brightest views. Scatter slopes as material does, so a
         # level below `_SURELY_AIR` counts as air whatever its slope.
         least_level = quantile(np.abs(level + drift), _BRIGHTEST_SHARE)
-        if material := min(material, least_level):
+        if material := min(self._material, least_level):
             material *= maybe_material(least_level, _peak(views - np.float32(level)))
         offset = math.copysign(max(abs(level) - material, 0), level) if zero else 0.0
         views -= np.float32(offset)
@@ -102,27 +125,16 @@ class Air:
         lengths *= np.minimum(np.abs(values) / (_SOLID * peak or 1), 1)
         outermost = np.array([end[:, :2].T for end in ends.rays]) - (drift + offset)  # (side, inward, view)
         uneven = ends.means - drift - (offset + band_level - level)
-        return cls(
+        return Air(
             offset,
             drift,
             peak,
             _extremes(views, end_band(scan.columns), noise),
             stripes,
-            max(_unevenness(uneven[:, order], band, noise, stripes), _QUANTISATION * peak),
+            max(_unevenness(uneven[:, order], ends.band, noise, stripes), _QUANTISATION * peak),
             _most_at_ends(outermost[..., order], noise, stripes),
             median(lengths[ends.sides]),
         )
-
-    @property
-    def matrix(self) -> float:
-        """The most that a faint matrix, too wide to show a slope, could add to every view."""
-        return max(self.offset + quantile(self.drift, _BRIGHTEST_SHARE), 0)
-
-    def removed_from(self, sinogram: Sinogram) -> Sinogram:
-        """Return the sinogram as a steady beam and a right flat field would have given it."""
-        if not self.offset and not self.drift.any():
-            return sinogram
-        return sinogram - (self.offset + self.drift[:, None]).astype(np.float32)
 
 
 def maybe_material(level: float, peak: float) -> float:

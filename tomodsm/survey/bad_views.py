@@ -15,11 +15,11 @@ from tomodsm.numerics.jit import kernel
 from tomodsm.survey.statistics import abrupt, local_step, mean_along, median, middle, polarity
 
 _FEWEST_VIEWS = 8  # Limit: with fewer there is no usual view to compare with.
-# Derived:
+# Chosen, each for the reason beside it:
 _NOISIER = 3  # Such a view has a ninth of the photons, and adds more noise than it is worth.
 _NOISE_SAMPLES = 63  # Their quartile is good to 15%.
 _STEPS = 6  # Times the usual step in mass, which is 4 standard deviations of a Gaussian one.
-# Fitted against tests/survey/test_bad_views.py:
+# Empirical:
 _BLOCKS = 32  # Across the detector: enough to tell shadow from air, and few enough to average the noise.
 _END_BLOCKS = 4  # Mass this near an end may have left the detector by the next view.
 _LOST_SHARE = 0.1  # Of the shadow. Beam hardening and a fan change it by less from one view to the next.

@@ -19,16 +19,14 @@ from tomodsm.survey.noise import Noise
 from tomodsm.survey.shadows import Extents, RunningSums
 from tomodsm.survey.statistics import SURE, mean, mean_along
 
-_OCTAGON = np.column_stack(
-    [np.cos(np.arange(8) * np.pi / 4), np.sin(np.arange(8) * np.pi / 4)]
-)  # Derived: round a place.
+_OCTAGON = np.column_stack([np.cos(np.arange(8) * np.pi / 4), np.sin(np.arange(8) * np.pi / 4)])  # Round a place.
 _MOST_PLACES = 192  # Limit: across the field, which bounds the time that a wide detector takes.
-# Fitted against tests/survey/test_outline.py:
+# Empirical, from trials on faint and noisy outlines:
 _BLUR = 0.9  # Columns beside a shadow that a scintillator lights up.
 _COARSE_SHARE = 0.35  # Of the threshold. A speck just above it gives 0.5 to 0.7 of it in bands twice as wide.
 _MARGIN = 1  # Bands round what is found, since its own edge is fainter still.
 _CLIP = 3  # Standard deviations at which a band is clipped, so that a zinger or a few strong rays decide nothing.
-# Fitted against benchmarks/measured.py:
+# Empirical, from trials on measured scans:
 # Scatter in the detector lights up the air beside a shadow: closely, and faintly far off. Each glow has a reach, as a
 # share of the detector, and takes at most a share of the light. The measured scans of docs/quality.md have up to half.
 _GLOW_REACHES, _MOST_GLOW = np.array([0.025, 0.15]), np.array([0.06, 0.02])

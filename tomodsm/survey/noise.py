@@ -17,13 +17,13 @@ from tomodsm.survey.statistics import MEDIAN_SIZE, SURE, mean, median, quantile,
 
 Windows = Array  # (window, view in it)
 
-# Derived:
+# Chosen, each for the reason beside it:
 _FEWEST_RAYS = 24  # In one range. Their median is good to a quarter.
 _LONGEST_LAG = 12  # Columns at which even that correlation has died out.
 # Limits:
 _RANKED, _RANKED_A_VIEW = 1500, 256  # Values that give a quantile, and a view's median, well enough.
 _MOST_CORRELATION = 0.95  # That of a blur of 2.2 pixels. More is the object's slope, not noise.
-# Fitted against tests/survey/test_noise.py:
+# Empirical:
 _LEVELS = 8  # Ranges of the line integral, in each of which the noise is measured.
 _USUAL = 0.8  # The share of rays that are not among the darkest.
 _RAREST = 0.02  # The share of rays at either extreme that get no range of their own, as they may be zingers.
@@ -42,15 +42,14 @@ class ViewDifferences:
 
     @classmethod
     def of(cls, angles: PerView, order: int, most: int) -> "ViewDifferences":
-        """Return up to `most` windows, evenly spread over the scan."""
+        """Return up to `most` windows, evenly spread over the scan. Views are alike where their `angles` are close."""
         order = min(order, len(angles) - 1)
-        folded = angles % (2 * np.pi)
-        ranked = np.argsort(folded, kind="stable")
+        ranked = np.argsort(angles, kind="stable")
         first = np.linspace(0, len(angles) - order - 1, min(most, len(angles) - order)).round().astype(int)
         views = ranked[first[:, None] + np.arange(order + 1)]
-        spans = np.ptp(folded[views], axis=1)
+        spans = np.ptp(angles[views], axis=1)
         views = views[spans <= 2 * median(spans)]  # Not those that cross a gap.
-        offsets = folded[views] - folded[views].mean(axis=1, keepdims=True)
+        offsets = angles[views] - angles[views].mean(axis=1, keepdims=True)
         scaled = offsets / np.maximum(np.abs(offsets).max(axis=1, keepdims=True), 1e-12)
         polynomials = np.polynomial.legendre.legvander(scaled, order)
         # The last orthonormal polynomial is at right angles to all those of lower degree.

@@ -19,7 +19,7 @@ from tomodsm.survey.shadows import BANDS, Extents, RunningSums, Shadows, running
 from tomodsm.survey.statistics import SURE
 from tomodsm.survey.unseen import UnseenBounds
 
-# Fitted against tests/survey/test_outline.py:
+# Empirical, from trials on faint and noisy outlines:
 _GROUP = np.radians(1.5)  # Views this close are averaged, which can only widen a shadow.
 _FAINTEST_SHADOW = 0.015  # Of the peak line integral. What is fainter is left to the extent.
 _MOST_UNEVENNESS = 0.0015  # Of the peak line integral. More could be a container, and is treated as one.

@@ -6,7 +6,7 @@ from tomodsm.axes import Indices
 from tomodsm.watcher import notice, warn
 
 _MOST_LISTED = 8  # Limit: runs of indices that one message names.
-_BAD_FIT = 2.0  # Fitted against tests/refinement/test_fit.py: times the residual that noise would leave.
+_BAD_FIT = 2.0  # Empirical: times the residual that noise would leave.
 
 
 class Report:

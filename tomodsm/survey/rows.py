@@ -1,21 +1,50 @@
-"""Which detector rows hold the sample."""
+"""Which detector rows, and which views, hold the sample."""
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from tomodsm.axes import Indices, Sinogram, Sinograms, Vector
+from tomodsm.geometry import BeamGeometry
+from tomodsm.rows import Rows
 from tomodsm.survey.statistics import median, robust_sigma
 
 # Limits:
 SAMPLE_ROWS = 9  # That stand for a volume.
 GLANCE_VIEWS, _GLANCE_ROWS = 8, 128
+_PATH_VIEWS, _PATH_ROWS = 64, 8  # From which the stretch of a helix that holds the sample is told.
 _MOST_VIEWS = 16  # More are averaged in groups, which shows a faint sample better.
-# Fitted against benchmarks/centers.py:
+# Empirical, from trials on scans with a known centre:
 _BLOCKS = 32  # Across the detector. Their means show a sample, and hardly any noise or stripes.
 _FAINTEST = 0.1  # Of the best row's contrast. A fainter row holds the sample's tip at most, or its glow.
 _CHANCE = 2.5  # Times the contrast that noise gives. Noise that a scintillator has blurred stays below it.
+
+
+class Sample(NamedTuple):
+    """The part of a scan that stands for the sample."""
+
+    rows: Indices
+    views: Indices  # Some of those that see the sample, along the path. The rows were picked round the middle one.
+
+    @classmethod
+    def of(cls, rows: Rows, geometry: BeamGeometry) -> "Sample":
+        views = geometry.order
+        if geometry.travel >= 1:
+            views = views[evenly(len(views), _PATH_VIEWS)]
+            holds = holds_sample(rows.glance(evenly(geometry.detector_rows, _PATH_ROWS), views).swapaxes(0, 1))
+            views = views[holds] if holds.any() else views
+        turn = geometry.turn(views[len(views) // 2])
+        return cls(sample_rows(geometry.detector_rows, len(turn), lambda some, at: rows.glance(some, turn[at])), views)
+
+    @property
+    def middle_view(self) -> int:
+        return int(self.views[len(self.views) // 2])
+
+    def pairs(self, detector_rows: int) -> Indices:
+        """Return each row and its neighbour, as (pair, 2)."""
+        return np.unique(np.minimum(self.rows, detector_rows - 2))[:, None] + np.arange(2)
 
 
 def sample_rows(count: int, views: int, read: Callable[[Indices, Indices], Sinograms]) -> Indices:

@@ -14,7 +14,7 @@ RunningSums = Array  # (view, column + 1), from 0.
 Extents = Array  # (view, 2): where a shadow begins and ends.
 ByBand = Array  # (view, band)
 
-# Fitted against tests/survey/test_outline.py:
+# Empirical, from trials on faint and noisy outlines:
 BANDS = np.array([1, 4, 16])  # Columns averaged in looking for an edge.
 _SHARP_EDGE = 2  # Columns over which even a sharp edge rises, behind a scintillator.
 _EDGE_WIDTH = 1 / 16  # Of the detector. What is seen farther than this from a clear shadow is a fringe, not its edge.

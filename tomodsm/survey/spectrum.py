@@ -16,11 +16,10 @@ from tomodsm.survey.statistics import mean, mean_along
 
 Tapers = Array  # (view, 3): a first and a last column, and the length over which the weight rises from each.
 
-# Derived:
 _EDGE_SLOPE = 3  # The power of line integrals through sharp edges falls as this power of the frequency.
 _CANCELLED = 0.15  # Cycles a view, below which eighth differences leave under 1e-4 of a detail's power.
 _INDEPENDENT = 0.28  # Eighth differences overlap, so each view adds only this share of an independent one.
-# Fitted against benchmarks/inside.py:
+# Empirical, from trials on simulated samples:
 NEAR_NYQUIST = 0.35  # Cycles a pixel.
 _KNEES = np.array([0.03, 0.06, 0.12])  # Cycles a pixel, for features from about 12 to 3 pixels wide.
 _SIGNIFICANT = 2  # Standard errors.

@@ -5,7 +5,7 @@ import numpy as np
 from tomodsm.axes import AnyShape, AtEnds, PerView, Vector
 from tomodsm.numerics.jit import subroutine
 
-# Derived:
+# Chosen, each for the reason beside it:
 # Standard deviations that Gaussian noise passes once in ten million tries, and so nowhere in a sinogram.
 SURE = 5.3
 MEDIAN_SIZE = 0.6745  # The median absolute value of a standard normal variable.

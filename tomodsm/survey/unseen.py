@@ -19,7 +19,7 @@ from tomodsm.survey.statistics import ramp
 # Limits:
 _STEP = 0.1  # Radians between the directions in which the outline is bounded.
 _FEWEST_VIEWS = 8  # For three moments and their scatter.
-# Fitted against benchmarks/limited.py:
+# Empirical, from trials on limited-angle scans:
 _MARGIN, _SIGMAS = 1.05, 4  # Times the reach; and standard errors that are added to the variance.
 _SOLID = 0.12, 0.2  # The views' misfit to a uniform body's. Over this range the bound fades out, to twice as far.
 

@@ -8,21 +8,20 @@ import math
 
 import numpy as np
 
-from tomodsm.axes import PerColumn, PerView, Projection, Signals, Sinogram, Vector
-from tomodsm.core.weights import Circle
-from tomodsm.geometry import ScanGeometry
+from tomodsm.axes import Indices, PerColumn, PerView, Signals, Sinogram, Sinograms, Vector
+from tomodsm.geometry.rays import ViewPath
 from tomodsm.numerics.jit import kernel, subroutine
 from tomodsm.survey.noise import Noise, ViewDifferences
 from tomodsm.survey.rows import evenly
-from tomodsm.survey.statistics import middle
+from tomodsm.survey.statistics import median, middle
 
-# Derived:
+# Chosen, each for the reason beside it:
 _PEAK_SEEN = 1 / 3  # A wire that falls between two pixels keeps half its peak, less the noise.
 _MASS_SEEN = 1 / 2  # Midway between a plate, which keeps all its mass, and a zinger, which leaves none.
 # Limits:
-WIDEST_STEP = math.radians(3.01)  # Between views farther apart, a wire cannot be followed.
+_WIDEST_STEP = math.radians(3.01)  # Between views farther apart, a wire cannot be followed.
 _PASSES = 4  # Zingers in consecutive views hide each other, and go from the ends inward.
-# Fitted against tests/survey/test_zingers.py:
+# Empirical:
 _SIGMAS = 8  # More than a Gaussian needs, since the logarithm of few counts has a long tail.
 _HARMLESS = 0.02  # Of the data's range. A smaller zinger does not show in the image.
 _CROWDED = 1e-3  # Of all samples. Above this share, one zinger often lies beside another in the next view.
@@ -33,43 +32,68 @@ _RUN = 64  # Limit: columns that are screened at once.
 
 
 class ZingerFilter:
-    """For one scan. With `always`, views more than 3 degrees apart are compared too."""
+    """For the views of one path. With `always`, views more than 3 degrees apart are compared too."""
 
-    def __init__(self, scan: ScanGeometry, always: bool) -> None:
-        folded = scan.angles % (2 * np.pi)
-        order = np.argsort(folded, kind="stable")
-        to_next = np.diff(folded[order], append=folded[order[0]] + 2 * np.pi)
-        widest = max(WIDEST_STEP, 3 * Circle.of(scan.angles, 2 * np.pi).step) if always else WIDEST_STEP
-        has_next = to_next <= widest
+    def __init__(self, path: ViewPath, always: bool) -> None:
+        order, steps = path.order, path.steps
+        distinct = steps[(steps > 1e-6) & np.isfinite(steps)]
+        widest = max(_WIDEST_STEP, 3 * median(distinct)) if always and len(distinct) else _WIDEST_STEP
+        has_next = steps <= widest
         # At the end of an arc the one neighbour serves twice. A view with none gets -1, and is left alone.
         after = np.where(has_next, np.roll(order, -1), -1)
         before = np.where(np.roll(has_next, 1), np.roll(order, 1), after)
-        self.neighbours = np.empty((len(order), 2), np.intp)
-        self.neighbours[order] = np.column_stack([before, np.where(has_next, after, before)])
+        self._neighbours = np.empty((len(order), 2), np.intp)
+        self._neighbours[order] = np.column_stack([before, np.where(has_next, after, before)])
 
-        radius = scan.radii[1]
-        nearness = radius * scan.divergence  # A fan magnifies what is near its source.
-        columns_a_radian = radius * (1 + nearness**2) / (1 - nearness)
-        step = np.maximum(to_next * has_next, np.roll(to_next * has_next, 1))
-        self._travel = np.empty(len(order), np.intp)  # Columns that a point may move from view to view.
-        self._travel[order] = np.ceil(columns_a_radian * step + 0.5)
+        steps = np.where(has_next, steps, 0)
+        self._travel = np.empty(len(order), np.intp)  # Columns that a point may move from view to view,
+        self._travel[order] = np.ceil(path.columns_a_radian * np.maximum(steps, np.roll(steps, 1)) + 0.5)
+        self.rise = math.ceil(self._travel.max() * path.rows_a_column) if has_next.any() else 0  # and rows.
 
     def __call__(self, sinogram: Sinogram, noise: Noise) -> tuple[Sinogram, int]:
         """Return a (view, column) sinogram without its zingers (itself, if it has none), and their number."""
-        return without_zingers(sinogram, self.neighbours, self._travel, noise)
+        return _without_zingers(sinogram, self._neighbours, self._travel, noise)
 
-    def of_frame(self, view: int, before: Projection, frame: Projection, after: Projection) -> Projection:
-        """Return one view's whole frame without its zingers, given the frames of its `neighbours`."""
-        rows = len(frame)
-        lines = np.ascontiguousarray(np.concatenate([before, frame, after]))
-        triples = np.arange(rows)[:, None] + rows * np.arange(3)  # Each row, in the three frames.
-        neighbours = np.full((3 * rows, 2), -1)
-        neighbours[rows : 2 * rows] = triples[:, ::2]
-        noise = Noise.of(lines, ViewDifferences.of_triples(triples[evenly(rows, _NOISE_ROWS)]))
-        return without_zingers(lines, neighbours, np.full(3 * rows, self._travel[view]), noise)[0][rows : 2 * rows]
+    def with_neighbours(self, views: Indices) -> Indices:
+        """Return the rising views that `of_frames` needs, to clean these."""
+        neighbours = self._neighbours[views]
+        return np.union1d(views, neighbours[neighbours >= 0])
+
+    def of_frames(self, frames: Sinograms, views: Indices, rows: slice, noise: Noise | None = None) -> Sinograms:
+        """Return some `rows` of some `views` without their zingers, as (row, view, column).
+
+        `frames` has those views `with_neighbours`. Unless the `noise` is given, it is measured in them.
+        """
+        held, given = self.with_neighbours(views), frames[rows]
+        own, has_neighbours = np.searchsorted(held, views), self._neighbours[views, 0] >= 0
+        if not has_neighbours.any():
+            return given[:, own]
+        searched, pairs = own[has_neighbours], np.searchsorted(held, self._neighbours[views[has_neighbours]])
+        # Each row of each frame is one line, whose neighbours are the same row of two other frames.
+        lines = np.ascontiguousarray(given).reshape(-1, given.shape[2])
+        first_lines = len(held) * np.arange(len(given))[:, None, None]
+        neighbours = np.full((len(given), len(held), 2), -1)
+        neighbours[:, searched] = first_lines + pairs
+        if noise is None:
+            triples = first_lines[evenly(len(given), _NOISE_ROWS)] + np.insert(pairs, 1, searched, axis=1)
+            noise = Noise.of(lines, ViewDifferences.of_triples(triples.reshape(-1, 3)))
+        cleaned, count = _without_zingers(
+            lines, neighbours.reshape(-1, 2), np.tile(self._travel[held], len(given)), noise
+        )
+        cleaned = cleaned.reshape(given.shape)
+
+        # A speck that moves from row to row was missed by the search within a row, and is put back.
+        first_row = range(len(frames))[rows].start
+        for row, at, column in np.argwhere(cleaned != given) if count and self.rise else []:
+            travel, background = self._travel[held[at]], cleaned[row, at, column]
+            near_rows = slice(max(first_row + row - self.rise, 0), first_row + row + self.rise + 1)
+            near = frames[near_rows, neighbours[0, at], max(column - travel, 0) : column + travel + 1]
+            if ((near - background) / (given[row, at, column] - background)).max() >= 0.5:
+                cleaned[row, at, column] = given[row, at, column]
+        return cleaned[:, own]
 
 
-def without_zingers(lines: Signals, neighbours: Signals, travel: Vector, noise: Noise) -> tuple[Signals, int]:
+def _without_zingers(lines: Signals, neighbours: Signals, travel: Vector, noise: Noise) -> tuple[Signals, int]:
     """Return the lines without their zingers, and how many. Each has two `neighbours`, or -1, and a `travel`."""
     # A single count is never a zinger, even where the median ray has no noise at all.
     thresholds = np.maximum(_SIGMAS * np.hypot(noise.sigmas, noise.quantum), _HARMLESS * np.ptp(noise.levels))

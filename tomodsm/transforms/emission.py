@@ -8,8 +8,8 @@ from tomodsm.axes import AnyShape, PerColumn, Polygon
 from tomodsm.core import polygon
 from tomodsm.core.domain import Domain
 from tomodsm.geometry import ParallelBeam
+from tomodsm.geometry.data import checked_scan
 from tomodsm.operators import grid_for
-from tomodsm.reconstruction import checked_scan
 
 
 def emission_to_exponential(

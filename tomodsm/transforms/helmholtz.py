@@ -15,7 +15,7 @@ from tomodsm.settings import DEFAULTS, Settings, changed, refuse_unused, warn_if
 from tomodsm.transforms.planes import SETTINGS_IN_3D
 from tomodsm.transforms.solid_domain import Solid
 
-_STENCIL = np.array([-1, 16, -30, 16, -1]) / 12  # Derived: the second derivative, to fourth order.
+_STENCIL = np.array([-1, 16, -30, 16, -1]) / 12  # The second derivative, to fourth order.
 _WIDTHS = np.geomspace(0.2, 12, 40)  # Limit: the probes that are tried, in voxels.
 
 

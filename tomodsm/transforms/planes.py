@@ -20,7 +20,7 @@ from tomodsm.tuning.probe_choice import Evidence, choose_probe
 from tomodsm.tuning.sampling import Sampling
 
 SETTINGS_IN_3D = ("gamma", "width", "alpha", "support", "sharpness")
-_EDGE_SLOPE = 4  # Derived: the power of plane integrals through sharp surfaces falls as this power of the frequency.
+_EDGE_SLOPE = 4  # The power of plane integrals through sharp surfaces falls as this power of the frequency.
 
 
 def reconstruct_planes(

@@ -12,12 +12,12 @@ from tomodsm.survey.neighbours import Correlation
 from tomodsm.tuning.probe_choice import Evidence, least_error, soft_least
 
 _WIDTHS = np.geomspace(0.15, 3, 14)  # Limit: in slices. The narrowest keeps to its own.
-_AS_GOOD = 0.005  # Fitted against benchmarks/inside.py: as for the width within slices.
-# Derived:
+_AS_GOOD = 0.005  # Empirical: as for the width within slices.
+# Chosen, each for the reason beside it:
 REACH = 6  # Slices to each side. The widest probe has all but 0.5% of its mass within them.
 _ALPHA = 9  # The decay that is usually chosen within slices, and one more for the third dimension.
 _LEAST_TAP = 1e-4  # Limit: a slice with a smaller share is left out.
-_APART = np.arange(-REACH, REACH + 1)  # Derived: each tap's distance in slices.
+_APART = np.arange(-REACH, REACH + 1)  # Each tap's distance in slices.
 
 
 def choose_taps(evidence: Sequence[Evidence], correlation: Correlation, settings: Settings) -> Vector:

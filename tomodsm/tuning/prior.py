@@ -18,7 +18,7 @@ from tomodsm.tuning.support import truncation
 # Limits:
 _LEAST_TRUST = 0.1  # So that what only the darkest rays show is not left to the prior alone.
 _TRUST_LEVELS = 64  # Line integrals at which a ray's weight is tabulated.
-# Fitted against tests/tuning/test_prior.py:
+# Empirical:
 _CLEARLY_NEGATIVE = 0.03  # Of the peak line integral. Flat fields and edge fringes leave less below zero.
 _MODEL_ERROR = 0.01  # Of the peak line integral. No ray is trusted beyond this, however many photons it has.
 _NOISIER = 1.3  # Times the usual ray's noise, up to which all count alike: the measurement is no better than that.

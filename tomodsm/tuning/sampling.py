@@ -9,7 +9,7 @@ import numpy as np
 from tomodsm.core.weights import Circle
 from tomodsm.geometry import ScanGeometry
 
-# Fitted against benchmarks/inside.py:
+# Empirical, from trials on simulated samples:
 _DENSE_STEP = math.radians(1.51)  # With views farther apart, streaks are worth the hull.
 _NO_GAP = 0.03  # Of the half turn: 5 degrees, which the tapers at its edges bridge.
 
@@ -26,7 +26,7 @@ class Sampling:
     def of(scan: ScanGeometry) -> "Sampling":
         circle = Circle.of(scan.angles, np.pi)
         repeats = np.bincount(circle.direction)
-        step = circle.step * (1 if scan.is_rebinned else _interleaving(scan, circle))
+        step = circle.step * _interleaving(scan, circle)
         return Sampling(1 - circle.missing, step, float((circle.shares**2 / repeats).sum()))
 
 
@@ -35,20 +35,19 @@ def _interleaving(scan: ScanGeometry, half_turn: Circle) -> float:
 
     A direction that falls at random between two others leaves two thirds of their spacing, weighted by length.
     """
+    if not (spread := scan.opposite_spread):
+        return 1.0
     opposed = len(Circle.of(scan.angles, 2 * np.pi).angles) / len(half_turn.angles) - 1
-    return 1 - float(np.clip(opposed, 0, 1)) * min(_fan_angle(scan) / half_turn.step, 1) / 3
+    return 1 - float(np.clip(opposed, 0, 1)) * min(spread / half_turn.step, 1) / 3
 
 
-def _fan_angle(scan: ScanGeometry) -> float:
-    return 2 * float(np.abs(scan.rays(scan.ends)[0]).max())
-
-
+@functools.lru_cache(maxsize=8)
 def is_dense(scan: ScanGeometry) -> bool:
-    return Sampling.of(scan).step <= _DENSE_STEP
+    return Circle.of(scan.angles, np.pi).step <= _DENSE_STEP
 
 
 def is_complete(scan: ScanGeometry) -> bool:
     """Return whether every line through the field of view was measured. A fan needs its own angle more."""
-    fan = _fan_angle(scan)
+    fan = scan.fan_angle
     turned = 2 * np.pi * (1 - Circle.of(scan.angles, 2 * np.pi).missing)
     return Sampling.of(scan).coverage >= 1 - _NO_GAP and (not fan or turned >= np.pi * (1 - _NO_GAP) + fan)

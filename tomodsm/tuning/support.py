@@ -7,7 +7,7 @@ from tomodsm.survey.air import maybe_material
 from tomodsm.survey.statistics import ramp
 from tomodsm.survey.surveyor import Survey
 
-# Fitted against tests/tuning/test_support.py:
+# Empirical:
 _CLEAR_FRINGE = 0.25, 0.75  # Over these strengths a fringe goes from none to all of its part in the map.
 _TRUNCATED = 0.02, 0.08  # Of the field's radius. Over these typical overhangs the views cease to fix the grey level.
 

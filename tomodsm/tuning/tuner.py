@@ -8,10 +8,11 @@ import numpy as np
 from tomodsm.axes import Vector
 from tomodsm.core.domain import Domain, Support, field_of_view
 from tomodsm.core.probe import Probe
-from tomodsm.geometry import Grid, ScanGeometry
+from tomodsm.geometry import ScanGeometry
 from tomodsm.settings import Settings
 from tomodsm.survey.air import maybe_material
-from tomodsm.survey.neighbours import Correlation
+from tomodsm.survey.findings import Findings
+from tomodsm.survey.plate import Plate
 from tomodsm.survey.spectrum import pooled
 from tomodsm.survey.surveyor import Survey, SurveyOptions
 from tomodsm.tuning import across
@@ -21,9 +22,7 @@ from tomodsm.tuning.sampling import Sampling, is_complete, is_dense
 from tomodsm.tuning.support import choose_support, truncation
 from tomodsm.watcher import warn
 
-_PRISM = (
-    0.98  # Fitted against benchmarks/cone.py: a prism's typical row casts at least this share of the widest shadow.
-)
+_PRISM = 0.98  # Empirical: a prism's typical row cast at least this share of the widest shadow.
 _MOST_ACROSS = 1.5  # Limit: on a step between slices, against one within them, since a few slices may yet differ.
 
 
@@ -34,19 +33,29 @@ class Choice:
     probe: Probe | None = None  # Within slices.
     taps: Vector = dataclasses.field(default_factory=lambda: np.ones(1))  # The probe across them.
     prior: PriorChoice | None = None
-    overhang: float = 0.0  # The most columns by which the sample rows leave the view, for an estimate of memory.
 
     @property
     def halo(self) -> int:
         return len(self.taps) // 2
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bounds:
+    """Where the object lies, as far as that holds for the whole volume."""
+
+    support: Support | None  # Of every slice, if the rows gave one outline for all.
+    overhang: float  # The most columns by which it goes on beyond the field of view.
+    truncated: float  # As in `Support`.
+    plate: Plate | None
+
+
 class Tuner:
-    def __init__(self, scan: ScanGeometry, grid: Grid, settings: Settings) -> None:
+    """`given` is the domain that the settings give, if any."""
+
+    def __init__(self, scan: ScanGeometry, given: Domain | None, settings: Settings) -> None:
         self._scan, self._settings = scan, settings
-        self._kind = settings.support if isinstance(settings.support, str) else "mask"
-        self.cuts_to_hull = self._kind == "hull"
-        self.given = None if self._kind in ("auto", "hull") else Domain.given(settings.support, grid)
+        self._is_auto = isinstance(settings.support, str) and settings.support == "auto"
+        self.given = given
 
     @property
     def reach(self) -> float:
@@ -63,17 +72,23 @@ class Tuner:
             zero_air=self.reach <= self._scan.radii[1] + 1,  # A wider domain says that the ends are not air.
             outline=self.wants_hull,
             spectrum=bool(settings.refine) or "auto" in (settings.gamma, settings.width, settings.alpha),
+            whole_silhouette=settings.cuts_to_hull,
         )
 
     def support(self, survey: Survey) -> Support:
         if self.given:
             return Support((self.given,), truncated=truncation(survey))
-        support = choose_support(survey, flat_is_air=self.cuts_to_hull)
-        if self.cuts_to_hull and support.widest.kind != "hull":
+        support = choose_support(survey, flat_is_air=self._settings.cuts_to_hull)
+        if self._settings.cuts_to_hull and support.widest.kind != "hull":
             warn("support='hull' found no outline with air all round it, and uses the field of view")
         return support
 
-    def prism(self, rows: Sequence[Survey], silhouette: Survey | None) -> Support:
+    def bounds(self, found: Findings) -> Bounds:
+        support = self._prism(found.prism, found.silhouette) if found.prism else None
+        truncated = float(found.plate.is_wide) if found.plate else max(map(truncation, found.surveys))
+        return Bounds(support, found.overhang, truncated, found.plate)
+
+    def _prism(self, rows: Sequence[Survey], silhouette: Survey | None) -> Support:
         """Return one support for all of a cone's slices, from some rows and the most that any row holds.
 
         The hull's map suits only slices that fill it. So unless the user asks for the hull, it serves only an object
@@ -81,10 +96,10 @@ class Tuner:
         """
         widest = max(rows, key=lambda row: row.air.overhang)
         peak = max(row.air.peak for row in rows)
-        at_ends = max(row.air.at_ends + (0 if self.cuts_to_hull else row.air.matrix) for row in rows)
+        at_ends = max(row.air.at_ends + (0 if self._settings.cuts_to_hull else row.air.matrix) for row in rows)
         if silhouette is None or silhouette.outline is None or maybe_material(at_ends, peak) > 0.5:
             return self.support(widest)
-        if self.cuts_to_hull:
+        if self._settings.cuts_to_hull:
             return Support((Domain.hull(silhouette.outline.body, silhouette.outline.extent),))
         whole, *widths = (each.spectrum.width for each in (silhouette, *rows) if each.spectrum)
         if np.median(widths) < _PRISM * whole:
@@ -99,8 +114,11 @@ class Tuner:
             return Probe(gamma, width, alpha)
         return choose_probe(evidence_of(surveys), self._settings)
 
-    def for_volume(self, surveys: Sequence[Survey], correlation: Correlation, aspect: float) -> Choice:
-        """Choose for slices that inform each other. `aspect` is a voxel's width over its depth."""
+    def for_volume(self, found: Findings, aspect: float) -> Choice:
+        """Slices inform each other if their correlation was measured. `aspect` is a voxel's width over its depth."""
+        surveys, correlation = found.surveys, found.correlation
+        if correlation is None:
+            return Choice(self.probe(surveys))
         evidence = evidence_of(surveys)
         taps = across.choose_taps(evidence, correlation, self._settings)
         probe = choose_probe(across.averaged(evidence, correlation, taps), self._settings)
@@ -108,6 +126,17 @@ class Tuner:
         coupling = min(aspect / max(correlation.least_stretch, 1 / _MOST_ACROSS), _MOST_ACROSS)
         prior = choose_prior(surveys, self._settings, coupling) if self._settings.refine else None
         return Choice(probe, across.trimmed(taps), prior)
+
+    def warn_of_unlearnt(self, found: Findings) -> None:
+        """Warn of the settings that a denoiser does not heed. Those that were chosen from these data pass."""
+        settings = self._settings
+        automatic = Tuner(self._scan, self.given, dataclasses.replace(settings, width="auto", alpha="auto"))
+        probe = automatic.for_volume(found, 1).probe
+        unheeded = [
+            name for name in ("width", "alpha") if getattr(settings, name) not in ("auto", getattr(probe, name))
+        ]
+        for name in unheeded + ["volumetric"] * settings.volumetric:
+            warn(f"{name} has no effect on a learnt volume, as the denoiser takes the probe's place; use sharpness")
 
     def with_probe(self, probe: Probe) -> Settings:
         """Return the settings with this probe. Sharpness is then part of the width, unless more depends on it."""
@@ -117,8 +146,8 @@ class Tuner:
 
     def wants_hull(self, good_views: ScanGeometry) -> bool:
         """The hull helps where views are few or a range is missing. Elsewhere it would only blank the air."""
-        if self._kind != "auto":
-            return self.cuts_to_hull
+        if not self._is_auto:
+            return self._settings.cuts_to_hull
         return not (is_dense(self._scan) and is_complete(good_views))
 
 

@@ -11,7 +11,7 @@ from qtpy.QtCore import QObject, Signal
 
 from tomodsm.watcher import Advance, Watcher, watching
 
-Job = tuple[Callable[[Watcher], Any], Callable[[Any], object]]  # The work, and what takes its result in the window.
+Errand = tuple[Callable[[Watcher], Any], Callable[[Any], object]]  # The work, and what takes its result in the window.
 
 _PATIENCE = 1.0  # Limit: seconds. A younger job is left to finish, so that the picture follows a slider as it moves.
 
@@ -26,7 +26,7 @@ class Background(QObject):
     def __init__(self) -> None:
         super().__init__()
         self._watcher: Watcher | None = None
-        self._waiting: Job | None = None
+        self._waiting: Errand | None = None
         self._since = 0.0
 
     @property

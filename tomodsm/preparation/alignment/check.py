@@ -8,7 +8,7 @@ from tomodsm.preparation.alignment.frames import details, offsets
 from tomodsm.preparation.alignment.matching import Matcher, Pose
 from tomodsm.survey.report import listed
 
-# Fitted against benchmarks/tilt_series.py:
+# Empirical, from trials on simulated tilt series:
 _DIP, _CLOSE_ENOUGH = 0.6, 0.9  # The share of its neighbours' score that a view must reach; and a correlation.
 _NEARBY = 4  # Views to each side.
 _LEAST_CORRELATION = 0.15  # Of the typical view with its prediction. Noise alone gives under half of that.
@@ -31,7 +31,7 @@ def doubts_of(matcher: Matcher, pose: Pose, view_numbers: Indices) -> list[str]:
     correlations = _correlations(views, predicted)
     if np.median(correlations) < _LEAST_CORRELATION:
         return ["the views show too little that they share"]
-    ranks = np.argsort(np.argsort(matcher.operator.scan.angles, kind="stable"))[usable]
+    ranks = np.argsort(np.argsort(matcher.projector.scan.angles, kind="stable"))[usable]
     order = np.argsort(ranks)
     is_off = (np.abs(offsets(views, predicted)).max(axis=1) > 1) | (correlations < _LEAST_CORRELATION * _DIP)
     is_off[order] |= _dips(_scores(correlations[order]))

@@ -13,7 +13,7 @@ from tomodsm.preparation.alignment.frames import details
 from tomodsm.preparation.alignment.matching import Matcher, Pose, TrialVolume
 
 ANY_TILT = np.arange(-18.0, 19, 3)  # Limit: degrees.
-# Fitted against benchmarks/tilt_series.py:
+# Empirical, from trials on simulated tilt series:
 NEARBY = np.array([-5, -2.5, 0, 2.5, 5])  # Degrees from a first estimate.
 _FADE = 0.1  # Of the frame. Its corners fade out, since a tilt would move them in and out of it.
 _CHANCE = 3  # Over the root of the number of rays: the share by which chance moves the score from tilt to tilt.
@@ -32,7 +32,7 @@ def sharpest_tilt(matcher: Matcher, pose: Pose, tilts: Vector) -> Tilt:
     frames, weights = matcher.sources
     frames = details(frames, weights) if matcher.evidence.is_isolated else frames * weights
     frames = np.arcsinh(frames / (frames.std() or 1))  # So that a few strong features do not decide alone.
-    volume = TrialVolume(matcher.operator, matcher.evidence.is_isolated, matcher.workers)
+    volume = TrialVolume(matcher.projector, matcher.evidence.is_isolated, matcher.workers)
     scores = []
     for tilt in tilts:
         squares = np.square(volume.back_projected(window * matcher.straightened(frames, Pose(pose.shifts, tilt))))

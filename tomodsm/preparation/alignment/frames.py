@@ -9,7 +9,7 @@ from scipy import ndimage
 from tomodsm.axes import PerView, Projections, Shifts
 from tomodsm.numerics.arrays import block_means
 
-# Fitted against benchmarks/tilt_series.py:
+# Empirical, from trials on simulated tilt series:
 _SMOOTH = 1 / 48  # Of the width: the scale at which a frame's levels are judged.
 _BACKGROUND = 1 / 16  # Of the width. In a sample that is wider than the frame, what is coarser is its thickness.
 _SHADED = 2.5  # Times the usual frame's range. What departs so far from its frame's level is a grid bar.
@@ -21,13 +21,13 @@ _JITTER_VIEWS = 9  # A view's jitter is its departure from the median of so many
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class ReducedFrames:
     values: Projections
     weights: Projections  # From 0 to 1.
     is_isolated: bool  # Whether there is vacuum or air at both sides. Otherwise the values are only the details.
 
     @classmethod
-    def of(cls, frames: Projections) -> "Evidence":
+    def of(cls, frames: Projections) -> "ReducedFrames":
         width, levels = frames.shape[2], np.median(frames, axis=(1, 2))
         frames = frames - levels[:, None, None]
         frames /= (unit := np.median(np.abs(_blurred(frames, _SMOOTH * width)).max(axis=(1, 2))) or np.float32(1))
@@ -48,7 +48,7 @@ class Evidence:
     def usable(self) -> PerView:
         return self.weights.max(axis=(1, 2)) > 0
 
-    def binned(self, down: int, across: int) -> "Evidence":
+    def binned(self, down: int, across: int) -> "ReducedFrames":
         values, weights = (block_means(each, down, across) for each in (self.values, self.weights))
         return replace(self, values=values, weights=np.floor(weights))
 

@@ -14,15 +14,16 @@ from scipy import ndimage
 
 from tomodsm import fitted
 from tomodsm.axes import Array, Projections, Shifts, Sinograms, Volume
+from tomodsm.core.domain import beyond_view
 from tomodsm.core.weights import view_weights
 from tomodsm.numerics import fft
-from tomodsm.operators.base import Extent, Operator
-from tomodsm.preparation.alignment.frames import Evidence
+from tomodsm.preparation.alignment.frames import ReducedFrames
 from tomodsm.preparation.straightening import straightened_rows
+from tomodsm.projectors.projector import Projector
 from tomodsm.refinement.misfit import whole_ramp
 from tomodsm.tuning.prior import levelled_ramp
 
-# Fitted against benchmarks/tilt_series.py:
+# Empirical, from trials on simulated tilt series:
 _FIRST_FITS = 3  # Of the volume, before any view is moved.
 _SETTLED = 0.01  # The root mean square move, in pixels.
 _MOMENTUM = 0.7
@@ -45,20 +46,21 @@ class Pose(NamedTuple):
 
 
 class TrialVolume:
-    """All the voxels of an operator's grid within a disc, and their (row, view, column) `projections`."""
+    """All the voxels of a projector's grid within a disc, and their (row, view, column) `projections`."""
 
-    def __init__(self, operator: Operator, is_isolated: bool, workers: int) -> None:
-        scan, grid = operator.scan, operator.lattice.grid
+    def __init__(self, projector: Projector, is_isolated: bool, workers: int) -> None:
+        scan, grid = projector.scan, projector.lattice.grid
         radius = grid.shape[0] / 2
-        extent = Extent(range(operator.detector_rows), operator.extent(range(operator.lattice.count)).slices)
-        self._pair, self._obliquity = operator.pair(extent, grid, radius, workers), operator.obliquity(extent.rows)
+        extent = projector.extent(range(projector.lattice.count), beyond_view(scan, 0).radius)
+        extent = extent._replace(rows=range(projector.geometry.detector_rows))
+        self._pair, self._cosines = projector.pair(extent, grid, radius, workers), projector.cosine_weights(extent.rows)
         self._inside = (np.hypot(grid.x, grid.y[:, None]) < radius - 0.5).astype(np.float32)
         self._weights = view_weights(scan.angles, 0)[2].astype(np.float32)[:, None]
         dense = 1 / (float(self._weights.max()) * 2 * radius)  # The frequency up to which the views are.
         self._ramp = levelled_ramp(whole_ramp(scan.columns), min(fitted.DENSE_KNEE * dense, _KNEE))
         self._voxels, self._change = np.zeros((2, len(extent.slices), *grid.shape), np.float32)
         self._is_isolated, self._threshold = is_isolated, np.float32(0)
-        self.projections = np.zeros((operator.detector_rows, len(scan.angles), scan.columns), np.float32)
+        self.projections = np.zeros((len(extent.rows), len(scan.angles), scan.columns), np.float32)
 
     def back_projected(self, views: Sinograms, seen: Sinograms | float = 1) -> Volume:
         """Return the filtered back-projection of views, which are overwritten. It lasts until the next call."""
@@ -78,21 +80,21 @@ class TrialVolume:
             self._threshold = self._threshold or _SPARSITY * self._change.std()
             self._voxels -= np.clip(self._voxels, -self._threshold, self._threshold, out=self._change)
         self._pair.forward(self._voxels, self.projections)
-        self.projections /= self._obliquity
+        self.projections /= self._cosines
 
 
 @dataclass(frozen=True, eq=False)
 class Matcher:
-    evidence: Evidence
-    operator: Operator
+    evidence: ReducedFrames
+    projector: Projector
     aspect: float  # A pixel's height over its width.
     workers: int
 
     def improved(self, pose: Pose, steps: int, may_tilt: bool) -> Pose:
         """Return the pose after up to so many steps."""
-        volume = TrialVolume(self.operator, self.evidence.is_isolated, self.workers)
+        volume = TrialVolume(self.projector, self.evidence.is_isolated, self.workers)
         move, turn = np.zeros_like(pose.shifts), 0.0
-        lever = math.radians(1) * self.operator.scan.columns / math.sqrt(12)  # The typical pixel's move for a degree.
+        lever = math.radians(1) * self.projector.scan.columns / math.sqrt(12)  # The typical pixel's move for a degree.
         for step in range(steps):
             placed, seen = self.placed(pose)
             for _ in range(1 if step else _FIRST_FITS):
@@ -111,7 +113,7 @@ class Matcher:
         return placed, seen.clip(0, 1, out=seen)
 
     def straightened(self, frames: Projections, pose: Pose) -> Sinograms:
-        rows, center = np.arange(frames.shape[1]), self.operator.scan.center
+        rows, center = np.arange(frames.shape[1]), self.projector.scan.center
         out = np.empty(frames.swapaxes(0, 1).shape, np.float32)
         for view, shift in enumerate(pose.shifts):
             out[:, view] = straightened_rows(frames[view], rows, pose.tilt, center, shift, self.aspect)
@@ -119,9 +121,9 @@ class Matcher:
 
     def predicted(self, placed: Sinograms, seen: Sinograms) -> Sinograms:
         """Return each view as a volume that was fitted without it shows it: the odd from the even, and so back."""
-        out, is_odd = np.empty_like(placed), np.argsort(np.argsort(self.operator.scan.angles)) % 2 == 1
+        out, is_odd = np.empty_like(placed), np.argsort(np.argsort(self.projector.scan.angles)) % 2 == 1
         for held_out in (is_odd, ~is_odd):
-            volume = TrialVolume(self.operator, self.evidence.is_isolated, self.workers)
+            volume = TrialVolume(self.projector, self.evidence.is_isolated, self.workers)
             for _ in range(_FIRST_FITS):
                 volume.fit(placed, seen * ~held_out[:, None])
             out[:, held_out] = volume.projections[:, held_out]
@@ -143,7 +145,7 @@ class Matcher:
 
     def _without_object_motion(self, update: Shifts) -> Shifts:
         """The same rise in every view, or a sinusoid across, would only move the object."""
-        usable, angles = self.evidence.usable, self.operator.scan.angles
+        usable, angles = self.evidence.usable, self.projector.scan.angles
         sinusoid = np.column_stack([np.cos(angles), np.sin(angles)])
         across = sinusoid @ np.linalg.lstsq(sinusoid[usable], update[usable, 1], rcond=None)[0]
         return (update - np.column_stack([np.full(len(angles), update[usable, 0].mean()), across])) * usable[:, None]
@@ -175,7 +177,7 @@ class Matcher:
         down = np.gradient(between, axis=0) if len(views) > 1 else np.zeros_like(views)
         across = np.gradient(between, axis=2)
         heights = (np.arange(len(views), dtype=np.float32) - (len(views) - 1) / 2)[:, None, None] * self.aspect
-        offsets = (np.arange(views.shape[2]) - self.operator.scan.center).astype(np.float32) / self.aspect
+        offsets = (np.arange(views.shape[2]) - self.projector.scan.center).astype(np.float32) / self.aspect
         terms = np.empty((views.shape[1], 5, *views.shape[::2]), np.float32)
         for at, term in enumerate([down, across, 1, across * heights - down * offsets, targets - views]):
             np.multiply(term, seen, out=terms[:, at].swapaxes(0, 1))

@@ -6,19 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomodsm import backends, checks
+from tomodsm import checks
 from tomodsm.axes import Array, Indices, PerView, Shifts, Vector
 from tomodsm.geometry import Beam, BeamLike, ScanGeometry, as_beam
 from tomodsm.geometry.beams import binned_beam
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import block_means
-from tomodsm.operators import operator_for
+from tomodsm.operators import projector_for
 from tomodsm.preparation.alignment.check import doubts_of, with_predictions
 from tomodsm.preparation.alignment.focus import ANY_TILT, NEARBY, sharpest_tilt
-from tomodsm.preparation.alignment.frames import Evidence, offsets
+from tomodsm.preparation.alignment.frames import ReducedFrames, offsets
 from tomodsm.preparation.alignment.matching import FEWEST_PIXELS, Matcher, Pose
 from tomodsm.preparation.center.tilt import FEWEST_ROWS
-from tomodsm.settings import DEFAULTS
 from tomodsm.survey.report import listed
 from tomodsm.watcher import notice
 
@@ -28,7 +27,7 @@ _MOST_COLUMNS, _MOST_ROWS, _MOST_RAYS = 320, 256, 3e7  # Shifts come out to a fe
 _NEAREST_SOURCE = 0.8  # Of its distance, for the trial volume.
 _GLS_ROUNDS = 8  # Of the fit that tells drift from jitter.
 _MATTERS = 0.3  # Pixels by which a tilt must move the frame's corners, to be kept.
-# Fitted against benchmarks/tilt_series.py:
+# Empirical, from trials on simulated tilt series:
 _COARSEST = 48  # Columns.
 _WIDER = 1.7  # The trial volume's width over the frame's, for a sample that is wider than the frame.
 _STEPS, _MOST_TURNS = 12, 7  # Of the match in each turn; and turns at the coarsest size.
@@ -56,7 +55,7 @@ def find_shifts(frames: ArrayLike, geometry: BeamLike, *, workers: int | None = 
     if len(beam.angles) != len(given):
         raise ValueError(f"angles has {len(beam.angles)} values, but there are {len(given)} frames; give one a frame")
     search = Search(
-        Evidence.of(block_means(given, *reduction(given.shape))), given.shape, beam, checks.workers(workers)
+        ReducedFrames.of(block_means(given, *reduction(given.shape))), given.shape, beam, checks.workers(workers)
     )
     return search.pose(0.0, np.arange(len(given)), is_centered=True).shifts
 
@@ -83,7 +82,7 @@ def alignment_memory(shape: tuple[int, ...]) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    evidence: Evidence
+    evidence: ReducedFrames
     shape: tuple[int, ...]  # Of the frames before their `reduction`, in whose pixels the beam and the poses are.
     beam: Beam
     workers: int
@@ -144,8 +143,8 @@ class Search:
         radius = min(
             scan.radii[1] * (1 if evidence.is_isolated else _WIDER), _NEAREST_SOURCE / (scan.divergence + 1e-9)
         )
-        operator = operator_for(beam, (rows, columns), 2 * math.ceil(radius), None, DEFAULTS, backends.native, aspect)
-        return Matcher(evidence, operator, aspect, self.workers), pixel
+        projector = projector_for(beam, (rows, columns), 2 * math.ceil(radius), row_pitch=aspect)
+        return Matcher(evidence, projector, aspect, self.workers), pixel
 
     def _start(self, matcher: Matcher, tilt: float, is_centered: bool) -> Pose:
         """Return rough shifts, without the sinusoid and the mean rise that would only move the object."""

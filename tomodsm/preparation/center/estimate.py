@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-FINEST = 0.02  # Fitted against benchmarks/centers.py: columns. Sampling alone moves any estimate by this much.
+FINEST = 0.02  # Empirical: columns. Sampling alone moves any estimate by this much.
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from tomodsm.survey.rows import evenly
 from tomodsm.survey.statistics import SURE, median, robust_sigma
 
 _MOST_RAYS = 400_000  # Limit: with so many, the error is the model's and not the noise's.
-# Fitted against benchmarks/centers.py:
+# Empirical, from trials on scans with a known centre:
 _FAINTEST = 0.02  # Of the peak line integral. What is fainter and outside it counts as air.
 _BLOCKS = 48  # Across the detector, in which a shadow is looked for.
 _SECTORS = 12  # Ranges of angle. Noise averages out over one, and a fault of the model does not.

@@ -18,7 +18,7 @@ from tomodsm.preparation.center.estimate import Estimate, combined
 PerCenter = Array  # One axis. Index k is for a centre at column k / 2.
 
 _MOST_PAIRS = 32  # Limit: more take longer, and gain nothing that matters.
-# Fitted against benchmarks/centers.py:
+# Empirical, from trials on scans with a known centre:
 _COARSEST = 1 / 16  # Of the detector. Coarser detail is as likely to be the flat field's.
 _MOTION = 0.7  # The finest scale, over how far the fastest detail moves across the seam.
 # In steps between views: the least spread of a blend, the farthest from a view within a scan, and pairs' least spacing.

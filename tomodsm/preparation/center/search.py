@@ -10,16 +10,16 @@ from tomodsm import checks
 from tomodsm.axes import PerView, Sinogram
 from tomodsm.core.weights import Circle
 from tomodsm.geometry import BeamLike, ScanGeometry
+from tomodsm.geometry.data import checked_scan
 from tomodsm.numerics import machine
 from tomodsm.preparation.center.estimate import Estimate, combined
 from tomodsm.preparation.center.moments import by_moments
 from tomodsm.preparation.center.opposite_views import by_opposite_views
-from tomodsm.reconstruction import checked_scan
 from tomodsm.survey.rows import evenly, holds_sample
 from tomodsm.survey.surveyor import SurveyOptions, Surveyor
 from tomodsm.watcher import notice
 
-_SURE = 0.25  # Derived: columns. With a smaller standard error, the centre is all but never a whole column off.
+_SURE = 0.25  # Columns. With a smaller standard error, the centre is all but never a whole column off.
 # Limits:
 _MOST_ROWS = 5
 _FEWEST_VIEWS, _FEWEST_COLUMNS = 3, 8

@@ -10,7 +10,7 @@ from tomodsm.core.weights import Circle
 from tomodsm.geometry import ScanGeometry
 from tomodsm.preparation.center.search import of_slice
 
-# Fitted against tests/pipeline/test_cone_command.py:
+# Empirical:
 _CLEARLY_LESS = 0.6  # Of the mismatch. A round sample, or noise alone, gives about the same for both senses.
 _STRIPE = 7  # Columns, of which a stripe is less than half.
 _FEWEST_PAIRS = 400

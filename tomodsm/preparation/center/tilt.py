@@ -18,12 +18,12 @@ from tomodsm.watcher import notice
 
 Upright = Callable[[float, float], tuple[Sinograms, ScanGeometry]]  # Straightens the rows, for a tilt and a centre.
 
-FEWEST_ROWS = 4  # Derived: with fewer, a line's misfit says nothing of its error.
+FEWEST_ROWS = 4  # With fewer, a line's misfit says nothing of its error.
 # Limits:
 _MOST_TILT = 10  # Degrees. Beyond this a row cuts across too many slices to have a centre.
 _MOST_ROUNDS, _SETTLED = 4, 0.03  # In columns at the ends.
 _MOST_VIEWS, _AT_EACH_END = 240, 8
-# Fitted against tests/preparation/test_axis.py:
+# Empirical:
 _SIGMAS = 4  # A slope must stand out by this many standard errors,
 _MATTERS = 0.3  # and move the centre by this many columns from the middle of the sample to its end.
 _LEAST_GAIN = 0.4  # A squat sample may show only this share of its tilt. With half of that, it cannot be measured.

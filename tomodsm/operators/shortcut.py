@@ -16,8 +16,9 @@ from tomodsm.numerics.jit import kernel
 from tomodsm.numerics.lanes import WIDTH
 from tomodsm.tuning.sampling import Sampling, is_complete
 
-# Fitted against tests/refinement/test_refinement.py:
+# Empirical:
 _MOST_APART = 3  # Cells of the image's spectrum between neighbouring views, at its highest frequency.
+_SLIGHT = 0.04  # Of the field's radius. An object that leaves the view by more needs exact steps.
 _WRAP = 8  # Wide pixels of padding, so that little of the kernel wraps round.
 _FLAT_FROM = 0.33  # Cycles a voxel. The response here stands for all that is finer.
 
@@ -41,12 +42,12 @@ class Convolution:
         self._response = (rest / binning / (self._height * self._width)).astype(np.float32)
 
     @staticmethod
-    def serves(scan: ScanGeometry, grid: Grid) -> bool:
+    def serves(scan: ScanGeometry, grid: Grid, overhang: float) -> bool:
         apart = float(_apart(scan, grid, 0.5 / max(grid.voxel, 1)))
-        return not is_offset(scan) and is_complete(scan) and apart <= _MOST_APART
+        return not is_offset(scan) and is_complete(scan) and apart <= _MOST_APART and overhang < _SLIGHT * scan.radii[1]
 
-    def __call__(self, moved: Image, length: float, descended: Image) -> None:
-        """Move the end of a gradient step of this `length`, as its start has `moved`."""
+    def __call__(self, moved: Image, step_size: float, descended: Image) -> None:
+        """Move the end of a gradient step of this size, as its start has `moved`."""
         frequencies = self._width // 2 + 1
         rows = np.arange(self._shape[0])
         every = np.arange(self._height)
@@ -59,7 +60,7 @@ class Convolution:
         _scale(cells.view(np.float32), self._response)
         fft.fft_columns(cells, self._height, every, rows, inverse=True)
         fft.irfft(cells[: len(rows), :frequencies], self._width, coarse)
-        _follow(moved, np.float32(length), self._flat, coarse, descended)
+        _follow(moved, np.float32(step_size), self._flat, coarse, descended)
 
 
 @kernel
@@ -83,15 +84,15 @@ def _scale(cells: Signals, response: Signals) -> None:
 
 
 @kernel
-def _follow(moved: Image, length: np.float32, flat: np.float32, coarse: Image, descended: Image) -> None:
-    kept = np.float32(1) - length * flat
+def _follow(moved: Image, step_size: np.float32, flat: np.float32, coarse: Image, descended: Image) -> None:
+    kept = np.float32(1) - step_size * flat
     for i in range(len(moved)):
         source, change, out = moved[i], coarse[i // 2], descended[i]
         for j in range(len(out) // 2):
-            out[2 * j] += kept * source[2 * j] - length * change[j]
-            out[2 * j + 1] += kept * source[2 * j + 1] - length * change[j]
+            out[2 * j] += kept * source[2 * j] - step_size * change[j]
+            out[2 * j + 1] += kept * source[2 * j + 1] - step_size * change[j]
         if len(out) % 2:
-            out[-1] += kept * source[-1] - length * change[-1]
+            out[-1] += kept * source[-1] - step_size * change[-1]
 
 
 def _apart(scan: ScanGeometry, grid: Grid, frequency: AnyShape | float) -> AnyShape:

@@ -16,12 +16,11 @@ from tomodsm.axes import Array, Image, Indices, Sinograms, Vector, Volume
 from tomodsm.backends.ray_projector import RayProjector
 from tomodsm.geometry import Grid, Lattice
 from tomodsm.geometry.detectors import Detectors
-from tomodsm.geometry.trajectory import Trajectory
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import block_means
 from tomodsm.survey.rows import evenly
 
-# Fitted against benchmarks/trajectories.py:
+# Empirical:
 _VIEWS, _FOCUS_COLUMNS, _FIT_COLUMNS = 48, 128, 48  # Of the coarse scans. The fit takes every other view.
 _DETAIL, _IN_FOCUS = (0.8, 1.6), 0.15  # The Gaussians between which detail lies; and the share of its greatest power.
 _STEPS, _SHAPE_STEPS, _NUDGE = 45, np.array([8, 24, 1.6]), 0.005  # Of the fit, and of its derivatives.
@@ -31,6 +30,7 @@ _BLUR = 3  # Coarse pixels, on the residual. Without it, a layer of small featur
 _FEATURE = 5  # Coarse pixels.
 _LAYERS = 24  # Through the body, as it is kept.
 _SOLID = 0.2  # Of the body's usual mass. Where there is more at the rim of the view, the plate goes on beyond.
+_RIM = 0.25  # Of the field's radius, for the rays that cross a wide plate near the detector's ends.
 _SPARE, _SPARE_IF_WIDE = 0.15, 0.5  # Of the thickness: how far beyond each face there may yet be something.
 
 
@@ -55,6 +55,13 @@ class Plate:
         spare = (_SPARE_IF_WIDE if self.is_wide else _SPARE) * self.thickness + self.lattice.grid.voxel
         return self.faces[0] - spare, self.faces[1] + spare
 
+    def overhang(self, detectors: Detectors, radius: float) -> float:
+        """Return how far beyond a field of view of this radius its rays cross the plate, up to the radius itself."""
+        if not self.is_wide:
+            return 0.0
+        rise = float(np.abs(detectors.rays_to(detectors.middles)[:, 2]).min())
+        return min(float(np.ptp(self.bounds)) / 2 * math.sqrt(1 - rise**2) / rise + _RIM * radius, radius)
+
     def line_integrals(self, detectors: Detectors, workers: int) -> Sinograms:
         out = np.empty((detectors.shape[0], len(detectors), detectors.shape[1]), np.float32)
         RayProjector(detectors, self.lattice, range(self.lattice.count), workers).forward(self.rest, out)
@@ -72,12 +79,12 @@ class Plate:
                 image += down @ np.tensordot(shares, self.rest, 1).astype(np.float32) @ right.T + shares @ self.slab
 
 
-def find_plate(read: Callable[[Indices], Sinograms], trajectory: Trajectory) -> Plate:
-    """`read` gives whole facing frames of some views."""
-    views = trajectory.order[evenly(len(trajectory.order), _VIEWS)]
-    factor = _binning(trajectory.facing.shape, _FOCUS_COLUMNS)
+def find_plate(read: Callable[[Indices], Sinograms], detectors: Detectors, order: Indices, radius: float) -> Plate:
+    """`read` gives whole frames of some views. `order` is that of the path, and `radius` that of the field of view."""
+    views = order[evenly(len(order), _VIEWS)]
+    factor = _binning(detectors.shape, _FOCUS_COLUMNS)
     data = np.stack([block_means(read(view)[:, 0], factor, factor) for view in views[:, None]], axis=1)
-    detectors, radius = trajectory.facing.subset(views).binned(factor), trajectory.scan.radii[1]
+    detectors = detectors.subset(views).binned(factor)
     faces = _in_focus(data, detectors, radius / factor, factor)
     again = _binning(detectors.shape, _FIT_COLUMNS)
     data = block_means(data[:, ::2].swapaxes(0, 1), again, again).swapaxes(0, 1)

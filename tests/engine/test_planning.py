@@ -1,0 +1,140 @@
+"""One plan for every entry point: what it surveys, what it fits into memory, and what it says."""
+
+import collections
+import contextlib
+import subprocess
+import sys
+from concurrent.futures import CancelledError
+
+import numpy as np
+import pytest
+import rays
+from scans import exchange
+
+import tomodsm
+from tomodsm import ConeBeam, ParallelBeam, Settings, VectorBeam, backends, reconstruct, tune
+from tomodsm.engine import planning
+from tomodsm.engine.plan import Plan
+from tomodsm.operators import projector_for
+from tomodsm.survey.surveyor import Surveyor
+from tomodsm.watcher import Recorder
+
+ROWS, COLUMNS, TURN = 40, 48, np.radians(np.arange(0, 360, 4))
+SOLID = [rays.ball(0.02, (1, 0, 0), (18, 16, 60)), rays.ball(0.02, (-6, 3, 2), 4)]
+CONE = ConeBeam(TURN, source_origin=150, origin_detector=150, pixel_size=2)
+SHORT_CONE = ConeBeam(TURN[:55], source_origin=150, origin_detector=150, pixel_size=2)
+
+
+def scanned(beam):
+    vectors = beam if isinstance(beam, VectorBeam) else VectorBeam.helix(beam, 0)
+    data = rays.line_integrals(SOLID, vectors, ROWS, COLUMNS)
+    return data + np.random.default_rng(0).normal(0, 0.02, data.shape).astype(np.float32)
+
+
+@pytest.fixture(autouse=True)
+def short_training(monkeypatch):
+    monkeypatch.setattr("tomodsm.learning.training.STEPS", 10)
+
+
+@pytest.mark.parametrize("changes", [{}, {"refine": 1, "volumetric": True}, {"refine": 1, "support": "hull"}], ids=str)
+@pytest.mark.parametrize("beam", [ParallelBeam(TURN), CONE, SHORT_CONE], ids=["parallel", "cone", "short cone"])
+def test_a_row_is_surveyed_at_most_once_for_the_plan_and_once_for_its_slab(beam, changes, monkeypatch):
+    monkeypatch.setattr("tomodsm.operators.planar._ALL_AT_ONCE", ROWS)
+    counts, stage, together, run = collections.Counter(), ["plan"], Surveyor.together, planning.run
+
+    def counted(self, rows):
+        counts.update((stage[0], sinogram.tobytes()) for sinogram, _ in rows)
+        return together(self, rows)
+
+    monkeypatch.setattr(Surveyor, "together", counted)
+    monkeypatch.setattr(planning, "run", lambda *given: (stage.insert(0, "slab"), run(*given)))
+    reconstruct(scanned(beam), beam, **changes)
+    assert sum(name == "slab" for name, _ in counts) == ROWS
+    assert max(counts.values()) == 1
+
+
+def test_a_plate_that_cannot_fit_is_refused():
+    beam = VectorBeam.laminography(np.radians(np.arange(360)), np.radians(30))
+    draft = Plan.draft(projector_for(beam, (64, 64)), Settings(refine=15), backends.native)
+
+    class Nothing(planning.ThisMachine):
+        def fits(self, plan):
+            return False
+
+        def threads_for(self, plan):
+            raise MemoryError
+
+    with pytest.raises(MemoryError):
+        planning.fitted(draft, Nothing(1))
+
+
+def test_threads_do_not_change_a_volume_when_memory_is_tight(monkeypatch):
+    data, options = scanned(ParallelBeam(TURN)), {"refine": 3, "volumetric": True}
+    draft = Plan.draft(projector_for(ParallelBeam(TURN), (ROWS, COLUMNS)), Settings(**options), backends.native)
+    machine = planning.ThisMachine(1)
+    room = machine.result_bytes(draft) + machine.work_bytes(draft) - 0.3 * draft.memory().shared
+    monkeypatch.setattr("tomodsm.numerics.machine.memory", lambda: room)
+    one, many = (reconstruct(data, TURN, workers=count, progress=(heard := Recorder()), **options) for count in (1, 8))
+    np.testing.assert_array_equal(one, many)
+    assert "to fit the memory" in heard.heard[0][1]
+
+
+def test_tomopy_refuses_what_cannot_fit(tomopy, monkeypatch):
+    monkeypatch.setattr("tomodsm.numerics.machine.memory", lambda: 5e5)
+    with pytest.raises(MemoryError, match="a volume of shape"):
+        tomopy.recon(scanned(ParallelBeam(TURN)), TURN, 23.5, True, tomodsm.dsm, ncore=1, refine=1, volumetric=True)
+
+
+@pytest.mark.parametrize("when", ["making examples", "checking on held-out views"])
+def test_cancelling_is_heard_in_each_stage_of_learning(when):
+    class Impatient(Recorder):
+        @contextlib.contextmanager
+        def stage(self, label, *_, **__):
+            if label == when:
+                self.cancelled.set()
+            yield lambda _: None
+            assert label != when, "the stage ran to its end"
+
+    with pytest.raises(CancelledError):
+        reconstruct(scanned(ParallelBeam(TURN)), TURN, learn=True, progress=Impatient())
+
+
+def test_learning_warns_of_what_it_does_not_heed_unless_that_was_tuned():
+    data = scanned(ParallelBeam(TURN))
+
+    def warned(**changes):
+        reconstruct(data, TURN, learn=True, progress=(watcher := Recorder()), **changes)
+        return [message.split()[0] for _, message in watcher.heard if "has no effect" in message]
+
+    assert warned(width=3, alpha=4, volumetric=True) == ["width", "alpha", "volumetric"]
+    assert warned(settings=tune(data, TURN, learn=True)) == warned(width=3, refine=1) == []
+
+
+PEAK = """
+import sys
+from tomodsm.cli import main
+status = main(sys.argv[1:])
+print(status, [line for line in open("/proc/self/status") if line.startswith("VmHWM")][0].split()[1])
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="The peak is read from /proc.")
+@pytest.mark.parametrize(
+    "flags", ["", "--volumetric --refine 1", "--cone --source-origin 4000 --origin-detector 0", "--pitch 40"]
+)
+def test_the_commands_peak_memory_stays_within_its_budget(tmp_path, flags):
+    """The volume and the scan, as floats, would take 450 MB beside Python's own."""
+    views, rows, columns = 120, 224, 640
+    shadow = np.sqrt(np.maximum(1 - np.linspace(-1.2, 1.2, columns) ** 2, 0))
+    counts = np.random.default_rng(0).poisson(5000 * np.exp(-shadow), (views, 8, columns)).astype(np.uint16)
+    scan = exchange(
+        tmp_path / "scan.h5", data=np.tile(counts, (1, rows // 8, 1)), theta=np.arange(views) * 3.0, data_dark=None,
+        data_white=np.full((1, rows, columns), 5000, np.uint16),
+    )  # fmt: skip
+    words = ["recon", scan, "-o", tmp_path / "out.h5", "--center", "319.5", "--tilt", "0", "--memory", "620MB"]
+    done = subprocess.run(
+        [sys.executable, "-c", PEAK, *words, *flags.split()], capture_output=True, text=True, check=True
+    )
+    status, kilobytes = map(int, done.stdout.split()[-2:])
+    assert status == 0, done.stderr
+    assert kilobytes * 1024 < 620e6

@@ -1,0 +1,156 @@
+"""Make a volume's plan: survey the scan, choose what is "auto", fit the slabs to the memory, and learn."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from tomodsm import checks
+from tomodsm.axes import Volume
+from tomodsm.engine.learnt import announce, learn
+from tomodsm.engine.plan import Plan
+from tomodsm.engine.slabs import run
+from tomodsm.learning import require_torch
+from tomodsm.learning.model import Learnt, Model
+from tomodsm.numerics import machine
+from tomodsm.rows import Rows
+from tomodsm.settings import warn_if_idle
+from tomodsm.survey.findings import survey
+from tomodsm.survey.rows import Sample
+from tomodsm.tuning.tuner import Tuner
+from tomodsm.watcher import current, notice, warn
+
+_FEWEST_TO_LEARN = {"slices": 8, "views": 16, "pixels across a slice": 32}  # Limit: half a patch; one view to hold out.
+
+
+class Allowance(Protocol):
+    """The memory and the threads that a volume may use."""
+
+    def fits(self, plan: Plan) -> bool:
+        """Return whether the plan does with one thread. Slabs are cut by this, so the threads change no slice."""
+
+    def threads_for(self, plan: Plan) -> int:
+        """Return how many threads there is room for, or refuse the plan."""
+
+
+@dataclass(frozen=True)
+class ThisMachine:
+    """The allowance of a result that is held in memory."""
+
+    workers: int
+    slices: int | None = None  # Of the result, if it is not the whole volume.
+
+    def fits(self, plan: Plan) -> bool:
+        return self.result_bytes(plan) + self.work_bytes(plan) <= machine.memory()
+
+    def threads_for(self, plan: Plan) -> int:
+        what, fix = (
+            f"a volume of shape {self._shape(plan)}",
+            "use a smaller shape, or stream the scan with `tomodsm recon`",
+        )
+        checks.fits(what, result := self.result_bytes(plan), fix)
+        checks.fits(what, least := result + self.work_bytes(plan), fix)
+        return min(self.workers, 1 + int((machine.memory() - least) / plan.memory().a_thread))
+
+    def result_bytes(self, plan: Plan) -> float:
+        return 4.0 * math.prod(self._shape(plan))
+
+    def work_bytes(self, plan: Plan) -> float:
+        """Return what one thread needs beside the result."""
+        shared, a_slice, a_thread = plan.memory()
+        slices, *sides = self._shape(plan)
+        thickest = plan.thickest_slab if plan.has_fixed_slabs else min(plan.thickest_slab, slices)
+        return shared + thickest * (a_slice - 4.0 * math.prod(sides)) + a_thread
+
+    def _shape(self, plan: Plan) -> tuple[int, ...]:
+        lattice = plan.projector.lattice
+        return self.slices or lattice.count, *lattice.grid.shape
+
+
+def whole_volume(rows: Rows, draft: Plan, workers: int) -> Volume:
+    """Plan a volume that fits in memory, and return all of it."""
+    plan = make_plan(rows, draft, ThisMachine(workers))
+    volume = np.empty(plan.projector.lattice.shape, np.float32)
+    with current.get().stage("reconstructing", len(volume)) as advance:
+        run(plan, rows, range(len(volume)), volume, advance)
+    return volume
+
+
+def make_plan(
+    rows: Rows,
+    draft: Plan,
+    allowance: Allowance,
+    sample: Sample | None = None,
+    denoiser: Model | Learnt | None = None,
+    quiet: bool = False,
+) -> Plan:
+    """Return a plan that can be run.
+
+    Slice by slice, each slice chooses its own probe, unless a `sample` is given. A `denoiser` takes the place of
+    training, and if it is `Learnt`, of its check too. A `quiet` plan does not say that learning wins.
+    """
+    fitted(draft, allowance)  # What cannot fit is refused before any work.
+    plan = fitted(tuned(rows, draft, sample), allowance)
+    if plan.most_refined < math.inf:
+        notice(
+            f"to fit the memory, refinement takes {plan.thickest_slab} slices at a time, "
+            "so the volume differs a little from one that is made with more"
+        )
+    if not plan.settings.learn:
+        return plan
+    plan = replace(plan, learnt=denoiser if isinstance(denoiser, Learnt) else learn(plan, rows, denoiser))
+    if not (quiet and plan.denoises):
+        announce(plan)
+    return plan
+
+
+def tuned(rows: Rows, draft: Plan, sample: Sample | None = None) -> Plan:
+    """Return the plan with all that its slices share: the views, the probe, the prior, and where the object lies."""
+    settings, projector = draft.settings, draft.projector
+    check(draft)
+    warn_if_idle(settings)
+    if settings.volumetric and not draft.one_pass.smooths_across:
+        warn("volumetric has no effect on a single slice; give a stack of neighbouring ones")
+    draft.one_pass.check()
+    if draft.one_pass.is_slice_by_slice and (settings.has_probe or sample is None):
+        return draft
+
+    with current.get().stage("choosing the filter"):
+        sample = sample or draft.sample(rows)
+        across = draft.one_pass.smooths_across
+        found = survey(projector.facing(rows), projector.geometry, draft.tuner.options, sample, across)
+        plan = draft.with_views(np.flatnonzero(~found.faults.is_bad)) if found.faults else draft
+        one_pass = plan.one_pass.within(plan.tuner.bounds(found))
+        tuner = Tuner(one_pass.scan, one_pass.given, one_pass.settings)
+        choice = tuner.for_volume(found, projector.lattice.grid.voxel / projector.rows_a_slice)
+    assert choice.probe
+    if settings.learn and not settings.refine:
+        tuner.warn_of_unlearnt(found)
+    return replace(
+        plan, one_pass=replace(one_pass, settings=tuner.with_probe(choice.probe)), found=found, choice=choice
+    )
+
+
+def fitted(plan: Plan, allowance: Allowance) -> Plan:
+    """Return the plan with the thickest slabs that fit, and the threads that there is then room for."""
+    plan = replace(plan, most_refined=math.inf)
+    while plan.has_fixed_slabs and plan.thickest_slab > 1 and not allowance.fits(plan):
+        thinner = replace(plan, most_refined=plan.thickest_slab * 3 // 4)
+        if thinner.thickest_slab >= plan.thickest_slab:  # Where every ray crosses every slice, there is one slab.
+            break
+        plan = thinner
+    return replace(plan, threads=allowance.threads_for(plan))
+
+
+def check(draft: Plan) -> None:
+    """Refuse to learn from too little, or without PyTorch."""
+    if not draft.settings.learn:
+        return
+    projector = draft.projector
+    slices = min(len(draft.one_pass.shown_slices), projector.geometry.detector_rows)
+    counts = slices, len(projector.scan.angles), min(projector.lattice.grid.shape)
+    for (name, fewest), count in zip(_FEWEST_TO_LEARN.items(), counts, strict=True):
+        if count < fewest:
+            raise ValueError(f"learn needs at least {fewest} {name}, got {count}; give more, or use refine instead")
+    require_torch()

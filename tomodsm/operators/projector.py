@@ -1,0 +1,123 @@
+"""A beam and a volume: the projector pair between them, and which rays see which slices. No settings, and no data."""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
+
+from tomodsm.axes import Array, Indices, Sinogram, Sinograms, Volume
+from tomodsm.core.weights import view_weights
+from tomodsm.geometry import BeamGeometry, Grid, Lattice, ScanGeometry
+from tomodsm.rows import Rows
+
+
+class ProjectorPair(Protocol):
+    """Between a (slice, row, column) slab and its (detector row, view, column) line integrals."""
+
+    scale: float  # A voxel's volume over a detector pixel's area.
+
+    def forward(self, slab: Volume, out: Sinograms) -> None: ...
+
+    def adjoint(self, data: Sinograms, out: Volume) -> None:
+        """Write the adjoint over `scale`, so that a ramp between the two makes it nearly an inverse."""
+
+
+class Extent(NamedTuple):
+    """The detector rows and the views that see a slab, and all the slices that their rays cross."""
+
+    rows: range
+    slices: range
+    views: Indices | slice = slice(None)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Projector(abc.ABC):
+    """The defaults are those of a beam that gives one slice for each detector row."""
+
+    geometry: BeamGeometry
+    lattice: Lattice
+
+    @property
+    def scan(self) -> ScanGeometry:
+        return self.geometry.scan
+
+    def with_views(self, views: Indices) -> Self:
+        return dataclasses.replace(self, geometry=self.geometry.subset(views))
+
+    # The pair.
+
+    @abc.abstractmethod
+    def pair(self, extent: Extent, grid: Grid, reach: float, workers: int) -> ProjectorPair:
+        """Return the pair between the `facing` rays of an extent, and voxels that lie within `reach` of the axis."""
+
+    @abc.abstractmethod
+    def whole_pair(self, reach: float, workers: int) -> ProjectorPair:
+        """Return the pair between the rays as they were measured, and the whole volume."""
+
+    def facing(self, rows: Rows, workers: int = 1) -> Rows:
+        """Return the data on detectors that face the source, and whose rows follow its motion."""
+        return rows
+
+    def cosine_weights(self, rows: range) -> Sinograms:
+        """Return what a pair's data are, over the line integrals. It broadcasts to these rows' rays."""
+        return np.ones((len(rows), 1, 1), np.float32)
+
+    def angle_weights(self, extent: Extent, is_good: Array) -> Sequence[Sinogram]:
+        """Return for each of an extent's rows the angle that its rays stand for. `is_good` is (row, view)."""
+        weights = {}  # Rows with the same good views share theirs.
+        for good in is_good:
+            if good.tobytes() not in weights:
+                by_view = weights[good.tobytes()] = np.zeros((len(good), 1), np.float32)
+                by_view[good, 0] = view_weights(self.scan.angles[good], 0)[2]
+        return [weights[good.tobytes()] for good in is_good]
+
+    # Which rays see which slices.
+
+    def extent(self, slices: range, radius: float) -> Extent:
+        """Return the extent of some slices of an object of this radius. Some slices may lie beyond the volume."""
+        inside = overlap(slices, range(self.lattice.count))
+        return Extent(inside, inside)
+
+    @property
+    def slices_in_view(self) -> range:
+        """They may go on beyond the volume."""
+        return range(self.lattice.count)
+
+    @property
+    def rows_a_slice(self) -> float:
+        return 1.0
+
+    @property
+    def numbered_rows(self) -> int:
+        """Users pick slices by detector rows, or by the slices themselves if no row is level with one."""
+        return self.geometry.detector_rows
+
+    def slices_at(self, rows: range) -> range:
+        """Return the slices that are level with some of the `numbered_rows`."""
+        return rows
+
+    def slices_seen_by(self, rows: Indices, views: Indices) -> range:
+        """Return the slices that some rising rows of some views see at the axis."""
+        return self.slices_at(range(rows[0], rows[-1] + 1))
+
+    def level_row(self, index: int) -> int:
+        """Return the detector row that is level with a slice. It may lie beyond the detector."""
+        return index
+
+    def level_views(self, index: int) -> Indices:
+        """Return the views that look at a slice, if no row is level with it."""
+        return np.zeros(0, int)
+
+    def sections(self, rows: Rows, sample_rows: Indices, sample_views: Indices) -> list[tuple[Sinogram, ScanGeometry]]:
+        """Return sinograms of the sample in which opposite rays agree if the centre is right."""
+        return [(sinogram, self.scan) for sinogram in rows.read(sample_rows).values]
+
+
+def overlap(one: range, other: range) -> range:
+    return range(max(one.start, other.start), min(one.stop, other.stop))
+
+
+def spanning(one: range, other: range) -> range:
+    return range(min(one.start, other.start), max(one.stop, other.stop))
