@@ -17,6 +17,8 @@ from tomodsm.operators.projector import Projector
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
+_Map = Callable[[AnyShape], AnyShape]
+
 
 def project(
     image: ArrayLike,
@@ -95,7 +97,7 @@ def linear_operator(
     pair = _Pair(projector, projector.lattice.grid.radius, checks.workers(workers))
     volume_shape, data_shape = projector.lattice.shape, projector.geometry.measured_shape
 
-    def flat(apply: Callable[[Array], Array], name: str, shape: tuple[int, ...]) -> Callable[[AnyShape], AnyShape]:
+    def flat(apply: _Map, name: str, shape: tuple[int, ...]) -> _Map:
         def applied(vector: AnyShape) -> AnyShape:
             if np.iscomplexobj(vector):
                 return applied(vector.real) + 1j * applied(vector.imag)

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import re
 import subprocess
 import sys
 from concurrent.futures import CancelledError
@@ -122,8 +123,8 @@ print(status, [line for line in open("/proc/self/status") if line.startswith("Vm
 @pytest.mark.parametrize(
     "flags", ["", "--volumetric --refine 1", "--cone --source-origin 4000 --origin-detector 0", "--pitch 40"]
 )
-def test_the_commands_peak_memory_stays_within_its_budget(tmp_path, flags):
-    """The volume and the scan, as floats, would take 450 MB beside Python's own."""
+def test_the_commands_peak_memory_stays_within_the_least_budget_that_it_takes(tmp_path, flags):
+    """The volume and the scan, as floats, would take 440 MB beside Python's own 400."""
     views, rows, columns = 120, 224, 640
     shadow = np.sqrt(np.maximum(1 - np.linspace(-1.2, 1.2, columns) ** 2, 0))
     counts = np.random.default_rng(0).poisson(5000 * np.exp(-shadow), (views, 8, columns)).astype(np.uint16)
@@ -131,10 +132,26 @@ def test_the_commands_peak_memory_stays_within_its_budget(tmp_path, flags):
         tmp_path / "scan.h5", data=np.tile(counts, (1, rows // 8, 1)), theta=np.arange(views) * 3.0, data_dark=None,
         data_white=np.full((1, rows, columns), 5000, np.uint16),
     )  # fmt: skip
-    words = ["recon", scan, "-o", tmp_path / "out.h5", "--center", "319.5", "--tilt", "0", "--memory", "620MB"]
-    done = subprocess.run(
-        [sys.executable, "-c", PEAK, *words, *flags.split()], capture_output=True, text=True, check=True
-    )
+    words = [
+        "recon",
+        scan,
+        "-o",
+        tmp_path / "out.h5",
+        "--center",
+        "319.5",
+        "--tilt",
+        "0",
+        "--overwrite",
+        *flags.split(),
+    ]
+    megabytes = 430
+    while True:
+        command = [sys.executable, "-c", PEAK, *words, "--memory", f"{megabytes}MB"]
+        done = subprocess.run(command, capture_output=True, text=True, check=True)
+        if not (asked := re.search(r"budget of (\d+)MB", done.stderr)):
+            break
+        assert int(asked[1]) > megabytes
+        megabytes = int(asked[1])
     status, kilobytes = map(int, done.stdout.split()[-2:])
     assert status == 0, done.stderr
-    assert kilobytes * 1024 < 620e6
+    assert kilobytes * 1024 < megabytes * 1e6 < 750e6

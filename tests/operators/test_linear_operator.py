@@ -41,11 +41,11 @@ def test_it_takes_an_image_several_vectors_and_complex_ones():
 
 
 def test_lsqr_inverts_exact_line_integrals():
-    solid = [rays.ball(1, (1, 0, 0), (10, 8, 4)), rays.ball(1, (-3, 2, 0), 3)]
-    beam = VectorBeam.helix(ConeBeam(TURN, source_origin=80, origin_detector=80, pixel_size=2), 4)
-    operator = linear_operator(beam, shape=SHAPE, rows=20, columns=40)
-    volume = lsqr(operator, rays.line_integrals(solid, beam, 20, 40).ravel(), iter_lim=20)[0]
-    assert error(volume.reshape(SHAPE), rays.volume(solid, SHAPE)) < 0.1
+    solid, shape = [rays.ball(1, (1, 0, 0), (17, 14, 8)), rays.ball(1, (-5, 3, 0), 5)], (20, 40, 40)
+    beam = VectorBeam.helix(ConeBeam(TURN, source_origin=130, origin_detector=130, pixel_size=2), 4)
+    operator = linear_operator(beam, shape=shape, rows=30, columns=50)
+    volume = lsqr(operator, rays.line_integrals(solid, beam, 30, 50).ravel(), iter_lim=10)[0]
+    assert error(volume.reshape(shape), rays.volume(solid, shape)) < 0.1
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,6 @@ from scipy.spatial.transform import Rotation
 from tomodsm import ConeBeam, FanBeam, reconstruct
 from tomodsm.examples import phantoms
 from tomodsm.examples.shapes import Ellipse, box, disc
-from tomodsm.survey.leaving import farthest_overhang
 
 DISTANCES = {"source_origin": 400, "origin_detector": 400, "pixel_size": 2}
 BEAMS = {"parallel": half_turn(150), "fan": FanBeam(2 * half_turn(200), **DISTANCES)}
@@ -66,7 +65,7 @@ def test_a_holder_or_a_film_that_crosses_the_whole_field(name, across):
 def test_the_overhang_grows_from_zero_without_a_jump():
     scenes = ([(0.01, disc(0.3 + aside, 0, 0.7))] for aside in np.arange(-0.04, 0.1, 0.005))
     surveys = (surveyed(counted(phantoms.sinogram(scene, half_turn(150), 128)), half_turn(150)) for scene in scenes)
-    overhangs = np.array(list(map(farthest_overhang, surveys)))
+    overhangs = np.array([survey.farthest_overhang for survey in surveys])
     assert overhangs[0] == 0
     assert overhangs[-1] > 0.09 * 64
     assert np.abs(np.diff(overhangs)).max() < 2.5

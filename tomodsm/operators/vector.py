@@ -37,7 +37,7 @@ class VectorProjector(Projector):
         return FacingRows(rows, self.geometry, workers)
 
     def angle_weights(self, extent: Extent, is_good: Array) -> Sequence[Sinogram]:
-        """The angle is shared among the views that repeat a ray's direction."""
+        """The angle is shared among the views that repeat a ray's direction. `is_good` is (row, view)."""
         trajectory, sweep = self.geometry, Sweep.of(self.geometry, 0)
         views = np.arange(len(self.scan.angles))[extent.views]
         arcs = np.empty(len(sweep.source))

@@ -17,9 +17,9 @@ from tomodsm.axes import Array, Projections, Shifts, Sinograms, Volume
 from tomodsm.core.domain import beyond_view
 from tomodsm.core.weights import view_weights
 from tomodsm.numerics import fft
+from tomodsm.operators.projector import Projector
 from tomodsm.preparation.alignment.frames import ReducedFrames
 from tomodsm.preparation.straightening import straightened_rows
-from tomodsm.projectors.projector import Projector
 from tomodsm.refinement.misfit import whole_ramp
 from tomodsm.tuning.prior import levelled_ramp
 
