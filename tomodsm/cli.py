@@ -28,6 +28,7 @@ from tomodsm.flags import (
     ResourceFlags,
     SettingsFlags,
     SetupFlags,
+    as_flags,
 )
 from tomodsm.numerics.jit import announcer
 from tomodsm.progress import ProgressBars, fresh_line
@@ -177,7 +178,7 @@ class _Terminal(ProgressBars):
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"{fresh_line()}{kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    print(f"{fresh_line()}{kind}: {as_flags(' '.join(str(message).split()))}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,5 +1,6 @@
 """The flags of a reconstruction, as the command and the viewer take them and write them."""
 
+import re
 import shlex
 from dataclasses import dataclass
 from pathlib import Path
@@ -148,3 +149,20 @@ class Request:
             self.path, output, reading=self.reading, setup=self.setup, settings=self.settings.settings(),
             resources=self.resources, overwrite=overwrite, resume=resume, progress=watcher, model=model,
         )  # fmt: skip
+
+
+def as_flags(message: str) -> str:
+    """Return a message with the settings in it spelt as the command takes them.
+
+    >>> as_flags("use positive=False or refine=0; set width='auto', with learn=True")
+    'use --positive false or --refine 0; set --width auto, with --learn'
+    """
+
+    def flag(match: re.Match[str]) -> str:
+        name, value = match[1], match[3].lower()
+        if isinstance(getattr(Settings, name, None), bool):
+            return f"--{name}" if value == "true" else f"no --{name}"
+        return f"--{name} {value}"
+
+    names = "|".join([*vars(Settings()), "backend"])
+    return re.sub(rf"(?<!\S)({names})=('?)(-?\w+(?:\.\d+)?)\2(?=[;,]?(?: |$))", flag, message)

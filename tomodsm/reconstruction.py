@@ -8,12 +8,11 @@ from numpy.typing import ArrayLike
 from tomodsm import backends, checks
 from tomodsm.axes import AnyShape, Array
 from tomodsm.engine.plan import Plan
-from tomodsm.engine.planning import tuned, whole_volume
+from tomodsm.engine.planning import tuned, unpadded, whole_volume
 from tomodsm.geometry import AnyBeamLike
 from tomodsm.geometry.data import checked_data
 from tomodsm.operators import projector_for
 from tomodsm.progress import watcher_for
-from tomodsm.rows import InMemory
 from tomodsm.settings import DEFAULTS, Settings, changed
 from tomodsm.watcher import Watcher, watching
 
@@ -73,7 +72,7 @@ def reconstruct(
     threads = checks.workers(workers)
     stack, draft = _drafted(sinograms, geometry, shape, voxel_size, changed(settings, changes_to_settings), backend)
     with watching(watcher_for(progress)):
-        volume = whole_volume(InMemory(stack), draft, threads)
+        volume = whole_volume(*unpadded(stack, draft), threads)
     return volume if stack.ndim == 3 else volume[0]
 
 
@@ -92,7 +91,7 @@ def tune(
     outline and the zingers belong to each slice, so `support` and `outliers` stay as they are.
     """
     stack, draft = _drafted(sinograms, geometry, shape, voxel_size, changed(settings, changes_to_settings), "auto")
-    rows = InMemory(stack)
+    rows, draft = unpadded(stack, draft)
     chosen = tuned(rows, draft, draft.sample(rows)).settings
     log.info("tuned: %r", chosen)
     return chosen

@@ -79,6 +79,21 @@ def some_views(rows: Rows, views: Indices | None) -> Rows:
     return rows if views is None or len(views) == len(rows.view_numbers) else _SomeViews(rows, views)
 
 
+def measured_columns(sinograms: AnyShape) -> range:
+    """Return the columns of a sinogram, or of a stack, that are not copies of its first or last measured one.
+
+    Scripts pad views so for gridrec. Exact data of a changing beam have flat ends too, but the same at both.
+    """
+    columns = sinograms.shape[-1]
+    lines = sinograms.reshape(1, *sinograms.shape) if sinograms.ndim == 2 else sinograms
+    some = lines[[0, len(lines) // 2, -1], :: 1 + lines.shape[1] // 16]
+    first, last = (int((each == each[..., :1]).all(axis=(0, 1)).argmin()) for each in (some, some[..., ::-1]))
+    is_padded = min(first, last) > 1 and first + last < columns and np.mean(some[..., 0] != some[..., -1]) > 0.5
+    if is_padded and all((end == end[..., :1]).all() for end in (lines[..., :first], lines[..., columns - last :])):
+        return range(first - 1, columns - last + 1)
+    return range(columns)
+
+
 def as_slice(indices: Indices) -> slice | Indices:
     """Return rising indices as a slice if they are consecutive, since indexing by a slice makes no copy."""
     return slice(indices[0], indices[-1] + 1) if indices[-1] - indices[0] < len(indices) else indices

@@ -28,6 +28,7 @@ from tomodsm.operators import grid_for, projector_for_planes
 from tomodsm.rows import InMemory
 from tomodsm.settings import DEFAULTS, Settings, changed
 from tomodsm.survey.surveyor import Surveyor
+from tomodsm.watcher import warn
 
 # Limits:
 _FINE = 32  # Kernel samples a pixel.
@@ -107,7 +108,10 @@ def noise_map(
     probe = tuner.probe([survey])
     sigmas = np.delete(np.broadcast_to(sigmas, nothing.shape), survey.bad_views, axis=0)
     image = np.sqrt(_numerator_variance(index, probe, sigmas, checks.workers(workers))).astype(np.float32)
-    index.divide_noise(image, probe, tuner.support(survey))
+    support = tuner.support(survey)
+    if settings.cuts_to_hull and support.widest.kind != "hull":
+        warn("support='hull' found no outline with air all round it, and uses the field of view")
+    index.divide_noise(image, probe, support)
     return image / np.float32(scan.pixel)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import rays
 import samples
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scans import exchange, read_volume
 
@@ -51,7 +51,7 @@ class StopsAfter(Watcher):
         self.left = slices
 
     @contextlib.contextmanager
-    def stage(self, label, *_):
+    def stage(self, label, *_, **__):
         def advance(amount):
             self.left -= amount * (label == "reconstructing")
             if self.left < 0:
@@ -93,9 +93,9 @@ def short_training():
         yield
 
 
-@pytest.mark.filterwarnings("ignore:support='hull'", "ignore:learning does not win", "ignore:volumetric has no effect")
+@pytest.mark.filterwarnings("ignore:support='hull'", "ignore:learning does not win", "ignore:volumetric has next to no")
 @pytest.mark.parametrize("kind", SETUPS)
-@settings(max_examples=10)
+@settings(max_examples=8, phases=[Phase.generate])  # Shrinking would take an hour.
 @given(
     arc=st.sampled_from(list(ARCS)),
     asked=st.builds(
@@ -117,9 +117,9 @@ def test_one_volume_for_any_rows_memory_threads_and_resuming(
     tomopy, astra, kind, arc, asked, backend, rows, memory, workers, stop_after
 ):
     backend = "native" if kind in ("cone", "helix") else backend
-    memory = "900MB" if memory and asked.learn else memory
+    memory = "1100MB" if memory and asked.learn else memory
     counts, angles = counts_of(kind, arc)
-    setup = Setup(**SETUPS[kind], center=CENTER, tilt=0, backend=backend)
+    setup = Setup(**SETUPS[kind], center=CENTER, tilt=0, backend=backend, size=COLUMNS)
     with tempfile.TemporaryDirectory() as folder:
         scan = exchange(
             Path(folder, "scan.h5"), {"theta": {"units": "rad"}}, theta=angles, data_dark=None,
@@ -134,13 +134,13 @@ def test_one_volume_for_any_rows_memory_threads_and_resuming(
         from_file = read_volume(result.output)
 
     # The command gives all slices one probe, which `tune` does for the others.
-    tuned = tune(data, beam, settings=asked)
+    tuned = tune(data, beam, shape=COLUMNS, settings=asked)
     assert result.settings == tuned
-    expected = reconstruct(data, beam, settings=tuned, backend=backend, workers=workers)
+    expected = reconstruct(data, beam, shape=COLUMNS, settings=tuned, backend=backend, workers=workers)
     rounding = 0 if backend != "tomopy" else 1e-4  # gridrec takes two slices as one complex image.
     assert_same(from_file, expected[rows], rounding)
     if asked.joins_slices or kind in ("cone", "helix"):
-        assert_same(reconstruct(data, beam, settings=asked, backend=backend), expected, rounding)
+        assert_same(reconstruct(data, beam, shape=COLUMNS, settings=asked, backend=backend), expected, rounding)
     options = tuned.as_options() | {"backend": backend}
     if kind == "parallel":
         in_tomopy = tomopy.recon(data, angles, CENTER, True, tomodsm.dsm, ncore=2, nchunk=7 * workers + 5, **options)

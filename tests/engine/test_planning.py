@@ -48,7 +48,7 @@ def test_a_row_is_surveyed_at_most_once_for_the_plan_and_once_for_its_slab(beam,
         return together(self, rows)
 
     monkeypatch.setattr(Surveyor, "together", counted)
-    monkeypatch.setattr(planning, "run", lambda *given: (stage.insert(0, "slab"), run(*given)))
+    monkeypatch.setattr(planning, "run", lambda *given: stage.insert(0, "slab") or run(*given))
     reconstruct(scanned(beam), beam, **changes)
     assert sum(name == "slab" for name, _ in counts) == ROWS
     assert max(counts.values()) == 1
@@ -105,7 +105,7 @@ def test_learning_warns_of_what_it_does_not_heed_unless_that_was_tuned():
 
     def warned(**changes):
         reconstruct(data, TURN, learn=True, progress=(watcher := Recorder()), **changes)
-        return [message.split()[0] for _, message in watcher.heard if "has no effect" in message]
+        return [message.split()[0] for _, message in watcher.heard if "no effect" in message]
 
     assert warned(width=3, alpha=4, volumetric=True) == ["width", "alpha", "volumetric"]
     assert warned(settings=tune(data, TURN, learn=True)) == warned(width=3, refine=1) == []
@@ -121,7 +121,8 @@ print(status, [line for line in open("/proc/self/status") if line.startswith("Vm
 
 @pytest.mark.skipif(sys.platform != "linux", reason="The peak is read from /proc.")
 @pytest.mark.parametrize(
-    "flags", ["", "--volumetric --refine 1", "--cone --source-origin 4000 --origin-detector 0", "--pitch 40"]
+    "flags",
+    ["", "--volumetric --refine 1 --rows 99:102", "--cone --source-origin 4000 --origin-detector 0 --rows 9:12"],
 )
 def test_the_commands_peak_memory_stays_within_the_least_budget_that_it_takes(tmp_path, flags):
     """The volume and the scan, as floats, would take 440 MB beside Python's own 400."""

@@ -64,7 +64,7 @@ def test_a_notice_names_views_as_skip_views_takes_them(command, tmp_path):
     counts = COUNTS.copy()
     counts[50:52] = FLATS[0]
     flags = "recon", exchange(tmp_path / "scan.h5", data=counts), "--center", CENTER, "--views", "10:", "--quiet"
-    listed = re.search(r"overexposed\): (.*?);", command(*flags, "-o", tmp_path / "a.tif")[2])[1]
+    listed = re.search(r"overexposed\), in .*?: (.*?);", command(*flags, "-o", tmp_path / "a.tif")[2])[1]
     assert listed == "50 to 51"
     assert "bad frames" not in command(*flags, "-o", tmp_path / "b.tif", "--skip-views", listed)[2]
     np.testing.assert_allclose(read_volume(tmp_path / "b.tif"), read_volume(tmp_path / "a.tif"), atol=1e-3)

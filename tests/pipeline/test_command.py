@@ -109,7 +109,7 @@ def test_dead_pixels_are_repaired_and_counted(command, scan):
     )
     command("recon", scan, "-o", "out.tif", "--center", CENTER)
     assert f"repaired  {1 + 64 + 90 * 64 + 90} " in out
-    assert "1 rows have no usable pixel" in err
+    assert "no pixel is usable in row " in err
     assert phantoms.error(tifffile.imread("dead.tif")[:5], tifffile.imread("out.tif")[:5]) < 0.03
 
 

@@ -177,7 +177,7 @@ def test_vectors_of_a_circle_with_its_first_row_on_top_take_the_circles_path(tmp
         ("--laminography 95", "from -88 to 88"),
         ("--laminography 30 --pitch 3", "cannot be combined"),
         ("--pitch 3 --align", "needs a circular scan"),
-        ("--pitch 3 --backend astra", "backend='native'"),
+        ("--pitch 3 --backend astra", "--backend native"),
     ],
 )
 def test_flags_that_contradict_each_other_are_named(command, helix, tmp_path, flags, message):

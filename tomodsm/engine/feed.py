@@ -33,9 +33,11 @@ class ScanFeed:
     def _tuned(self, index: int, mended: MendedRow) -> Row:
         """What was not chosen for the whole volume is chosen for the row."""
         plan = self._plan
-        self._report.add(mended.bad_views, mended.notable_drift)
+        self._report.add_faults([index], mended.bad_views, mended.notable_drift)
         support = plan.one_pass.bounds and plan.one_pass.bounds.support
         row = Row(mended, plan.choice.probe or plan.tuner.probe([mended]), support or plan.tuner.support(mended))
+        if plan.settings.cuts_to_hull and row.support.widest.kind != "hull":
+            self._report.add("no hull", [index])
         if index in self._keep:
             self._kept[index] = row
         return row

@@ -13,7 +13,7 @@ from tomodsm.axes import Indices
 from tomodsm.core.backprojector import Backend
 from tomodsm.core.domain import radius_beyond_view
 from tomodsm.learning import examples, model
-from tomodsm.learning.model import Learnt
+from tomodsm.learning.model import Learnt, Look
 from tomodsm.operators import one_pass_for
 from tomodsm.operators.one_pass import Memory, OnePass
 from tomodsm.operators.projector import Extent, Projector, overlap
@@ -67,6 +67,11 @@ class Plan:
     @property
     def denoises(self) -> bool:
         return self.learnt is not None and self.learnt.figures.share > 0
+
+    @property
+    def look(self) -> Look:
+        assert self.choice.probe
+        return Look(self.settings.sharpness, self.choice.probe.width)
 
     @cached_property
     def tuner(self) -> Tuner:
@@ -169,7 +174,7 @@ class Plan:
             a_thread += self._solver_memory(self.extent(range(1)))
         if self.settings.learn:
             image = 4.0 * math.prod(self.one_pass.grid.shape)
-            a_slice += image + _TILE_BYTES * min(image, _TILE_IMAGE)
+            a_slice += 2.25 * image + _TILE_BYTES * min(image, _TILE_IMAGE)
             shared += _PYTORCH + max(2 * (model.REACH + 1) * a_slice, self._learning_memory(row_ahead))
         return Memory(shared, a_slice, a_thread)
 

@@ -7,16 +7,17 @@ from typing import Protocol
 import numpy as np
 
 from tomodsm import checks
-from tomodsm.axes import Volume
+from tomodsm.axes import AnyShape, Volume
 from tomodsm.engine.learnt import announce, learn
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.slabs import run
 from tomodsm.learning import require_torch
 from tomodsm.learning.model import Learnt, Model
 from tomodsm.numerics import machine
-from tomodsm.rows import Rows
+from tomodsm.rows import InMemory, Rows, measured_columns
 from tomodsm.settings import warn_if_idle
 from tomodsm.survey.findings import survey
+from tomodsm.survey.report import counted
 from tomodsm.survey.rows import Sample
 from tomodsm.tuning.tuner import Tuner
 from tomodsm.watcher import current, notice, warn
@@ -68,12 +69,22 @@ class ThisMachine:
         return self.slices or lattice.count, *lattice.grid.shape
 
 
+def unpadded(sinograms: AnyShape, draft: Plan) -> tuple[Rows, Plan]:
+    """Return a caller's data, and their draft, without any padding. That would pass for air which is not zero."""
+    columns, projector = measured_columns(sinograms), draft.projector
+    if len(columns) == sinograms.shape[-1] or not 0 <= projector.scan.center - columns.start <= len(columns) - 1:
+        return InMemory(sinograms), draft
+    projector = replace(projector, geometry=projector.geometry.with_columns(columns))
+    rows = InMemory(sinograms[..., columns.start : columns.stop])
+    return rows, Plan.draft(projector, draft.settings, draft.one_pass.backend)
+
+
 def whole_volume(rows: Rows, draft: Plan, workers: int) -> Volume:
     """Plan a volume that fits in memory, and return all of it."""
     plan = make_plan(rows, draft, ThisMachine(workers))
     volume = np.empty(plan.projector.lattice.shape, np.float32)
     with current.get().stage("reconstructing", len(volume)) as advance:
-        run(plan, rows, range(len(volume)), volume, advance)
+        run(plan, rows, range(len(volume)), volume, advance).tell(rows.view_numbers)
     return volume
 
 
@@ -91,8 +102,12 @@ def make_plan(
     training, and if it is `Learnt`, of its check too. A `quiet` plan does not say that learning wins.
     """
     fitted(draft, allowance)  # What cannot fit is refused before any work.
-    plan = fitted(tuned(rows, draft, sample), allowance)
-    if plan.most_refined < math.inf:
+    plan = fitted(unfitted := tuned(rows, draft, sample), allowance)
+    if (shown := plan.one_pass.shown_slices) != unfitted.one_pass.shown_slices:
+        notice(
+            f"to fit the memory, refinement keeps to the plate: all but {counted('slice', np.array(shown))} are zero"
+        )
+    elif plan.most_refined < math.inf:
         notice(
             f"to fit the memory, refinement takes {plan.thickest_slab} slices at a time, "
             "so the volume differs a little from one that is made with more"
@@ -113,6 +128,11 @@ def tuned(rows: Rows, draft: Plan, sample: Sample | None = None) -> Plan:
     if settings.volumetric and not draft.one_pass.smooths_across:
         warn("volumetric has no effect on a single slice; give a stack of neighbouring ones")
     draft.one_pass.check()
+    if (shown := draft.one_pass.shown_slices) and not shown.start - 1 <= projector.lattice.count // 2 <= shown.stop:
+        warn(
+            f"no view sees the middle of the volume, so all but {counted('slice', np.array(shown))} are empty; "
+            "measure the vectors' heights from the middle of the sample"
+        )
     if draft.one_pass.is_slice_by_slice and (settings.has_probe or sample is None):
         return draft
 
@@ -137,9 +157,12 @@ def fitted(plan: Plan, allowance: Allowance) -> Plan:
     plan = replace(plan, most_refined=math.inf)
     while plan.has_fixed_slabs and plan.thickest_slab > 1 and not allowance.fits(plan):
         thinner = replace(plan, most_refined=plan.thickest_slab * 3 // 4)
-        if thinner.thickest_slab >= plan.thickest_slab:  # Where every ray crosses every slice, there is one slab.
+        if thinner.thickest_slab < plan.thickest_slab:
+            plan = thinner
+        elif confined := plan.one_pass.confined():  # Where every ray crosses every slice, there is one slab.
+            plan = replace(plan, one_pass=confined)
+        else:
             break
-        plan = thinner
     return replace(plan, threads=allowance.threads_for(plan))
 
 

@@ -12,8 +12,8 @@ from tomodsm.operators.projector import Extent, ProjectorPair
 from tomodsm.operators.start import Unseen
 from tomodsm.refinement.bridging import Bridges
 from tomodsm.refinement.misfit import Misfit, weight_roots
+from tomodsm.refinement.problem import Problem
 from tomodsm.refinement.region import FreeRegion
-from tomodsm.refinement.solver import Problem
 from tomodsm.tuning.prior import ray_weights
 
 _MOST_CURVATURE = 1.4  # Limit: the shortcut takes the curvature as 1 and diverges at 2. This is their geometric mean.
@@ -50,12 +50,14 @@ class SlabProblem:
             np.argsort(projector.geometry.positions(period)[extent.views], kind="stable")
             for period in (np.pi, 2 * np.pi)
         )
+        likely = one_pass.likely_slices or extent.slices
         self.problem = Problem(
             values,
             pair,
             Misfit(roots, knee, bridges, data.truncated, workers),
             inside=[masks.free for masks in region.masks],
             held=[masks.held for masks in region.masks],
+            unlikely=[at for at, index in enumerate(extent.slices) if index not in likely],
             by_direction=by_direction,
             by_angle=by_angle,
             unit=float(self._unit),

@@ -15,11 +15,14 @@ from tomodsm.refinement.solver import solve
 from tomodsm.rows import Rows
 from tomodsm.survey.report import Report
 from tomodsm.tuning.prior import choose_prior
-from tomodsm.watcher import Advance, unwatched, warn
+from tomodsm.watcher import Advance, unwatched
 
 
-def run(plan: Plan, rows: Rows, wanted: range, out: Volume, advance: Advance = unwatched) -> None:
-    """Write the wanted slices to a contiguous `out`, in the user's unit. None depends on which others are wanted."""
+def run(plan: Plan, rows: Rows, wanted: range, out: Volume, advance: Advance = unwatched) -> Report:
+    """Write the wanted slices to a contiguous `out`, in the user's unit. None depends on which others are wanted.
+
+    Return what there is to tell of them.
+    """
     assert out.shape == (len(wanted), *plan.projector.lattice.grid.shape)  # Kernels do not check their indices.
     report, shown, pixel = Report(), plan.one_pass.shown_slices, plan.projector.scan.pixel
     method = _refined if plan.settings.refine else _denoised if plan.denoises else _one_pass
@@ -47,8 +50,9 @@ def run(plan: Plan, rows: Rows, wanted: range, out: Volume, advance: Advance = u
     with machine.team(plan.threads):
         machine.each(make, plan.slabs(wanted, 1 if one_each else None), plan.threads if one_each else 1)
     if plan.found and (faults := plan.found.faults):
-        report.add(np.flatnonzero(faults.is_bad), faults.notable_drift)
-    report.warn(rows.view_numbers)
+        every_row = range(plan.projector.geometry.measured_shape[0])
+        report.add_faults(every_row, np.flatnonzero(faults.is_bad), faults.notable_drift)
+    return report
 
 
 def _one_pass(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, report: Report) -> None:
@@ -71,7 +75,7 @@ def _denoised(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, repo
     feed = ScanFeed(plan, rows, report)
     plan.one_pass.write(feed, read, sharp_choice(plan.choice), sharp, work._replace(advance=unwatched))
     own = slice(slab[0] - read.start, slab[-1] + 1 - read.start, slab.step)
-    denoise(plan.learnt.model, sharp, read.start, own, out, plan.settings.sharpness, work.workers)
+    denoise(plan.learnt.model, sharp, read.start, own, out, plan.look, work.workers)
     work.advance(1)
 
 
@@ -92,12 +96,13 @@ def _refined(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, repor
     del images
     prior = VariationAndTexture(strengths, posed.problem)
     if plan.learnt and plan.denoises:
-        prior = WithDenoiser(strengths, posed.problem, plan.learnt, settings.sharpness)
-    result, miss_over_noise = solve(posed.problem, prior, posed.take_start(), settings.refine, work.advance)
-    report.add_fit(miss_over_noise)
+        prior = WithDenoiser(strengths, posed.problem, plan.learnt, plan.look)
+    result, fit = solve(posed.problem, prior, posed.take_start(), settings.refine, work.advance)
+    if fit.cause:
+        report.add(fit.cause, slab, fit.over_noise)
     posed.to_image(result)
     if not any(map(np.any, result)):
-        warn("refinement found nothing in a slice; if it is not empty, use positive=False or refine=0")
+        report.add("empty", slab)
     for index, image in zip(slab, out, strict=True):
         if index in extent.slices:  # Any other is out of view.
             posed.grid.copy(result[index - extent.slices.start], one_pass.lattice.grid, image)

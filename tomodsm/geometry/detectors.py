@@ -56,9 +56,9 @@ class Detectors:
         columns = columns or range(self.shape[1])
         return dataclasses.replace(self, firsts=self.at(rows.start, columns.start), shape=(len(rows), len(columns)))
 
-    def binned(self, factor: int) -> "Detectors":
-        firsts, shape = self.at((factor - 1) / 2, (factor - 1) / 2), (self.shape[0] // factor, self.shape[1] // factor)
-        return Detectors(self.sources, firsts, factor * self.alongs, factor * self.upwards, shape, self.is_parallel)
+    def binned(self, down: int, across: int) -> "Detectors":
+        firsts, shape = self.at((down - 1) / 2, (across - 1) / 2), (self.shape[0] // down, self.shape[1] // across)
+        return Detectors(self.sources, firsts, across * self.alongs, down * self.upwards, shape, self.is_parallel)
 
     def at(self, row: float, column: float) -> Spatial:
         return self.firsts + row * self.upwards + column * self.alongs

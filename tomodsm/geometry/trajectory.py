@@ -89,6 +89,12 @@ class Trajectory(BeamGeometry):
             scan=self.scan.subset(views),
         )
 
+    def with_columns(self, columns: range) -> "Trajectory":
+        narrower = Trajectory.of(self.measured.cropped(range(self.measured.shape[0]), columns))
+        return dataclasses.replace(
+            narrower, scan=dataclasses.replace(narrower.scan, pixel=narrower.scan.pixel * self.scan.pixel)
+        )
+
     @property
     def detector_rows(self) -> int:
         return self.facing.shape[0]

@@ -14,6 +14,7 @@ from tomodsm.axes import Array, Indices, PerView, Spatial
 from tomodsm.geometry.beams import Beam, BeamLike, ConeBeam, ParallelBeam, as_beam, axis_pixel
 
 _LEAST_SINE = 0.02  # Limit: about a degree. Directions that are closer are one direction.
+_ONE_WAY = 0.8  # Limit: of a path's length, by which its ends must be apart.
 _numbers: ContextVar[Indices | None] = ContextVar("view numbers", default=None)
 
 
@@ -143,6 +144,25 @@ def refuse_views(is_wrong: PerView, fault: str, fix: str) -> None:
         raise ValueError(f"view {first} of the vectors {fault}{others}; {fix}")
 
 
+def running_on(angles: PerView, numbers: Indices) -> PerView:
+    """Return angles that start again with each turn as ones that run on. Others stay as they are.
+
+    `numbers` are the views' own, which show where some were left out.
+    """
+    if len(angles) < 3:
+        return angles
+    apart = np.diff(numbers)
+    usual = np.median((np.diff(np.unwrap(angles)) / apart)[apart == apart.min()])
+    turns = np.round((usual * apart - np.diff(angles)) / (2 * np.pi))
+    unwrapped = angles + 2 * np.pi * np.append(0, np.cumsum(turns))
+
+    def goes_one_way(path: PerView) -> bool:
+        """Jitter and stalls lengthen a path a little. Restarts and shuffled views lengthen it many times."""
+        return bool(abs(path[-1] - path[0]) > _ONE_WAY * np.abs(np.diff(path)).sum())
+
+    return unwrapped if goes_one_way(unwrapped) and not goes_one_way(angles) else angles
+
+
 def _length(vectors: Spatial) -> PerView:
     return np.linalg.norm(vectors, axis=1)
 
@@ -159,8 +179,7 @@ def _orbit(beam: Beam, detector: tuple[int, int] | None, tilt: float, pitch: flo
     across = np.column_stack([np.cos(angles), np.sin(angles), np.zeros(len(angles))])
     rays = math.cos(tilt) * np.cross(axis, across) + math.sin(tilt) * axis
     along, upward = beam.pixel_size * across, beam.pixel_size * np.cross(across, rays)
-    steps = np.diff(unwrapped := np.unwrap(angles))
-    angles = unwrapped if (steps >= 0).all() or (steps <= 0).all() else angles
+    angles = running_on(angles, np.arange(len(angles)))
     on_axis = np.outer(angles - (angles.min() + angles.max()) / 2, axis) * pitch / (2 * np.pi)
     middle = on_axis + right * along + down * upward
     if isinstance(beam, ParallelBeam):

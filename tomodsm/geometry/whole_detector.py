@@ -28,6 +28,11 @@ class BeamGeometry(abc.ABC):
     @abc.abstractmethod
     def subset(self, views: Indices) -> Self: ...
 
+    def with_columns(self, columns: range) -> Self:
+        """Return the geometry of a narrower detector."""
+        scan = dataclasses.replace(self.scan, columns=len(columns), center=self.scan.center - columns.start)
+        return dataclasses.replace(self, scan=scan)  # type: ignore[type-var]
+
     @property
     def sinogram_rows(self) -> range:
         """The rows that see the same slices in every view."""

@@ -14,7 +14,7 @@ from tomodsm.axes import Image, Sinogram, Sinograms, Volume
 from tomodsm.backends.astra_projector import AstraBackprojector, ScriptProjector, import_astra
 from tomodsm.core.backprojector import Backend
 from tomodsm.engine.plan import Plan
-from tomodsm.engine.planning import whole_volume
+from tomodsm.engine.planning import unpadded, whole_volume
 from tomodsm.geometry import Lattice
 from tomodsm.geometry.orbits import Orbit
 from tomodsm.hosts.astra_geometry import read_beam, read_lattice, read_vectors, read_volume
@@ -22,7 +22,6 @@ from tomodsm.hosts.astra_options import AstraOptions, axes_of, shared
 from tomodsm.hosts.host_options import parse
 from tomodsm.numerics import machine
 from tomodsm.operators import projector_for_planes, projector_for_vectors
-from tomodsm.rows import InMemory
 from tomodsm.settings import Settings
 from tomodsm.watcher import warn
 
@@ -67,6 +66,10 @@ class _Plugin:
 
     def run(self, iterations: int) -> None:
         """Reconstruct. As for FBP there is one pass; steps of refinement are the option `refine`."""
+        if iterations > 1 and not self._options.asks_for_refinement:
+            warn(
+                f"DSM makes one pass, and not {iterations} iterations; for iterative steps set the option refine, to 15"
+            )
         with self._errors_shown():
             result = self._reconstruct(self._data)
         self._options.write(result, self._volume)
@@ -103,7 +106,7 @@ def _for_slice(cfg: dict[str, Any], options: AstraOptions) -> Callable[[Sinogram
         raise ValueError(f"{setting} needs a stack, and ASTRA's 2D data are one slice; use astra.data3d")
     backend = own if backend is AstraBackprojector else backend
     draft = Plan.draft(projector_for_planes(beam.scan, Lattice(grid, 1)), settings, backend)
-    return lambda sinogram: whole_volume(InMemory(beam.aligned(sinogram)), draft, 1)[0]
+    return lambda sinogram: whole_volume(*unpadded(beam.aligned(sinogram), draft), 1)[0]
 
 
 def _for_volume(cfg: dict[str, Any], options: AstraOptions) -> Callable[[Sinograms], Volume]:
@@ -123,7 +126,7 @@ def _for_volume(cfg: dict[str, Any], options: AstraOptions) -> Callable[[Sinogra
     draft = Plan.draft(projector, settings, backend)
 
     def reconstruct(data: Sinograms) -> Volume:
-        return whole_volume(InMemory(orbit.aligned(data) if orbit else data), draft, machine.cores())[:, ::-1]
+        return whole_volume(*unpadded(orbit.aligned(data) if orbit else data, draft), machine.cores())[:, ::-1]
 
     return reconstruct
 

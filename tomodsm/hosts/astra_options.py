@@ -39,6 +39,12 @@ class AstraOptions:
         """Read an algorithm's config, for a volume of this shape. Older scripts have some options at its top."""
         options = {name: config[name] for name in _NAMES if name in config}
         options = without_filter(options | config.get("option", {}) | config.get("options", {}), _FILTER)
+        if "UseMinConstraint" in options:  # `create_reconstruction` gives every algorithm these, and an order.
+            options.pop("ProjectionOrder", None)
+        for end in ("Min", "Max"):
+            is_used, value = options.pop(f"Use{end}Constraint", "no"), options.pop(f"{end}ConstraintValue", 0)
+            if is_used in ("yes", True):
+                options[f"{end}Constraint"] = value
         for name, reason in _NOT_NEEDED.items():
             if not np.array_equal(options.pop(name, 1), 1):
                 warn(f"DSM does not use {name}: {reason}")
@@ -57,6 +63,10 @@ class AstraOptions:
             raise ValueError(f"MinConstraint must be below MaxConstraint, got {low:g} and {high:g}")
         mask = _mask(options.pop("ReconstructionMaskId"), shape) if "ReconstructionMaskId" in options else None
         return cls(options, gpus[0] if gpus and gpus[0] >= 0 else None, (low, high), mask)
+
+    @property
+    def asks_for_refinement(self) -> bool:
+        return bool(self.ours.get("refine", getattr(self.ours.get("settings"), "refine", 0)))
 
     def write(self, image: AnyShape, volume: AnyShape) -> None:
         np.copyto(volume, np.clip(image, *self.limits), where=True if self.mask is None else self.mask)

@@ -15,13 +15,13 @@ from tomodsm import checks
 from tomodsm.axes import AnyShape, PerView, Sinograms, Vector, Volume
 from tomodsm.backends.gridrec import Gridrec
 from tomodsm.engine.plan import Plan
-from tomodsm.engine.planning import ThisMachine, make_plan
+from tomodsm.engine.planning import ThisMachine, make_plan, unpadded
 from tomodsm.engine.slabs import run
 from tomodsm.geometry import ParallelBeam
 from tomodsm.hosts.host_options import parse, without_filter
 from tomodsm.numerics import machine
 from tomodsm.operators import projector_for
-from tomodsm.rows import InMemory
+from tomodsm.rows import Rows
 from tomodsm.settings import Settings
 from tomodsm.watcher import Recorder, current, replay, warn, watching
 
@@ -81,29 +81,31 @@ def dsm(
             f"{name} cannot see beyond this chunk of TomoPy's, so chunks may leave seams; "
             "pass TomoPy's own arrays on to dsm, or use tomodsm.reconstruct"
         )
-    rows, done = InMemory(whole), 0
+    done = 0
     allowance = ThisMachine(min(math.ceil(len(whole) / len(tomo)), machine.cores()))
     for axis, group in itertools.groupby(center.tolist()):
         some = range(done, done := done + len(list(group)))
         projector = projector_for(ParallelBeam(theta, center=axis), whole.shape[::2], (num_gridx, num_gridy))
-        draft = Plan.draft(projector, settings, backend)
+        rows, draft = unpadded(whole, Plan.draft(projector, settings, backend))
         plan, heard, room = (_shared if name else _planned)(rows, draft, allowance)
         if first + some.start == 0:
             replay(heard)
         # One thread, with caches of its own: TomoPy has already given each core a chunk.
         plan = dataclasses.replace(plan, one_pass=dataclasses.replace(plan.one_pass), threads=1)
         with room:
-            run(plan, rows, range(first + some.start, first + some.stop), recon[some.start : some.stop])
+            run(plan, rows, range(first + some.start, first + some.stop), recon[some.start : some.stop]).tell(
+                rows.view_numbers
+            )
 
 
-def _planned(rows: InMemory, draft: Plan, allowance: ThisMachine) -> _Shared:
+def _planned(rows: Rows, draft: Plan, allowance: ThisMachine) -> _Shared:
     with watching(Recorder(current.get())) as recorder:
         plan = make_plan(rows, draft, allowance)
     chunks = (machine.memory() - allowance.result_bytes(plan)) // allowance.work_bytes(plan)
     return _Shared(plan, recorder.heard, threading.Semaphore(max(int(chunks), 1)))
 
 
-def _shared(rows: InMemory, draft: Plan, allowance: ThisMachine) -> _Shared:
+def _shared(rows: Rows, draft: Plan, allowance: ThisMachine) -> _Shared:
     """Chunks know nothing of each other, so a plan is known by all that it depends on."""
     scan, sample = draft.projector.scan, draft.sample(rows)
     digest = hashlib.sha256(pickle.dumps((scan.angles, scan.center, draft.projector.lattice.shape, machine.memory())))

@@ -65,6 +65,13 @@ class Figures(NamedTuple):
     error_without: float = 0.0  # That of one pass, or of refinement alone.
 
 
+class Look(NamedTuple):
+    """How a model is applied."""
+
+    sharpness: float
+    probe_width: float  # Of one pass, whose small features are to be kept.
+
+
 class Learnt(NamedTuple):
     model: Model
     figures: Figures = Figures()

@@ -11,8 +11,9 @@ from scipy import ndimage
 from torch.nn import functional
 
 from tomodsm.axes import AnyShape, Image, Mask, Volume
-from tomodsm.learning.model import BLOCK, REACH, Model, background
+from tomodsm.learning.model import BLOCK, REACH, Look, Model, background
 from tomodsm.numerics import machine
+from tomodsm.survey.statistics import robust_sigma
 
 Cuts = Sequence[tuple[bool, bool]]  # For each axis, whether a tile was cut from more at its start, and at its end.
 
@@ -20,6 +21,9 @@ _UNCUT = [(False, False)] * 3  # One pair for each axis.
 _SIDE = 128  # Empirical: pixels along a tile's side, without what it reaches.
 _BLUR_A_STEP = 0.55  # Empirical: pixels, for a sharpness of -1.
 _GRAIN = 0.1  # Empirical: the height of the blocks' pattern at most, over the noise.
+# Empirical: with these, pores 1.4 voxels wide kept what one pass keeps of them, and the error did not rise.
+_STANDS_OUT, _SHARPER = 3.3, 2.5  # Standard deviations; and the most that a voxel gains, over its smoothed value.
+_SIGMA_A_WIDTH, _FINEST_SIGMA = 0.6, 0.7  # The Gaussian that is like a probe; and that which finds a lone voxel.
 
 _counts, _lock = list[int](), threading.Lock()
 
@@ -89,12 +93,14 @@ def forward(weights: Sequence[torch.Tensor], details: torch.Tensor, cuts: Cuts =
     return _from_blocks(_convolved(_trimmed(blocks, cuts, REACH // 2 - 1), *linear, cuts).add_(change))
 
 
-def denoise(model: Model, slab: Volume, first: int, own: slice, out: Volume, sharpness: float, workers: int) -> None:
+def denoise(model: Model, slab: Volume, first: int, own: slice, out: Volume, look: Look, workers: int) -> None:
     """Write the `own` slices of a sharp slab without their noise. The slab is overwritten.
 
     Blocks lie alike in every slab of a volume, in which this one starts at slice `first`.
     """
     wanted, is_shown = range(len(slab))[own], slab[own] != 0
+    removed = np.empty_like(out)  # What the network takes for noise, over the noise's size.
+    sharpness = look.sharpness
     kept = 1 - 2 ** (-max(sharpness, 0) / 2)  # The share of the noise.
 
     def split(at: int) -> None:
@@ -102,7 +108,7 @@ def denoise(model: Model, slab: Volume, first: int, own: slice, out: Volume, sha
         slab[at] -= smooth
         slab[at] /= np.float32(model.noise)
         if at in wanted:
-            out[wanted.index(at)] = smooth
+            out[wanted.index(at)], removed[wanted.index(at)] = smooth, slab[at]
 
     def one_tile(corner: tuple[int, ...]) -> None:
         inner = [range(start, min(start + _SIDE, size)) for start, size in zip(corner, slab.shape[1:], strict=True)]
@@ -114,9 +120,12 @@ def denoise(model: Model, slab: Volume, first: int, own: slice, out: Volume, sha
             noisy = as_tensor(np.pad(slab[read], padding, "edge"))[None]
             clean = forward(weights, noisy, cuts)
             clean = clean.lerp_(_trimmed(noisy, cuts, REACH), kept) if kept else clean
-            out[place] += clean[0].mul_(model.noise).cpu().numpy()[part]
+            details = clean[0].cpu().numpy()[part]
+        out[place] += np.float32(model.noise) * details
+        removed[place] -= details
 
-    def finish(image: Image, shown: Mask) -> None:
+    def finish(image: Image, taken: Image, shown: Mask) -> None:
+        image += np.float32(model.noise) * significant_part(taken, shown, look.probe_width)
         image[~shown] = 0
         remove_grain(image, model.noise)
         if sharpness < 0:
@@ -127,7 +136,19 @@ def denoise(model: Model, slab: Volume, first: int, own: slice, out: Volume, sha
     with thread_count_restored(), isolated():
         weights = list(map(as_tensor, model.weights))
         machine.each(one_tile, list(itertools.product(*(range(0, side, _SIDE) for side in slab.shape[1:]))), workers)
-    machine.by_slice(finish, workers, out, is_shown)
+    machine.by_slice(finish, workers, out, removed, is_shown)
+
+
+def significant_part(removed: Image, shown: Mask, probe_width: float) -> Image:
+    """Return the spots in what the network removed that stand out of its noise, as sharp as one pass shows them.
+
+    The network learns little of pores a voxel or two wide, and would erase those that one pass keeps.
+    """
+    sigma, removed = max(_SIGMA_A_WIDTH * probe_width, _FINEST_SIGMA), removed * shown
+    smooth = ndimage.gaussian_filter(removed, sigma)
+    noise = robust_sigma(smooth[::3, ::3][shown[::3, ::3]]) or np.inf
+    weights = np.clip(np.abs(smooth) / np.float32(noise) - _STANDS_OUT, 0, 1)
+    return np.clip(weights * removed, -_SHARPER * np.abs(smooth), _SHARPER * np.abs(smooth))
 
 
 def remove_grain(image: Image, noise: float) -> None:

@@ -70,7 +70,7 @@ def _powers(
         own = Spectrum.of(sinogram, differences, of_rays)
         other = Spectrum.of(samples[row, is_good], differences, of_rays, shadows=sinogram)
         noise.append(own.noise)
-        sampled.append(other.noise + other.excess)
+        sampled.append(other.total)
     return own.frequency, np.mean(noise, axis=0) + 1e-300, np.mean(sampled, axis=0) + 1e-300
 
 

@@ -110,6 +110,10 @@ class OnePass(abc.ABC):
         """Return the pass for an object that was found to lie there."""
         return dataclasses.replace(self, bounds=bounds)
 
+    def confined(self) -> Self | None:
+        """Return a pass that refines only the slices which likely hold the object, if that saves memory."""
+        return None
+
     # Where it works.
 
     @cached_property
@@ -137,6 +141,11 @@ class OnePass(abc.ABC):
     @property
     def shown_slices(self) -> range:
         return overlap(self.projector.slices_in_view, range(self.lattice.count))
+
+    @property
+    def likely_slices(self) -> range | None:
+        """Those beyond which there is likely to be nothing, if that is known."""
+        return None
 
     def slices_holding(self, sample: Sample) -> range:
         return self.projector.slices_seen_by(sample.rows, sample.views)
@@ -210,7 +219,7 @@ class OnePass(abc.ABC):
     def complete(self, slab: Volume, unseen: start.Unseen, data: SlabData, extent: Extent, workers: int) -> None:
         """Improve refinement's start where the views say little: beyond the detector, and in a gap's directions."""
         if data.overhang:
-            rows = [(data.values[at], data.is_good[at]) for at in self._level_rows(extent)]
+            rows = [start.LevelRow(data.values[at], data.is_good[at], data.truncated[at]) for at in self._level_rows(extent)]
             start.continue_beyond_view(slab, unseen, rows, self.scan, workers)
         start.blur_unseen_edges(slab, self.scan.angles, workers)
 

@@ -15,6 +15,7 @@ from tomodsm.numerics.arrays import dot
 
 # Empirical, from trials on limited-angle scans:
 _BLUR = 0.04  # Of the image's width: about the error of that guess.
+_STEPS = 3  # With none, a wall that left the view had a rim of 1.4 times its density; with these, 1.1.
 _RISE = 0.2  # Radians into a gap, over which the blur comes in.
 
 
@@ -26,17 +27,43 @@ class Unseen(NamedTuple):
     reach: float
 
 
+class LevelRow(NamedTuple):
+    """The detector row that is level with a slice."""
+
+    sinogram: Sinogram  # Bad views are zero.
+    is_good: PerView
+    truncated: float  # As in `Support`.
+
+
 def continue_beyond_view(
-    slab: Volume, unseen: Unseen, rows: Sequence[tuple[Sinogram, PerView]], scan: ScanGeometry, workers: int
+    slab: Volume, unseen: Unseen, rows: Sequence[LevelRow], scan: ScanGeometry, workers: int
 ) -> None:
-    """Give the unseen part of each slice the density that its row's good views lack."""
+    """Give the unseen part of each slice what its row's good views lack.
+
+    Few views see that part, so refinement would be slow to fill it, and would meanwhile put its mass on the rim.
+    """
     projector = SliceProjector(scan, unseen.grid, unseen.reach, sharp=True)
 
-    def one(image: Image, mask: Mask, row: tuple[Sinogram, PerView]) -> None:
-        sinogram, is_good = row
-        chords = projector.forward(mask.astype(np.float32))[is_good]
-        if squares := dot(chords, chords):
-            image[mask] = dot((sinogram - projector.forward(image))[is_good], chords) / squares
+    def one(image: Image, mask: Mask, row: LevelRow) -> None:
+        def seen(pixels: Image) -> Sinogram:
+            return projector.forward(pixels) * row.is_good[:, None]
+
+        image[mask] = 0
+        lacking, chords = row.sinogram - seen(image), seen(mask.astype(np.float32))
+        image[mask] = density = np.float32(dot(lacking, chords) / (dot(chords, chords) or 1))
+        lacking -= density * chords
+
+        # Conjugate gradients then shape it, as far as air in most views fixes their level.
+        direction, last_square = np.zeros_like(image), 1.0
+        for _ in range(_STEPS if row.truncated < 1 else 0):
+            gradient = mask * projector.back(lacking)
+            square = dot(gradient, gradient)
+            direction = gradient + np.float32(square / last_square) * direction
+            chords = seen(direction)
+            size = np.float32(dot(lacking, chords) / (dot(chords, chords) or 1))
+            image += np.float32(1 - row.truncated) * size * direction
+            lacking -= size * chords
+            last_square = square or 1.0
 
     machine.by_slice(one, workers, slab, unseen.masks, rows)
 

@@ -63,6 +63,14 @@ class VectorProjector(Projector):
         crossed = self.slices_between(*heights)
         return Extent(rows, spanning(range(crossed.start - 1, crossed.stop + 1), own), views)
 
+    def slices_crossed(self, radius: float) -> range:
+        """Return those that steep rays cross within a radius of z, up to that far above and below the detectors."""
+        trajectory = self.geometry
+        if not trajectory.is_steep:
+            return range(self.lattice.count)
+        (low, high), heights = trajectory.facing.heights_within(radius), trajectory.facing.corners[..., 2]
+        return self.slices_between(max(low, heights.min() - radius), min(high, heights.max() + radius))
+
     def rays_seeing(self, slices: range, radius: float) -> tuple[range, Indices]:
         """Return the facing rows and the views that see some slices within a radius."""
         trajectory, last = self.geometry, self.geometry.detector_rows - 1

@@ -21,6 +21,7 @@ from tomodsm.operators.projector import Extent, overlap, spanning
 from tomodsm.operators.vector import VectorProjector
 from tomodsm.operators.vector_index import VIEWS_BACK, VectorIndexFunction
 from tomodsm.survey.plate import Plate
+from tomodsm.survey.report import counted
 from tomodsm.survey.rows import Sample
 from tomodsm.tuning.across import unblurred
 from tomodsm.tuning.sampling import Sampling
@@ -38,6 +39,7 @@ _READ_RAY, _FILTERED_RAY, _SURVEYED_RAY, _NODES = 30, 30, 400, 8 * 17**2 * 40
 @dataclass(frozen=True, eq=False)
 class VectorPass(OnePass):
     projector: VectorProjector
+    keeps_to_plate: bool = False  # Whether refinement leaves the slices beyond a plate at zero, for want of memory.
 
     def __post_init__(self) -> None:
         if self.backend is not backends.native:
@@ -60,6 +62,9 @@ class VectorPass(OnePass):
         needs_half = self.settings.gamma == "auto" and (bounds.plate or not self._has_map)
         return replace(self, bounds=bounds, settings=replace(self.settings, gamma=0.5) if needs_half else self.settings)
 
+    def confined(self) -> Self | None:
+        return replace(self, keeps_to_plate=True) if self._plate and not self.keeps_to_plate else None
+
     @cached_property
     def support(self) -> Support:
         overhang, truncated = (self.bounds.overhang, self.bounds.truncated) if self.bounds else (0.0, 0.0)
@@ -74,7 +79,12 @@ class VectorPass(OnePass):
 
     @property
     def shown_slices(self) -> range:
-        return overlap(super().shown_slices, self._solved_slices) if self._keeps_to_plate else super().shown_slices
+        return overlap(super().shown_slices, self._solved_slices) if self.keeps_to_plate else super().shown_slices
+
+    @property
+    def likely_slices(self) -> range | None:
+        plate = self._plate  # A wide plate's faces are only where its detail ends.
+        return self.projector.slices_between(*(plate.bounds if plate.is_wide else plate.faces)) if plate else None
 
     def slices_holding(self, sample: Sample) -> range:
         shown = self.shown_slices
@@ -172,17 +182,15 @@ class VectorPass(OnePass):
         return self.bounds.plate if self.bounds else None
 
     @property
-    def _keeps_to_plate(self) -> bool:
-        return bool(self._plate and self.settings.refine and not self.given)
-
-    @property
     def _solved_slices(self) -> range:
-        """All that hold anything. Until the scan is surveyed that is taken to be few, so it is not refused too soon."""
+        """All that may hold anything. A draft takes that to be few, so that a plate is not refused too soon."""
+        projector, every = self.projector, range(self.lattice.count)
         if not self.bounds:
             return range(1)
-        if self._plate and (self._keeps_to_plate or not self.settings.refine):
-            return self.projector.slices_between(*self._plate.bounds)
-        return range(self.lattice.count)
+        if not self._plate:
+            return spanning(every, projector.slices_crossed(self.reach)) if self.settings.refine else every
+        plate = projector.slices_between(*self._plate.bounds)
+        return spanning(plate, every) if self.settings.refine and not self.keeps_to_plate else plate
 
     @property
     def _shown_radius(self) -> float:
@@ -207,9 +215,10 @@ class VectorPass(OnePass):
 
     def _report(self, plate: Plate) -> None:
         held = self.projector.slices_between(*plate.faces)
-        where = f"slices {held.start} to {held.stop - 1}"
-        if held.stop <= 0 or held.start >= self.lattice.count:
-            raise ValueError(f"the plate lies in {where}, and the volume has {self.lattice.count}; ask for more slices")
+        if not (inside := overlap(held, range(self.lattice.count))):
+            where = f"{max(1 - held.stop, held.start + 1 - self.lattice.count)} slices beyond the volume"
+            raise ValueError(f"the plate lies {where}, which has {self.lattice.count}; ask for more slices")
+        where = counted("slice", np.array(inside))
         if plate.is_wide:
             notice(
                 "the plate is wider than the view, so its thickness and its grey level are unsure; "

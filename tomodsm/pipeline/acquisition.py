@@ -13,7 +13,7 @@ from tomodsm.axes import Indices, PerView, Shifts
 from tomodsm.engine.plan import Plan
 from tomodsm.geometry import AnyBeam, BeamGeometry, ConeBeam, FanBeam, ParallelBeam, ScanGeometry, VectorBeam
 from tomodsm.geometry.orbits import Orbit
-from tomodsm.geometry.vector_beam import pixel_of, views_numbered
+from tomodsm.geometry.vector_beam import pixel_of, running_on, views_numbered
 from tomodsm.io.angles import radians
 from tomodsm.io.reader import open_raw
 from tomodsm.io.scan_files import Reading, ScanFiles
@@ -67,8 +67,11 @@ class Acquisition:
     def of(cls, path: Path, reading: Reading, setup: Setup) -> "Acquisition":
         files = open_raw(path, reading, setup.cone)
         angles = radians(files, reading) if files.vectors is None else np.zeros(len(files.vectors))
+        angles = running_on(angles, files.view_numbers) if setup.pitch else angles
         if files.problem:
             raise ValueError(files.problem)
+        if files.vectors is not None and reading.axis == "horizontal":  # They describe the frames as saved.
+            files.vectors = files.vectors[:, [0, 1, 2, 3, 4, 5, 9, 10, 11, 6, 7, 8]]
         _, count, columns = files.projections.shape
         setup = _with_cone(setup, files) if files.vectors is None else motion.with_vectors(setup, files)
         setup, region = _with_phase(setup, files), Region.of(setup, count, columns)
@@ -169,7 +172,10 @@ class Acquisition:
 def _with_cone(setup: Setup, files: ScanFiles) -> Setup:
     """Return the setup with all that a cone needs, if it is one. Flags come before a scanner's header."""
     scanner, rows = files.scanner, files.projections.shape[1]
-    if not (scanner or setup.cone or (setup.moves and setup.source_origin)):
+    is_path = setup.pitch is not None or setup.laminography is not None  # Even at zero, whole frames are meant.
+    if setup.center_row is not None:
+        checks.number("--center-row", setup.center_row, f"a row on the detector, 0 to {rows - 1}", -0.501, rows - 0.499)
+    if not (scanner or setup.cone or (is_path and setup.source_origin)):
         if setup.center_row is not None and not setup.moves:
             raise ValueError(f"--center-row is for a cone beam, got {setup.center_row:g}; add --cone, or leave it out")
         return setup

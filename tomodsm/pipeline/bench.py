@@ -76,7 +76,7 @@ class Bench:
         plan, rows, slices, own = self._plan(setup, settings, row, depth, prepared_for)
         out = np.empty((len(slices), *plan.projector.lattice.grid.shape), np.float32)
         with current.get().stage("reconstructing", len(slices)) as advance:
-            run(plan, rows, slices, out, advance)
+            run(plan, rows, slices, out, advance).tell(rows.view_numbers, self.acquired.region.down)
         return out, own - slices.start
 
     def _plan(

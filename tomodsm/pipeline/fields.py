@@ -8,12 +8,13 @@ from tomodsm.io.durable import save_array
 from tomodsm.io.scan_files import ScanFiles
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.workspace import Workspace
-from tomodsm.preparation.counts import Fields
+from tomodsm.preparation.counts import Fields, tile_gaps
 from tomodsm.survey.rows import SAMPLE_ROWS, evenly
 from tomodsm.watcher import notice
 
 _VIEWS = 32  # Limit: from which air is measured.
 # Empirical:
+_BRIGHTER = 1.15  # Times the flat. A beam's top-ups and a sample's glow gave less.
 _BRIGHT_AIR = 0.8  # Of the mean counts. Air is brighter than that even under a beam that fades toward its edges.
 
 
@@ -49,6 +50,17 @@ def _flats_and_dark(files: ScanFiles) -> Projections:
         )
     elif not (flat > dark).any():
         raise ValueError(f"the flats of {files.path} are nowhere above its darks; give others with --flats and --darks")
+    if sample.dtype.kind in "iu" and (
+        sample.itemsize >= 4 or flat.max() == np.iinfo(sample.dtype).max
+    ):  # A pixel with no beam is dead.
+        flat = np.where(tile_gaps(flat[0], files.projections.read(np.arange(count), [0])[0]), dark, flat)
+    with np.errstate(all="ignore"):
+        brightness = _air_level(counts / (flat.max(axis=0) - dark)[rows])
+    if brightness > _BRIGHTER:
+        notice(
+            f"the projections are {brightness:.2g} times as bright as their flats, as with another exposure; "
+            "the grey level is wrong unless there is air at the detector's ends, so give flats that match with --flats"
+        )
     return np.concatenate([flat, dark[None]])
 
 

@@ -24,14 +24,15 @@ from tomodsm.pipeline.inspection import roles
 from tomodsm.pipeline.options import Resources, Setup
 from tomodsm.pipeline.placement import Placer
 from tomodsm.pipeline.prepared import HeldRows, PreparedScan
-from tomodsm.pipeline.preparer import Preparer
+from tomodsm.pipeline.preparer import Preparer, dead_rows_of
 from tomodsm.pipeline.preview import save_preview, save_shifts
 from tomodsm.pipeline.record import differences, record_of, request_of, with_denoiser, with_scale
 from tomodsm.pipeline.result import Result
-from tomodsm.pipeline.slab_task import Slabs
+from tomodsm.pipeline.slab_task import Slabs, gathered_report
 from tomodsm.pipeline.workspace import FORMAT_VERSION, Workspace, remove
 from tomodsm.preparation.quantisation import Scale
 from tomodsm.settings import Settings
+from tomodsm.survey.report import counted
 from tomodsm.survey.rows import Sample
 from tomodsm.watcher import current, notice
 
@@ -126,6 +127,8 @@ class Job:
             raise FileNotFoundError(
                 f"{len(gone)} slices have gone from {self.workspace.folder}; run again with --resume"
             )
+        report = gathered_report(list(self.workspace.finished("done").values()))
+        report.tell(scan.view_numbers, self.acquired.region.down)
         repairs, clipped, least, greatest = self._slice_figures()
         volume = volume_for(self.output, self.workspace.volume)
         if self.finds_range:
@@ -136,6 +139,12 @@ class Job:
         if self.shifts:
             save_shifts(self.shifts, self.acquired.files.view_numbers, self.acquired.angles, np.array(record["shifts"]))
         destination.check_replaceable(self.output, overwrite)  # Again, as the run may have taken hours.
+        for beside in {destination.shifts_of(self.output), destination.model_of(self.output)} - {
+            self.shifts,
+            self.model,
+        }:
+            if self.output.exists() and overwrite:  # It belongs to the volume that is replaced.
+                beside.unlink(missing_ok=True)
         if self.model:
             shutil.copyfile(self.workspace.model, self.model)
         self.workspace.finish(self.output)
@@ -244,10 +253,11 @@ class Job:
 
     def _with_counts(self, result: Result, repairs: Vector, clipped: Vector, peaks: Vector) -> Result:
         """Add what the tasks have repaired and clipped in each slice."""
-        if (dead := np.flatnonzero(repairs == len(self.acquired.angles) * self.acquired.shape[2])).size:
-            first = self.plan.projector.level_row(self.slices[dead[0]]) * self.acquired.region.down
+        dead = np.flatnonzero(repairs == len(self.acquired.angles) * self.acquired.shape[2])
+        if dead.size and not dead_rows_of(self.acquired, self.workspace).size:
+            rows = np.array([self.plan.projector.level_row(self.slices[at]) for at in dead]) * self.acquired.region.down
             slices = "made up" if peaks[dead].any() else "zero"
-            notice(f"{len(dead)} rows have no usable pixel, and their slices are {slices}; the first is row {first}")
+            notice(f"no pixel is usable in {counted('row', rows)}, so the slices there are {slices}")
         share = int(clipped.sum()) / math.prod(result.shape) if result.range else None
         if share and share > _MUCH_CLIPPED:
             notice(f"{100 * share:.2g}% of the voxels were clipped; a wider --range would keep them")

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from tomodsm.axes import Array
 from tomodsm.geometry import Beam, VectorBeam
 from tomodsm.io.scan_files import ScanFiles
 from tomodsm.pipeline.options import Setup
@@ -32,6 +33,9 @@ def listed(files: ScanFiles, setup: Setup, region: Region) -> VectorBeam:
     """Return the beam of a file of vectors, which describe whole frames."""
     assert files.vectors is not None
     source, middle, along, upward = VectorBeam(files.vectors, parallel=not setup.cone).triples
+    if _are_in_pixels(files.vectors):
+        source = source * setup.pixel_size if setup.cone else source
+        middle, along, upward = (each * setup.pixel_size for each in (middle, along, upward))
     _, rows, columns = files.projections.shape
     right = region.file_column((len(region.columns) // region.across - 1) / 2) - (columns - 1) / 2
     middle = middle + right * along - rows % region.down / 2 * upward
@@ -50,7 +54,13 @@ def with_vectors(setup: Setup, files: ScanFiles) -> Setup:
             f"the vectors start with triples of length {lengths[0]:.4g}, so they may be sources or directions; "
             "add --cone for sources, or scale directions to length 1"
         )
+    if _are_in_pixels(files.vectors) or not lengths[2]:
+        return setup
     if setup.has_pixel_size and abs(setup.pixel_size / lengths[2] - 1) > _AGREE:
         raise ValueError(f"the vectors' pitch is {lengths[2]:g}, got --pixel-size {setup.pixel_size:g}; leave it out")
-    is_in_pixels = abs(lengths[2] - 1) < _AGREE or not lengths[2]
-    return setup if is_in_pixels else dataclasses.replace(setup, pixel_size=float(f"{lengths[2]:.6g}"))
+    return dataclasses.replace(setup, pixel_size=float(f"{lengths[2]:.6g}"))
+
+
+def _are_in_pixels(vectors: Array) -> bool:
+    """Return whether (view, 12) vectors are. A pixel size, given or stated, then scales them."""
+    return bool(abs(np.nanmedian(np.linalg.norm(vectors[:, 6:9], axis=1)) - 1) < _AGREE)

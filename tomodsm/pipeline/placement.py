@@ -11,13 +11,13 @@ from tomodsm.geometry import ScanGeometry, as_beam
 from tomodsm.numerics.arrays import block_means
 from tomodsm.operators.projector import overlap
 from tomodsm.pipeline.acquisition import Acquisition, Placement
+from tomodsm.pipeline.doubts import doubt_geometry
 from tomodsm.pipeline.preparer import Preparer
 from tomodsm.preparation.alignment import search as alignment
 from tomodsm.preparation.alignment.frames import ReducedFrames
 from tomodsm.preparation.center import tilt
 from tomodsm.preparation.center.estimate import combined
 from tomodsm.preparation.center.search import NoCenterError, by_row, trusted
-from tomodsm.preparation.center.sense import sense_of
 from tomodsm.preparation.steps import Block
 from tomodsm.settings import DEFAULTS
 from tomodsm.survey.rows import GLANCE_VIEWS, evenly, sample_rows
@@ -65,15 +65,24 @@ class Placer:
         return block
 
     def __call__(self) -> Placement:
-        setup, region = self.acquired.setup, self.acquired.region
-        middle = self.acquired.as_saved.center
-        start = Placement(middle if setup.center is None else setup.center, setup.tilt or 0.0)
+        """Return the axis, and doubt the geometry if the views do not fit it."""
+        setup = self.acquired.setup
+        placed = Placement(self.acquired.as_saved.center if setup.center is None else setup.center, setup.tilt or 0.0)
         if self.acquired.has_own_axis:
-            return start
+            return placed
+        try:
+            placed = self._found(placed)
+        except NoCenterError:
+            doubt_geometry(self.preparer.scan(placed))  # A wrong geometry may be the cause.
+            raise
+        doubt_geometry(self.preparer.scan(placed))
+        return placed
+
+    def _found(self, start: Placement) -> Placement:
+        setup, region, middle = self.acquired.setup, self.acquired.region, self.acquired.as_saved.center
         if not self.acquired.rays.sinogram_rows:
             return self._centered(start) if setup.center is None else start
         may_tilt = setup.tilt is None and len(self.rows) >= tilt.FEWEST_ROWS
-        self._check_sense()
         if setup.align:
             return self._aligned(start)
         if setup.center is None:
@@ -113,21 +122,6 @@ class Placer:
             raise ValueError(
                 f"most values of {files.projections.name} are not finite or not above the darks; "
                 "check --darks, or add --logged if they are line integrals"
-            )
-
-    def _check_sense(self) -> None:
-        geometry = self.acquired.geometry(None)
-        if geometry.fan_angle * geometry.radii[1] < 1:  # The wrong sense would blur by under a pixel.
-            return
-        found = sense_of(self.sample.values[self.slants(self.rows).argmin()], geometry)
-        scanner, angles = self.acquired.files.scanner, self.acquired.files.angles
-        first, last = 0 - np.degrees(self.acquired.angles[[0, -1]])
-        fix = f"negate the angles: if they are evenly spaced, with --angles={first:.7g}..{last:.7g}"
-        if found < 0:
-            notice(f"the views seem to turn against their angles, which blurs the slices; {fix}")
-        elif not found and scanner and not scanner.is_sense_known and angles and angles.source == str(scanner.path):
-            notice(
-                f"which way the stage turned is unsure, and these views do not show it; if slices are blurred, {fix}"
             )
 
     def _tilted(self, placed: Placement, axis: tilt.Axis) -> Placement:

@@ -28,6 +28,7 @@ class PreparedScan:
     workers: int
     placed: Placement
     outliers: bool | Auto = False
+    dead_rows: Indices = dataclasses.field(default_factory=lambda: np.zeros(0, int))  # That are to be interpolated.
 
     @property
     def view_numbers(self) -> Indices:
@@ -50,6 +51,8 @@ class PreparedScan:
             steps.LineIntegrals(saved_fields(acquired, self.workspace), region.down, region.across),
             steps.DeadPixels(),
         ]
+        if self.dead_rows.size:
+            listed.append(steps.DeadRows(np.delete(np.arange(rows), self.dead_rows)))
         if acquired.setup.rings:
             # Views come in order, so a group is read once. Two are kept for the views where they meet.
             found = functools.lru_cache(2)(functools.partial(copies.stripes_in, self.workspace))

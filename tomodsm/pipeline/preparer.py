@@ -1,5 +1,6 @@
 """What must be on disk before a scan can be read: its flats, its stripes, and a copy that is regrouped by rows."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,9 @@ from tomodsm.pipeline.workspace import Workspace, remove
 from tomodsm.preparation import rings, steps
 from tomodsm.preparation.steps import Block
 from tomodsm.settings import Auto
-from tomodsm.watcher import Advance
+from tomodsm.survey.report import counted
+from tomodsm.survey.rows import evenly
+from tomodsm.watcher import Advance, notice
 
 _GROUPS_READ = 8  # Limit: groups of views in memory at once, while stripes are found.
 
@@ -30,7 +33,8 @@ class Preparer:
 
     def scan(self, placed: Placement, outliers: bool | Auto = False) -> PreparedScan:
         """Return the scan, ready to be read."""
-        scan = PreparedScan(self.acquired, self.workspace, self.budget.threads, placed, outliers)
+        dead_rows = dead_rows_of(self.acquired, self.workspace)
+        scan = PreparedScan(self.acquired, self.workspace, self.budget.threads, placed, outliers, dead_rows)
         if scan.finds_stripes_first:
             views, rows, columns = self.acquired.shape
             row_bytes = 16 * columns * min(views, rings.GROUPS)
@@ -56,7 +60,7 @@ class Preparer:
         frames, region = self.acquired.files.projections, self.acquired.region
         if not scan.needs_frames and frames.rows_at_once <= 2 * self.budget.rows_read * step * region.down:
             return 0
-        itemsize = 4 if scan.needs_frames or region.across > 1 else frames.dtype.itemsize
+        itemsize = 4 if steps.split(scan.steps())[0] else frames.dtype.itemsize
         return len(rows) * self.acquired.shape[2] * (itemsize + 1 / 8)
 
     def _unstaged(self, scan: PreparedScan, rows: Indices, most: int | None) -> list[range]:
@@ -66,6 +70,22 @@ class Preparer:
                 if folder != scan.copy_folder or not copies.has_rows(path, rows):
                     remove(path)
         return self.workspace.remaining(scan.copy_folder, self.acquired.shape[0], most)
+
+
+@functools.lru_cache(maxsize=1)
+def dead_rows_of(acquired: Acquisition, workspace: Workspace) -> Indices:
+    """Return the rows that never have a usable pixel, if other slices' rays cross theirs."""
+    count, rows, columns = acquired.shape
+    if len(acquired.rays.planar_rows) == rows:
+        return np.zeros(0, int)
+    unprepared = PreparedScan(acquired, workspace, 1, acquired.as_saved)
+    is_dead = (unprepared.some_views(np.arange(rows), evenly(count, 3), stop=2).repairs >= columns).all(axis=1)
+    dead = np.flatnonzero(is_dead & ~is_dead.all())
+    if dead.size:
+        notice(
+            f"no pixel is usable in {counted('row', dead * acquired.region.down)}, so the rows beside are interpolated"
+        )
+    return dead
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,8 @@
 """The task of reconstructing a range of slices."""
 
+import json
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from tomodsm.io.volumes import VolumeFile
 from tomodsm.pipeline.executors import Task
 from tomodsm.pipeline.prepared import HeldRows, PreparedScan
 from tomodsm.preparation.quantisation import Scale
+from tomodsm.survey.report import Report
 from tomodsm.watcher import Advance
 
 
@@ -29,19 +32,18 @@ class Slabs(Task):
         rows = self.plan.one_pass.rows_ahead(self.plan.rows_for(self.wanted[part.start : part.stop]))
         return HeldRows(self.scan, self.scan.read(rows) if len(rows) else None)
 
-    def compute(self, part: range, data: HeldRows, advance: Advance) -> tuple[Volume, list[int]]:
-        """Return the images, and the number of repaired pixels in each one's row."""
+    def compute(self, part: range, data: HeldRows, advance: Advance) -> tuple[Volume, list[int], Report]:
+        """Return the images, the number of repaired pixels in each one's row, and what there is to tell."""
         slab, projector = self.wanted[part.start : part.stop], self.plan.projector
         images = np.empty((len(slab), *projector.lattice.grid.shape), np.float32)
-        run(self.plan, data, slab, images, advance)
+        report = run(self.plan, data, slab, images, advance)
         views = np.arange(self.scan.acquired.shape[0]) if self.plan.views is None else self.plan.views
         in_views = (sum(data.repairs_by_view.get(view, 0) for view in views[projector.level_views(at)]) for at in slab)
-        return images, [
-            data.repairs.get(projector.level_row(index), count) for index, count in zip(slab, in_views, strict=True)
-        ]
+        repaired = [data.repairs.get(projector.level_row(at), count) for at, count in zip(slab, in_views, strict=True)]
+        return images, repaired, report
 
-    def write(self, part: range, result: tuple[Volume, list[int]]) -> None:
-        (images, repaired), clipped = result, [0] * len(part)
+    def write(self, part: range, result: tuple[Volume, list[int], Report]) -> None:
+        (images, repaired, report), clipped = result, [0] * len(part)
         extremes = images.min(axis=(1, 2)), images.max(axis=(1, 2))
         if self.scale:
             integers = np.empty(images.shape, self.scale.dtype)
@@ -50,4 +52,12 @@ class Slabs(Task):
             images = integers
         self.output.write(part.start, images)
         with atomic(self.scan.workspace.file_for("done", part)) as file:
-            np.savetxt(file, np.column_stack([repaired, clipped, *extremes]), "%.12g")
+            np.savetxt(file, np.column_stack([repaired, clipped, *extremes]), "%.12g", header=json.dumps(vars(report)))
+
+
+def gathered_report(done: list[Path]) -> Report:
+    """Return what the finished parts have to tell, whichever attempt or worker made them."""
+    report = Report()
+    for path in done:
+        report.merge(json.loads(path.read_text().partition("\n")[0].removeprefix("#")))
+    return report

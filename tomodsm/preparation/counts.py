@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from tomodsm import checks
-from tomodsm.axes import Array, Indices, PerView, Projection, Signals, Sinograms
+from tomodsm.axes import Array, Indices, Mask, PerView, Projection, Signals, Sinograms
 from tomodsm.numerics.jit import kernel
 from tomodsm.rows import as_slice
 
@@ -14,6 +15,7 @@ _DARKEST = 0.5  # Counts for a ray with none, half way between none and one.
 _ONE_COUNT = 1e-4  # Of the beam, where counts are not integers. A 16-bit camera resolves about this.
 _BRIGHT = 20  # Counts. Beside so many, a Poisson count is zero once in a billion rays.
 _DIM = 0.02  # Empirical: of the beam. The rays beside a metal wire are darker.
+_SATURATING = 0.9  # Limit: of the largest count.
 _LONGEST_DEAD = 2  # Limit: pixels. A longer run with no counts is a shadow, unless the flat field lacks it too.
 
 
@@ -37,6 +39,19 @@ class Fields:
         before = np.minimum(place.astype(int), len(self.times) - 2)
         later = (place - before).astype(np.float32)[:, None]
         return flats[:, before] + later * np.diff(flats, axis=1)[:, before], dark
+
+
+def tile_gaps(flat: Projection, frame: Projection) -> Mask:
+    """Return the pixels that hold the largest integer of a frame's type as a mark, as between a detector's tiles."""
+    if frame.dtype.kind not in "iu":
+        return np.zeros(flat.shape, bool)
+    largest = np.iinfo(frame.dtype).max
+    if frame.dtype.itemsize >= 4:  # No count comes near that.
+        return (frame == largest) | (flat >= np.float32(largest))
+    marked = (frame == largest) & (flat == largest)
+    # A beam that saturates the detector is nearly as bright just beside where it does.
+    beside = ndimage.binary_dilation(marked) & ~marked if marked.any() else marked
+    return marked & bool(beside.any() and np.median(flat[beside]) < _SATURATING * largest)
 
 
 def to_line_integrals(

@@ -105,6 +105,34 @@ class DeadPixels(Step):
 
 
 @dataclass(frozen=True, eq=False)
+class DeadRows(Step):
+    """Interpolate between the nearest live rows. A row of zeros would cut through every slice that its rays cross."""
+
+    live: Indices
+
+    @property
+    def mixes_pixels(self) -> bool:
+        return True
+
+    def needs(self, rows: Indices, views: Indices) -> RowsAndViews:
+        return np.union1d(rows, self._beside(rows)), views
+
+    def __call__(self, block: Block, rows: Indices, views: Indices) -> Block:
+        dead = np.setdiff1d(rows, self.live)
+        for row, below, above in zip(dead, *self._beside(dead), strict=True):
+            at, low, high = np.searchsorted(block.rows, [row, below, above])
+            share = np.float32((row - below) / (above - below) if above > below else 0)
+            block.values[at] = block.values[low] + share * (block.values[high] - block.values[low])
+            block.made_up[at] = True
+        return block.part(rows, views)
+
+    def _beside(self, rows: Indices) -> Array:
+        """Return the (below or above, row) live rows. A live row is its own, and at an end one serves twice."""
+        places = np.searchsorted(self.live, rows, "right") - 1, np.searchsorted(self.live, rows)
+        return self.live.take(places, mode="clip")
+
+
+@dataclass(frozen=True, eq=False)
 class Stripes(Step):
     """A stripe shows only in a whole sinogram. So before steps that mix pixels, it must have been found already."""
 

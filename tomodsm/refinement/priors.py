@@ -6,10 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from tomodsm.axes import Sinograms, Volume
-from tomodsm.learning.model import Learnt
+from tomodsm.learning.model import Learnt, Look
 from tomodsm.numerics import machine
 from tomodsm.refinement import plateaus
-from tomodsm.refinement.solver import Problem
+from tomodsm.refinement.problem import Problem
 from tomodsm.refinement.texture import Shrinkage
 from tomodsm.refinement.variation import TotalVariation
 from tomodsm.tuning.prior import PriorChoice
@@ -32,6 +32,9 @@ class VariationAndTexture:
         weight = max(self._choice.weight / unit, 1e-12) * step_size
         iterations = _FAST_ITERATIONS if is_fast else _ITERATIONS
         self._denoise(slab, weight, self._choice.huber_threshold / unit, iterations, out)
+        threshold = np.float32(weight)
+        for at in self._problem.unlikely:  # A soft threshold clears a haze, and keeps what the data insist on.
+            out[at] -= out[at].clip(-threshold, threshold)
 
     def finish(self, slab: Volume, residual: Sinograms) -> Volume:
         del self._denoise  # Its duals are half of what a step holds.
@@ -57,9 +60,9 @@ class VariationAndTexture:
 class WithDenoiser(VariationAndTexture):
     """The same, with a share of the texture from a denoiser, whose input is the slab plus its residual's image."""
 
-    def __init__(self, choice: PriorChoice, problem: Problem, learnt: Learnt, sharpness: float) -> None:
+    def __init__(self, choice: PriorChoice, problem: Problem, learnt: Learnt, look: Look) -> None:
         super().__init__(choice, problem)
-        self._learnt, self._sharpness = learnt, sharpness
+        self._learnt, self._look = learnt, look
 
     def _restore(self, slab: Volume, noisy: Volume, noise: Volume) -> None:
         from tomodsm.learning.network import denoise
@@ -72,7 +75,7 @@ class WithDenoiser(VariationAndTexture):
         for image, inside in zip(noisy, self._problem.inside, strict=True):
             image *= inside > 0
         model = dataclasses.replace(self._learnt.model, noise=self._learnt.model.noise / self._problem.unit)
-        denoise(model, noisy, self._problem.origin[0], slice(len(slab)), noise, self._sharpness, self._workers)
+        denoise(model, noisy, self._problem.origin[0], slice(len(slab)), noise, self._look, self._workers)
         noise -= slab
         noise *= np.float32(self._learnt.figures.share)
         slab += noise

@@ -8,20 +8,17 @@ Here x is `current`, x' is `following`, y is `extrapolated` and t is `momentum`.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from tomodsm import fitted
-from tomodsm.axes import Flat, Image, Indices, Sinograms, Volume
+from tomodsm.axes import Flat, Sinograms, Volume
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Scratch, dot
+from tomodsm.numerics.arrays import Scratch
 from tomodsm.numerics.jit import kernel
-from tomodsm.operators.projector import ProjectorPair
-from tomodsm.refinement.fit import miss_over_noise
-from tomodsm.refinement.misfit import Misfit
+from tomodsm.refinement.fit import Fit, judged
+from tomodsm.refinement.problem import Problem
 from tomodsm.watcher import Advance, unwatched
 
 # Empirical, from trials on simulated samples:
@@ -42,58 +39,6 @@ class Prior(Protocol):
         """Return the result, from the last step's slab and its residual. Both may be overwritten."""
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
-    data: Sinograms
-    pair: ProjectorPair
-    misfit: Misfit
-    inside: Sequence[Image]  # For each slice, the share of each voxel that is free. The rest is zero.
-    held: Sequence[Image | None]  # For each slice, any image along which it is to stay near the start.
-    by_direction: Indices  # The views in order of their rays' direction,
-    by_angle: Indices  # and in order of where they look from.
-    unit: float  # The line integral that is 1 in the data.
-    origin: tuple[int, int, int]  # The slab's first voxel in its volume.
-    workers: int
-    # From the move of a slice and the step size, this updates the end of its gradient step without projecting.
-    shortcut: Callable[[Image, float, Image], None] | None = None
-
-    def residual(self, slab: Volume) -> Sinograms:
-        """Return what the slab's line integrals exceed the data by."""
-        self.pair.forward(slab, out := np.empty_like(self.data))
-        machine.by_slice(np.subtract, self.workers, out, self.data, out)
-        return out
-
-    def levels_of(self, slab: Volume) -> list[float]:
-        """Return each slice's component along its `held` image."""
-        return [0.0 if held is None else dot(held, image) for held, image in zip(self.held, slab, strict=True)]
-
-    def gradient(self, slab: Volume, held_levels: list[float], out: Volume) -> float:
-        """Write the misfit's gradient, with the pull of each held slice back toward its level. Return the misfit."""
-        value = self.misfit(residual := self.residual(slab)) / self.pair.scale
-        self.pair.adjoint(residual, out)
-        for held, level, wanted, image in zip(self.held, self.levels_of(slab), held_levels, out, strict=True):
-            if held is not None:
-                image += np.float32(level - wanted) * held
-                value += (level - wanted) ** 2 / 2
-        return value
-
-    def curvature_along_a_constant(self) -> float:
-        self.pair.forward(slab := np.array(self.inside), projected := np.empty_like(self.data))
-        return 2 * self.misfit(projected) / self.pair.scale / (sum(map(dot, slab, slab)) or 1)
-
-    def unsmoothed(self, slab: Volume, residual: Sinograms) -> tuple[Volume, Volume]:
-        """Return the slab plus the image of its residual, and an image of noise like that one's."""
-        self.misfit.invert(residual)
-        noisy, noise = np.empty_like(slab), np.empty_like(slab)
-        self.pair.adjoint(residual, noisy)
-        signs = np.ones((len(self.by_direction), 1), np.float32)
-        signs[self.by_direction[1::2]] = -1
-        residual *= signs  # Even less odd views: the object cancels, and the noise does not.
-        self.pair.adjoint(residual, noise)
-        machine.by_slice(np.subtract, self.workers, slab, noisy, noisy)
-        return noisy, noise
-
-
 class _Move(NamedTuple):
     """Of the point at which the gradient is taken, from one step to the next."""
 
@@ -104,13 +49,13 @@ class _Move(NamedTuple):
 
 def solve(
     problem: Problem, prior: Prior, start: Volume, steps: int, advance: Advance = unwatched
-) -> tuple[Volume, float]:
-    """Return the slab, and how far it misses the data over their noise. The `start` is overwritten."""
+) -> tuple[Volume, Fit]:
+    """Return the slab, and how well it fits the data. The `start` is overwritten."""
     slab = _minimise(problem, prior, start, steps, advance)
     del start
     residual = problem.residual(slab)
-    miss = miss_over_noise(problem.misfit, residual, problem.by_angle)
-    return prior.finish(slab, residual), miss
+    fit = judged(problem, slab, residual)
+    return prior.finish(slab, residual), fit
 
 
 def _minimise(problem: Problem, prior: Prior, start: Volume, steps: int, advance: Advance) -> Volume:

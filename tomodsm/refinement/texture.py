@@ -60,7 +60,8 @@ def _powers(pilot: Volume, noisy: Volume, noise: Volume, depth: int) -> Array:
     """Return the (2, coefficient) mean squares, in the object's blocks, of the noise and of `noisy - pilot`."""
     guide, other = aligned((2, depth * _SIDE**2, FLOATS), np.float32)
     totals, mass = np.zeros((2, len(guide))), 0.0
-    starts = range(0, max(len(pilot) - depth, 0) + 1, depth)
+    # A thin slab is mirrored, so some coefficients vanish in a block that starts with it, but not in shifted ones.
+    starts = range(0, len(pilot) - depth + 1, depth) or range(depth)
     rows = range(0, pilot.shape[1], _SIDE * (1 + pilot.shape[1] // (_SIDE * _NOISE_STRIPS)))
     for start, row, column in itertools.product(starts, rows, range(0, pilot.shape[2], _SIDE * FLOATS)):
         _gather(pilot, start, row, column, guide)

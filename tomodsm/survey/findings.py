@@ -70,7 +70,7 @@ def survey(rows: Rows, geometry: BeamGeometry, options: SurveyOptions, sample: S
     if detectors := geometry.steep_rays:
         radius, every_row = geometry.scan.radii[1], range(geometry.detector_rows)
         plate = find_plate(lambda some: mender.frames(rows, some, every_row).values, detectors, geometry.order, radius)
-        found = replace(found, plate=plate, overhang=plate.overhang(detectors, radius))
+        found = replace(found, plate=plate, overhang=plate.overhang(detectors, radius)) if plate else found
     return found
 
 

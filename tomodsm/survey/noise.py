@@ -1,7 +1,7 @@
 """The noise of the rays. It need not be white or Gaussian, and it grows behind dense material.
 
-Only one thing is assumed, that noise is independent from view to view. The object changes smoothly with the angle,
-so a difference along the views cancels it and leaves the noise, with whatever blur the detector gave that.
+The object changes smoothly with the angle, so a difference along the views cancels it and leaves the noise, with
+whatever blur the detector gave that. Afterglow hides some noise from such differences; `Spectrum` allows for it.
 """
 
 import functools
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.axes import Array, Flat, Indices, PerFrequency, PerView, Signals, Sinogram, Vector
+from tomodsm.axes import Array, Flat, Indices, PerView, Signals, Sinogram, Vector
 from tomodsm.core.padding import end_band
 from tomodsm.numerics.jit import kernel
 from tomodsm.survey.statistics import MEDIAN_SIZE, SURE, mean, median, quantile, ramp, robust_sigma
@@ -21,6 +21,7 @@ Windows = Array  # (window, view in it)
 _FEWEST_RAYS = 24  # In one range. Their median is good to a quarter.
 _LONGEST_LAG = 12  # Columns at which even that correlation has died out.
 # Limits:
+_LEAST_GENTLE_WINDOW = 8
 _RANKED, _RANKED_A_VIEW = 1500, 256  # Values that give a quantile, and a view's median, well enough.
 _MOST_CORRELATION = 0.95  # That of a blur of 2.2 pixels. More is the object's slope, not noise.
 # Empirical:
@@ -39,6 +40,7 @@ class ViewDifferences:
     views: Array  # (window, view in it)
     weights: Windows  # The same shape.
     step: float  # The typical angle from one view to the next.
+    gentle_weights: Windows | None = None  # Of half the order, in the same windows.
 
     @classmethod
     def of(cls, angles: PerView, order: int, most: int) -> "ViewDifferences":
@@ -53,13 +55,24 @@ class ViewDifferences:
         scaled = offsets / np.maximum(np.abs(offsets).max(axis=1, keepdims=True), 1e-12)
         polynomials = np.polynomial.legendre.legvander(scaled, order)
         # The last orthonormal polynomial is at right angles to all those of lower degree.
-        weights = np.linalg.qr(polynomials)[0][:, :, -1]
-        return cls(views, np.ascontiguousarray(weights, np.float32), median(spans) / max(order, 1))
+        basis = np.linalg.qr(polynomials)[0].astype(np.float32)
+        return cls(views, basis[:, :, -1].copy(), median(spans) / max(order, 1), basis[:, :, order // 2].copy())
 
     @classmethod
     def of_triples(cls, views: Windows) -> "ViewDifferences":
         """Return the second differences within each of some evenly spaced triples."""
         return cls(views, np.tile(np.array([1, -2, 1], np.float32) / np.float32(math.sqrt(6)), (len(views), 1)), 0.0)
+
+    @functools.cached_property
+    def gentle(self) -> "ViewDifferences | None":
+        """The differences of half the order, if that is high enough to cancel an object. They pass slower changes."""
+        has_order = self.gentle_weights is not None and self.views.shape[1] > _LEAST_GENTLE_WINDOW
+        return ViewDifferences(self.views, self.gentle_weights, self.step) if has_order else None
+
+    @functools.cached_property
+    def correlation(self) -> float:
+        """That of each weight with the next. The power of noise with a correlation `a` gains `2 a` times it."""
+        return mean((self.weights[:, 1:] * self.weights[:, :-1]).sum(axis=1))
 
     @functools.cached_property
     def distinct_views(self) -> int:
@@ -110,12 +123,6 @@ class Noise:
         lags = range(1, min(columns, _LONGEST_LAG) if self.correlation else 0)
         alike = sum((1 - lag / columns) * self.correlation ** (lag**2) for lag in lags)
         return self.in_air * math.sqrt((1 + 2 * alike) / columns)
-
-    def shape(self, frequency: PerFrequency) -> PerFrequency:
-        """Return the power in air at cycles a pixel, over that of white noise of the same size."""
-        lags = np.arange(1, _LONGEST_LAG)
-        correlations = self.correlation ** (lags**2)  # As a Gaussian blur gives.
-        return 1 + 2 * np.cos(2 * np.pi * frequency[:, None] * lags) @ correlations
 
 
 def _by_level(levels: Sinogram, low: float, high: float, noise: Sinogram) -> tuple[Vector, Vector]:

@@ -19,6 +19,7 @@ from tomodsm.geometry.detectors import Detectors
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import block_means
 from tomodsm.survey.rows import evenly
+from tomodsm.survey.statistics import robust_sigma
 
 # Empirical:
 _VIEWS, _FOCUS_COLUMNS, _FIT_COLUMNS = 48, 128, 48  # Of the coarse scans. The fit takes every other view.
@@ -31,6 +32,7 @@ _FEATURE = 5  # Coarse pixels.
 _LAYERS = 24  # Through the body, as it is kept.
 _SOLID = 0.2  # Of the body's usual mass. Where there is more at the rim of the view, the plate goes on beyond.
 _RIM = 0.25  # Of the field's radius, for the rays that cross a wide plate near the detector's ends.
+_MOST_LEFT = 0.05  # Of the misfit with no plate. Plates left under 0.01, and scattered lumps over 0.1.
 _SPARE, _SPARE_IF_WIDE = 0.15, 0.5  # Of the thickness: how far beyond each face there may yet be something.
 
 
@@ -79,17 +81,22 @@ class Plate:
                 image += down @ np.tensordot(shares, self.rest, 1).astype(np.float32) @ right.T + shares @ self.slab
 
 
-def find_plate(read: Callable[[Indices], Sinograms], detectors: Detectors, order: Indices, radius: float) -> Plate:
-    """`read` gives whole frames of some views. `order` is that of the path, and `radius` that of the field of view."""
+def find_plate(
+    read: Callable[[Indices], Sinograms], detectors: Detectors, order: Indices, radius: float
+) -> Plate | None:
+    """Return the plate, if one explains the views.
+
+    `read` gives whole frames of some views. `order` is that of the path, and `radius` that of the field of view.
+    """
     views = order[evenly(len(order), _VIEWS)]
     factor = _binning(detectors.shape, _FOCUS_COLUMNS)
     data = np.stack([block_means(read(view)[:, 0], factor, factor) for view in views[:, None]], axis=1)
-    detectors = detectors.subset(views).binned(factor)
+    detectors = detectors.subset(views).binned(factor, factor)
     faces = _in_focus(data, detectors, radius / factor, factor)
     again = _binning(detectors.shape, _FIT_COLUMNS)
     data = block_means(data[:, ::2].swapaxes(0, 1), again, again).swapaxes(0, 1)
     return _Fit(
-        np.ascontiguousarray(data), detectors.subset(np.s_[::2]).binned(again), radius, faces, factor * again
+        np.ascontiguousarray(data), detectors.subset(np.s_[::2]).binned(again, again), radius, faces, factor * again
     ).plate()
 
 
@@ -128,7 +135,8 @@ class _Fit:
         self._unit = float(np.average(np.abs(masses), weights=masses**2 + 1e-300)) or 1.0
         rows = self._detectors.seen_at(np.array([0, 0, self._middle]))[0].round().clip(0, len(data) - 1).astype(int)
         ends = masses[rows, np.arange(len(rows))][:, [0, -1]] / self._unit
-        self._is_wide = bool(np.quantile(np.abs(ends), 0.9) > _SOLID)
+        noise = robust_sigma(np.diff(masses, 2, axis=2)) / math.sqrt(6) / self._unit
+        self._is_wide = bool(np.quantile(np.abs(ends), 0.9) > _SOLID + 2 * noise)
         self._even = float(np.median(ends))
         self._grid = Grid((2 * math.ceil((_WIDER if self._is_wide else 1.1) * self._radius),) * 2)
         self._lattice = Lattice(
@@ -138,7 +146,7 @@ class _Fit:
         self._data = data / np.float32(self._unit) - np.float32(self._even) * slants
         self._weights = self._detectors.staying_within(_WIDER * self._radius, self._middle, self._middle) / slants
 
-    def plate(self) -> Plate:
+    def plate(self) -> Plate | None:
         from scipy.optimize import Bounds, minimize
 
         count, radius = math.prod(self._grid.shape), self._radius
@@ -162,7 +170,9 @@ class _Fit:
         )
         steps = {"maxfun": _STEPS // (3 if self._is_wide else 1), "ftol": 0, "gtol": 0}
         found = minimize(misfit, first, jac=True, method="L-BFGS-B", bounds=Bounds(low, high), options=steps).x
-        return self._kept(found[:count].reshape(self._grid.shape), found[count:] * scales)
+        mass, shape = found[:count].reshape(self._grid.shape), found[count:] * scales
+        with_plate, without = (self._misfit(each, shape)[0] for each in (mass, np.zeros_like(mass)))
+        return self._kept(mass, shape) if with_plate < _MOST_LEFT * without else None
 
     def _misfit(self, mass: Image, shape: Vector) -> tuple[float, Image, Vector]:
         """Return it, and its gradient by the mass and by the shape."""

@@ -12,7 +12,7 @@ from tomodsm.axes import Array, PerFrequency, Signals, Sinogram
 from tomodsm.numerics import fft
 from tomodsm.numerics.jit import kernel
 from tomodsm.survey.noise import Noise, ViewDifferences
-from tomodsm.survey.statistics import mean, mean_along
+from tomodsm.survey.statistics import mean, mean_along, ramp
 
 Tapers = Array  # (view, 3): a first and a last column, and the length over which the weight rises from each.
 
@@ -22,7 +22,10 @@ _INDEPENDENT = 0.28  # Eighth differences overlap, so each view adds only this s
 # Empirical, from trials on simulated samples:
 NEAR_NYQUIST = 0.35  # Cycles a pixel.
 _KNEES = np.array([0.03, 0.06, 0.12])  # Cycles a pixel, for features from about 12 to 3 pixels wide.
-_SIGNIFICANT = 2  # Standard errors.
+_SIGNIFICANT, _OUTLYING = 2, 2.5  # Standard errors.
+_MOST_HIDDEN = 0.9  # As by an afterglow of a half. Bands with the object in them mostly had more.
+_SURE_AFTERGLOW = 3, 5  # Standard errors, from none to all. A faint signal under smooth noise gave up to 3.
+_HIGHEST_BANDS = 3  # A quarter of the frequencies.
 _BANDS = 24  # Narrow at low frequencies, where the signal changes fastest.
 _BLOCKS = 32  # Across the detector, in which a shadow is looked for.
 _SHADOW = 0.1  # Of a view's peak: where its shadow is taken to begin.
@@ -39,10 +42,11 @@ class Spectrum:
     bandwidth: PerFrequency
     edges: PerFrequency  # The signal, as far as it follows the power law of sharp edges.
     features: PerFrequency  # The rest of it.
-    noise: PerFrequency
+    noise: PerFrequency  # That of independent views which would leave as much in a slice.
     width: float  # Of the mean shadow, in columns.
     excess: PerFrequency  # All the power less the noise's. Unlike `signal` it has no bias, and so may be averaged.
     error: PerFrequency  # Of that.
+    total: PerFrequency
 
     @functools.cached_property
     def signal(self) -> PerFrequency:
@@ -81,9 +85,17 @@ class Spectrum:
         noise_samples = bands.bandwidth * width * min(len(views), _INDEPENDENT * differences.distinct_views)
         cycles_a_view = bands.frequency * differences.step * sinogram.shape[1] / 2  # Of the fastest detail.
         clean = int(np.count_nonzero(cycles_a_view < _CANCELLED))
-        noise_power, noise_samples = _without_detail(of_differences, noise_samples, noise.shape(bands.frequency), clean)
+        afterglow = 0.0
+        if gentle := differences.gentle:
+            hidden = _hidden_by_afterglow(of_differences, bands.power(gentle(sinogram), windows), noise_samples)
+            afterglow = hidden / (2 * (gentle.correlation - differences.correlation))
+            of_differences *= math.exp(-2 * afterglow * differences.correlation)
+        noise_power, noise_samples = _without_detail(of_differences, noise_samples, clean)
         error = np.sqrt(total**2 / samples + noise_power**2 / noise_samples)
-        return cls._of_powers(bands, total, noise_power, error, width, _EDGE_SLOPE)
+        spectrum = cls._of_powers(bands, total, noise_power, error, width, _EDGE_SLOPE)
+        # Correlated noise adds up in a slice, as far as a voxel's ray stays in phase from one view to the next.
+        in_phase = np.exp(-((np.pi * bands.frequency * differences.step * width) ** 2) / 8)
+        return replace(spectrum, noise=noise_power * (1 + 2 * afterglow / (1 - afterglow) * in_phase))
 
     @classmethod
     def _of_powers(
@@ -92,7 +104,7 @@ class Spectrum:
         excess = total - noise
         edges = _signal(bands.frequency, excess, error, slope)
         features = _small_features(bands.frequency, excess - edges, error, slope)
-        return cls(bands.frequency, bands.bandwidth, edges, features, noise, width, excess, error)
+        return cls(bands.frequency, bands.bandwidth, edges, features, noise, width, excess, error, total)
 
 
 def pooled(spectra: Sequence[Spectrum]) -> list[Spectrum]:
@@ -173,28 +185,42 @@ def _windows(views: Sinogram, noise: Noise) -> tuple[Tapers, float]:
     return np.column_stack([left, right, fitted.WINDOW_RISE * (right - left)]), mean(stop - first)
 
 
-def _without_detail(
-    power: PerFrequency, samples: PerFrequency, in_air: PerFrequency, clean: int
-) -> tuple[PerFrequency, PerFrequency]:
+def _hidden_by_afterglow(steep: PerFrequency, gentle: PerFrequency, samples: PerFrequency) -> float:
+    """Return the logarithm of the gentle differences' power over the steep ones', in the bands that hold no object.
+
+    Afterglow raises that alike in all bands. The object raises it far more, but only in the few bands where its
+    detail moves by about a cycle from view to view. So the median band is free of the object.
+    """
+    ratios = np.log((gentle + 1e-300) / (steep + 1e-300))
+    weights = samples / 2 * (np.abs(ratios) < _MOST_HIDDEN)  # One over each ratio's variance.
+    if not weights.any():
+        return 0.0
+    order = np.argsort(ratios)
+    median = ratios[order[np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]]
+    weights *= np.abs(ratios - median) * np.sqrt(weights) < _OUTLYING
+    found, error = float(weights @ ratios / weights.sum()), 1 / math.sqrt(weights.sum())
+    return found * ramp(found / error, *_SURE_AFTERGLOW)
+
+
+def _without_detail(power: PerFrequency, samples: PerFrequency, clean: int) -> tuple[PerFrequency, PerFrequency]:
     """Return the noise's power and the samples that it rests on, from those of the view differences.
 
     The first `clean` bands hold noise alone. In higher ones, detail may move too far between views to cancel. Blur
-    only lowers the high frequencies, so a rise is such detail. The noise is then continued from the lower
-    frequencies, with the shape that it has `in_air`.
+    only lowers the high frequencies, so a rise is such detail, and the noise is continued from the lower ones. But
+    what is left at the highest frequencies counts as noise in any case: it harms a slice whichever it is.
     """
-    noise, basis, shape = power.tolist(), samples.tolist(), in_air.tolist()
-    level, pooled, last = noise[0], basis[0], 0  # The mean over the latest bands that agree.
+    noise, basis = power.tolist(), samples.tolist()
+    level, pooled = noise[0], basis[0]  # The mean over the latest bands that agree.
     for band in range(1, len(noise)):
         tolerance = math.exp(3 * math.sqrt(1 / pooled + 1 / basis[band]))  # Three standard errors.
-        expected = level * (max(shape[band] / shape[last], 0) if last < band - 1 else 1)
-        if band >= clean and noise[band] > expected * tolerance:
-            noise[band], basis[band] = expected, pooled
+        if band >= clean and noise[band] > level * tolerance:
+            noise[band], basis[band] = level, pooled
             continue
         if not level / tolerance <= noise[band] <= level * tolerance:
             pooled = 0.0
         level = (level * pooled + noise[band] * basis[band]) / (pooled + basis[band])
-        pooled, last = pooled + basis[band], band
-    return np.array(noise), np.array(basis)
+        pooled += basis[band]
+    return np.maximum(noise, np.minimum(power, mean(power[-_HIGHEST_BANDS:]))), np.array(basis)
 
 
 def _signal(frequency: PerFrequency, excess: PerFrequency, error: PerFrequency, slope: float) -> PerFrequency:

@@ -78,10 +78,7 @@ class Tuner:
     def support(self, survey: Survey) -> Support:
         if self.given:
             return Support((self.given,), truncated=truncation(survey))
-        support = choose_support(survey, flat_is_air=self._settings.cuts_to_hull)
-        if self._settings.cuts_to_hull and support.widest.kind != "hull":
-            warn("support='hull' found no outline with air all round it, and uses the field of view")
-        return support
+        return choose_support(survey, flat_is_air=self._settings.cuts_to_hull)
 
     def bounds(self, found: Findings) -> Bounds:
         support = self._prism(found.prism, found.silhouette) if found.prism else None
@@ -136,7 +133,7 @@ class Tuner:
             name for name in ("width", "alpha") if getattr(settings, name) not in ("auto", getattr(probe, name))
         ]
         for name in unheeded + ["volumetric"] * settings.volumetric:
-            warn(f"{name} has no effect on a learnt volume, as the denoiser takes the probe's place; use sharpness")
+            warn(f"{name} has next to no effect on a learnt volume, as the denoiser takes the probe's place; use sharpness")
 
     def with_probe(self, probe: Probe) -> Settings:
         """Return the settings with this probe. Sharpness is then part of the width, unless more depends on it."""

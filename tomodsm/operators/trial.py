@@ -1,0 +1,45 @@
+"""The projector pair of a coarse trial volume, which holds all that some binned views can see."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from tomodsm.axes import Indices
+from tomodsm.backends.plane_projector import SlabProjector, SliceProjector
+from tomodsm.backends.ray_projector import RayProjector
+from tomodsm.geometry import AnyBeam, ConeBeam, Grid, Lattice, ScanGeometry, VectorBeam
+from tomodsm.geometry.beams import binned_beam
+from tomodsm.geometry.detectors import Detectors
+from tomodsm.geometry.vector_beam import pixel_of
+from tomodsm.operators.projector import ProjectorPair
+
+_NEAREST_SOURCE = 0.7  # Limit: of its distance.
+
+
+def trial_pair(
+    beam: AnyBeam, detector: tuple[int, int], binning: tuple[int, int], views: Indices, wider: float
+) -> tuple[ProjectorPair, Lattice]:
+    """The beam is that of the whole (rows, columns) detector. The volume is so many times `wider` than the view."""
+    rows, columns = (side // factor for side, factor in zip(detector, binning, strict=True))
+    if isinstance(beam, ConeBeam):
+        beam = VectorBeam.helix(beam, 0, detector=detector)
+    if not isinstance(beam, VectorBeam):
+        scan = ScanGeometry.of(binned_beam(beam, detector, *binning), columns).subset(views)
+        radius = min(wider * scan.radii[1], _NEAREST_SOURCE / (scan.divergence + 1e-9))
+        grid = Grid((2 * math.ceil(radius),) * 2)
+        return SlabProjector(SliceProjector(scan, grid, radius), 1), Lattice(grid, rows)
+
+    detectors = Detectors.of(beam, detector).subset(views).binned(*binning).in_units_of(pixel_of(beam) * binning[1])
+    rays, corners = detectors.rays_to(detectors.corners), detectors.corners
+    level = np.maximum(np.sum(rays[..., :2] ** 2, axis=-1, keepdims=True), 0.1)
+    nearest = corners - rays * np.sum(rays[..., :2] * corners[..., :2], axis=-1, keepdims=True) / level  # To the axis.
+    seen = float(np.hypot(nearest[..., 0], nearest[..., 1]).max()) + 0.5
+    radius = wider * seen
+    # Steep rays leave any volume by its faces, which is right for a plate.
+    rise = min(float(np.abs(rays[..., 2]).max()) * radius, 0.25 * seen)
+    low, high = nearest[..., 2].min() - rise, nearest[..., 2].max() + rise
+    thickness = max(binning[0] / binning[1], 0.25)
+    lattice = Lattice(Grid((2 * math.ceil(radius),) * 2), math.ceil((high - low) / thickness) + 2, thickness)
+    lattice = dataclasses.replace(lattice, middle=(low + high) / 2)
+    return RayProjector(detectors, lattice, range(lattice.count), 1), lattice
