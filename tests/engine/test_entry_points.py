@@ -138,6 +138,7 @@ def test_one_volume_for_any_rows_memory_threads_and_resuming(
     assert result.settings == tuned
     expected = reconstruct(data, beam, shape=COLUMNS, settings=tuned, backend=backend, workers=workers)
     rounding = 0 if backend != "tomopy" else 1e-4  # gridrec takes two slices as one complex image.
+    rounding = 1e-6 if kind == "helix" else rounding  # Rows are filtered in pairs, from the first that a slab needs.
     assert_same(from_file, expected[rows], rounding)
     if asked.joins_slices or kind in ("cone", "helix"):
         assert_same(reconstruct(data, beam, shape=COLUMNS, settings=asked, backend=backend), expected, rounding)

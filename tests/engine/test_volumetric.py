@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 import samples
 from common import half_turn
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 from scans import exchange, read_volume
 
 from tomodsm import Settings, Stream, dsm, noise_map, reconstruct, tune
@@ -143,3 +145,15 @@ def test_a_small_budget_gives_thinner_slabs_and_nearly_the_same_volume(solid, mo
     thin = reconstruct(data, ANGLES, refine=15, volumetric=True, workers=1)
     assert plans[1].thickest_slab < plans[0].thickest_slab / 2
     assert phantoms.error(thin, usual) < 0.1 * phantoms.error(usual, truth)
+
+
+@settings(max_examples=12)
+@given(height=st.integers(2, 12), seed=st.integers(0, 9))
+@example(height=4, seed=0)
+def test_a_stack_of_any_height_refines_as_well_as_one_slice(height, seed):
+    sample = phantoms.grains(seed)
+    truth, paths = phantoms.image(sample, 96) / 100, phantoms.sinogram(sample, ANGLES, 96) / 100
+    data = paths + np.random.default_rng(seed).normal(0, 0.03, (height, *paths.shape))
+    alone = phantoms.error(reconstruct(data[0], ANGLES, refine=15), truth)
+    volume = reconstruct(data, ANGLES, refine=15, volumetric=True)
+    assert max(phantoms.error(image, truth) for image in volume) < 1.1 * alone

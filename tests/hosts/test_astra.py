@@ -189,3 +189,14 @@ def test_an_error_that_tomopys_gpu_list_would_drop_is_logged(script, caplog):
     with pytest.raises(Exception, match="gama"):
         script(GPUindex=0, gama=0.4)
     assert "leaves this slice and the rest of its chunk blank: unknown setting 'gama'" in caplog.text
+
+
+def test_astras_own_helper_and_its_limits(astra):
+    register_astra()
+    beam, volume = astra.create_proj_geom("parallel", 1, 128, ANGLES), astra.create_vol_geom(128, 128)
+    projector = astra.create_projector("linear", beam, volume)
+    assert_right(astra.create_reconstruction("DSM", projector, DATA)[1])
+    image = astra.create_reconstruction("DSM", projector, DATA, use_minc="yes", minc=0.2, use_maxc="yes", maxc=1.1)[1]
+    assert (image.min(), image.max()) == (pytest.approx(0.2), pytest.approx(1.1))
+    with pytest.warns(UserWarning, match="one pass, and not 100 iterations.*refine"):
+        astra.create_reconstruction("DSM", projector, DATA, iterations=100)

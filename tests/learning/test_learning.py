@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import samples
-from common import half_turn, radii
+from common import counted, half_turn, radii
 from scipy.ndimage import gaussian_filter
 
 from tomodsm import reconstruct
@@ -109,3 +109,22 @@ def test_pure_noise_gives_no_structure(monkeypatch):
     for volume in (reconstruct(data, ANGLES, learn=True), denoised):
         assert volume[:, INSIDE].std() < blurred.std()
         assert np.abs(volume[:, INSIDE]).max() < np.abs(blurred).max()
+
+
+def test_small_pores_keep_what_one_pass_keeps_of_them(monkeypatch):
+    monkeypatch.setattr(training, "STEPS", 500)
+    rng, angles = np.random.default_rng(1), half_turn(140)
+    places = rng.uniform([-0.55, -0.55, -0.2], [0.55, 0.55, 0.2], (40, 3))
+    body = np.array([samples.cylinder(1), *(samples.part(-0.7, at, 0.08) for at in places[:15])])
+    pores = np.array([samples.part(-1, at, 0.7 * VOXEL) for at in places[15:]])
+    added = samples.sinograms(pores, angles, SIZE, 24, oversample=4) / 40
+    data = counted(samples.sinograms(body, angles, SIZE, 24) / 40 + added, 3000)
+    plan = tuned(InMemory(data), _drafted(data, angles, None, None, Settings(learn=True), "native")[1])
+    truth, kept = samples.volume(pores, SIZE, 24, 6) / 40, []
+    for learnt in (None, learn(replace(plan, threads=2), InMemory(data))):
+        volumes = np.empty((2, *truth.shape), np.float32)
+        for each, out in zip((data, data - added), volumes, strict=True):
+            run(replace(plan, learnt=learnt), InMemory(each), range(24), out)
+        kept.append(np.vdot(volumes[0] - volumes[1], truth) / np.vdot(truth, truth))
+    assert learnt.figures.share == 1
+    assert kept[1] >= kept[0] > 0.2

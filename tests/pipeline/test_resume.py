@@ -67,9 +67,8 @@ def killed(scan, output):
 def test_a_killed_run_resumes_to_the_unbroken_result(command, scan, unbroken, tmp_path, name):
     workspace = killed(scan, tmp_path / name)
     first = next(workspace.folder.glob("done/0-*"))
-    first.write_text(
-        "1000 0 0 1\n" * len(first.read_text().splitlines())
-    )  # Shows in the total only if it is not done again.
+    report, *slices = first.read_text().splitlines(keepends=True)
+    first.write_text(report + "1000 0 0 1\n" * len(slices))  # Shows in the total only if it is not done again.
     assert list(workspace.folder.glob("staged/*"))
     status, out, _ = command("recon", scan, "-o", tmp_path / name, *FLAGS, "--resume")
     assert status == 0

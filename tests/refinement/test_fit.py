@@ -1,5 +1,7 @@
 """Refinement says when no still object explains the data, and only then."""
 
+import re
+
 import numpy as np
 import pytest
 from common import counted, half_turn
@@ -23,7 +25,7 @@ def notices(data, angles, center=CENTER):
 
 
 @pytest.mark.parametrize("angles", [half_turn(150), 2 * half_turn(201)], ids=["half turn", "full turn"])
-@pytest.mark.parametrize("fault", ["centre", "moved", "metal"])
+@pytest.mark.parametrize("fault", ["centre", "moved", "metal", "stripes", "from view to view", "positive=False"])
 def test_a_wrong_model_gets_one_notice_that_names_its_cause(fault, angles):
     paths = paths_of(angles)
     if fault == "moved":
@@ -31,8 +33,15 @@ def test_a_wrong_model_gets_one_notice_that_names_its_cause(fault, angles):
     if fault == "metal":
         pins = [(0.9, disc(0.2, 0, 0.07)), (0.9, disc(-0.3, 0.1, 0.07))]
         paths = np.minimum(paths + phantoms.sinogram(pins, angles, SIZE, COLUMNS), 4)
+    if fault == "stripes":
+        paths += np.random.default_rng(0).normal(0, 0.04, COLUMNS)
+    if fault == "from view to view":
+        paths *= 1 + 0.1 * np.sin(np.arange(len(paths)) / 5)[:, None]
+    if fault == "positive=False":
+        paths = phantoms.sinogram([(0.02, disc(0, 0, 0.9)), (-0.05, disc(0.3, 0.1, 0.2))], angles, SIZE, COLUMNS)
     (message,) = notices(counted(paths, 2e4), angles, CENTER + 2 * (fault == "centre"))
-    assert fault in message
+    assert fault in message.partition("the likeliest cause")[2]
+    assert re.search(r"slices 0 to 1 missed the data by [\d.]+ times", message)
 
 
 @pytest.mark.parametrize(

@@ -75,3 +75,9 @@ def test_a_wall_that_passes_both_ends_is_no_change_in_the_beam():
     scene = [(1, Ellipse(-0.25, -0.075, 0.92, 0.75, 0.3)), (-1, Ellipse(-0.25, -0.075, 0.76, 0.6, 0.3))]
     paths = phantoms.sinogram(scene, BEAMS["fan"], 128, 128)
     assert np.ptp(surveyed(counted(1.5 * paths / paths.max(), 2e4), BEAMS["fan"]).air.drift) < 0.02
+
+
+def test_a_wall_that_leaves_the_view_gets_no_bright_line():
+    tube = [(1, disc(0.2, 0, 0.9)), (-0.7, disc(0.2, 0, 0.82))]
+    data = counted(phantoms.sinogram(tube, half_turn(200), 128) / 50, 2e4)
+    assert 50 * reconstruct(data, half_turn(200), refine=15).max() < 1.2

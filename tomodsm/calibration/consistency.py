@@ -88,7 +88,8 @@ class CoarseViews:
             down = np.gradient(values, axis=0)
             heights, offsets = (np.arange(side, dtype=np.float32) - (side - 1) / 2 for side in (rows, columns))
             slopes += [down] if self.may_jitter else [across * heights[:, None, None], down * offsets]
-        return [_without_levels(self._filtered(each)) for each in slopes]
+        # What all the views' slopes share is a fixed pattern, unless each view moves by itself.
+        return [self._filtered(each) if self.may_jitter else _without_levels(self._filtered(each)) for each in slopes]
 
     @cached_property
     def _moves(self) -> list[Sinograms]:

@@ -45,7 +45,7 @@ def learn(plan: Plan, rows: Rows, given: Model | None = None) -> Learnt:
         with watcher.stage("making examples"), watching(Recorder(watcher)):
             tiles = [tile for slab in slabs for tile in _examples(kept, rows, slab)]
         # Another scan of a series may have another dose.
-        model = Model(given.weights, training.noise_of(tiles)) if given else training.trained(tiles, plan.threads)
+        model = replace(given, noise=training.noise_of(tiles)) if given else training.trained(tiles, plan.threads)
         del tiles
         with watcher.stage("checking on held-out views"), watching(Recorder(watcher)):
             return _checked(model, kept, plan.with_views(held_out), rows, extent._replace(views=slice(None)))

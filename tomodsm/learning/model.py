@@ -26,13 +26,14 @@ _MOST_BYTES = 2**22  # Limit: of a file, packed or not. Ours have a thirtieth of
 class Model:
     weights: tuple[AnyShape, ...]  # Of `SHAPES`.
     noise: float  # The standard deviation in the images that it was trained on. Its own unit is 1 of that.
+    keeps_spots: bool = True  # Whether small pores are put back. A model without it gives the volume that it gave.
 
     @property
     def digest(self) -> str:
         return hashlib.sha256(b"".join(each.tobytes() for each in self.weights)).hexdigest()[:16]
 
     def write(self, file: IO[bytes]) -> None:
-        named = {f"weights_{at}": each for at, each in enumerate(self.weights)}
+        named = {f"weights_{at}": each for at, each in enumerate(self.weights)} | {"keeps_spots": self.keeps_spots}
         np.savez(file, format_version=FORMAT_VERSION, noise=self.noise, **named)  # type: ignore[arg-type]
 
     @classmethod
@@ -47,7 +48,7 @@ class Model:
             with np.load(path, allow_pickle=False) as saved:
                 if (version := int(saved["format_version"])) == FORMAT_VERSION:
                     weights = tuple(saved[f"weights_{at}"].astype(np.float32) for at in range(len(SHAPES)))
-                    model = cls(weights, float(saved["noise"]))
+                    model = cls(weights, float(saved["noise"]), bool(saved.get("keeps_spots", False)))
         except (OSError, ValueError, KeyError, TypeError, MemoryError, EOFError, zipfile.BadZipFile) as error:
             raise ValueError(f"--model {path} is not one of our models ({error}); {fix}") from None
         if version != FORMAT_VERSION:

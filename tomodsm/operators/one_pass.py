@@ -219,7 +219,9 @@ class OnePass(abc.ABC):
     def complete(self, slab: Volume, unseen: start.Unseen, data: SlabData, extent: Extent, workers: int) -> None:
         """Improve refinement's start where the views say little: beyond the detector, and in a gap's directions."""
         if data.overhang:
-            rows = [start.LevelRow(data.values[at], data.is_good[at], data.truncated[at]) for at in self._level_rows(extent)]
+            rows = [
+                start.LevelRow(data.values[at], data.is_good[at], data.truncated[at]) for at in self._level_rows(extent)
+            ]
             start.continue_beyond_view(slab, unseen, rows, self.scan, workers)
         start.blur_unseen_edges(slab, self.scan.angles, workers)
 

@@ -30,6 +30,7 @@ _STEPS, _SCREENING_STEPS = 12, 4  # Of a fit; and of a first one, which rules ou
 _SOUND = 0.75  # Noise alone left about 0.65. Below this misfit no other geometry is tried.
 _CLEARLY = 1.15  # One geometry beats another by this factor. No guess beat a right geometry by over 1.05.
 _AS_GOOD = 1.1  # Of two that are so close, the simpler is named.
+_SETTLED = 0.4  # Coarse pixels. A smaller shift is as good as linear, and the fit allows for it.
 _WIDER = 1.5  # The trial volume, over the view, if the sample reaches the detector's ends.
 _SPANS = 90, 120, 150, 180, 220, 270, 315, 360, 430  # Degrees. One of these is near enough to any span, to fit better.
 _NUDGE = 1.08  # Times the span. If the misfit rises to both sides, the span is right.
@@ -54,17 +55,12 @@ def doubt_geometry(scan: PreparedScan) -> None:
         guesses = [guess for guess in _guesses(acquired) if trial.misfit(guess, _SCREENING_STEPS) < screen]
         found = [(trial.misfit(guess), guess) for guess in guesses + _other_span(trial, acquired)]
     least = min((misfit for misfit, _ in found), default=math.inf)
-    if LOG is not None:
-        LOG.append((given, [(round(m, 2), g.advice) for m, g in found]))
     if given > _CLEARLY * least:
         misfit, guess = next(each for each in found if each[0] <= _AS_GOOD * least)
         notice(f"{guess.advice}; that fits the views {given / misfit:.2g} times better than the geometry given")
     elif _is_sense_assumed(acquired) and trial.misfit(_negated(acquired)) < _CLEARLY * given:
         fix = _negated(acquired).advice.partition(": ")[2]
         notice(f"which way the stage turned is unsure, and these views do not show it; if slices are blurred, {fix}")
-
-
-LOG: Any = None
 
 
 def _is_sense_assumed(acquired: Acquisition) -> bool:
@@ -75,8 +71,8 @@ def _is_sense_assumed(acquired: Acquisition) -> bool:
 
 def _negated(acquired: Acquisition) -> _Guess:
     first, last = 0 - np.degrees(acquired.angles[[0, -1]])
-    fix = f"negate them, with --angles={first:.7g}..{last:.7g} if they are evenly spaced"
-    return _Guess(f"the views seem to turn against their angles: {fix}", replace(acquired, angles=-acquired.angles))
+    fix = f"negate the angles, with --angles={first:.7g}..{last:.7g} if they are evenly spaced"
+    return _Guess(f"the views seem to turn the other way: {fix}", replace(acquired, angles=-acquired.angles))
 
 
 def _guesses(acquired: Acquisition) -> Iterator[_Guess]:
@@ -183,7 +179,7 @@ class _Trial:
             except ValueError:  # No scanner has that geometry.
                 break
             least = min(least, found.over_noise)
-            if abs(found.shift) < 0.4:
+            if abs(found.shift) < _SETTLED:
                 break
             center = float(np.clip(center + found.shift * binning[1], 0, columns - 1))
         return least
