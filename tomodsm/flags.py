@@ -90,6 +90,7 @@ class _Setup(Setup):
     center: Annotated[float | None, COMMON] = None
     rows: Annotated[str | None, COMMON] = None
     rings: Annotated[bool, COMMON] = False
+    calibrate: Annotated[bool, COMMON] = False
 
 
 _ALL = Parameter(name="*", allow_leading_hyphen=True)

@@ -7,7 +7,7 @@ import weakref
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tomodsm.axes import AnyShape, Flat, Signals
+from tomodsm.axes import AnyShape, Flat, Indices, Signals
 
 _CACHE_LINE = 64  # Bytes, on x86 and most Arm processors.
 _shared: "weakref.WeakValueDictionary[str, Scratch]" = weakref.WeakValueDictionary()
@@ -31,6 +31,14 @@ def block_means(frames: AnyShape, down: int, across: int) -> AnyShape:
     for column in range(1, across):
         total += by_rows[..., column::across]
     return total / np.float32(down * across)
+
+
+def interpolated(blocks: AnyShape, axis: int, pixels: Indices, factor: int) -> AnyShape:
+    """Return the values at some pixels of one axis, from the means of blocks of `factor` of them."""
+    places = np.clip((pixels + 0.5) / factor - 0.5, 0, blocks.shape[axis] - 1)
+    before = places.astype(int)
+    shares = np.expand_dims(places - before, tuple(range(1, blocks.ndim - axis))).astype(np.float32)
+    return blocks.take(before, axis) * (1 - shares) + blocks.take(before + 1, axis, mode="clip") * shares
 
 
 class Scratch(threading.local):

@@ -32,6 +32,22 @@ class Extent(NamedTuple):
     views: Indices | slice = slice(None)
 
 
+class Cut(NamedTuple):
+    """Where in the measured frames a plane's sinogram lies. It is the weighted mean of some lines."""
+
+    scan: ScanGeometry
+    views: Indices
+    rows: Array  # These three broadcast to (line, view, column).
+    columns: Array
+    weights: Array
+    is_slice: bool = True  # Or else it is of a whole plate, seen from above.
+
+    @classmethod
+    def along_row(cls, scan: ScanGeometry, row: int) -> "Cut":
+        views, columns = np.arange(len(scan.angles)), np.arange(scan.columns)
+        return cls(scan, views, np.full((1, 1, 1), row), columns, np.ones(1, np.float32))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Projector(abc.ABC):
     """The defaults are those of a beam that gives one slice for each detector row."""
@@ -109,6 +125,11 @@ class Projector(abc.ABC):
     def level_views(self, index: int) -> Indices:
         """Return the views that look at a slice, if no row is level with it."""
         return np.zeros(0, int)
+
+    def cuts(self, slices: Indices) -> list[Cut]:
+        """Return the cuts that come nearest to some slices."""
+        rows = np.unique(np.clip([self.level_row(index) for index in slices], 0, self.geometry.detector_rows - 1))
+        return [Cut.along_row(self.scan, row) for row in rows]
 
     def sections(self, rows: Rows, sample_rows: Indices, sample_views: Indices) -> list[tuple[Sinogram, ScanGeometry]]:
         """Return sinograms of the sample in which opposite rays agree if the centre is right."""

@@ -12,7 +12,8 @@ from tomodsm.geometry import AnyBeam, ConeBeam, Grid, Lattice, ScanGeometry, Vec
 from tomodsm.geometry.beams import binned_beam
 from tomodsm.geometry.detectors import Detectors
 from tomodsm.geometry.vector_beam import pixel_of
-from tomodsm.operators.projector import ProjectorPair
+from tomodsm.operators import projector_for
+from tomodsm.operators.projector import Projector, ProjectorPair
 
 _NEAREST_SOURCE = 0.7  # Limit: of its distance.
 
@@ -43,3 +44,14 @@ def trial_pair(
     lattice = Lattice(Grid((2 * math.ceil(radius),) * 2), math.ceil((high - low) / thickness) + 2, thickness)
     lattice = dataclasses.replace(lattice, middle=(low + high) / 2)
     return RayProjector(detectors, lattice, range(lattice.count), 1), lattice
+
+
+def binned_projector(beam: AnyBeam, detector: tuple[int, int], binning: tuple[int, int]) -> Projector:
+    """Return the projector of a (rows, columns) detector whose pixels are binned, for a volume that spans it."""
+    (rows, columns), (down, across) = detector, binning
+    shape = rows // down, columns // across
+    if not isinstance(beam, VectorBeam):
+        return projector_for(binned_beam(beam, detector, down, across), shape, row_pitch=down / across)
+    source, middle, along, upward = beam.triples
+    middle = middle - columns % across / 2 * along - rows % down / 2 * upward
+    return projector_for(beam.with_triples(source, middle, across * along, down * upward), shape)

@@ -16,7 +16,7 @@ from tomodsm.geometry import Grid, ScanGeometry
 from tomodsm.geometry.trajectory import Trajectory
 from tomodsm.operators import sections
 from tomodsm.operators.facing import FacingRows, on_detector
-from tomodsm.operators.projector import Extent, Projector, ProjectorPair, overlap, spanning
+from tomodsm.operators.projector import Cut, Extent, Projector, ProjectorPair, overlap, spanning
 from tomodsm.rows import Rows
 
 
@@ -110,6 +110,13 @@ class VectorProjector(Projector):
     def level_views(self, index: int) -> Indices:
         nearest = np.round(self.lattice.index_at(self.geometry.aims[:, 2])).clip(0, self.lattice.count - 1)
         return np.flatnonzero(nearest == index)
+
+    def cuts(self, slices: Indices) -> list[Cut]:
+        if not self.geometry.is_upright:
+            return []
+        if self.geometry.is_steep:
+            return [sections.cut_from_above(self.geometry)]
+        return [sections.level_cut(self.geometry, height) for height in self.lattice.height(slices)]
 
     def sections(self, rows: Rows, sample_rows: Indices, sample_views: Indices) -> list[tuple[Sinogram, ScanGeometry]]:
         if self.geometry.is_steep:

@@ -10,6 +10,7 @@ import numpy as np
 
 from tomodsm import backends, checks
 from tomodsm.axes import Indices, PerView, Shifts
+from tomodsm.calibration.results import Calibration, Finding
 from tomodsm.engine.plan import Plan
 from tomodsm.geometry import AnyBeam, BeamGeometry, ConeBeam, FanBeam, ParallelBeam, ScanGeometry, VectorBeam
 from tomodsm.geometry.orbits import Orbit
@@ -33,11 +34,12 @@ _FOR_PHASE = {"energy": "keV", "distance": "mm", "pixel_size": "mm"}
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """Where the axis is, in the file's own pixels, as users see it."""
+    """Where the axis is, in the file's own pixels, as users see it; and what calibration then found."""
 
     center: float
     tilt: float = 0.0
     shifts: Shifts | None = None
+    calibration: Calibration | None = None  # Without its frames, which are in the workspace.
 
     @property
     def moves_frames(self) -> bool:
@@ -45,12 +47,14 @@ class Placement:
 
     def as_record(self) -> dict[str, Any]:
         shifts = {} if self.shifts is None else {"shifts": self.shifts.tolist()}
-        return {"center": self.center, "tilt": self.tilt} | shifts
+        calibration = {"calibration": self.calibration.as_record()} if self.calibration else {}
+        return {"center": self.center, "tilt": self.tilt} | shifts | calibration
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Placement":
         shifts = np.array(record["shifts"]) if "shifts" in record else None
-        return cls(record["center"], record.get("tilt", 0.0), shifts)
+        calibration = Calibration.from_record(record["calibration"]) if "calibration" in record else None
+        return cls(record["center"], record.get("tilt", 0.0), shifts, calibration)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +66,7 @@ class Acquisition:
     shape: tuple[int, int, int]  # (view, row, column), in that region's pixels.
     rows: range  # Those that are asked for.
     blur: float  # The length of the phase filter in their pixels, or 0.
+    findings: tuple[Finding, ...] = ()  # Of what calibration has changed in the setup.
 
     @classmethod
     def of(cls, path: Path, reading: Reading, setup: Setup) -> "Acquisition":
@@ -90,14 +95,19 @@ class Acquisition:
             projector = acquired.projector(setup.center)
         if files.vectors is not None:
             acquired = dataclasses.replace(acquired, angles=projector.scan.angles)
-        count += (projector.numbered_rows - shape[1]) * region.down
         blur = 0.0
         if setup.delta_beta and setup.energy and setup.distance:
             # A point source magnifies the sample, which is then like a smaller distance and pixel (Fresnel scaling).
             pixel = pixel_of(acquired.beam(None)) / region.across
             distance = setup.distance * pixel / setup.pixel_size
             blur = blur_length(setup.delta_beta, setup.energy, distance, pixel, columns) / region.across
-        return dataclasses.replace(acquired, rows=region.our_rows(setup.chosen_rows(count), count), blur=blur)
+        return dataclasses.replace(acquired, blur=blur).with_rows()
+
+    def with_rows(self) -> "Acquisition":
+        """Return it with the rows that its setup asks for."""
+        more = self.projector(self.setup.center).numbered_rows - self.shape[1]
+        count = self.files.projections.shape[1] + more * self.region.down
+        return dataclasses.replace(self, rows=self.region.our_rows(self.setup.chosen_rows(count), count))
 
     @cached_property
     def rays(self) -> BeamGeometry:

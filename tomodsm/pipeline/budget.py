@@ -11,6 +11,7 @@ from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.fields import times_of
 from tomodsm.pipeline.options import Resources
 from tomodsm.preparation.alignment.search import alignment_memory
+from tomodsm.preparation.calibrating import calibration_memory
 from tomodsm.survey.rows import SAMPLE_ROWS
 
 # Empirical, from trials on large scans, by their time and peak memory:
@@ -92,7 +93,8 @@ def sample_memory(acquired: Acquisition, neighbours: bool) -> float:
     sample = min(len(acquired.rays.sinogram_rows), SAMPLE_ROWS * (3 if neighbours else 1)) * _sinogram_memory(acquired)
     pixels = math.prod(acquired.files.projections.shape[1:]) * (not acquired.files.logged)
     fields = pixels * (_FIELD_BYTES + 8 * len(times_of(acquired.files)))
-    return sample + fields + (alignment_memory(acquired.shape) if acquired.setup.align else 0)
+    aligning = alignment_memory(acquired.shape) if acquired.setup.align else 0
+    return sample + fields + max(aligning, calibration_memory(acquired.shape) if acquired.setup.kinds else 0)
 
 
 def _sinogram_memory(acquired: Acquisition) -> float:

@@ -1,20 +1,24 @@
-"""A scan regrouped by detector rows, in a file for each range of views, and its stripes.
+"""A scan regrouped by detector rows, in a file for each range of views, its stripes, and its calibration's frames.
 
 A frame that is decoded or corrected whole would be so again for every slab, and time would grow as the square of the
 scan's size. With a copy, each frame is done once.
 """
 
+import dataclasses
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from tomodsm.axes import AnyShape, Indices, Projection
+from tomodsm.calibration.results import BeamPatterns, Calibration, MetalPaths
 from tomodsm.io.durable import save_array
 from tomodsm.pipeline.workspace import Workspace
 from tomodsm.preparation.steps import Block
 from tomodsm.rows import as_slice
 
 _PARTS = "values", "made_up", "repairs"
+_WITH_FRAMES: dict[str, Any] = {"drift": BeamPatterns, "wide_rings": BeamPatterns, "metal": MetalPaths}
 
 
 def write(path: Path, block: Block) -> None:
@@ -48,10 +52,32 @@ def read(workspace: Workspace, folder: str, rows: Indices, views: Indices) -> Bl
     return block
 
 
-def stripes_in(workspace: Workspace, group: int) -> Projection:
+def stripes_in(workspace: Workspace, folder: str, group: int) -> Projection:
     """Return the stripes in one group of views. Each file is (group, row, column), for a range of rows."""
-    parts = sorted(workspace.finished("stripes").items(), key=lambda pair: pair[0].start)
+    parts = sorted(workspace.finished(folder).items(), key=lambda pair: pair[0].start)
     return np.concatenate([np.load(path, mmap_mode="r")[group] for _, path in parts])
+
+
+def saved_calibration(found: Calibration, workspace: Workspace) -> Calibration:
+    """Save the frames of a calibration that are not yet in the workspace, and return it without them."""
+    for name in _WITH_FRAMES:
+        for at, part in enumerate(getattr(found, name) or ()):
+            if not (path := calibration_file(workspace, name, at)).exists():
+                save_array(path, np.asarray(part))
+    return dataclasses.replace(found, drift=None, wide_rings=None, metal=None)
+
+
+def with_frames(found: Calibration, workspace: Workspace) -> Calibration:
+    """Return a saved calibration with its frames, which are read only as they are used."""
+    changes: dict[str, Any] = {}
+    for name, kind in _WITH_FRAMES.items():
+        if calibration_file(workspace, name, 1).exists():
+            changes[name] = kind(*(np.load(calibration_file(workspace, name, at), mmap_mode="r") for at in range(2)))
+    return dataclasses.replace(found, **changes)
+
+
+def calibration_file(workspace: Workspace, name: str, part: int) -> Path:
+    return workspace.folder / "calibration" / f"{name}-{part}.{workspace.run}"
 
 
 def _opened(path: Path, rows: Indices) -> tuple[AnyShape, Indices] | None:

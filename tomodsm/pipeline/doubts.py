@@ -4,36 +4,27 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tomodsm.axes import Indices, PerView
-from tomodsm.calibration.consistency import CoarseViews
-from tomodsm.numerics.arrays import block_means
-from tomodsm.operators.trial import trial_pair
+from tomodsm.axes import PerView
 from tomodsm.pipeline.acquisition import Acquisition
+from tomodsm.pipeline.geometry_trial import STEPS, GeometryTrial
 from tomodsm.pipeline.prepared import PreparedScan
-from tomodsm.settings import DEFAULTS
-from tomodsm.survey.rows import evenly
-from tomodsm.survey.statistics import robust_sigma
 from tomodsm.watcher import notice
 
 # Limits:
-_PIXELS, _VIEWS = 32, 60  # About so many along a side of a coarse frame, and so many of those.
+_PIXELS = 32  # About so many along a side of a coarse frame.
 _FEWEST = 16  # Views and columns. With fewer, any geometry fits.
-_HELIX_TURNS = 1.5
-_BYTES_READ = 3e7  # At once.
 # Empirical, from trials on right and wrong geometries:
-_STEPS, _SCREENING_STEPS = 12, 4  # Of a fit; and of a first one, which rules out most guesses.
+_SCREENING_STEPS, _SCREEN = 4, 1.15  # A first fit rules out a guess that is so much worse than the given geometry.
 _SOUND = 0.75  # Noise alone left about 0.65. Below this misfit no other geometry is tried.
-_CLEARLY = 1.15  # One geometry beats another by this factor. No guess beat a right geometry by over 1.05.
+_CLEARLY = 1.1  # One geometry beats another by this factor.
 _AS_GOOD = 1.1  # Of two that are so close, the simpler is named.
-_SETTLED = 0.4  # Coarse pixels. A smaller shift is as good as linear, and the fit allows for it.
-_WIDER = 1.5  # The trial volume, over the view, if the sample reaches the detector's ends.
 _SPANS = 90, 120, 150, 180, 220, 270, 315, 360, 430  # Degrees. One of these is near enough to any span, to fit better.
-_NUDGE = 1.08  # Times the span. If the misfit rises to both sides, the span is right.
+_NUDGE = 1.08  # Times the span. If the misfit rises to both sides, only half and full turns are tried.
 _FAN_TANGENTS = 0.1, 0.22  # Of a fan's half angle. One of these is near enough to any.
 
 
@@ -42,25 +33,35 @@ class _Guess(NamedTuple):
     acquired: Acquisition
     is_turned: bool = False  # Whether its frames have their rows and columns exchanged.
 
+    def misfit(self, trial: GeometryTrial, steps: int = STEPS) -> float:
+        return trial.misfit(self.acquired, steps, self.is_turned)
+
 
 def doubt_geometry(scan: PreparedScan) -> None:
     """Give a notice if another geometry explains the views clearly better."""
     acquired = scan.acquired
     if min(acquired.shape[::2]) < _FEWEST:
         return
-    trial, as_given = _Trial.of(scan), _Guess("", acquired)
-    given, found = trial.misfit(as_given), []
+    trial = GeometryTrial.of(scan, _PIXELS)
+    given, better = trial.misfit(acquired), []
     if given > _SOUND:
-        screen = _CLEARLY * trial.misfit(as_given, _SCREENING_STEPS)
-        guesses = [guess for guess in _guesses(acquired) if trial.misfit(guess, _SCREENING_STEPS) < screen]
-        found = [(trial.misfit(guess), guess) for guess in guesses + _other_span(trial, acquired)]
-    least = min((misfit for misfit, _ in found), default=math.inf)
-    if given > _CLEARLY * least:
-        misfit, guess = next(each for each in found if each[0] <= _AS_GOOD * least)
-        notice(f"{guess.advice}; that fits the views {given / misfit:.2g} times better than the geometry given")
-    elif _is_sense_assumed(acquired) and trial.misfit(_negated(acquired)) < _CLEARLY * given:
+        screen = _SCREEN * trial.misfit(acquired, _SCREENING_STEPS)
+        guesses = [guess for guess in _guesses(acquired) if guess.misfit(trial, _SCREENING_STEPS) < screen]
+        # Views of under half a turn fit almost anything, so another span does not rule out the other guesses.
+        better = [*_best(trial, guesses, given), *_best(trial, _other_span(trial, acquired), given)]
+    if better:
+        fits = (f"{guess.advice}; that fits the views {given / misfit:.2g} times better" for misfit, guess in better)
+        notice(f"{'; or else '.join(fits)} than the geometry given")
+    elif _is_sense_assumed(acquired) and _negated(acquired).misfit(trial) < _SCREEN * given:
         fix = _negated(acquired).advice.partition(": ")[2]
         notice(f"which way the stage turned is unsure, and these views do not show it; if slices are blurred, {fix}")
+
+
+def _best(trial: GeometryTrial, guesses: list[_Guess], given: float) -> list[tuple[float, _Guess]]:
+    """Return the first of those that fit best, with its misfit, if that is clearly below the given geometry's."""
+    found = [(guess.misfit(trial), guess) for guess in guesses]
+    least = min((misfit for misfit, _ in found), default=math.inf)
+    return [each for each in found if each[0] <= min(_AS_GOOD * least, given / _CLEARLY)][:1]
 
 
 def _is_sense_assumed(acquired: Acquisition) -> bool:
@@ -111,7 +112,7 @@ def _guesses(acquired: Acquisition) -> Iterator[_Guess]:
         yield _Guess(advice, replace(turned, angles=sign * acquired.angles), is_turned=True)
 
 
-def _other_span(trial: "_Trial", acquired: Acquisition) -> list[_Guess]:
+def _other_span(trial: GeometryTrial, acquired: Acquisition) -> list[_Guess]:
     """Return the best stretching of the angles about the first, unless that is clearly none."""
     angles = np.unwrap(acquired.angles) if np.abs(np.diff(np.unwrap(acquired.angles))).max() < 1 else acquired.angles
     span = math.degrees(np.ptp(angles)) * len(angles) / (len(angles) - 1)
@@ -122,64 +123,14 @@ def _other_span(trial: "_Trial", acquired: Acquisition) -> list[_Guess]:
 
     @functools.cache
     def misfit(degrees: float) -> float:
-        return trial.misfit(stretched(degrees), _SCREENING_STEPS)
+        return stretched(degrees).misfit(trial, _SCREENING_STEPS)
 
-    if acquired.setup.pitch or min(misfit(span * _NUDGE), misfit(span / _NUDGE)) > 1.02 * misfit(span):
+    if acquired.setup.pitch:
         return []
-    best = min(span, *_SPANS, key=misfit)
+    is_dip = min(misfit(span * _NUDGE), misfit(span / _NUDGE)) > 1.02 * misfit(span)
+    best = min(span, *(each for each in ((180, 360) if is_dip else _SPANS) if abs(each / span - 1) > 0.03), key=misfit)
+    if is_dip and best == span:
+        return []
     for step in (_NUDGE, math.sqrt(_NUDGE)):
         best = min(best, best * step, best / step, key=misfit)
     return [] if best == span else [stretched(best)]
-
-
-@dataclass(frozen=True, eq=False)
-class _Trial:
-    coarse: CoarseViews
-    turned: CoarseViews
-    views: Indices
-    binning: tuple[int, int]
-    center: float
-
-    @classmethod
-    def of(cls, scan: PreparedScan) -> "_Trial":
-        acquired = scan.acquired
-        count, rows, columns = acquired.shape
-        views, angles = np.arange(count), acquired.rays.scan.angles
-        if acquired.rays.travel:  # Of a helix, a part that holds the sample serves.
-            middle = acquired.draft(scan.placed.center, DEFAULTS).sample(scan).middle_view
-            views = np.argsort(np.abs(angles - angles[middle]))[: math.ceil(_HELIX_TURNS * acquired.rays.views_a_turn)]
-        views = np.sort(views[np.argsort(angles[views])][evenly(len(views), _VIEWS)])
-        across = max(round(columns / _PIXELS), 1)
-        binning = max(min(across, rows // 8), math.ceil(rows / _PIXELS)), across
-        parts, sigmas = [], []
-        for some in np.array_split(views, min(math.ceil(4 * len(views) * rows * columns / _BYTES_READ), len(views))):
-            frames = scan.glance(np.arange(rows), some)
-            parts.append(block_means(frames.swapaxes(0, 1), *binning).swapaxes(0, 1))
-            lines = frames[evenly(rows, 8)]
-            sigmas.append(robust_sigma(lines[..., :-4] - 2 * lines[..., 2:-2] + lines[..., 4:]) / math.sqrt(6))
-        values, noise = np.concatenate(parts, axis=1), float(np.median(sigmas)) / math.sqrt(math.prod(binning))
-        coarse, turned = (
-            CoarseViews(np.ascontiguousarray(each), noise, acquired.setup.align) for each in (values, values.T)
-        )
-        return cls(coarse, turned, views, binning, scan.placed.center)
-
-    def misfit(self, guess: _Guess, steps: int = _STEPS) -> float:
-        """The centre was found for the given geometry, so it is moved to suit this one."""
-        acquired, coarse = guess.acquired, self.turned if guess.is_turned else self.coarse
-        binning = self.binning[::-1] if guess.is_turned else self.binning
-        columns, region = acquired.shape[2], acquired.region
-        center = (columns - 1) / 2 if guess.is_turned else region.our_column(self.center)
-        ends = np.abs(coarse.values[..., [0, -1]] - np.quantile(coarse.values, 0.02))
-        wider = _WIDER if np.quantile(ends, 0.9) > 0.1 * np.ptp(coarse.values) else 1.05
-        least = math.inf
-        for _ in range(3):
-            try:
-                beam = acquired.beam(region.file_column(center))
-                found = coarse.misfit(*trial_pair(beam, acquired.shape[1:], binning, self.views, wider), steps)
-            except ValueError:  # No scanner has that geometry.
-                break
-            least = min(least, found.over_noise)
-            if abs(found.shift) < _SETTLED:
-                break
-            center = float(np.clip(center + found.shift * binning[1], 0, columns - 1))
-        return least

@@ -5,6 +5,7 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,13 +22,14 @@ from tomodsm.numerics import machine
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.budget import Budget, sample_memory
 from tomodsm.pipeline.executors import Executor
+from tomodsm.pipeline.geometry_trial import refined_motion
 from tomodsm.pipeline.options import Setup
 from tomodsm.pipeline.placement import Placer
 from tomodsm.pipeline.preparer import Preparer
 from tomodsm.pipeline.trials import TRIALS, trial_slices
 from tomodsm.pipeline.workspace import Workspace
 from tomodsm.settings import DEFAULTS
-from tomodsm.watcher import notice
+from tomodsm.watcher import Recorder, current, notice, watching
 
 AS_SAVED, AS_FOUND = Reading(), Setup()
 
@@ -88,11 +90,22 @@ def roles(files: ScanFiles, angles: PerView | str) -> str:
     return "\n".join(f"{name:12} {value}" for name, value in lines)
 
 
+def acquire(path: Path, reading: Reading, setup: Setup) -> Acquisition:
+    """Open a scan. Calibration refines a pitch or a laminography angle now, since they set the volume's shape."""
+    acquired = Acquisition.of(path, reading, setup)
+    if not (acquired.setup.moves and "geometry" in setup.kinds):
+        return acquired
+    whole = replace(acquired, setup=replace(acquired.setup, dtype="float32", range=None))
+    with watching(Recorder(current.get())), placer_for(whole, "a trial volume", 0, "add --bin") as placer:
+        refined = refined_motion(placer.preparer.scan(placer.axis()))  # The job will have the same notices.
+    return replace(refined, setup=replace(refined.setup, dtype=setup.dtype, range=setup.range))
+
+
 def load_sinograms(
     path: str | os.PathLike[str], reading: Reading = AS_SAVED, setup: Setup = AS_FOUND
 ) -> tuple[Sinograms, AnyBeam]:
     """Return the prepared (row, view, column) sinograms of `setup.rows`, and their geometry for `reconstruct`."""
-    acquired = Acquisition.of(Path(path), reading, setup)
+    acquired = acquire(Path(path), reading, setup)
     views, count, columns = acquired.shape
     # A row can be left out only if no other slice's rays cross it.
     rows = np.array(acquired.rows if len(acquired.rays.planar_rows) == count else range(count))
@@ -118,7 +131,7 @@ def save_center_sheet(
     is a row taken as a fan, by default the one nearest the source. For laminography, nine more have other angles.
     """
     step = checks.positive("step", step)
-    acquired = Acquisition.of(Path(path), reading, setup)
+    acquired = acquire(Path(path), reading, setup)
     if Path(sheet).suffix.lower() != ".png" or Path(sheet).resolve() in acquired.files.all_files:
         raise ValueError(f"the sheet must be a .png file, and not part of the scan, got {sheet}")
     if acquired.has_own_axis:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from tomodsm.axes import Array, Vector
+from tomodsm.calibration.results import Calibration
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.planning import check, fitted, make_plan
 from tomodsm.io.durable import atomic
@@ -110,6 +111,7 @@ class Job:
             trajectory=record.get("trajectory"),
             model=self.model,
             held_out=record.get("held_out"),
+            calibration=Calibration.from_record(record["calibration"]).findings if "calibration" in record else None,
         )
 
     def run(self, client: Any, overwrite: bool) -> Result:
@@ -169,7 +171,7 @@ class Job:
         scan = self._preparer.scan(placed, settings.outliers)
         self._stage(scan, sample := draft.sample(scan))
         # The sample rows are at hand if the axis was sought in them.
-        rows = HeldRows(scan, None if scan.needs_frames else vars(placer).get("sample"))
+        rows = HeldRows(scan, None if scan.needs_frames or placed.calibration else vars(placer).get("sample"))
         denoiser: Model | Learnt | None = self._given
         if record and self.workspace.model.exists():
             denoiser = Learnt(Model.read(self.workspace.model), Figures(**record["held_out"]))

@@ -8,6 +8,7 @@ from typing import Literal
 
 from tomodsm import backends, checks
 from tomodsm.axes import PerView
+from tomodsm.calibration.results import KINDS, checked_kinds
 from tomodsm.geometry import FanBeam, ParallelBeam
 from tomodsm.numerics import machine
 from tomodsm.preparation.hardening import checked_coefficients
@@ -78,6 +79,10 @@ class Setup:
         The degrees by which the rays rise out of the slices, for a plate. 0 is ordinary tomography.
     pitch
         For a helix, how far the source rises in a turn, in the unit of --pixel-size.
+    calibrate
+        Find and correct beam hardening, metal, scatter, rings and a moving beam, from the scan itself.
+    calibrate_only
+        The same, for only some of geometry,drift,rings,scatter,hardening,metal.
     """
 
     center: float | None = None
@@ -104,6 +109,8 @@ class Setup:
     beam_hardening: str | None = None
     laminography: float | None = None
     pitch: float | None = None
+    calibrate: bool = False
+    calibrate_only: str | None = None
 
     def __post_init__(self) -> None:
         backends.named(self.backend)
@@ -116,7 +123,9 @@ class Setup:
             checked_tilt("--tilt", self.tilt)
         self._check_phase()
         self._check_motion()
-        self.hardening()
+        if self.hardening() and self.calibrate_only and "hardening" in self.kinds:
+            raise ValueError("--beam-hardening gives what --calibrate-only hardening would find; leave one out")
+        _ = self.kinds
         if self.dtype not in ("float32", "uint16", "uint8"):
             raise ValueError(f"--dtype must be float32, uint16 or uint8, got {self.dtype!r}")
         if self.limits() and self.dtype == "float32":
@@ -151,6 +160,13 @@ class Setup:
     @property
     def has_pixel_size(self) -> bool:
         return not isinstance(self.pixel_size, _NotGiven)
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """Those that calibration may correct."""
+        if self.calibrate_only is None:
+            return KINDS if self.calibrate else ()
+        return checked_kinds("--calibrate-only", self.calibrate_only)
 
     def hardening(self) -> tuple[float, ...]:
         """Return the coefficients of `beam_hardening`."""

@@ -11,6 +11,7 @@ from tomodsm.geometry import ScanGeometry, as_beam
 from tomodsm.numerics.arrays import block_means
 from tomodsm.operators.projector import overlap
 from tomodsm.pipeline.acquisition import Acquisition, Placement
+from tomodsm.pipeline.calibrating import calibrated, suggest_calibration
 from tomodsm.pipeline.doubts import doubt_geometry
 from tomodsm.pipeline.preparer import Preparer
 from tomodsm.preparation.alignment import search as alignment
@@ -65,18 +66,25 @@ class Placer:
         return block
 
     def __call__(self) -> Placement:
-        """Return the axis, and doubt the geometry if the views do not fit it."""
+        """Return the axis and any calibration, and doubt the geometry if the views do not fit it."""
+        placed, acquired = self.axis(), self.acquired
+        if acquired.setup.kinds:
+            placed = calibrated(self.preparer, placed)
+        if not acquired.has_own_axis:
+            doubt_geometry(self.preparer.scan(placed))
+        if not acquired.setup.kinds:
+            has_sinograms = acquired.rays.sinogram_rows and not (acquired.setup.align or any(acquired.flips))
+            suggest_calibration(self.preparer, placed, self.rows, self.sample.values if has_sinograms else None)
+        return placed
+
+    def axis(self) -> Placement:
         setup = self.acquired.setup
         placed = Placement(self.acquired.as_saved.center if setup.center is None else setup.center, setup.tilt or 0.0)
-        if self.acquired.has_own_axis:
-            return placed
         try:
-            placed = self._found(placed)
+            return placed if self.acquired.has_own_axis else self._found(placed)
         except NoCenterError:
             doubt_geometry(self.preparer.scan(placed))  # A wrong geometry may be the cause.
             raise
-        doubt_geometry(self.preparer.scan(placed))
-        return placed
 
     def _found(self, start: Placement) -> Placement:
         setup, region, middle = self.acquired.setup, self.acquired.region, self.acquired.as_saved.center

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tomodsm.axes import Indices, Sinograms
+from tomodsm.calibration.response import Response
+from tomodsm.calibration.results import Calibration
 from tomodsm.io.frames import BATCH_BYTES
 from tomodsm.pipeline import copies
 from tomodsm.pipeline.acquisition import Acquisition, Placement
@@ -35,13 +37,30 @@ class PreparedScan:
         return self.acquired.files.view_numbers
 
     @property
+    def calibration(self) -> Calibration:
+        """Without its frames."""
+        return self.placed.calibration or Calibration(response=Response(hardening=self.acquired.setup.hardening()))
+
+    @property
     def needs_frames(self) -> bool:
-        return bool(self.acquired.blur or self.placed.moves_frames or any(self.acquired.flips))
+        found = self.calibration
+        # A copy that was made for the axis lacks the calibration, if that comes before a step which mixes pixels.
+        is_calibrated = found.removes_stripes or found.response.scatter or (found.has("drift") and self.removes_stripes)
+        return bool(self.acquired.blur or self.placed.moves_frames or any(self.acquired.flips) or is_calibrated)
+
+    @property
+    def removes_stripes(self) -> bool:
+        return self.acquired.setup.rings or self.calibration.removes_stripes
 
     @property
     def finds_stripes_first(self) -> bool:
         """Whether stripes are removed where no whole sinogram is at hand."""
-        return self.acquired.setup.rings and (self.needs_frames or not self.acquired.rays.sinogram_rows)
+        return self.removes_stripes and (self.needs_frames or not self.acquired.rays.sinogram_rows)
+
+    @property
+    def stripes_folder(self) -> str:
+        """Those that were found for the axis are found again, if calibration changes what comes before them."""
+        return "gains" if self.calibration.removes_stripes or self.calibration.has("drift") else "stripes"
 
     def steps(self) -> list[Step]:
         """Return the steps. Faults of single pixels and columns go before phase and straightening would smear them."""
@@ -53,14 +72,16 @@ class PreparedScan:
         ]
         if self.dead_rows.size:
             listed.append(steps.DeadRows(np.delete(np.arange(rows), self.dead_rows)))
-        if acquired.setup.rings:
+        calibration = copies.with_frames(self.calibration, self.workspace) if placed.calibration else self.calibration
+        if calibration.drift:
+            listed.append(steps.Patterns(calibration.drift))
+        if self.removes_stripes:
             # Views come in order, so a group is read once. Two are kept for the views where they meet.
-            found = functools.lru_cache(2)(functools.partial(copies.stripes_in, self.workspace))
+            found = functools.lru_cache(2)(functools.partial(copies.stripes_in, self.workspace, self.stripes_folder))
             listed.append(steps.Stripes(views, found if self.finds_stripes_first else None))
         if self.outliers and self.needs_frames:
             listed.append(steps.Zingers(self._zingers, rows))
-        if coefficients := acquired.setup.hardening():
-            listed.append(steps.Hardening(coefficients))
+        listed += steps.calibrated(calibration, rows)
         if acquired.blur:
             listed.append(steps.Phase(acquired.blur, rows))
         if placed.moves_frames:
@@ -68,6 +89,8 @@ class PreparedScan:
             listed.append(steps.Straightening(placed.tilt, region.our_column(placed.center), shifts, rows))
         if any(acquired.flips):
             listed.append(steps.Flipping(acquired.flips, rows))
+        if calibration.metal:
+            listed.append(steps.Metal(calibration.response, calibration.metal))
         return listed
 
     @functools.cached_property
@@ -87,8 +110,10 @@ class PreparedScan:
 
     def some_views(self, rows: Indices, views: Indices, stop: int | None = None) -> Block:
         """Return part of some sinograms, after the first `stop` steps. Stripes that are not yet found stay in."""
-        listed = [step for step in self.steps()[:stop] if not isinstance(step, steps.Stripes) or step.found]
-        first, last = steps.split(listed)
+        return self.through(self.steps()[:stop], rows, views)
+
+    def through(self, listed: Sequence[Step], rows: Indices, views: Indices) -> Block:
+        first, last = steps.split([step for step in listed if not isinstance(step, steps.Stripes) or step.found])
         return steps.by_sinograms(last, self.by_frames(first, rows, views), self.workers)
 
     @property

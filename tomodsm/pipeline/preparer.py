@@ -7,7 +7,6 @@ import numpy as np
 
 from tomodsm.axes import Array, Indices
 from tomodsm.io.durable import save_array
-from tomodsm.numerics import machine
 from tomodsm.pipeline import copies
 from tomodsm.pipeline.acquisition import Acquisition, Placement
 from tomodsm.pipeline.budget import Budget
@@ -38,7 +37,10 @@ class Preparer:
         if scan.finds_stripes_first:
             views, rows, columns = self.acquired.shape
             row_bytes = 16 * columns * min(views, rings.GROUPS)
-            parts = self.workspace.remaining("stripes", rows, max(int(self.budget.spare / row_bytes), 1))
+            size = max(int(self.budget.spare / row_bytes), 1)
+            if scan.calibration.removes_stripes:
+                size = max((size - 2 * rings.HALO) // rings.TILE, 1) * rings.TILE
+            parts = self.workspace.remaining(scan.stripes_folder, rows, size)
             self.execute(FindingStripes(scan), parts, rows, "finding stripes", "row")
         return scan
 
@@ -114,15 +116,18 @@ class FindingStripes(Task):
         """Return the (group, row, column) stripes."""
         scan, count = self.scan, self.scan.acquired.shape[0]
         stop = next(at for at, step in enumerate(scan.steps()) if isinstance(step, steps.Stripes))
+        across_rows = scan.calibration.removes_stripes
+        halo = rings.HALO if across_rows else 0
+        rows = np.arange(max(part.start - halo, 0), min(part.stop + halo, scan.acquired.shape[1]))
         groups, means = rings.groups(count), []
         for first in range(0, groups[-1] + 1, _GROUPS_READ):
             views = np.flatnonzero(groups // _GROUPS_READ == first // _GROUPS_READ)
-            means.append(rings.group_means(scan.some_views(np.array(part), views, stop).values, groups[views]))
-        by_row = list(np.concatenate(means, axis=1))
-        found = list(machine.threaded(lambda row: rings.find_stripes(row, count), by_row, scan.workers))
+            means.append(rings.group_means(scan.some_views(rows, views, stop).values, groups[views]))
+        own = slice(part.start - rows[0], part.stop - rows[0])
+        found = rings.find_stripes_in_rows(np.concatenate(means, axis=1), own, count, across_rows, scan.workers)
         advance(len(part))
-        return np.stack(found, axis=1)
+        return found
 
     def write(self, part: range, result: Array) -> None:
         """Save the (group, row, column) stripes."""
-        save_array(self.scan.workspace.file_for("stripes", part), result)
+        save_array(self.scan.workspace.file_for(self.scan.stripes_folder, part), result)

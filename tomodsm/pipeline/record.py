@@ -92,7 +92,7 @@ def record_of(acquired: Acquisition, request: dict[str, Any], placed: Placement,
         record["contrast"] = acquired.files.contrast
     if setup.delta_beta:
         record["phase"] = {name: getattr(setup, name) for name in ("delta_beta", "energy", "distance", "pixel_size")}
-    if trajectory := {name: request[name] for name in ("laminography", "pitch", "vectors") if request[name]}:
+    if trajectory := {name: chosen[name] for name in ("laminography", "pitch", "vectors") if chosen[name]}:
         record["trajectory"] = trajectory
     if setup.cone and setup.source_origin:
         record["cone"] = {name: getattr(setup, name) for name in _CONE}

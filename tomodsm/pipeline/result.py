@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from tomodsm.calibration.results import Finding
 from tomodsm.settings import Settings
 
 
@@ -35,6 +36,8 @@ class Result:
         its `share` of the result.
     trajectory
         Unless it is a circle: `laminography`, `pitch` or `vectors`, with its value.
+    calibration
+        If it was asked for, a `Finding` for each correction that was made.
     """
 
     output: Path
@@ -53,6 +56,7 @@ class Result:
     model: Path | None = None
     held_out: dict[str, float] | None = None
     trajectory: dict[str, float | str] | None = None
+    calibration: tuple[Finding, ...] | None = None
 
     def summary(self) -> str:
         """Return what the command prints of it."""
@@ -69,6 +73,8 @@ class Result:
         if self.phase:
             layout = "delta/beta {delta_beta:g}, {energy:g} keV, distance {distance:g} mm, pixels of {pixel_size:g} mm"
             lines["phase"] = layout.format(**self.phase)
+        if self.calibration is not None:
+            lines["corrected"] = f"\n{'':10}".join(map(str, self.calibration)) or "nothing: calibration found no fault"
         lines["settings"] = str(self.settings)
         if self.held_out:
             other = "refinement alone" if self.settings.refine else "one pass"

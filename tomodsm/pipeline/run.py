@@ -7,9 +7,8 @@ from pathlib import Path
 from tomodsm.checks import TooLargeError
 from tomodsm.io.scan_files import Reading
 from tomodsm.pipeline import destination
-from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.executors import connected
-from tomodsm.pipeline.inspection import AS_FOUND, AS_SAVED
+from tomodsm.pipeline.inspection import AS_FOUND, AS_SAVED, acquire
 from tomodsm.pipeline.job import Job
 from tomodsm.pipeline.options import Resources, Setup
 from tomodsm.pipeline.record import check_same
@@ -55,7 +54,7 @@ def reconstruct_file(
     settings = changed(settings, {} if model is None else {"learn": True})
     with watching(watcher_for(progress)) as watcher:
         with watcher.stage("opening the scan"):
-            acquired = Acquisition.of(Path(path), reading, setup)
+            acquired = acquire(Path(path), reading, setup)
         job = Job(acquired, (reading, setup), output, settings, resources, None if model is None else Path(model))
         return _run(job, overwrite, resume)
 

@@ -1,7 +1,7 @@
 """The folder `<output>.partial`, where a run keeps everything until it is finished.
 
 request.json     what was asked for, which a resumed run must ask for too; the run's name; the method's version
-placement.json   the centre, tilt and shifts that were then found
+placement.json   the centre, tilt, shifts and calibration that were then found
 record.json      those, and the settings that were chosen
 fields.npy       the mean flats, and last the dark
 model.npz        the denoiser, if one was learnt
@@ -10,6 +10,8 @@ floats-RUN       the same as floats, while the range of an integer volume is not
 staged/          raw or binned frames regrouped by rows, as FIRST-STOP.RUN for ranges of views
 corrected/       the same for line integrals, after the steps that need whole frames
 stripes/         the stripes, which are removed before those steps, for ranges of rows
+gains/           the same, as calibration finds them
+calibration/     its frames: the beam's patterns and their weights, wide rings, and the metal's line integrals
 done/            a file FIRST-STOP.RUN for each finished range of slices: their repairs, clipped voxels and extremes
 
 All that a task writes bears its run's name. So a task left over from a cancelled run cannot touch the next.
@@ -34,7 +36,7 @@ METHOD_VERSION = 7  # Raise it whenever the same request would give other slices
 
 _OURS = re.compile(
     r"lock|(request|record|placement)\.json|fields\.npy|model\.npz|unfinished(-\w+)?|floats-\w+"
-    r"|staged|corrected|stripes|done|replaced|\..*"
+    r"|staged|corrected|stripes|gains|calibration|done|replaced|\..*"
 )
 
 
@@ -99,7 +101,7 @@ class Workspace:
 
     def resumed(self, request: dict[str, Any]) -> "Workspace":
         """Return the workspace of the run that saved this request."""
-        for name in ("staged", "corrected", "stripes", "done"):
+        for name in ("staged", "corrected", "stripes", "gains", "calibration", "done"):
             (self.folder / name).mkdir(exist_ok=True)
         return replace(self, run=request["run"])
 

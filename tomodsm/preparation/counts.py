@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from tomodsm import checks
-from tomodsm.axes import Array, Indices, Mask, PerView, Projection, Signals, Sinograms
-from tomodsm.numerics.jit import kernel
+from tomodsm.axes import Array, Indices, Mask, PerView, Projection, Sinograms
 from tomodsm.rows import as_slice
 
 _DARKEST = 0.5  # Counts for a ray with none, half way between none and one.
@@ -83,19 +81,6 @@ def to_line_integrals(
         return np.log(np.divide(beam, counts, out=counts), out=counts), starved
 
 
-def repair(lines: Signals) -> Signals | None:
-    """Interpolate what is not finite, along its line or else from the nearest one. Return where, if anywhere."""
-    if checks.is_finite(lines):
-        return None
-    bad = ~np.isfinite(lines)
-    _interpolate(mended := np.ascontiguousarray(lines), np.ascontiguousarray(bad))
-    good = np.flatnonzero(~bad.all(axis=1))
-    for line in np.flatnonzero(bad.all(axis=1)):
-        mended[line] = mended[good[np.abs(good - line).argmin()]] if len(good) else 0
-    lines[:] = mended
-    return bad
-
-
 def _is_lone(unlit: Sinograms, bright: Sinograms) -> Sinograms:
     """Return which pixels lie in a short unlit run between bright ones, as dead pixels do and metal does not."""
     lone = np.zeros_like(unlit)
@@ -107,19 +92,3 @@ def _is_lone(unlit: Sinograms, bright: Sinograms) -> Sinograms:
         for inside in range(length):
             lone[..., inside : inside + starts] |= between
     return lone & unlit
-
-
-@kernel
-def _interpolate(lines: Signals, bad: Signals) -> None:
-    """Join the good samples on either side of each bad run by a straight line. At a line's end there is one side."""
-    columns = lines.shape[1]
-    for at in range(len(lines)):
-        line, left = lines[at], -1
-        for right in range(columns + 1):
-            if right < columns and bad[at, right]:
-                continue
-            if right - left > 1 and right - left <= columns:
-                low, high = line[left if left >= 0 else right], line[right if right < columns else left]
-                for column in range(left + 1, right):
-                    line[column] = low + (high - low) * (column - left) / (right - left)
-            left = right

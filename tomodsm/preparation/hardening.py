@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from tomodsm import checks
 from tomodsm.axes import AnyShape
+from tomodsm.calibration.response import polynomial
 
 _MOST_TERMS = 6  # Limit: of the polynomial.
 
@@ -17,8 +18,7 @@ def linearised(line_integrals: ArrayLike, coefficients: ArrayLike) -> AnyShape:
     """
     values = checks.array("line_integrals", line_integrals, "1D, 2D or 3D", (1, 2, 3))
     checks.finite("line_integrals", values)
-    result = values.astype(np.float32)
-    linearise(result, checked_coefficients("coefficients", coefficients))
+    result = polynomial(values.astype(np.float32), checked_coefficients("coefficients", coefficients))
     checks.finite("the polynomial", result, "use smaller coefficients")
     return result
 
@@ -31,9 +31,3 @@ def checked_coefficients(name: str, coefficients: ArrayLike) -> tuple[float, ...
             f"got {values.tolist()}; 1,0.1 is a mild correction"
         )
     return tuple(values.tolist())
-
-
-def linearise(line_integrals: AnyShape, coefficients: tuple[float, ...]) -> None:
-    """Apply the polynomial in place, to an array of any shape. With no coefficients there is none."""
-    if coefficients:
-        line_integrals *= np.polyval(np.array(coefficients[::-1], np.float32), line_integrals)

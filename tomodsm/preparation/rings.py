@@ -13,9 +13,11 @@ from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
 from tomodsm import checks
-from tomodsm.axes import Array, PerColumn, PerView, Sinogram, Sinograms
+from tomodsm.axes import Array, PerColumn, PerView, Projections, Sinogram, Sinograms
+from tomodsm.numerics import machine
 from tomodsm.preparation.bands import ERRATIC, STUCK, find_bands
-from tomodsm.preparation.counts import repair
+from tomodsm.preparation.gains import find_gains
+from tomodsm.survey.repair import repair
 from tomodsm.survey.statistics import MEDIAN_SIZE
 
 Profiles = Array  # (level, column), or (level, 1) for what all the columns share.
@@ -23,6 +25,7 @@ Profiles = Array  # (level, column), or (level, 1) for what all the columns shar
 # Limits:
 FEWEST = 16  # Views, and columns.
 GROUPS = 128  # Of consecutive views, which are averaged before the sorting.
+TILE, HALO = 32, 8  # Rows whose gains are found together, and those beside them that count too.
 # Empirical, from trials on scans with added stripes:
 _LEVELS = 8
 _VIEWS_A_LEVEL = 20  # With fewer, the sample's detail does not average out of a level.
@@ -78,6 +81,29 @@ def find_stripes(means: Sinogram, views: int) -> Sinogram:
     stripes = _stripes_by_rank(means, int(np.clip(views // _VIEWS_A_LEVEL, 1, _LEVELS)))
     stripes[:, faulty] = np.nan
     return stripes + bands
+
+
+def find_stripes_in_rows(means: Sinograms, own: slice, views: int, across_rows: bool, workers: int) -> Projections:
+    """Return the (group, row, column) stripes of the `own` rows of (row, group, column) means of so many views.
+
+    `across_rows`, a pixel is first judged by the rows beside it too. Then the own rows start at a multiple of `TILE`,
+    and have `HALO` more to each side as far as the detector goes.
+    """
+    rows = range(len(means))[own]
+    stripes = np.zeros((len(rows), *means.shape[1:]), np.float32)
+
+    def one_tile(first: int) -> None:
+        tile, start = rows[first : first + TILE], max(rows[first] - HALO, 0)
+        gains = find_gains(means[start : tile.stop + HALO])
+        stripes[first : first + TILE] = gains[tile.start - start : tile.stop - start]
+
+    def one_row(found: Sinogram, row: Sinogram) -> None:
+        found += find_stripes(row - found, views)
+
+    if across_rows:
+        machine.each(one_tile, range(0, len(rows), TILE), workers)
+    machine.by_slice(one_row, workers, stripes, means[own])
+    return stripes.swapaxes(0, 1)
 
 
 def _is_stuck(means: Sinogram) -> PerColumn:

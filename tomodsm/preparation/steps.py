@@ -5,6 +5,7 @@ block of rays, and passes on which of them were made up.
 """
 
 import abc
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
@@ -12,14 +13,16 @@ from typing import ClassVar
 import numpy as np
 
 from tomodsm.axes import Array, Indices, Projection, Shifts
+from tomodsm.calibration.response import Response, polynomial, scattered_light, without_metal, without_scatter
+from tomodsm.calibration.results import BeamPatterns, Calibration, MetalPaths
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import block_means
 from tomodsm.preparation import rings
-from tomodsm.preparation.counts import Fields, repair, to_line_integrals
-from tomodsm.preparation.hardening import linearise
+from tomodsm.preparation.counts import Fields, to_line_integrals
 from tomodsm.preparation.phase import retrieved
 from tomodsm.preparation.straightening import straightened_mask, straightened_rows
 from tomodsm.rows import Measured, as_slice
+from tomodsm.survey.repair import repair
 from tomodsm.survey.zingers import ZingerFilter
 
 RowsAndViews = tuple[Indices, Indices]  # Rising detector rows, and rising views.
@@ -133,6 +136,17 @@ class DeadRows(Step):
 
 
 @dataclass(frozen=True, eq=False)
+class Patterns(Step):
+    """Take away what the beam had in each view, and the mean flat had not."""
+
+    patterns: BeamPatterns
+
+    def __call__(self, block: Block, rows: Indices, views: Indices) -> Block:
+        block.values -= self.patterns.at(rows, views)
+        return block
+
+
+@dataclass(frozen=True, eq=False)
 class Stripes(Step):
     """A stripe shows only in a whole sinogram. So before steps that mix pixels, it must have been found already."""
 
@@ -172,11 +186,42 @@ class Zingers(Step):
 
 
 @dataclass(frozen=True)
-class Hardening(Step):
-    coefficients: tuple[float, ...]
+class Scatter(Step):
+    shares: tuple[float, ...]
+    detector_rows: int
+    needs_frames: ClassVar[bool] = True
+
+    def needs(self, rows: Indices, views: Indices) -> RowsAndViews:
+        return np.arange(self.detector_rows), views
 
     def __call__(self, block: Block, rows: Indices, views: Indices) -> Block:
-        linearise(block.values, self.coefficients)
+        transmission = np.exp(-block.values)
+        block.values[:] = without_scatter(transmission, scattered_light(transmission, self.shares), self.shares)
+        return block.part(rows, views)
+
+
+@dataclass(frozen=True)
+class Hardening(Step):
+    coefficients: tuple[float, ...]
+    fitted_range: float = math.inf
+
+    def __call__(self, block: Block, rows: Indices, views: Indices) -> Block:
+        block.values[:] = polynomial(block.values, self.coefficients, self.fitted_range)
+        return block
+
+
+@dataclass(frozen=True, eq=False)
+class Metal(Step):
+    """Take the metal away with all that it did to the rays, and put back its plain line integrals."""
+
+    response: Response
+    paths: MetalPaths
+
+    def __call__(self, block: Block, rows: Indices, views: Indices) -> Block:
+        metal = self.paths.at(rows, views, block.values.shape[2])
+        rest, is_starved = without_metal(block.values, metal, self.response)
+        block.values[:] = rest + np.float32(self.response.metal_gain) * metal
+        block.made_up |= is_starved
         return block
 
 
@@ -228,6 +273,18 @@ class Flipping(Step):
         )
 
 
+def calibrated(found: Calibration, detector_rows: int) -> list[Step]:
+    """Return the steps that follow the removal of stripes, but for the metal's, which follows the straightening."""
+    response, listed = found.response, list[Step]()
+    if found.wide_rings:
+        listed.append(Patterns(found.wide_rings))
+    if response.scatter:
+        listed.append(Scatter(response.scatter, detector_rows))
+    if response.hardening:
+        listed.append(Hardening(response.hardening, response.hardening_range))
+    return listed
+
+
 def split(steps: Sequence[Step]) -> tuple[Sequence[Step], Sequence[Step]]:
     """Return the steps that are run by frames, and those that are run by sinograms."""
     count = max((at + 1 for at, step in enumerate(steps) if step.mixes_pixels), default=0)
@@ -246,7 +303,7 @@ def by_frames(steps: Sequence[Step], raw: Block, out: Block, workers: int) -> No
 
     def some_frames(views: Indices) -> None:
         part = raw.part(*needed(steps, out.rows, views))
-        out.put(_applied(steps, Block.of(part.values.astype(np.float32), part.rows, part.views), out.rows, views))
+        out.put(applied(steps, Block.of(part.values.astype(np.float32), part.rows, part.views), out.rows, views))
 
     count = len(out.views) if any(step.needs_frames for step in steps) else min(workers, len(out.views))
     machine.each(some_frames, np.array_split(out.views, count), workers)
@@ -259,13 +316,13 @@ def by_sinograms(steps: Sequence[Step], given: Block, workers: int) -> Block:
     def one_row(at: int) -> None:
         out.values[at] = given.values[at]
         row = out.part(out.rows[at : at + 1], out.views)
-        _applied(steps, row, row.rows, row.views)
+        applied(steps, row, row.rows, row.views)
 
     machine.each(one_row, range(len(out.rows)), workers)
     return out
 
 
-def _applied(steps: Sequence[Step], block: Block, rows: Indices, views: Indices) -> Block:
+def applied(steps: Sequence[Step], block: Block, rows: Indices, views: Indices) -> Block:
     for at, step in enumerate(steps):
         block = step(block, *needed(steps[at + 1 :], rows, views))
     return block

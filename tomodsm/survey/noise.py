@@ -66,8 +66,9 @@ class ViewDifferences:
     @functools.cached_property
     def gentle(self) -> "ViewDifferences | None":
         """The differences of half the order, if that is high enough to cancel an object. They pass slower changes."""
-        has_order = self.gentle_weights is not None and self.views.shape[1] > _LEAST_GENTLE_WINDOW
-        return ViewDifferences(self.views, self.gentle_weights, self.step) if has_order else None
+        if self.gentle_weights is None or self.views.shape[1] <= _LEAST_GENTLE_WINDOW:
+            return None
+        return ViewDifferences(self.views, self.gentle_weights, self.step)
 
     @functools.cached_property
     def correlation(self) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from tomodsm import fitted
 from tomodsm.axes import Array, PerFrequency, Signals, Sinogram
 from tomodsm.numerics import fft
+from tomodsm.numerics.arrays import block_means
 from tomodsm.numerics.jit import kernel
 from tomodsm.survey.noise import Noise, ViewDifferences
 from tomodsm.survey.statistics import mean, mean_along, ramp
@@ -26,6 +27,7 @@ _SIGNIFICANT, _OUTLYING = 2, 2.5  # Standard errors.
 _MOST_HIDDEN = 0.9  # As by an afterglow of a half. Bands with the object in them mostly had more.
 _SURE_AFTERGLOW = 3, 5  # Standard errors, from none to all. A faint signal under smooth noise gave up to 3.
 _HIGHEST_BANDS = 3  # A quarter of the frequencies.
+_DETAIL_BLOCKS, _BEYOND = 64, 0.6  # Across the detector; and the mean ray's path beyond the view, over an end's.
 _BANDS = 24  # Narrow at low frequencies, where the signal changes fastest.
 _BLOCKS = 32  # Across the detector, in which a shadow is looked for.
 _SHADOW = 0.1  # Of a view's peak: where its shadow is taken to begin.
@@ -47,6 +49,7 @@ class Spectrum:
     excess: PerFrequency  # All the power less the noise's. Unlike `signal` it has no bias, and so may be averaged.
     error: PerFrequency  # Of that.
     total: PerFrequency
+    in_view: float = 1.0  # The share of the signal that comes from within the field of view.
 
     @functools.cached_property
     def signal(self) -> PerFrequency:
@@ -95,7 +98,8 @@ class Spectrum:
         spectrum = cls._of_powers(bands, total, noise_power, error, width, _EDGE_SLOPE)
         # Correlated noise adds up in a slice, as far as a voxel's ray stays in phase from one view to the next.
         in_phase = np.exp(-((np.pi * bands.frequency * differences.step * width) ** 2) / 8)
-        return replace(spectrum, noise=noise_power * (1 + 2 * afterglow / (1 - afterglow) * in_phase))
+        noise_power = noise_power * (1 + 2 * afterglow / (1 - afterglow) * in_phase)
+        return replace(spectrum, noise=noise_power, in_view=_share_in_view(views, float(noise_power.max())))
 
     @classmethod
     def _of_powers(
@@ -183,6 +187,17 @@ def _windows(views: Sinogram, noise: Noise) -> tuple[Tapers, float]:
     left = np.maximum(first - margin, 0)
     right = np.minimum(stop + margin, columns)
     return np.column_stack([left, right, fitted.WINDOW_RISE * (right - left)]), mean(stop - first)
+
+
+def _share_in_view(views: Sinogram, noise: float) -> float:
+    """Detail at the detector's ends lies beyond the view, and every ray crosses some of that. `noise` is a variance."""
+    size = max(views.shape[1] // _DETAIL_BLOCKS, 2)
+    if views.shape[1] < 8 * size:
+        return 1.0
+    detail = np.diff(block_means(views, 1, size), 2)
+    power = np.square(np.abs(detail - detail.mean(axis=0)).mean(axis=0)) * np.pi / 2 - 6 * noise / size
+    at_ends = min(power[0], power[-1]) - 6 * noise / size  # Less the noise once more, to be sure of it.
+    return 1 - _BEYOND * min(at_ends / mean(power), 1) if at_ends > 0 and mean(power) > 0 else 1.0
 
 
 def _hidden_by_afterglow(steep: PerFrequency, gentle: PerFrequency, samples: PerFrequency) -> float:

@@ -117,6 +117,7 @@ def _expected_error(passed: Array, evidence: Evidence, gamma: float) -> Array:
         """From (alpha, width, frequency) to (alpha, width)."""
         return np.einsum("awf,f->aw", by_probe, by_frequency * power.bandwidth)
 
+    energy *= power.in_view  # Detail beyond the view makes streaks within it, but is not blurred there.
     # The blur is energy * (1 - kept) ** 2, unless slices are averaged.
     blur = energy @ power.bandwidth - summed(kept, 2 * energy * evidence.signal_shared)
     blur += summed(kept**2, energy * evidence.signal_left)

@@ -133,9 +133,7 @@ class Tuner:
             name for name in ("width", "alpha") if getattr(settings, name) not in ("auto", getattr(probe, name))
         ]
         for name in unheeded + ["volumetric"] * settings.volumetric:
-            warn(
-                f"{name} has next to no effect on a learnt volume, as the denoiser takes the probe's place; use sharpness"
-            )
+            warn(f"{name} has next to no effect on a learnt volume, as the denoiser replaces the probe; use sharpness")
 
     def with_probe(self, probe: Probe) -> Settings:
         """Return the settings with this probe. Sharpness is then part of the width, unless more depends on it."""

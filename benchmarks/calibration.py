@@ -1,0 +1,222 @@
+"""What calibration undoes, and whether it leaves sound scans alone.
+
+python benchmarks/calibration.py faults [SEED] | sound [TRIALS [SEED]] | measured PICTURE | peers | speed FOLDER
+`peers` needs `pip install algotom mbirjax`, and `measured` the folder TOMODSM_DATA.
+"""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import h5py
+import numpy as np
+import rays
+from instrument import BEAMS, FAULTS, Scan
+from report import geometric_mean, header, row, timed
+from scipy import ndimage
+
+import tomodsm
+from tomodsm import ConeBeam, ParallelBeam, VectorBeam, pipeline, preparation
+from tomodsm.io.pictures import save_sheet
+from tomodsm.watcher import Recorder, watching
+
+ALL = tuple(fault for fault in FAULTS if fault != "wide rings")
+
+
+def refined(frames, beam):
+    return tomodsm.reconstruct(frames.swapaxes(0, 1), beam, refine=15, volumetric=True, progress=Recorder())
+
+
+def calibrated(counts, flats, beam):
+    """Return the line integrals, the findings, and whether a notice said that any is unsure."""
+    with watching(Recorder()) as recorder:
+        frames, findings = preparation.calibrate(preparation.line_integrals(counts, flats), beam, flats=flats)
+    return frames, findings, any("unsure" in message for _, message in recorder.heard)
+
+
+def ideal_errors(scan):
+    """Return those of the faultless scan, without metal and with it."""
+    return [scan.error(refined(preparation.line_integrals(*scan.counts((), has)), scan.beam)) for has in (False, True)]
+
+
+def faults(seed=1):
+    """The error over that of the faultless scan: as measured, and calibrated."""
+    header("beam, sample", *FAULTS, "all but wide rings")
+    table = []
+    for at, (kind, sample) in enumerate((kind, sample) for kind in BEAMS for sample in ("bracket", "core")):
+        scan = Scan(kind, sample, 100 * int(seed) + at)
+        ideal, cells = ideal_errors(scan), []
+        for some in [*([fault] for fault in FAULTS), ALL]:
+            counts, flats = scan.counts(some)
+            both = preparation.line_integrals(counts, flats), calibrated(counts, flats, scan.beam)[0]
+            cells.append([scan.error(refined(each, scan.beam)) / ideal["metal" in some] for each in both])
+        table.append(cells)
+        row(f"{kind}, {sample}", *(f"{before:.2f} to {after:.2f}" for before, after in cells))
+    row("**mean**", *(f"{before:.2f} to {after:.2f}" for before, after in geometric_mean(table)))
+
+
+def sound_solid(rng, radius, height):
+    """Return its kind, and a sample with something that looks like a fault."""
+    kind, tall = rng.choice(["gradient", "dense grains", "tube", "layers", "lump"]), 60 * radius
+    sides = radius * rng.uniform(0.6, 0.85) * np.array([1, rng.choice([1, 0.9, 0.6]), 60])
+    middle = (*rng.choice([0, 0.06]) * radius * rng.uniform(-1, 1, 2), 0)
+    inner = [0.55 * sides[0], 0.55 * sides[1], height]
+    grains = rays.grains(rng.integers(10**6), rng.choice([0, 20, 80]), inner, (0.03 * radius, 0.08 * radius))
+    whole = rays.ball(1, middle, sides)
+    if kind == "gradient":
+        step = rng.choice([-1, 1]) * rng.uniform(0.01, 0.04)
+        return kind, [whole, *(rays.ball(step, middle, sides * k) for k in np.linspace(0.25, 0.93, 9)), *grains]
+    if kind == "dense grains":
+        places = rng.uniform(-1, 1, (rng.choice([3, 30]), 3)) * inner
+        return kind, [whole, *(rays.ball(rng.uniform(2, 9), at, rng.uniform(0.03, 0.07) * radius) for at in places)]
+    if kind == "tube":
+        wall = rays.ball(rng.uniform(0.5, 3), (0, 0, 0), (0.85 * radius, 0.85 * radius, tall))
+        return kind, [
+            wall,
+            rays.ball(-wall[0] + rng.choice([0, 0.5]), (0, 0, 0), (0.78 * radius, 0.78 * radius, tall)),
+            *grains,
+        ]
+    if kind == "layers":
+        contrast, radii = rng.choice([0.05, 0.3]), np.arange(0.7, 0.1, -rng.uniform(0.05, 0.15)) * radius
+        layers = (rays.ball(contrast * (-1) ** k, (0, 0, 0), (r, r, tall)) for k, r in enumerate(radii))
+        return kind, [rays.ball(1, (0, 0, 0), (0.8 * radius, 0.8 * radius, tall)), *layers]
+    return kind, [rays.ball(1, middle, (*sides[:2], rng.uniform(0.7, 1.5) * height)), *grains[:10]]
+
+
+def sound_trial(number, seed=0):
+    """Return the sample's kind, the error over that without calibration, the findings, and whether one is unsure."""
+    rng = np.random.default_rng([seed, number])
+    columns, rows, is_cone = int(rng.choice([96, 128, 160])), int(rng.choice([12, 24, 40])), rng.random() < 0.5
+    span = rng.choice([360, 360, 215] if is_cone else [180, 180, 360, 130])
+    angles = np.radians(np.linspace(0, span, rng.choice([60, 150, 240]), endpoint=False))
+    source = columns * rng.uniform(2, 5)
+    beam = (
+        ConeBeam(angles, source_origin=source, origin_detector=source, pixel_size=2)
+        if is_cone
+        else ParallelBeam(angles)
+    )
+    kind, solid = sound_solid(rng, columns / 2, rows / 2)
+    paths = rays.line_integrals(solid, VectorBeam.helix(beam, 0), rows, columns).swapaxes(0, 1)
+    scale, photons = rng.uniform(0.7, 2.5) / np.quantile(paths, 0.999), 10 ** rng.uniform(2.7, 4.7)
+    counts, flats = rng.poisson(photons * np.exp(-scale * paths)), rng.poisson(photons, (20, rows, columns))
+    frames, findings, is_unsure = calibrated(counts, flats, beam)
+    if not findings:
+        return kind, 1.0, findings, is_unsure
+    truth = scale * rays.volume(solid, (rows, columns, columns))[3:-3]
+
+    def error(given):
+        volume = refined(given, beam)[3:-3]
+        return np.linalg.norm(volume * np.vdot(volume, truth) / np.vdot(volume, volume) - truth)
+
+    return kind, error(frames) / error(preparation.line_integrals(counts, flats)), findings, is_unsure
+
+
+def sound(trials=100, seed=0):
+    header(
+        "sample",
+        "trials",
+        "left as it was",
+        "corrected, with a notice",
+        "corrected without one",
+        "of those, over 5% worse",
+    )
+    results = [sound_trial(number, int(seed)) for number in range(int(trials))]
+    for number, (kind, ratio, findings, is_unsure) in enumerate(results):
+        if findings:
+            print(number, kind, f"{ratio:.2f}", *findings, file=sys.stderr)
+    for name in [*sorted({each[0] for each in results}), "**all**"]:
+        some = [each[1:] for each in results if name in (each[0], "**all**")]
+        silent = [ratio for ratio, findings, is_unsure in some if findings and not is_unsure]
+        unsure = sum(is_unsure for _, _, is_unsure in some)
+        row(
+            name,
+            *map(
+                str,
+                (len(some), len(some) - unsure - len(silent), unsure, len(silent), sum(each > 1.05 for each in silent)),
+            ),
+        )
+
+
+def measured(picture):
+    import measured as scans
+    from rings import ripple
+
+    folder, shown = Path(os.environ["TOMODSM_DATA"]), {}
+    sinogram, beam, acrylic = scans.helsinki(folder)
+    frames, findings = preparation.calibrate(sinogram, beam)
+    print(*findings, sep="\n")
+    for name, given in {"as measured": sinogram, "calibrated": frames}.items():
+        image = ndimage.gaussian_filter(tomodsm.reconstruct(given, beam, shape=512, voxel_size=0.148322), 2)
+        inside = image[ndimage.binary_erosion(acrylic, iterations=8)]
+        print(f"Helsinki, {name}: the acrylic varies by {inside.std() / inside.mean():.1%}")
+        shown[f"Helsinki: {name}"] = (image / inside.mean() - 0.6) / 0.8
+    shown[" "] = 0 * image
+    for name, path, reading, setup, rows in scans.ringed(folder):
+        images = []
+        for title, flags in {"as measured": {}, "--rings": {"rings": True}, "--calibrate": {"calibrate": True}}.items():
+            stack, beam = pipeline.load_sinograms(path, reading, pipeline.Setup(**setup, **flags))
+            volume = tomodsm.reconstruct(stack, beam, width=1, alpha=8, support="disc")[rows]
+            volume /= np.quantile(ndimage.gaussian_filter(volume, (0, 3, 3)), 0.99)
+            images.append(np.mean([ripple(image) for image in volume]))
+            low, high = np.percentile(volume.mean(axis=0), [5, 97])
+            shown[f"{name}: {title}"] = (volume.mean(axis=0) - low) / (high - low)
+        print(
+            f"{name}: rings left by --rings {images[1] / images[0]:.2f}, and by --calibrate {images[2] / images[0]:.2f}"
+        )
+    save_sheet(Path(picture), shown, 3, (0, 1))
+
+
+def speed(folder):
+    """The command on a cone of 512 cubed from 720 views."""
+    header("scan", "one pass, seconds", "calibration adds, in passes")
+    scan = Scan("cone", columns=128, rows=128)
+    scan.degrees = np.arange(0, 360, 0.5)
+    scan.beam = ConeBeam(np.radians(scan.degrees), **scan.distances)
+    scan.light, scan.dense = (scan._paths(each) * 1.1 / 64 for each in (scan.solid, scan.metal))
+    rng = np.random.default_rng(0)
+    setup = {"cone": True, "source_origin": 2048, "origin_detector": 2048, "pixel_size": 2, "center": 255.5, "tilt": 0}
+    for some in (["hardening"], ["hardening", "scatter", "rings"], ["metal", "scatter", "rings"]):
+        gains = rng.normal(1, 0.012 * ("rings" in some), (512, 512)).astype(np.float32)
+        with tempfile.TemporaryDirectory(dir=folder) as work, h5py.File(path := Path(work, "scan.h5"), "w") as file:
+            data = file.create_dataset("exchange/data", (720, 512, 512), "u2")
+            noise = rng.standard_normal((1024, 512), np.float32)
+            scan.photons = 1e8
+            for view, frame in enumerate(scan.counts(set(some) - {"rings"})[0] / np.float32(1e8)):
+                counts = 2e4 * ndimage.zoom(frame, 4, order=1, grid_mode=True, mode="nearest") ** gains
+                data[view] = counts + np.sqrt(counts) * np.roll(noise[rng.integers(512) :][:512], view, 1)
+            file["exchange/data_white"], file["exchange/theta"] = np.full((1, 512, 512), 20000, "u2"), scan.degrees
+            file.close()
+
+            def job(path=path, **flags):
+                return pipeline.reconstruct_file(
+                    path, path.with_name("out.tif"), setup=pipeline.Setup(**setup, **flags), overwrite=True
+                )
+
+            (seconds, result), (plain, _) = timed(lambda: job(calibrate=True)), timed(job)
+            row(", ".join(each.kind for each in result.calibration), f"{plain:.0f}", seconds / plain - 1)
+
+
+def peers():
+    """The error over that of the faultless scan. A peer has its best setting for each case."""
+    import mbirjax_metal
+    from rings import SIZES, algotom
+
+    header("fault", "sample", "as measured", "ours", "peer", "its figure")
+    for sample in ("bracket", "core"):
+        scan = Scan("cone", sample, 5)
+        ideal = ideal_errors(scan)
+        for fault in ("rings", "wide rings", "metal"):
+            counts, flats = scan.counts([fault])
+            frames = preparation.line_integrals(counts, flats)
+            if fault == "metal":
+                theirs = mbirjax_metal.corrected(frames, scan, refined(frames, scan.beam))
+            else:
+                theirs = [np.stack([algotom(each, size) for each in frames.swapaxes(0, 1)], axis=1) for size in SIZES]
+            tried = frames, calibrated(counts, flats, scan.beam)[0], *theirs
+            errors = [scan.error(refined(each, scan.beam)) / ideal[fault == "metal"] for each in tried]
+            row(fault, sample, *errors[:2], "mbirjax" if fault == "metal" else "algotom", min(errors[2:]))
+
+
+if __name__ == "__main__":
+    {each.__name__: each for each in (faults, sound, measured, peers, speed)}[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,74 @@
+"""The metal in a trial volume, and its line integrals."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from tomodsm import backends
+from tomodsm.axes import Image, Indices, Sinograms, Volume
+from tomodsm.calibration.coarse import CoarseScan
+from tomodsm.calibration.evenness import usual_density
+from tomodsm.engine.plan import Plan
+from tomodsm.engine.planning import whole_volume
+from tomodsm.numerics import machine
+from tomodsm.operators.projector import Projector
+from tomodsm.rows import InMemory
+from tomodsm.settings import Settings
+from tomodsm.survey.statistics import SURE, robust_sigma
+from tomodsm.watcher import Recorder, current, watching
+
+_SHARP = Settings(gamma=0.5, width=0.5, alpha=8, support="disc")
+# Empirical:
+_DENSER = 3  # Times the usual density. What is denser may be metal, and the fit then tells whether it is.
+_RIM = 0.35  # Of the greatest density nearby. Less is the metal's blur, or its streaks.
+_GOES_ON = 0.15  # Of the volume's height: how far the end slices are continued, for a cone's outer rays.
+
+
+@dataclass(frozen=True, eq=False)
+class Metal:
+    excess: Volume  # Its density above the rest of the sample's, and elsewhere zero.
+    projector: Projector  # For all the views.
+    workers: int
+
+    @classmethod
+    def of(cls, coarse: CoarseScan, workers: int) -> "Metal | None":
+        with watching(Recorder(current.get())):  # The real volume will have the same notices.
+            volume = whole_volume(
+                InMemory(coarse.values), Plan.draft(coarse.projector, _SHARP, backends.native), workers
+            )
+        volume *= np.float32(coarse.projector.scan.pixel)
+        some = volume[:: 1 + len(volume) // 16]
+        usual = usual_density(ndimage.uniform_filter(some, 3, axes=(1, 2)))
+        noise = robust_sigma(np.diff(some, axis=2)[some[..., 1:] != 0])
+        least = max(_DENSER * usual, usual + SURE * noise)
+        machine.by_slice(lambda image: _keep_metal(image, usual, least), workers, volume)
+        return cls(volume, coarse.every_view, workers) if volume.any() else None
+
+    def richest_slices(self, count: int) -> Indices:
+        """Return some slices with much metal, spread over all that have it."""
+        masses = np.cumsum(self.excess.sum(axis=(1, 2), dtype=float))
+        return np.unique(np.searchsorted(masses, (np.arange(count) + 0.5) / count * masses[-1]))
+
+    def line_integrals(self, views: Indices) -> Sinograms:
+        """Return them for some rising views."""
+        projector, volume = self.projector.with_views(views), self.excess
+        geometry, lattice = projector.geometry, projector.lattice
+        if len(geometry.planar_rows) < geometry.detector_rows:
+            margin = round(_GOES_ON * geometry.detector_rows) + 1
+            volume = np.pad(volume, ((margin, margin), (0, 0), (0, 0)), "edge")
+            projector = replace(projector, lattice=replace(lattice, count=len(volume)))
+        reach = float(np.hypot(lattice.grid.x, lattice.grid.y[:, None])[volume.any(axis=0)].max()) + 2
+        out = np.empty(geometry.measured_shape, np.float32)
+        with machine.team(self.workers):
+            projector.whole_pair(reach, self.workers).forward(volume, out)
+        return np.maximum(out / projector.cosine_weights(range(len(out))), 0)
+
+
+def _keep_metal(image: Image, usual: float, least: float) -> None:
+    if image.max() <= least:
+        image.fill(0)
+        return
+    peak = ndimage.maximum_filter(image, 5)
+    is_metal = ndimage.binary_dilation((image > least) & (image > _RIM * peak))
+    image[:] = np.where(is_metal, np.maximum(image - usual, 0), 0)

@@ -1,0 +1,143 @@
+"""Find a scan's `Response`, and keep only the parts of it that the data bear out."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from tomodsm.axes import Array, Indices
+from tomodsm.calibration.coarse import CoarseScan
+from tomodsm.calibration.fit import Evidence, Fit
+from tomodsm.calibration.metal import Metal
+from tomodsm.calibration.response import IN_METAL, SCATTER_WIDTHS, Response, blurs
+from tomodsm.calibration.results import Finding
+from tomodsm.calibration.sections import FEWEST, Section
+from tomodsm.rows import InMemory
+from tomodsm.survey.rows import Sample, evenly
+
+CUPPING = {"scatter", "hardening"}  # These two look alike, so they are proven together.
+_SECTIONS, _METAL_SECTIONS = 8, 4  # Limit.
+# Empirical. Each is a ratio of scores, without a correction over with it. Sound scans gave under 1.05.
+_NEEDED = 1.12  # Of their product.
+_PROVEN, _METAL_PROVEN = 1.5, 1.1  # Of the inconsistency. Metal is in few of the rays.
+_REFUTED = 0.87
+_FLATTER = 1.5  # Of the unevenness.
+_SLIGHT = 0.02  # Of the longest path. Less is not worth a correction.
+_STARVED_SHARE = 0.01  # Of the rays through metal.
+
+
+def evidence_from(coarse: CoarseScan, metal: Metal | None, with_scatter: bool) -> list[Evidence]:
+    """Return that of some sections with air beside them: spread over the sample, and where the metal is."""
+    projector, values = coarse.projector, coarse.values
+    sample = Sample.of(projector.facing(InMemory(values)), projector.geometry)
+    held = np.array(projector.slices_seen_by(sample.rows, sample.views))
+    slices: Indices = held[evenly(len(held), _SECTIONS)]
+    if planar := projector.geometry.planar_rows:  # A cone's rows are the more like fans, the nearer they are to that.
+        slants = [abs(row - np.clip(row, planar[0], planar[-1])) for row in map(projector.level_row, held)]
+        nearest = held[np.array(slants) <= np.quantile(slants, 0.4)]
+        slices = nearest[evenly(len(nearest), _SECTIONS)]
+    slices = np.union1d(slices, metal.richest_slices(_METAL_SECTIONS)) if metal else slices
+    sections = [Section.of(cut, values) for cut in projector.cuts(slices) if len(cut.views) >= FEWEST]
+    if not (sections := [each for each in sections if each.can_be_judged]):
+        return []
+    blurred, binning = blurs(np.exp(-values)) if with_scatter else (None, 1)
+    paths = metal.line_integrals(coarse.views) if metal else None
+    return [
+        Evidence(
+            section,
+            section.lines(values),
+            None if blurred is None else np.array([section.lines(each, binning) for each in blurred]),
+            None if paths is None else section.lines(paths),
+        )
+        for section in sections
+    ]
+
+
+def find_response(
+    evidence: Sequence[Evidence], kinds: Collection[str], given: Response, noise: float, width: int, workers: int
+) -> tuple[Response, list[Finding]]:
+    """`given` has the user's polynomial. `noise` is that of a ray in air, and `width` the frames' longer side."""
+    start = _with_ranges(given, evidence, noise)
+    kinds = set(kinds) - ({"metal"} if start.metal_range == 0 else set())
+    if not kinds:
+        return given, []
+    fit = Fit(evidence, start, kinds, workers)
+    is_starved = "metal" in kinds and _starved_share(evidence, fit.response(fit.parameters)) > _STARVED_SHARE
+    _drop_unneeded(fit, keep={"metal"} if is_starved else set())
+    findings = (
+        _proven_cupping(fit, Fit(evidence, start, fit.kinds - CUPPING, workers), width) if fit.kinds & CUPPING else []
+    )
+    response = fit.response(fit.parameters)
+    if "metal" not in fit.kinds:
+        return replace(response, metal_range=given.metal_range, starved=given.starved), findings
+
+    with_metal = [
+        each for each in evidence if each.metal is not None and each.metal.max() > IN_METAL * start.metal_range
+    ]
+    near = fit.for_others(with_metal)
+    before, after = (near.scores(each).inconsistency for each in (near.best(fit.kinds - {"metal"}), fit.parameters))
+    if before < _METAL_PROVEN * after and not is_starved:
+        return find_response(evidence, fit.kinds - {"metal"}, given, noise, width, workers)
+    starved = f", and {100 * _starved_share(evidence, response):.2g}% of those are starved" * is_starved
+    share = np.mean([np.mean(_is_metal(each, response)) for each in with_metal])
+    finding = Finding("metal", f"{100 * share:.2g}% of the rays in its slices cross it{starved}", before, after)
+    return replace(response, metal_gain=_metal_gain(with_metal, response)), [*findings, finding]
+
+
+def _drop_unneeded(fit: Fit, keep: set[str]) -> None:
+    while droppable := sorted(fit.kinds - keep):
+        costs = [fit.scores(fit.best(fit.kinds - {kind})).cost for kind in droppable]
+        if min(costs) > fit.scores(fit.parameters).cost + math.log(_NEEDED):
+            return
+        fit.refit(fit.kinds - {droppable[int(np.argmin(costs))]})
+
+
+def _proven_cupping(fit: Fit, without: Fit, width: int) -> list[Finding]:
+    """Return the findings of scatter and hardening, or else take both out of the fit."""
+    before, after = without.scores(without.parameters), fit.scores(fit.parameters)
+    if before.inconsistency < _REFUTED * after.inconsistency:  # So the material is not even.
+        fit.refit(fit.kinds, evenness=False)
+        after = fit.scores(fit.parameters)._replace(unevenness=math.inf)
+    is_proven = before.inconsistency > _PROVEN * after.inconsistency
+    response = fit.response(fit.parameters)
+    spread, lost = sum(response.scatter), 1 - 1 / response.longest_gain
+    if not (is_proven or before.unevenness > _FLATTER * after.unevenness) or max(spread, lost) < _SLIGHT:
+        fit.refit(without.kinds)
+        return []
+    sizes = {}
+    if spread:
+        reach = width * np.average(SCATTER_WIDTHS, weights=response.scatter)
+        sizes["scatter"] = f"{100 * spread:.2g}% of the light is spread over about {reach:.0f} pixels"
+    if lost:
+        sizes["hardening"] = f"the longest paths read {100 * lost:.2g}% too low"
+    score = 0 if is_proven else 1
+    return [Finding(kind, size, before[score], after[score], is_proven) for kind, size in sizes.items()]
+
+
+def _with_ranges(given: Response, evidence: Sequence[Evidence], noise: float) -> Response:
+    thickest = max((float(each.metal.max()) for each in evidence if each.metal is not None), default=0.0)
+    start = replace(given, metal_range=thickest)
+    light = np.concatenate([each.paths[~_is_metal(each, start)] for each in evidence])
+    photons = 1 / noise**2 if noise else math.inf
+    return replace(start, hardening_range=max(float(np.quantile(light, 0.995)), 1e-3), starved=math.log(photons / 5))
+
+
+def _is_metal(evidence: Evidence, response: Response) -> Array:
+    if evidence.metal is None:
+        return np.zeros(evidence.paths.shape, bool)
+    return evidence.metal > IN_METAL * response.metal_range
+
+
+def _starved_share(evidence: Sequence[Evidence], response: Response) -> float:
+    paths = [each.corrected(replace(response, metal=()))[_is_metal(each, response)] for each in evidence]
+    return float(np.mean(np.concatenate(paths) > response.starved))
+
+
+def _metal_gain(evidence: Sequence[Evidence], response: Response) -> float:
+    """Return how much of the metal's own line integrals the fit has taken away."""
+    taken = (each.corrected(replace(response, metal=())) - each.corrected(response) for each in evidence)
+    metal = [each.metal for each in evidence if each.metal is not None]
+    return sum(float(np.sum(a * b)) for a, b in zip(taken, metal, strict=True)) / sum(
+        float(np.sum(m * m)) for m in metal
+    )

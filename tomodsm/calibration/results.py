@@ -1,0 +1,106 @@
+"""What calibration finds: a few numbers and frames for the scan, and the evidence for each."""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tomodsm.axes import Array, Indices, Projections, Sinograms
+from tomodsm.calibration.response import Response
+from tomodsm.numerics.arrays import interpolated
+from tomodsm.rows import as_slice
+
+KINDS = "geometry", "drift", "rings", "scatter", "hardening", "metal"  # In the order in which they are found.
+
+
+class Finding(NamedTuple):
+    """One correction, and the evidence for it.
+
+    Attributes
+    ----------
+    kind
+        geometry, drift, rings, scatter, hardening or metal.
+    size
+        What was found, in words.
+    before, after
+        The misfit without the correction and with it. Each kind has its own measure.
+    is_proven
+        False if the views are consistent either way, and it assumes that the commonest material is even.
+    """
+
+    kind: str
+    size: str
+    before: float
+    after: float
+    is_proven: bool = True
+
+    def __str__(self) -> str:
+        measure = "misfit" if self.is_proven else "assumed; unevenness"
+        return f"{self.kind}: {self.size} ({measure} {self.before:.2g} to {self.after:.2g})"
+
+
+class BeamPatterns(NamedTuple):
+    """A view's line integrals are too high by the sum of some frames, each with the view's own weight."""
+
+    frames: Projections
+    weights: Array  # (view, frame)
+
+    def at(self, rows: Indices, views: Indices) -> Sinograms:
+        return np.einsum("krc,vk->rvc", self.frames[:, as_slice(rows)], self.weights[views])
+
+
+class MetalPaths(NamedTuple):
+    """The metal's line integrals in binned pixels."""
+
+    frames: Projections
+    binning: tuple[int, int]
+
+    def at(self, rows: Indices, views: Indices, columns: int) -> Sinograms:
+        down, across = self.binning
+        first = max(min(rows[0] // down - 1, self.frames.shape[1] - 1), 0)
+        near = self.frames[as_slice(views), first : rows[-1] // down + 2].swapaxes(0, 1).astype(np.float32)
+        return interpolated(interpolated(near, 0, rows - first * down, down), 2, np.arange(columns), across)
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    findings: tuple[Finding, ...] = ()
+    drift: BeamPatterns | None = None
+    removes_stripes: bool = False
+    wide_rings: BeamPatterns | None = None
+    response: Response = dataclasses.field(default_factory=Response)
+    metal: MetalPaths | None = None
+
+    def has(self, kind: str) -> bool:
+        return any(each.kind == kind for each in self.findings)
+
+    def with_found(self, findings: Iterable[Finding], **changes: Any) -> "Calibration":
+        return dataclasses.replace(self, findings=(*self.findings, *findings), **changes)
+
+    def as_record(self) -> dict[str, Any]:
+        """Return all but the frames, as plain JSON."""
+        response = {name: value for name, value in vars(self.response).items() if value != math.inf}
+        return {
+            "found": [each._asdict() for each in self.findings],
+            "removes_stripes": self.removes_stripes,
+            "response": {name: list(value) if isinstance(value, tuple) else value for name, value in response.items()},
+        }
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Calibration":
+        numbers: dict[str, Any] = {
+            name: tuple(value) if isinstance(value, list) else value for name, value in record["response"].items()
+        }
+        findings = tuple(Finding(**each) for each in record["found"])
+        return cls(findings, removes_stripes=record["removes_stripes"], response=Response(**numbers))
+
+
+def checked_kinds(name: str, kinds: Iterable[str] | str, allowed: tuple[str, ...] = KINDS) -> tuple[str, ...]:
+    """Return kinds that were given in a list, or in one text with commas."""
+    given = [str(each).strip().lower() for each in (kinds.split(",") if isinstance(kinds, str) else kinds)]
+    if not given or not set(given) <= set(allowed):
+        raise ValueError(f"{name} must be some of {','.join(allowed)}, got {kinds!r}")
+    return tuple(kind for kind in allowed if kind in given)

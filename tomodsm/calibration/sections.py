@@ -1,0 +1,124 @@
+"""A plane of the sample, in which to judge a correction: by the consistency of its views, and by its image."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import ndimage
+
+from tomodsm import backends
+from tomodsm.axes import Array, Image, PerView, Sinogram, Sinograms, Vector
+from tomodsm.core.domain import Support, beyond_view
+from tomodsm.core.index import IndexFunction, Operands
+from tomodsm.core.probe import Probe
+from tomodsm.core.views import Views, widens_field
+from tomodsm.geometry import Grid, ScanGeometry
+from tomodsm.operators.projector import Cut
+from tomodsm.survey.surveyor import SurveyOptions, Surveyor
+from tomodsm.tuning.sampling import is_complete
+
+FEWEST = 24  # Limit: views, and columns.
+# Empirical:
+_MOMENTS, _HARMONICS = 8, 8  # Higher ones held little but noise.
+_ENDS = 1 / 40  # Of the detector, at each end: where the level of air is read.
+_OVERHANG = 0.02  # Of the detector. Scatter in the air looked like less, and a sample that is cut off like more.
+_PROBE = Probe(0.5, 1.2, 8)
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    cut: Cut  # Without its bad views.
+    can_be_judged: bool  # Whether it holds some of the sample, with air beside that.
+
+    @classmethod
+    def of(cls, cut: Cut, frames: Sinograms) -> "Section":
+        sinogram = cls(cut, True).mean_of(cls(cut, True).lines(frames))
+        found = Surveyor(cut.scan, SurveyOptions(spectrum=False))(sinogram)
+        good = found.good_views
+        rows, columns, weights = (each[:, good] if np.shape(each)[1:2] > (1,) else each for each in cut[2:5])
+        cut = Cut(found.scan, cut.views[good], rows, columns, weights, cut.is_slice)
+        section = cls(cut, True)
+        is_held = len(good) >= FEWEST and section._plane.is_whole.sum() >= FEWEST // 2
+        is_held = (
+            is_held and section.mass(section.parallel_views(section.lines(frames))) > found.noise.in_air / 4 + 1e-6
+        )
+        return cls(cut, is_held and found.air.overhang < _OVERHANG * cut.scan.columns)
+
+    def lines(self, frames: Sinograms, binning: int = 1) -> Array:
+        """Return the (line, view, column) values in whole frames, which may be binned further."""
+        cut = self.cut
+        rows, columns = ((each + 0.5) / binning - 0.5 for each in (cut.rows, cut.columns))
+        places = np.broadcast_arrays(rows, cut.views[:, None], columns)
+        return ndimage.map_coordinates(frames, places, order=1, mode="nearest")
+
+    def mean_of(self, lines: Array) -> Sinogram:
+        return np.asarray(np.mean(lines * self.cut.weights, axis=0), np.float32)
+
+    @property
+    def has_image(self) -> bool:
+        return self.cut.is_slice and is_complete(self.cut.scan)
+
+    def parallel_views(self, lines: Array, levelled: bool = True) -> Sinogram:
+        """If `levelled`, their air is at zero whatever the beam does from view to view."""
+        sinogram, scan = self.mean_of(lines), self.cut.scan
+        band = max(round(_ENDS * scan.columns), 2)
+        ends = [sinogram[:, :band], sinogram[:, -band:]]
+        air = ends[scan.left_is_near] if widens_field(scan) else np.hstack(ends)
+        views, shown = self._plane.views.arrange(sinogram - levelled * air.mean(axis=1, keepdims=True), np.inf)
+        return views[shown]
+
+    def mass(self, views: Sinogram) -> float:
+        return float(views[self._plane.is_whole].mean(dtype=float))
+
+    def inconsistency(self, views: Sinogram) -> Vector:
+        """Return what no object could give of parallel views. Its norm is a root mean square over the rays.
+
+        By Helgason and Ludwig, their n-th moment is a polynomial of degree n in the angle's sine and cosine.
+        """
+        plane = self._plane
+        moments = np.einsum("vc,nc->nv", views[plane.is_whole], plane.polynomials, dtype=float)
+        return np.einsum("nhv,nv->nh", plane.forbidden, moments).ravel()
+
+    def image(self, views: Sinogram) -> Image:
+        plane = self._plane
+        out = np.empty((1, *plane.index.grid.shape), np.float32)
+        for call in plane.index.plan([Operands(views, np.inf, _PROBE, plane.support)], out):
+            call()
+        return out[0]
+
+    @functools.cached_property
+    def _plane(self) -> "_Plane":
+        return _plane_of(self.cut.scan)
+
+
+class _Plane:
+    """What depends on the geometry alone."""
+
+    def __init__(self, scan: ScanGeometry) -> None:
+        self.views = views = Views.of(scan, 0)
+        self.is_whole = views.weights.min(axis=1) > 0.99 * views.weights.max(axis=1)  # No gap cuts through these.
+        parallel = ScanGeometry(views.angles, views.columns, views.center)
+        radius = parallel.radii[1]
+        offsets = (np.arange(views.columns) - views.center) / radius
+        self.polynomials = legendre.legvander(offsets, _MOMENTS - 1).T * np.sqrt(2 * np.arange(_MOMENTS)[:, None] + 1)
+        self.polynomials /= views.columns
+        self.forbidden = np.array([_forbidden(views.angles[self.is_whole], degree) for degree in range(_MOMENTS)])
+        grid = Grid((2 * int(radius),) * 2)
+        self.index = IndexFunction(parallel, Views.of(parallel, 0), grid, radius, backends.native)
+        self.support = Support((beyond_view(parallel, 0),))
+
+
+_plane_of = functools.lru_cache(maxsize=2)(_Plane)
+
+
+def _forbidden(angles: PerView, degree: int) -> Array:
+    """Return orthogonal (harmonic, view) functions of the angle that a moment of this degree cannot hold."""
+    allowed = np.arange(degree, -1, -2)
+    beyond = degree + 2 * np.arange(1, _HARMONICS // 2 + 1)
+    waves = [
+        wave(order * angles) for order in (*allowed, *beyond) for wave in (np.cos, np.sin) if order or wave is np.cos
+    ]
+    basis = np.zeros((len(angles), len(waves)))
+    basis[:, : len(angles)] = np.linalg.qr(np.transpose(waves))[0] if len(angles) else 0
+    return basis[:, degree + 1 :].T / np.sqrt(len(angles) or 1)

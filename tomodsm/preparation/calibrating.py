@@ -1,0 +1,154 @@
+"""Find all that the instrument did to a scan, one kind after another, each with the earlier ones corrected."""
+
+import functools
+import math
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from tomodsm.axes import Indices, Projection, Projections, Sinogram, Sinograms
+from tomodsm.calibration.coarse import MOST_RAYS, RAYS_READ, CoarseScan, batches
+from tomodsm.calibration.drift import FEWEST_FLATS, MOST_PATTERNS, find_drift
+from tomodsm.calibration.metal import Metal
+from tomodsm.calibration.proof import CUPPING, evidence_from, find_response
+from tomodsm.calibration.results import Calibration, Finding, MetalPaths
+from tomodsm.calibration.sections import FEWEST
+from tomodsm.calibration.wide_rings import find_wide_rings
+from tomodsm.geometry import AnyBeam, BeamGeometry
+from tomodsm.numerics import machine
+from tomodsm.numerics.arrays import block_means
+from tomodsm.preparation import rings
+from tomodsm.survey.repair import repair
+from tomodsm.survey.rows import evenly, sample_rows
+from tomodsm.survey.statistics import robust_sigma
+from tomodsm.watcher import current, notice
+
+_COLUMNS, _STRIPE_VIEWS = 256, 96  # Limit: of the trial; and those in which stripes are looked for.
+# Empirical:
+_STRIPED = 0.35  # Stripes over a ray's noise. The mean of 20 flats leaves 0.2.
+_TRIAL_ARRAYS = 6  # Of the trial's size, at once.
+_QUIETEST = 1e-3  # Of the greatest line integral. Less noise counts as so much.
+
+
+class Calibrated(Protocol):
+    """A scan that is being calibrated: in files, or in an array."""
+
+    beam: AnyBeam
+    geometry: BeamGeometry
+    flat_count: int
+    workers: int
+
+    def flat(self, number: int, rows: Indices) -> Projection:
+        """Return some rows of one flat as line integrals, as if it were a view."""
+
+    def read(self, found: Calibration, rows: Indices, views: Indices, upright: bool = False) -> Sinograms:
+        """Return line integrals with the drift and the stripes that were found removed, and perhaps straightened."""
+
+    def room_for_metal(self, shape: tuple[int, int, int]) -> Projections:
+        """Return an array for the metal's line integrals."""
+
+
+def calibration_memory(shape: tuple[int, int, int]) -> float:
+    """Return the most bytes that it takes for a (view, row, column) scan."""
+    views, rows, columns = shape
+    across = math.ceil(columns / _COLUMNS)
+    side = columns // across
+    trial = 4 * _TRIAL_ARRAYS * min(math.ceil(rows / across) * max(min(views, _COLUMNS), side) * side, MOST_RAYS)
+    stripes = 24 * min(rows, rings.TILE + 2 * rings.HALO) * min(views, rings.GROUPS) * columns
+    return max(trial, stripes) + 4 * (MOST_PATTERNS + 4) * rows * columns + 16 * min(views * rows * columns, RAYS_READ)
+
+
+def find_calibration(scan: Calibrated, kinds: Collection[str], found: Calibration) -> Calibration:
+    """Return what was `found` already, and all of these kinds that the data bear out."""
+    stage, shape = current.get().stage, scan.geometry.measured_shape
+    if min(shape[1:]) < FEWEST:
+        raise ValueError(f"calibration needs at least {FEWEST} views and columns, got {shape[1:]}; leave it out")
+    if "drift" in kinds and scan.flat_count >= FEWEST_FLATS:
+        with stage("looking for a moving beam"):
+            if drift := find_drift(
+                functools.partial(scan.flat, rows=np.arange(shape[0])),
+                scan.flat_count,
+                functools.partial(scan.read, found),
+                shape,
+                scan.workers,
+            ):
+                found = found.with_found([drift[1]], drift=drift[0])
+
+    rows = sample_rows(shape[0], shape[1], functools.partial(scan.read, found))
+    sample = scan.read(found, rows, evenly(shape[1], _STRIPE_VIEWS))
+    if "rings" in kinds and (finding := stripes_in(sample, _STRIPED, scan.workers)):
+        found = found.with_found([finding], removes_stripes=True)
+    if not {*CUPPING, "metal", "rings"} & set(kinds):
+        return found
+
+    scan.read(found, rows, np.arange(1))  # The stripes are found now, in a stage of their own.
+    with stage("calibrating"):
+        coarse = CoarseScan.of(functools.partial(scan.read, found, upright=True), scan.beam, scan.geometry, _COLUMNS)
+        if "rings" in kinds and (wide := find_wide_rings(coarse, shape, scan.workers)):
+            found = found.with_found([wide[1]], wide_rings=wide[0])
+            coarse.values[:] -= block_means(wide[0].frames[0], *coarse.binning)[:, None]
+        return _with_response(scan, coarse, {*CUPPING, "metal"} & set(kinds), found, _noise_in_air(sample))
+
+
+def _with_response(
+    scan: Calibrated, coarse: CoarseScan, kinds: set[str], found: Calibration, noise: float
+) -> Calibration:
+    if found.response.hardening:  # The user's own.
+        kinds = kinds - {"hardening"}
+    if not kinds:
+        return found
+    metal = Metal.of(coarse, scan.workers) if "metal" in kinds else None
+    if not (evidence := evidence_from(coarse, metal, "scatter" in kinds)):
+        notice(
+            f"no slice has air on both sides in {FEWEST} views round an upright axis, so beam hardening, scatter and "
+            "metal cannot be told, and are left as they are"
+        )
+        return found
+    rows, count, columns = scan.geometry.measured_shape
+    response, findings = find_response(evidence, kinds, found.response, noise, max(rows, columns), scan.workers)
+    if assumed := [each.kind for each in findings if not each.is_proven]:
+        notice(
+            f"the correction of {' and '.join(assumed)} is unsure: the views fit with it and without, as a round "
+            "sample's do, so it assumes that the commonest material is even; if its density really changes toward the "
+            "rim, allow only the other kinds"
+        )
+    found = found.with_found(findings, response=response)
+    if not (metal and response.metal):
+        return found
+    frames = scan.room_for_metal((count, len(coarse.values), coarse.values.shape[2]))
+    for views in batches(np.arange(count), frames[0].size):
+        frames[views] = metal.line_integrals(views).swapaxes(0, 1)
+    return replace(found, metal=MetalPaths(frames, coarse.binning))
+
+
+def stripes_in(sample: Sinograms, least: float, workers: int) -> Finding | None:
+    """Return the finding, if each half of the views has the other half's stripes, of `least` times the noise.
+
+    The two halves look from different sides, so they share little of the sample's detail.
+    """
+
+    def held_out(sinogram: Sinogram) -> list[float]:
+        halves, powers = np.array_split(sinogram, 2), np.zeros(2)
+        for own, other in (halves, halves[::-1]):
+            stripes = rings.find_stripes(other, len(other)).mean(axis=0)
+            repair(cleaned := (own.mean(axis=0) - stripes)[None])
+            powers += [np.square(np.diff(each, 2)).mean() / 2 for each in (own.mean(axis=0), cleaned)]
+        noise = robust_sigma(np.diff(np.diff(sinogram, 2, axis=1), axis=0)) ** 2 / 2
+        return [*powers, noise + 6 * (_QUIETEST * np.ptp(sinogram)) ** 2 + 1e-30]
+
+    if min(sample.shape[1] // 2, sample.shape[2]) < rings.FEWEST:
+        return None
+    before, after, noise = np.mean(list(machine.threaded(held_out, list(sample), workers)), axis=0)
+    if before - after < least**2 * noise:
+        return None
+    size = f"stripes of {np.sqrt((before - after) / noise):.2g} times a ray's noise"
+    return Finding("rings", size, float(np.sqrt(before / noise)), float(np.sqrt(after / noise)))
+
+
+def _noise_in_air(sample: Sinograms) -> float:
+    """Return that of the brightest rays. Differences both ways hold neither stripes nor much of the sample."""
+    differences = np.diff(np.diff(sample, 2, axis=2), axis=1) / np.sqrt(12)
+    levels = sample[:, 1:, 1:-1] + sample[:, :-1, 1:-1]
+    return robust_sigma(differences[levels <= np.quantile(levels, 0.1)])
