@@ -138,12 +138,27 @@ def sound(trials=100, seed=0):
         )
 
 
+def ringed(folder):
+    """Yield each measured scan that has rings, how to read it, and the slices to look at."""
+    yield "neutron", folder / "neutron_360.tif", pipeline.Reading(angles="0..360"), {"center": 244.7}, slice(1)
+    cone = {"cone": True, "source_origin": 308.7, "origin_detector": 149, "pixel_size": 0.3703}
+    yield "cone", folder / "cone", pipeline.Reading(axis="horizontal", angles="0:-360"), cone, slice(165, 185)
+
+
+def ripple(image):
+    """Return that along the radius, of the median round whole circles, where the sample is."""
+    from rings import arcs
+
+    profile = arcs(image)[0].mean(axis=0)[: len(image) // 4]
+    return np.abs(profile - ndimage.median_filter(profile, 9)).mean()
+
+
 def measured(picture):
     import measured as scans
-    from rings import ripple
 
     folder, shown = Path(os.environ["TOMODSM_DATA"]), {}
-    sinogram, beam, acrylic = scans.helsinki(folder)
+    htc = scans.Htc(folder)
+    (sinogram, beam), acrylic = htc.full(), htc.truth
     frames, findings = preparation.calibrate(sinogram, beam)
     print(*findings, sep="\n")
     for name, given in {"as measured": sinogram, "calibrated": frames}.items():
@@ -152,7 +167,7 @@ def measured(picture):
         print(f"Helsinki, {name}: the acrylic varies by {inside.std() / inside.mean():.1%}")
         shown[f"Helsinki: {name}"] = (image / inside.mean() - 0.6) / 0.8
     shown[" "] = 0 * image
-    for name, path, reading, setup, rows in scans.ringed(folder):
+    for name, path, reading, setup, rows in ringed(folder):
         images = []
         for title, flags in {"as measured": {}, "--rings": {"rings": True}, "--calibrate": {"calibrate": True}}.items():
             stack, beam = pipeline.load_sinograms(path, reading, pipeline.Setup(**setup, **flags))
@@ -197,9 +212,26 @@ def speed(folder):
             row(", ".join(each.kind for each in result.calibration), f"{plain:.0f}", seconds / plain - 1)
 
 
+def without_metal_by_mbirjax(frames, scan):
+    """Yield its corrected line integrals for several settings, each after three rounds from its own FDK."""
+    import mbirjax
+
+    source = scan.distances["source_origin"]
+    model = mbirjax.ConeBeamModel(
+        frames.shape, scan.beam.angles, source_detector_dist=2 * source, source_iso_dist=source
+    )
+    model.set_params(delta_det_channel=2, delta_det_row=2, verbose=0)
+    model.set_params(recon_shape=(scan.columns, scan.columns, scan.rows + 6), delta_voxel=1.0)
+    for order, beta in ((2, 2e-3), (3, 2e-3), (3, 2e-4)):
+        corrected = frames
+        for _ in range(3):
+            volume = model.fdk_recon(corrected)
+            corrected = mbirjax.preprocess.correct_sino_plastic_metal(model, frames, volume, order=order, beta=beta)
+            yield np.asarray(corrected)
+
+
 def peers():
     """The error over that of the faultless scan. A peer has its best setting for each case."""
-    import mbirjax_metal
     from rings import SIZES, algotom
 
     header("fault", "sample", "as measured", "ours", "peer", "its figure")
@@ -210,7 +242,7 @@ def peers():
             counts, flats = scan.counts([fault])
             frames = preparation.line_integrals(counts, flats)
             if fault == "metal":
-                theirs = mbirjax_metal.corrected(frames, scan, refined(frames, scan.beam))
+                theirs = without_metal_by_mbirjax(frames, scan)
             else:
                 theirs = [np.stack([algotom(each, size) for each in frames.swapaxes(0, 1)], axis=1) for size in SIZES]
             tried = frames, calibrated(counts, flats, scan.beam)[0], *theirs

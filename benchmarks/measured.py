@@ -82,12 +82,18 @@ class Htc:
         """The organisers' image from all views, per mm."""
         return self._load("recon_fbp", "reconFullFbp") / HTC_VOXEL
 
+    def full(self, views=slice(None)):
+        """Return the full scan's sinogram and beam."""
+        scan = self._load("full", "CtDataFull")
+        angles = np.radians(scan["parameters"]["angles"][views])
+        return scan["sinogram"][views], tomodsm.FanBeam(
+            angles, source_origin=410.66, origin_detector=143.08, pixel_size=0.2
+        )
+
     def arc(self, start, span, **settings):
         """Return the image from so many degrees of the full scan."""
-        scan, views = self._load("full", "CtDataFull"), slice(2 * start, 2 * (start + span) + 1)
-        angles = np.radians(scan["parameters"]["angles"][views])
-        beam = tomodsm.FanBeam(angles, source_origin=410.66, origin_detector=143.08, pixel_size=0.2)
-        return tomodsm.reconstruct(scan["sinogram"][views], beam, shape=512, voxel_size=HTC_VOXEL, **settings)
+        views = slice(2 * start, 2 * (start + span) + 1)
+        return tomodsm.reconstruct(*self.full(views), shape=512, voxel_size=HTC_VOXEL, **settings)
 
     def score(self, image):
         """Return Matthews' correlation with the organisers' segmentation."""

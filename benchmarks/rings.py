@@ -10,7 +10,6 @@ from pathlib import Path
 
 import measured
 import numpy as np
-from algotom.prep.removal import remove_all_stripe
 from report import geometric_mean, header, ratio, row
 from scipy import ndimage
 
@@ -34,6 +33,8 @@ SIZES = (3, 5, 11, 21)  # Of algotom's narrow window. Its default is the last.
 
 
 def algotom(sinogram, size):
+    from algotom.prep.removal import remove_all_stripe
+
     return -np.log(remove_all_stripe(np.exp(-sinogram), la_size=2 * size + 9, sm_size=size).clip(1e-4))
 
 

@@ -1,11 +1,14 @@
 """What several test files share."""
 
+import contextlib
+
 import numpy as np
 
 from tomodsm import Settings
 from tomodsm.examples.shapes import Ellipse, box, disc
 from tomodsm.geometry import ScanGeometry, as_beam
 from tomodsm.survey.surveyor import SurveyOptions, Surveyor
+from tomodsm.watcher import Watcher
 
 SHARP = Settings(gamma=0.5, width=0.4, alpha=8)
 LOPSIDED = [
@@ -51,3 +54,20 @@ def displacement(image, truth):
     """Return the shift, in pixels, that best explains the difference."""
     slopes = np.stack(np.gradient(truth)).reshape(2, -1).T
     return np.hypot(*np.linalg.lstsq(slopes, (image - truth).ravel(), rcond=None)[0])
+
+
+class StopsAfter(Watcher):
+    """Cancels the run once so many slices are done."""
+
+    def __init__(self, slices):
+        super().__init__()
+        self.left = slices
+
+    @contextlib.contextmanager
+    def stage(self, label, *_, **__):
+        def advance(amount):
+            self.left -= amount * (label == "reconstructing")
+            if self.left < 0:
+                self.cancelled.set()
+
+        yield advance

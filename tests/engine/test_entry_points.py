@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import rays
 import samples
+from common import StopsAfter
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scans import exchange, read_volume
@@ -18,7 +19,6 @@ from scans import exchange, read_volume
 import tomodsm
 from tomodsm import ConeBeam, FanBeam, Settings, VectorBeam, reconstruct, tune
 from tomodsm.pipeline import Resources, Setup, load_sinograms, reconstruct_file
-from tomodsm.watcher import Watcher
 
 ROWS, COLUMNS, CENTER = 52, 40, 19.5
 DISTANCES = {"source_origin": 150, "origin_detector": 150, "pixel_size": 2}
@@ -41,23 +41,6 @@ def counts_of(kind, arc):
     else:
         paths = samples.through_cone(solid, ConeBeam(angles, **DISTANCES), COLUMNS, ROWS, COLUMNS)
     return np.random.default_rng(0).poisson(5000 * np.exp(-paths.swapaxes(0, 1) / 40)).astype(np.uint16), angles
-
-
-class StopsAfter(Watcher):
-    """Cancels the run once so many slices are done."""
-
-    def __init__(self, slices):
-        super().__init__()
-        self.left = slices
-
-    @contextlib.contextmanager
-    def stage(self, label, *_, **__):
-        def advance(amount):
-            self.left -= amount * (label == "reconstructing")
-            if self.left < 0:
-                self.cancelled.set()
-
-        yield advance
 
 
 def in_astra(astra, data, beam, options, slices):

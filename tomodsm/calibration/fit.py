@@ -24,7 +24,7 @@ from tomodsm.calibration.response import (
     SCATTER_WIDTHS,
     Response,
     polynomial,
-    without_metal,
+    without_metal_artefacts,
     without_scatter,
 )
 from tomodsm.calibration.sections import Section
@@ -32,7 +32,7 @@ from tomodsm.numerics import machine
 
 # The kind of each parameter, and its bounds. Hardening's are the polynomial's curvatures at both ends of its range.
 _KINDS = np.array(["scatter"] * len(SCATTER_WIDTHS) + ["hardening"] * 2 + ["metal"] * METAL_TERMS)
-_BOUNDS = np.array([(0, 0.3)] * len(SCATTER_WIDTHS) + [(0, 5)] * 2 + [(-20, 20)] * METAL_TERMS)
+_BOUNDS = np.array([(0, 0.3)] * len(SCATTER_WIDTHS) + [(0, 5)] * 2 + [(-6, 6)] * METAL_TERMS)
 # Empirical:
 _STEPS, _SETTLED = 12, 0.003  # At most; and the fall in cost at which they end.
 _TRUSTED = np.where(_KINDS == "scatter", 0.025, np.inf)  # In one step. Behind metal, scatter is far from linear.
@@ -58,7 +58,7 @@ class Evidence:
         if response.hardening:
             paths = polynomial(paths, response.hardening, response.hardening_range)
         if self.metal is not None and response.metal:
-            paths = without_metal(paths, self.metal, response)[0]
+            paths = without_metal_artefacts(paths, self.metal, response)[0]
         return paths
 
 
@@ -127,6 +127,15 @@ class Fit:
 
     def scores(self, parameters: Vector) -> Scores:
         return Scores(*np.exp(self._logs(parameters)[0]).tolist())
+
+    def magnification(self) -> float:
+        """Return by how much the corrected rays change, in percent, for each percent of the measured ones."""
+        response = replace(self.response(self.parameters), metal=())
+        plain, more = (
+            sum(float(replace(each, paths=gain * each.paths).corrected(response).sum()) for each in self._evidence)
+            for gain in (1, 1.01)
+        )
+        return 100 * (more / plain - 1)
 
     def response(self, parameters: Vector) -> Response:
         scatter, hardening, metal = (

@@ -24,6 +24,7 @@ _PROVEN, _METAL_PROVEN = 1.5, 1.1  # Of the inconsistency. Metal is in few of th
 _REFUTED = 0.87
 _FLATTER = 1.5  # Of the unevenness.
 _SLIGHT = 0.02  # Of the longest path. Less is not worth a correction.
+_MOST_METAL = 0.7  # Of the rays through the sample.
 _STARVED_SHARE = 0.01  # Of the rays through metal.
 
 
@@ -43,6 +44,8 @@ def evidence_from(coarse: CoarseScan, metal: Metal | None, with_scatter: bool) -
         return []
     blurred, binning = blurs(np.exp(-values)) if with_scatter else (None, 1)
     paths = metal.line_integrals(coarse.views) if metal else None
+    if paths is not None and np.sum(paths > IN_METAL * paths.max()) > _MOST_METAL * np.sum(values > values.max() / 50):
+        paths = None  # It is the sample itself, as a dense tube is, and plain beam hardening serves.
     return [
         Evidence(
             section,
@@ -96,7 +99,8 @@ def _drop_unneeded(fit: Fit, keep: set[str]) -> None:
 def _proven_cupping(fit: Fit, without: Fit, width: int) -> list[Finding]:
     """Return the findings of scatter and hardening, or else take both out of the fit."""
     before, after = without.scores(without.parameters), fit.scores(fit.parameters)
-    if before.inconsistency < _REFUTED * after.inconsistency:  # So the material is not even.
+    # Any correction also magnifies the scan's other faults. If that is not all, the material is not even.
+    if before.inconsistency * fit.magnification() < _REFUTED * after.inconsistency:
         fit.refit(fit.kinds, evenness=False)
         after = fit.scores(fit.parameters)._replace(unevenness=math.inf)
     is_proven = before.inconsistency > _PROVEN * after.inconsistency

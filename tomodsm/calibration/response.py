@@ -21,6 +21,7 @@ _SCATTER_PIXELS = 64  # Along that side, where the blurs are made.
 _LEAST_DIRECT = 0.1  # Of a ray's counts. Taking more away as scatter would leave only noise.
 IN_METAL = 0.02  # Of the thickest metal. Less may be its blur.
 METAL_TERMS = 6
+_CALM = 3  # Empirical: columns. With fewer, an opaque rod in a measured scan gave fine streaks.
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Response:
     scatter: tuple[float, ...] = ()  # The share of the light that is spread by each of the `SCATTER_WIDTHS`.
     hardening: tuple[float, ...] = ()  # The coefficients of p, p squared and so on.
     hardening_range: float = math.inf  # The polynomial was fitted up to this p, and goes on as a straight line.
-    metal: tuple[float, ...] = ()  # The weights of the terms in `without_metal`.
+    metal: tuple[float, ...] = ()  # The weights of the terms in `without_metal_artefacts`.
     metal_range: float = 1.0  # The same for m.
     metal_gain: float = 0.0  # Those terms take the metal away, and this times m puts it back as bright as it was.
     starved: float = math.inf  # A ray through metal with a greater p has next to no photons.
@@ -58,8 +59,14 @@ def scattered_light(transmission: Sinograms, shares: tuple[float, ...]) -> Sinog
 
 
 def without_scatter(transmission: AnyShape, light: AnyShape, shares: tuple[float, ...]) -> AnyShape:
-    """Return the line integrals of what is left without the scattered `light`."""
-    return np.log(np.float32(1 - sum(shares)) / np.maximum(transmission - light, _LEAST_DIRECT * transmission))
+    """Return the line integrals of what is left without the scattered `light`.
+
+    Where most light is scatter, taking it away would multiply the noise. So there its share is taken from the rays nearby.
+    """
+    share = np.minimum(light / transmission, 1 - _LEAST_DIRECT)
+    nearby = ndimage.gaussian_filter1d(share, _CALM, mode="nearest")
+    share += (nearby - share) * np.minimum(np.minimum(share, nearby) * 2, 1) ** 2
+    return np.log(np.float32(1 - sum(shares)) / (transmission * (1 - share)))
 
 
 def polynomial(paths: AnyShape, coefficients: tuple[float, ...], fitted_range: float = math.inf) -> AnyShape:
@@ -72,8 +79,8 @@ def polynomial(paths: AnyShape, coefficients: tuple[float, ...], fitted_range: f
     return result
 
 
-def without_metal(paths: Sinograms, metal: Sinograms, response: Response) -> tuple[Sinograms, Sinograms]:
-    """Return the line integrals of all but the metal, and which were interpolated because it starved them."""
+def without_metal_artefacts(paths: Sinograms, metal: Sinograms, response: Response) -> tuple[Sinograms, Sinograms]:
+    """Return the line integrals, and which were interpolated because metal starved them."""
     thickness = metal / np.float32(response.metal_range)
     within = np.minimum(thickness, 1)
     thin, thick = -np.expm1(-10 * within), -np.expm1(-3 * within)  # The first of the metal uses up the soft rays.
@@ -83,4 +90,4 @@ def without_metal(paths: Sinograms, metal: Sinograms, response: Response) -> tup
     if is_starved.any():
         rest = np.where(is_starved, np.float32("nan"), rest).copy()
         repair(rest.reshape(-1, rest.shape[-1]))
-    return rest, is_starved
+    return rest + np.float32(response.metal_gain) * metal, is_starved

@@ -1,7 +1,8 @@
-"""Wide, faint rings, from a beam whose pattern is not that of the flats. In a sinogram the sample hides them.
+"""Wide, faint rings, from a beam whose pattern is not that of the flats.
 
-They show in the flat parts of a trial slice. In half a turn, each side of the detector makes half of every ring. A real
-layer is the same on both sides and a stripe is not, so the difference between the sides says how strong stripes are.
+A sample gives the same along a line from both of its ends. A stripe lies on one side of the axis only, so opposite
+views disagree, and that tells how strong stripes are at each width. What they are is then read from the flat parts of a
+trial slice, since in a sinogram the sample hides them.
 """
 
 import math
@@ -9,11 +10,13 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from tomodsm.axes import Array, Image, Vector
+from tomodsm.axes import Array, Image, Projection, Sinograms, Vector
 from tomodsm.calibration.coarse import CoarseScan
 from tomodsm.calibration.results import BeamPatterns, Finding
-from tomodsm.calibration.sections import FEWEST, Section
+from tomodsm.calibration.sections import Section
 from tomodsm.core.views import widens_field
+from tomodsm.core.weights import Circle
+from tomodsm.geometry import ScanGeometry
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import block_means, interpolated
 from tomodsm.operators.projector import Cut
@@ -22,55 +25,93 @@ from tomodsm.tuning.sampling import is_complete
 
 _ROWS, _COLUMNS = 48, 128  # Limit: of the trial.
 # Empirical:
-_SLOWEST, _FINEST = 2, 6  # Periods across the detector; and the trial's columns in the shortest period.
-_SURE = 2.5  # The sides' difference, over that of slices that are turned by a right angle. Sound scans gave under 1.6.
-_FAINTEST = 5e-4  # Of the greatest line integral.
+_FINEST = 6  # The trial's columns in the shortest period.
+_SEAM = 4  # Views to each side of where a half turn meets its mirror image.
+_SURE = 2.5  # The stripes' amplitude, over that of noise and of the sample's motion. Sound scans gave under 2.
+_FAINTEST = 1e-3  # Of the greatest line integral.
+_CORRELATED = 8  # Pixels of a trial slice that count as one.
 
 
 def find_wide_rings(
     coarse: CoarseScan, shape: tuple[int, int, int], workers: int
 ) -> tuple[BeamPatterns, Finding] | None:
     """`shape` is that of the whole scan: (row, view, column)."""
-    whole = coarse.projector.scan
-    views = np.flatnonzero((whole.angles - whole.angles.min()) % (2 * np.pi) < np.pi + 1.1 * whole.fan_angle)
-    scan = whole.subset(views) if len(views) >= FEWEST else whole
-    if not coarse.projector.geometry.sinogram_rows or widens_field(whole) or scan is whole or not is_complete(scan):
+    scan, down = coarse.projector.scan, math.ceil(len(coarse.values) / _ROWS)
+    is_turn = not Circle.of(scan.angles, 2 * np.pi).gap.any()
+    has_opposites = (is_turn or not scan.divergence) and is_complete(scan) and not widens_field(scan)
+    if not (coarse.projector.geometry.sinogram_rows and has_opposites):
         return None
-    down = math.ceil(len(coarse.values) / _ROWS)
-    sinograms = block_means(coarse.values[:, views].swapaxes(0, 1), down, 1).swapaxes(0, 1)
-    section = Section(Cut.along_row(scan, 0), True)
+    sinograms = block_means(coarse.values.swapaxes(0, 1), down, 1).swapaxes(0, 1)
     across = math.ceil(scan.columns / _COLUMNS)
+    phases = np.outer(np.arange(1, scan.columns // (across * _FINEST) + 1), np.arange(scan.columns) - scan.center)
+    waves = np.concatenate([wave(2 * np.pi * phases / scan.columns) for wave in (np.cos, np.sin)])
+    powers, chance = _odd_powers(sinograms, scan, waves[len(phases) :], is_turn)
+    variances = np.where(powers > 2 * chance, powers - chance, 0)
+    variances[0] = 0  # The slowest wave is the sample's, or beam hardening's.
+    size, ratio = math.sqrt(variances.sum()), math.sqrt(np.sort(powers[1:] / chance[1:])[-3:].mean())
+    if not (ratio > _SURE and size > _FAINTEST * np.quantile(sinograms, 0.99)):
+        return None
+
+    section = Section(Cut.along_row(scan, 0), True)
 
     def slopes_of(sinogram: Array) -> Array:
         """Return the (y or x, row, column) gradient of its image."""
-        lines = np.broadcast_to(sinogram, (1, len(views), scan.columns)).astype(np.float32)
+        lines = np.broadcast_to(sinogram, (1, *sinograms.shape[1:])).astype(np.float32)
         image = block_means(section.image(section.parallel_views(lines, levelled=False)), across, across)
         return np.array(np.gradient(image))
 
-    waves = _waves(scan.columns, scan.center, scan.columns // (across * _FINEST))
-    basis = np.array(list(machine.threaded(slopes_of, list(waves), workers)))
-    turned = np.rot90(basis, axes=(2, 3))[:, ::-1] * np.array([-1, 1], np.float32)[:, None, None]
-    slopes = list(machine.threaded(slopes_of, list(sinograms), workers))
-    weights = list(map(_flatness, slopes))
-    real, null = (
-        [_normal_equations(each, *pair) for pair in zip(slopes, weights, strict=True)] for each in (basis, turned)
-    )
-    powers, noise = (_odd_powers(each) for each in (real, null))
-    ratio = math.sqrt(np.median(powers / (noise + 1e-30)))
-    found = np.array([_shrunk(*each, powers, noise) for each in real]) @ waves
-    size = float(found.std())
-    if not (ratio > _SURE and size > _FAINTEST * np.quantile(sinograms, 0.99)):
-        return None
-    frame = interpolated(found.astype(np.float32), 1, np.arange(shape[2]), coarse.binning[1])
+    scaled = waves * np.sqrt(np.tile(variances, 2))[:, None]
+    basis = np.array(list(machine.threaded(slopes_of, [*scaled, waves[0]], workers)))
+    amplitudes = list(machine.threaded(lambda row: _amplitudes(basis, slopes_of(row)), list(sinograms), workers))
+    frame = interpolated((amplitudes @ scaled).astype(np.float32), 1, np.arange(shape[2]), coarse.binning[1])
     frame = interpolated(frame, 0, np.arange(shape[0]), down * coarse.binning[0])
     finding = Finding("rings", f"wide stripes of {size:.2g} in the line integrals", ratio, 1.0)
     return BeamPatterns(frame[None], np.ones((shape[1], 1), np.float32)), finding
 
 
-def _waves(columns: int, center: float, most: int) -> Array:
-    """Return (wave, column) cosines and sines about the axis, in turns, with up to `most` periods."""
-    phases = np.outer(np.arange(1, most + 1), 2 * np.pi * (np.arange(columns) - center) / columns)
-    return np.stack([np.cos(phases), np.sin(phases)], axis=1).reshape(-1, columns)
+def _odd_powers(sinograms: Sinograms, scan: ScanGeometry, sines: Array, is_turn: bool) -> tuple[Vector, Vector]:
+    """Return each sine's squared amplitude in the disagreement of opposite views, and what chance gives of that."""
+
+    def mirrored(views: Array) -> Array:
+        return interpolated(views, views.ndim - 1, 2 * scan.center - np.arange(scan.columns), 1)
+
+    def powers(odd: Projection) -> Vector:
+        slope = np.gradient(sinograms.mean(axis=1), axis=1)  # A centre that is a little off gives this shape.
+        odd = odd - slope * (odd * slope).sum(axis=1, keepdims=True) / (np.square(slope).sum(1, keepdims=True) + 1e-30)
+        amplitudes = (odd - mirrored(odd)) @ sines.T / scan.columns
+        return ndimage.gaussian_filter1d(np.square(amplitudes).mean(axis=0), 0.7, mode="nearest") + 1e-30
+
+    if is_turn:
+        circle = Circle.of(scan.angles, 2 * np.pi)
+        shares = (circle.shares / np.bincount(circle.direction))[circle.direction] / (2 * np.pi)
+        found, motion = powers(np.einsum("rvc,v->rc", sinograms, shares)), np.zeros(len(sines))
+    else:
+        turned = (scan.angles - scan.angles.min()) % (2 * np.pi)
+        order = np.argsort(turned)[: np.count_nonzero(turned < np.pi - 1e-4)]
+        angles = np.concatenate([turned[order[-_SEAM:]] - np.pi, turned[order]])
+        views = np.concatenate([mirrored(sinograms[:, order[-_SEAM:]]), sinograms[:, order]], axis=1)
+        firsts = np.linspace(0, len(order) - _SEAM, 7).astype(int)  # The seam, and places where there is none.
+        found, *others = (powers(_jump(views[:, at:], angles[at:])) for at in firsts)
+        motion = np.max(others, axis=0)
+    return found, np.maximum(motion, np.median(found[len(found) // 2 :]))  # Narrow stripes are white.
+
+
+def _jump(views: Sinograms, angles: Vector) -> Projection:
+    """Return half of the step between the first `_SEAM` views and the next, on top of a smooth change."""
+    near = angles[: 2 * _SEAM] - angles[_SEAM]
+    design = np.column_stack([np.repeat([-1, 1], _SEAM), np.vander(near / np.ptp(near), 4)])
+    return np.einsum("rvc,v->rc", views[:, : 2 * _SEAM], np.linalg.pinv(design)[0])
+
+
+def _amplitudes(basis: Array, slopes: Array) -> Vector:
+    """Return the likeliest amplitudes of waves whose variance is 1. The last of the basis stands for cupping."""
+    weights = _flatness(slopes)
+    noise = _CORRELATED * np.sum(weights * slopes**2) / (2 * weights.sum()) + 1e-30
+    weighed = basis * weights
+    products, projections = np.einsum("adrc,bdrc->ab", weighed, basis), np.einsum("adrc,drc->a", weighed, slopes)
+    prior = np.append(np.ones(len(basis) - 1), 1e-6)
+    amplitudes = np.linalg.solve(products / noise + np.diag(prior), projections / noise)[:-1]
+    return amplitudes / (1 + (amplitudes / 3) ** 4)  # So strong a wave is a layer of the sample.
 
 
 def _flatness(slopes: Array) -> Image:
@@ -79,24 +120,4 @@ def _flatness(slopes: Array) -> Image:
     middle = np.arange(len(steepness)) - (len(steepness) - 1) / 2
     is_seen = np.hypot(middle, middle[:, None]) < middle[-1] - 3
     nearby = ndimage.maximum_filter(steepness, 3)
-    return is_seen / (1 + (nearby / (1.5 * median(nearby[is_seen]) + 1e-30)) ** 4)
-
-
-def _normal_equations(basis: Array, slopes: Array, weights: Image) -> tuple[Array, Vector]:
-    weighed = (basis * weights).reshape(len(basis), -1)
-    return (weighed @ basis.reshape(len(basis), -1).T).astype(float), (weighed @ slopes.ravel()).astype(float)
-
-
-def _odd_powers(equations: list[tuple[Array, Vector]]) -> Vector:
-    """Return the mean square over the rows of each sine's amplitude, shared with the sines beside it."""
-    amplitudes = np.array([np.linalg.lstsq(*each, rcond=1e-6)[0] for each in equations])
-    return ndimage.gaussian_filter1d(np.square(amplitudes[:, 1::2]).mean(axis=0), 1, mode="nearest")
-
-
-def _shrunk(products: Array, projections: Vector, powers: Vector, noise: Vector) -> Vector:
-    """Return one row's amplitudes under Wiener's rule. The slowest waves are the sample's, or beam hardening's."""
-    amplitudes = np.linalg.lstsq(products, projections, rcond=1e-6)[0]
-    shares = np.repeat(np.clip(1 - noise / (powers + 1e-30), 0, 1), 2)
-    shares[: 2 * (_SLOWEST - 1)] = 0
-    limits = np.repeat(3 * np.sqrt(powers), 2)  # A cosine far above the sines is a real layer.
-    return shares * amplitudes / (1 + (amplitudes / (limits + 1e-30)) ** 4)
+    return is_seen / (1 + np.minimum(nearby / (1.5 * median(nearby[is_seen]) + 1e-30), 1e3) ** 4)

@@ -22,7 +22,7 @@ _SIDE = 128  # Empirical: pixels along a tile's side, without what it reaches.
 _BLUR_A_STEP = 0.55  # Empirical: pixels, for a sharpness of -1.
 _GRAIN = 0.1  # Empirical: the height of the blocks' pattern at most, over the noise.
 # Empirical: with these, pores 1.4 voxels wide kept what one pass keeps of them, and the error did not rise.
-_STANDS_OUT, _SHARPER = 3.3, 2.5  # Standard deviations; and the most that a voxel gains, over its smoothed value.
+_STANDS_OUT, _SHARPER = 3.9, 2.5  # Standard deviations; and the most that a voxel gains, over its smoothed value.
 _SIGMA_A_WIDTH, _FINEST_SIGMA = 0.6, 0.7  # The Gaussian that is like a probe; and that which finds a lone voxel.
 
 _counts, _lock = list[int](), threading.Lock()

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
+from scipy import ndimage
 
 from tomodsm.axes import Indices, Projection, Projections, Sinogram, Sinograms
 from tomodsm.calibration.coarse import MOST_RAYS, RAYS_READ, CoarseScan, batches
@@ -28,6 +29,7 @@ from tomodsm.watcher import current, notice
 _COLUMNS, _STRIPE_VIEWS = 256, 96  # Limit: of the trial; and those in which stripes are looked for.
 # Empirical:
 _STRIPED = 0.35  # Stripes over a ray's noise. The mean of 20 flats leaves 0.2.
+_LONE = 2  # Of the stripes' power, about a quarter stands above what is opposite; and there are two halves.
 _TRIAL_ARRAYS = 6  # Of the trial's size, at once.
 _QUIETEST = 1e-3  # Of the greatest line integral. Less noise counts as so much.
 
@@ -78,7 +80,7 @@ def find_calibration(scan: Calibrated, kinds: Collection[str], found: Calibratio
 
     rows = sample_rows(shape[0], shape[1], functools.partial(scan.read, found))
     sample = scan.read(found, rows, evenly(shape[1], _STRIPE_VIEWS))
-    if "rings" in kinds and (finding := stripes_in(sample, _STRIPED, scan.workers)):
+    if "rings" in kinds and (finding := stripes_in(sample, scan.geometry.scan.center, _STRIPED, scan.workers)):
         found = found.with_found([finding], removes_stripes=True)
     if not {*CUPPING, "metal", "rings"} & set(kinds):
         return found
@@ -123,7 +125,7 @@ def _with_response(
     return replace(found, metal=MetalPaths(frames, coarse.binning))
 
 
-def stripes_in(sample: Sinograms, least: float, workers: int) -> Finding | None:
+def stripes_in(sample: Sinograms, center: float, least: float, workers: int) -> Finding | None:
     """Return the finding, if each half of the views has the other half's stripes, of `least` times the noise.
 
     The two halves look from different sides, so they share little of the sample's detail.
@@ -134,7 +136,12 @@ def stripes_in(sample: Sinograms, least: float, workers: int) -> Finding | None:
         for own, other in (halves, halves[::-1]):
             stripes = rings.find_stripes(other, len(other)).mean(axis=0)
             repair(cleaned := (own.mean(axis=0) - stripes)[None])
-            powers += [np.square(np.diff(each, 2)).mean() / 2 for each in (own.mean(axis=0), cleaned)]
+            before, after = (np.diff(each, 2) for each in (own.mean(axis=0), cleaned[0]))
+            # A round layer of the sample looks like a stripe, but is on both sides of the axis.
+            columns = np.arange(len(before)) + 1
+            opposite = np.interp(2 * center - columns, columns, ndimage.maximum_filter1d(np.abs(before), 3), 0, 0)
+            is_lone = np.abs(before) > 1.5 * opposite
+            powers += [np.mean(np.square(each) * is_lone) * _LONE for each in (before, after)]
         noise = robust_sigma(np.diff(np.diff(sinogram, 2, axis=1), axis=0)) ** 2 / 2
         return [*powers, noise + 6 * (_QUIETEST * np.ptp(sinogram)) ** 2 + 1e-30]
 

@@ -39,7 +39,9 @@ def find_gains(means: Sinograms) -> Sinograms:
     for band, widths, share in bands[:-1]:
         own = ndimage.gaussian_filter(band[0] ** 2, widths, mode="nearest")
         sample = ndimage.gaussian_filter(np.square(band[1:]).mean(axis=0), widths, mode="nearest")
-        expected = share * variance
+        # A scintillator's grain is coarser than white noise. Where a band passes no prism, its bulk shows by how much.
+        bulk = robust_sigma(band[0] / np.sqrt(variance)) ** 2 - robust_sigma(band[1:] / np.sqrt(variance)) ** 2
+        expected = variance * (max(share, bulk) if widths[0] <= 2 * _DOWN[-1] else share)
         excess = np.minimum(own / (_DETAIL**2 * expected), 1e3)
         found += band[0] * expected / (expected + sample) / (1 + excess**2)
     return found[:, None] * np.sqrt((offset + gain * means**2) / variance[:, None])

@@ -13,7 +13,7 @@ from typing import ClassVar
 import numpy as np
 
 from tomodsm.axes import Array, Indices, Projection, Shifts
-from tomodsm.calibration.response import Response, polynomial, scattered_light, without_metal, without_scatter
+from tomodsm.calibration.response import Response, polynomial, scattered_light, without_metal_artefacts, without_scatter
 from tomodsm.calibration.results import BeamPatterns, Calibration, MetalPaths
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import block_means
@@ -212,15 +212,12 @@ class Hardening(Step):
 
 @dataclass(frozen=True, eq=False)
 class Metal(Step):
-    """Take the metal away with all that it did to the rays, and put back its plain line integrals."""
-
     response: Response
     paths: MetalPaths
 
     def __call__(self, block: Block, rows: Indices, views: Indices) -> Block:
         metal = self.paths.at(rows, views, block.values.shape[2])
-        rest, is_starved = without_metal(block.values, metal, self.response)
-        block.values[:] = rest + np.float32(self.response.metal_gain) * metal
+        block.values[:], is_starved = without_metal_artefacts(block.values, metal, self.response)
         block.made_up |= is_starved
         return block
 

@@ -31,7 +31,12 @@ def symptoms(scan: Calibrated, rows: Indices, sample: Sinograms | None, stripes:
     seen = ["a beam whose pattern moves"] * _flats_change(scan, rows)
     if sample is None or min(sample.shape[1:]) < FEWEST:
         return seen
-    if stripes and stripes_in(sample[np.ix_(evenly(len(rows), _ROWS), evenly(sample.shape[1], _VIEWS))], _STRIPED, 1):
+    if stripes and stripes_in(
+        sample[np.ix_(evenly(len(rows), _ROWS), evenly(sample.shape[1], _VIEWS))],
+        scan.geometry.scan.center,
+        _STRIPED,
+        1,
+    ):
         seen.append("stripes, which make rings")
     if cupping and (planar := scan.geometry.planar_rows):
         nearest = np.argsort(np.abs(rows - rows.clip(planar[0], planar[-1])) + np.abs(rows - rows.mean()) / 2)[:_ROWS]
