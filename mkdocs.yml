@@ -13,6 +13,7 @@ nav:
       - settings.md
       - files.md
       - preparation.md
+      - calibration.md
       - cone.md
       - trajectories.md
       - hosts.md

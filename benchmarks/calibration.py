@@ -1,6 +1,7 @@
 """What calibration undoes, and whether it leaves sound scans alone.
 
-python benchmarks/calibration.py faults [SEED] | sound [TRIALS [SEED]] | measured PICTURE | peers | speed FOLDER
+python benchmarks/calibration.py faults [SEED] | sound [TRIALS [SEED]] | measured PICTURE | peers
+python benchmarks/calibration.py speed FOLDER | pictures docs/images
 `peers` needs `pip install algotom mbirjax`, and `measured` the folder TOMODSM_DATA.
 """
 
@@ -122,7 +123,7 @@ def sound(trials=100, seed=0):
         "of those, over 5% worse",
     )
     results = [sound_trial(number, int(seed)) for number in range(int(trials))]
-    for number, (kind, ratio, findings, is_unsure) in enumerate(results):
+    for number, (kind, ratio, findings, _) in enumerate(results):
         if findings:
             print(number, kind, f"{ratio:.2f}", *findings, file=sys.stderr)
     for name in [*sorted({each[0] for each in results}), "**all**"]:
@@ -136,6 +137,19 @@ def sound(trials=100, seed=0):
                 (len(some), len(some) - unsure - len(silent), unsure, len(silent), sum(each > 1.05 for each in silent)),
             ),
         )
+
+
+def pictures(folder):
+    """Draw those of docs/calibration.md."""
+    scan = Scan("parallel", columns=256, rows=12, photons=2e5, seed=1)
+    scan.scatter = 0.25
+    for fault in ("hardening", "metal", "scatter", "rings", "drift"):
+        counts, flats = scan.counts([fault])
+        both = preparation.line_integrals(counts, flats), calibrated(counts, flats, scan.beam)[0]
+        images = [tomodsm.reconstruct(each[:, 6], scan.beam, width=1, alpha=8) for each in both]
+        shown = (image / np.median(image[80:176, 80:176]) for image in images)
+        titles = "as measured", "--calibrate"
+        save_sheet(Path(folder, f"calibration-{fault}.png"), dict(zip(titles, shown, strict=True)), 2, (0.7, 1.3), 3)
 
 
 def ringed(folder):
@@ -251,4 +265,4 @@ def peers():
 
 
 if __name__ == "__main__":
-    {each.__name__: each for each in (faults, sound, measured, peers, speed)}[sys.argv[1]](*sys.argv[2:])
+    {each.__name__: each for each in (faults, sound, pictures, measured, peers, speed)}[sys.argv[1]](*sys.argv[2:])

@@ -79,8 +79,9 @@ def test_a_sound_scan_is_left_alone_or_gets_a_notice(number):
 
 
 def test_rays_that_metal_starves_are_interpolated():
-    before, after, findings, _ = ratios(scan_of("parallel", photons=1500, metal_density=90), ["metal"])
+    before, after, findings, _ = ratios(scan_of("parallel", photons=1500, metal_density=200), ["metal"])  # Half are.
     assert "starved" in findings[-1].size
+    assert "rings" not in {each.kind for each in findings}
     assert after < 0.6 * before
 
 

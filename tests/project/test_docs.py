@@ -31,6 +31,7 @@ TRUTHS = {
     "hosts.md 1": (lambda names: names["phantom"], 0.3),
     "hosts.md 2": (lambda names: names["phantom"], 0.06),
     "hosts.md 3": (lambda names: 1.0 * (radii(64, 3) < 20), 0.16),
+    "calibration.md 1": (lambda names: phantoms.image(phantoms.BRACKET, 128) / 50, 0.12),
     "cone.md 1": (lambda names: names["ball"], 0.16),
     "trajectories.md 1": (lambda names: names["ball"], 0.16),
     "trajectories.md 2": (lambda names: names["ball"], 0.1),

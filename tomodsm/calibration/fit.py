@@ -73,7 +73,7 @@ class Scores(NamedTuple):
         return math.log(self.inconsistency * self.unevenness)
 
 
-# Near some parameters x0, and with v = (1, x - x0), a score is the root of v' F v, over the level l' v. This is F and l.
+# Near some parameters x0, and with v = (1, x - x0), a score is sqrt(v' F v) / (l' v). This is F and l.
 _Form = tuple[Matrix, Vector]
 
 

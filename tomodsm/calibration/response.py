@@ -61,7 +61,7 @@ def scattered_light(transmission: Sinograms, shares: tuple[float, ...]) -> Sinog
 def without_scatter(transmission: AnyShape, light: AnyShape, shares: tuple[float, ...]) -> AnyShape:
     """Return the line integrals of what is left without the scattered `light`.
 
-    Where most light is scatter, taking it away would multiply the noise. So there its share is taken from the rays nearby.
+    Where most light is scatter, taking it away would multiply the noise. So there nearby rays give its share.
     """
     share = np.minimum(light / transmission, 1 - _LEAST_DIRECT)
     nearby = ndimage.gaussian_filter1d(share, _CALM, mode="nearest")

@@ -2,6 +2,7 @@ from .alignment.search import find_shifts as find_shifts
 from .arrays import line_integrals as line_integrals
 from .arrays import transmission as transmission
 from .binning import binned as binned
+from .calibrated import Finding as Finding
 from .calibrated import calibrate as calibrate
 from .center.tilt import find_axis as find_axis
 from .hardening import linearised as linearised

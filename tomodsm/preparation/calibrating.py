@@ -7,21 +7,19 @@ from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
-from scipy import ndimage
 
-from tomodsm.axes import Indices, Projection, Projections, Sinogram, Sinograms
+from tomodsm.axes import Indices, Projection, Projections, Sinograms
 from tomodsm.calibration.coarse import MOST_RAYS, RAYS_READ, CoarseScan, batches
 from tomodsm.calibration.drift import FEWEST_FLATS, MOST_PATTERNS, find_drift
 from tomodsm.calibration.metal import Metal
 from tomodsm.calibration.proof import CUPPING, evidence_from, find_response
-from tomodsm.calibration.results import Calibration, Finding, MetalPaths
+from tomodsm.calibration.results import Calibration, MetalPaths
 from tomodsm.calibration.sections import FEWEST
 from tomodsm.calibration.wide_rings import find_wide_rings
 from tomodsm.geometry import AnyBeam, BeamGeometry
-from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import block_means
 from tomodsm.preparation import rings
-from tomodsm.survey.repair import repair
+from tomodsm.preparation.striped import stripes_in
 from tomodsm.survey.rows import evenly, sample_rows
 from tomodsm.survey.statistics import robust_sigma
 from tomodsm.watcher import current, notice
@@ -29,9 +27,7 @@ from tomodsm.watcher import current, notice
 _COLUMNS, _STRIPE_VIEWS = 256, 96  # Limit: of the trial; and those in which stripes are looked for.
 # Empirical:
 _STRIPED = 0.35  # Stripes over a ray's noise. The mean of 20 flats leaves 0.2.
-_LONE = 2  # Of the stripes' power, about a quarter stands above what is opposite; and there are two halves.
 _TRIAL_ARRAYS = 6  # Of the trial's size, at once.
-_QUIETEST = 1e-3  # Of the greatest line integral. Less noise counts as so much.
 
 
 class Calibrated(Protocol):
@@ -123,35 +119,6 @@ def _with_response(
     for views in batches(np.arange(count), frames[0].size):
         frames[views] = metal.line_integrals(views).swapaxes(0, 1)
     return replace(found, metal=MetalPaths(frames, coarse.binning))
-
-
-def stripes_in(sample: Sinograms, center: float, least: float, workers: int) -> Finding | None:
-    """Return the finding, if each half of the views has the other half's stripes, of `least` times the noise.
-
-    The two halves look from different sides, so they share little of the sample's detail.
-    """
-
-    def held_out(sinogram: Sinogram) -> list[float]:
-        halves, powers = np.array_split(sinogram, 2), np.zeros(2)
-        for own, other in (halves, halves[::-1]):
-            stripes = rings.find_stripes(other, len(other)).mean(axis=0)
-            repair(cleaned := (own.mean(axis=0) - stripes)[None])
-            before, after = (np.diff(each, 2) for each in (own.mean(axis=0), cleaned[0]))
-            # A round layer of the sample looks like a stripe, but is on both sides of the axis.
-            columns = np.arange(len(before)) + 1
-            opposite = np.interp(2 * center - columns, columns, ndimage.maximum_filter1d(np.abs(before), 3), 0, 0)
-            is_lone = np.abs(before) > 1.5 * opposite
-            powers += [np.mean(np.square(each) * is_lone) * _LONE for each in (before, after)]
-        noise = robust_sigma(np.diff(np.diff(sinogram, 2, axis=1), axis=0)) ** 2 / 2
-        return [*powers, noise + 6 * (_QUIETEST * np.ptp(sinogram)) ** 2 + 1e-30]
-
-    if min(sample.shape[1] // 2, sample.shape[2]) < rings.FEWEST:
-        return None
-    before, after, noise = np.mean(list(machine.threaded(held_out, list(sample), workers)), axis=0)
-    if before - after < least**2 * noise:
-        return None
-    size = f"stripes of {np.sqrt((before - after) / noise):.2g} times a ray's noise"
-    return Finding("rings", size, float(np.sqrt(before / noise)), float(np.sqrt(after / noise)))
 
 
 def _noise_in_air(sample: Sinograms) -> float:

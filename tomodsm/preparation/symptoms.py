@@ -15,13 +15,14 @@ from tomodsm.calibration.sections import FEWEST, Section
 from tomodsm.geometry import BeamGeometry
 from tomodsm.numerics.arrays import block_means
 from tomodsm.operators.projector import Cut
-from tomodsm.preparation.calibrating import Calibrated, stripes_in
+from tomodsm.preparation.calibrating import Calibrated
+from tomodsm.preparation.striped import stripes_in
 from tomodsm.survey.rows import evenly
 
 # Limits:
 _ROWS, _VIEWS, _COLUMNS, _FLATS = 3, 96, 96, 12
 # Empirical. Below these, a correction changed the error by a few percent:
-_STRIPED = 0.7  # Stripes over a ray's noise.
+_STRIPED = 0.5  # Stripes over a ray's noise.
 _MOVING = 0.005  # The change in the flats.
 _CUPPED = 1.08  # The longest path, over what it reads.
 
@@ -31,12 +32,8 @@ def symptoms(scan: Calibrated, rows: Indices, sample: Sinograms | None, stripes:
     seen = ["a beam whose pattern moves"] * _flats_change(scan, rows)
     if sample is None or min(sample.shape[1:]) < FEWEST:
         return seen
-    if stripes and stripes_in(
-        sample[np.ix_(evenly(len(rows), _ROWS), evenly(sample.shape[1], _VIEWS))],
-        scan.geometry.scan.center,
-        _STRIPED,
-        1,
-    ):
+    some = sample[np.ix_(evenly(len(rows), _ROWS), evenly(sample.shape[1], _VIEWS))]
+    if stripes and stripes_in(some, scan.geometry.scan.center, _STRIPED, scan.workers):
         seen.append("stripes, which make rings")
     if cupping and (planar := scan.geometry.planar_rows):
         nearest = np.argsort(np.abs(rows - rows.clip(planar[0], planar[-1])) + np.abs(rows - rows.mean()) / 2)[:_ROWS]

@@ -28,7 +28,7 @@ MISFIT_CAUSES = {
         "that the image is kept positive: if the sample can read below zero, as with phase contrast, try "
         "positive=False, and if not, check the centre and whether the sample moved"
     ),
-    "hardening": "beam hardening or metal",
+    "hardening": "beam hardening or metal, which calibration corrects",
     "stripes": "stripes in the sinograms, which make rings",
     "beam": "a beam that changes from view to view",
     "other": "a wrong centre or geometry, or a sample that moved; compare with refine=0",
