@@ -1,4 +1,5 @@
 from ._version import __version__ as __version__
+from .engine.quality import Quality as Quality
 from .geometry import ConeBeam as ConeBeam
 from .geometry import FanBeam as FanBeam
 from .geometry import ParallelBeam as ParallelBeam
@@ -7,6 +8,7 @@ from .hosts.astra import register_astra as register_astra
 from .hosts.tomopy import dsm as dsm
 from .projection import linear_operator as linear_operator
 from .projection import project as project
+from .reconstruction import measure as measure
 from .reconstruction import reconstruct as reconstruct
 from .reconstruction import tune as tune
 from .settings import PAPER as PAPER
@@ -16,3 +18,4 @@ from .transforms.emission import emission_to_exponential as emission_to_exponent
 from .transforms.helmholtz import reconstruct_helmholtz as reconstruct_helmholtz
 from .transforms.planes import reconstruct_planes as reconstruct_planes
 from .variance import noise_map as noise_map
+from .watcher import DoubtWarning as DoubtWarning

@@ -7,6 +7,7 @@ import traceback
 import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,17 +21,21 @@ from tomodsm.flags import (
     AS_SAVED,
     AUTOMATIC,
     COMMON,
-    RESOURCES,
-    SETTINGS,
+    ONCE,
     THIS_MACHINE,
     ReadingFlags,
     Request,
     ResourceFlags,
+    RunFlags,
     SettingsFlags,
     SetupFlags,
-    as_flags,
+    command_for,
 )
 from tomodsm.numerics.jit import announcer
+from tomodsm.pipeline import comparison, series
+from tomodsm.pipeline.like import Recipe
+from tomodsm.pipeline.notices import as_flags
+from tomodsm.pipeline.run import make_volume
 from tomodsm.progress import ProgressBars, fresh_line
 from tomodsm.viewer.window import show
 from tomodsm.watcher import Advance, Watcher, current, watching
@@ -44,6 +49,7 @@ app = App(
 )
 
 
+_typed = ContextVar[frozenset[str]]("typed")  # The flags, which come before --like even at their defaults.
 Output = Annotated[Path, Parameter(name=("--output", "-o")), COMMON]
 
 
@@ -53,10 +59,7 @@ def recon(
     /,
     *,
     output: Output,
-    overwrite: Annotated[bool, COMMON] = False,
-    resume: Annotated[bool, COMMON] = False,
-    quiet: Annotated[bool, RESOURCES] = False,
-    model: Annotated[Path | None, SETTINGS] = None,
+    run: RunFlags = ONCE,
     reading: ReadingFlags = AS_SAVED,
     setup: SetupFlags = AS_FOUND,
     settings: SettingsFlags = AUTOMATIC,
@@ -71,18 +74,84 @@ def recon(
         .xtekct or .log.
     output
         NAME.tif, NAME.h5, NAME.mrc, NAME.zarr, or NAME for a folder of TIFFs.
-    overwrite
-        Replace an existing output.
-    resume
-        Go on with an unfinished run.
-    quiet
-        Show no progress.
-    model
-        Use the NAME.model.npz that --learn saved for a like scan, instead of training.
     """
-    announcer.is_silent |= quiet
-    result = Request(scan, reading, setup, settings, resources).run(output, overwrite, resume, _Terminal(quiet), model)
+    announcer.is_silent |= run.quiet
+    recipe = Recipe(reading, setup, settings.settings(), run.model)
+    result = make_volume(scan, output, recipe, run.orders(resources, _typed.get()), _Terminal(run.quiet))
     print(f"{result.summary()}\n\n{result.roles}")
+
+
+@app.command
+def compare(
+    scan: Annotated[Path, COMMON],
+    /,
+    *,
+    output: Annotated[Path | None, Parameter(name=("--output", "-o")), COMMON] = None,
+    run: RunFlags = ONCE,
+    reading: ReadingFlags = AS_SAVED,
+    setup: SetupFlags = AS_FOUND,
+    settings: SettingsFlags = AUTOMATIC,
+    resources: ResourceFlags = THIS_MACHINE,
+) -> None:
+    """Try FBP, one pass and refinement on a few slices, with and without calibration. --learn adds learning.
+
+    Parameters
+    ----------
+    output
+        The sheet. By default SCAN-compare.png in this folder, numbered if that exists.
+    """
+    announcer.is_silent |= run.quiet
+    sheet = _picture(output, f"{scan.absolute().stem}-compare", run.overwrite)
+    recipe = Recipe(reading, setup, settings.settings(), run.model)
+    with watching(_Terminal(run.quiet)):
+        choices = comparison.compare(scan, sheet, recipe, run.orders(resources, _typed.get()))
+    for choice in choices:
+        print(f"{choice.title}: {choice.figures}")
+        if choice.recipe:
+            print(f"    {command_for(scan, choice.recipe, settings.support, run, resources)}")
+    print()
+    for method in dict.fromkeys(choice.method for choice in choices):
+        print(f"{method:9} suits {comparison.SUITS[method]}")
+    print(f"sheet     {sheet}")
+
+
+@app.command
+def batch(
+    *scans: Annotated[Path, COMMON],
+    output: Output,
+    views_per_frame: Annotated[int | None, COMMON] = None,
+    run: RunFlags = ONCE,
+    reading: ReadingFlags = AS_SAVED,
+    setup: SetupFlags = AS_FOUND,
+    settings: SettingsFlags = AUTOMATIC,
+    resources: ResourceFlags = THIS_MACHINE,
+) -> int:
+    """Reconstruct many scans alike, measure each, and list them in summary.csv. A failure does not stop the rest.
+
+    Parameters
+    ----------
+    scans
+        Each is made like the first, or like --like.
+    output
+        The folder for the volumes.
+    views_per_frame
+        Make a volume of each run of so many views, for a scan of several time frames.
+    """
+    if not scans:
+        raise ValueError("batch needs at least one scan, got none; list them before the flags")
+    announcer.is_silent |= run.quiet
+    recipe, failed = Recipe(reading, setup, settings.settings(), run.model), 0
+    items = series.items_of(scans, recipe, views_per_frame)
+    orders = run.orders(resources, _typed.get())
+    outcomes = series.make_series(items, output, recipe, orders, lambda item: _Terminal(run.quiet, f"{item.name}: "))
+    for number, outcome in enumerate(outcomes, 1):
+        failed += outcome.status == "failed"
+        reason = f": {outcome.notices}" * (outcome.status == "failed")
+        print(f"{number} of {len(items)}  {outcome.volume}  {outcome.status}{reason}", flush=True)
+    print(f"summary   {output / series.SUMMARY}")
+    if failed:
+        _say("error", f"{failed} of the {len(items)} volumes failed; mend them, and run it again with --resume")
+    return int(failed > 0)
 
 
 @app.command
@@ -162,9 +231,9 @@ def _picture(given: Path | None, stem: str, overwrite: bool) -> Path:
 class _Terminal(ProgressBars):
     """Prints each notice once, on one line."""
 
-    def __init__(self, quiet: bool = False) -> None:
+    def __init__(self, quiet: bool = False, about: str = "") -> None:
         super().__init__()
-        self._quiet, self._said = quiet, set[str]()
+        self._quiet, self._about, self._said = quiet, about, set[str]()
 
     def stage(self, *arguments: Any, **keywords: Any) -> AbstractContextManager[Advance]:  # type: ignore[override]
         return (Watcher if self._quiet else ProgressBars).stage(self, *arguments, **keywords)
@@ -172,7 +241,7 @@ class _Terminal(ProgressBars):
     def notice(self, message: str) -> None:
         if message not in self._said:
             self._said.add(message)
-            _say("notice", message)
+            _say("notice", self._about + message)
 
     warn = notice
 
@@ -194,7 +263,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("ignore", DeprecationWarning)  # Some libraries' are UserWarnings too.
             warnings.showwarning = lambda message, *_, **__: terminal.notice(str(message))
             command, bound, _ = app.parse_args(words, exit_on_error=False, print_error=False)
-            command(*bound.args, **bound.kwargs)
+            _typed.set(frozenset(word[2:].partition("=")[0].replace("-", "_") for word in words if word[:2] == "--"))
+            return command(*bound.args, **bound.kwargs) or 0
     except KeyboardInterrupt:
         _say("error", "interrupted; an unfinished recon goes on with --resume")
         return 130
@@ -203,4 +273,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
             traceback.print_exc()
         _say("error", str(error) or type(error).__name__)
         return 1
-    return 0

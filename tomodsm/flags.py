@@ -1,6 +1,5 @@
 """The flags of a reconstruction, as the command and the viewer take them and write them."""
 
-import re
 import shlex
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,8 +8,10 @@ from typing import Annotated, Any, Literal
 from cyclopts import App, Group, Parameter
 
 from tomodsm.io.reader import read_mask
-from tomodsm.pipeline import Reading, Resources, Result, Setup, reconstruct_file
+from tomodsm.pipeline import Reading, Resources, Result, Setup
+from tomodsm.pipeline.like import Orders, Recipe
 from tomodsm.pipeline.record import flags_for
+from tomodsm.pipeline.run import make_volume
 from tomodsm.settings import DEFAULTS, Settings, changed
 from tomodsm.watcher import Watcher
 
@@ -48,6 +49,18 @@ class SettingFlags:
         Let neighbouring rows inform each other. Best with --refine 15.
     learn
         Denoise with a small network that is trained on this scan alone, and save it. Needs PyTorch.
+    width_across
+        Probe width across slices.
+    strength
+        Weight of total variation in refinement, as attenuation per detector pixel.
+    softness
+        The step between voxels, in that unit, below which refinement keeps slopes.
+    knee
+        The frequency at which refinement's ramp levels off, in cycles a pixel.
+    coupling
+        What a step between slices counts in refinement, against one within them.
+    noise
+        The noise of a line integral, for which texture is restored and the denoiser is set.
     """
 
     sharpness: Annotated[float, COMMON] = DEFAULTS.sharpness
@@ -61,6 +74,12 @@ class SettingFlags:
     positive: Literal["auto", "true", "false"] = "auto"
     volumetric: Annotated[bool, COMMON] = False
     learn: Annotated[bool, COMMON] = False
+    width_across: str = "auto"
+    strength: str = "auto"
+    softness: str = "auto"
+    knee: str = "auto"
+    coupling: str = "auto"
+    noise: str = "auto"
 
     def settings(self) -> Settings:
         fields: dict[str, Any] = {
@@ -93,6 +112,42 @@ class _Setup(Setup):
     calibrate: Annotated[bool, COMMON] = False
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Run:
+    """What to do about the output, and what to take from earlier runs.
+
+    Parameters
+    ----------
+    overwrite
+        Replace an existing output.
+    resume
+        Go on with an unfinished run.
+    measure
+        Print and record the noise, and the smallest pore that keeps half of its contrast.
+    like
+        An earlier volume, whose geometry, preparation, calibration, strengths and model are repeated.
+    strict
+        Stop with an error, before the slices are made, if the centre, the geometry or another choice is in doubt.
+    quiet
+        Show no progress.
+    model
+        Use the NAME.model.npz that --learn saved for a like scan, instead of training.
+    """
+
+    overwrite: Annotated[bool, COMMON] = False
+    resume: Annotated[bool, COMMON] = False
+    measure: Annotated[bool, COMMON] = False
+    like: Annotated[Path | None, SETTINGS] = None
+    strict: Annotated[bool, SETTINGS] = False
+    quiet: Annotated[bool, RESOURCES] = False
+    model: Annotated[Path | None, SETTINGS] = None
+
+    def orders(self, resources: Resources, typed: frozenset[str]) -> Orders:
+        return Orders(resources, self.overwrite, self.resume, self.measure, self.strict, self.like, typed)
+
+
+RunFlags = Annotated[_Run, Parameter(name="*")]
+ONCE = _Run()
 _ALL = Parameter(name="*", allow_leading_hyphen=True)
 ReadingFlags = Annotated[_Reading, _ALL, _READING]
 SetupFlags = Annotated[_Setup, _ALL, _SETUP]
@@ -135,35 +190,25 @@ class Request:
 
     def command(self, output: Path, overwrite: bool) -> str:
         """Return the line that does what `run` does, from any folder."""
-        words = [
-            "tomodsm",
-            "recon",
-            str(self.path.absolute()),
-            "-o",
-            str(output.absolute()),
-            *["--overwrite"] * overwrite,
-        ]
-        return f"{shlex.join(words)} {self.flags()}".strip()
+        words = ["tomodsm", "recon", str(self.path.absolute()), "-o", str(output.absolute())]
+        return f"{shlex.join(words + ['--overwrite'] * overwrite)} {self.flags()}".strip()
 
-    def run(self, output: Path, overwrite: bool, resume: bool, watcher: Watcher, model: Path | None = None) -> Result:
-        return reconstruct_file(
-            self.path, output, reading=self.reading, setup=self.setup, settings=self.settings.settings(),
-            resources=self.resources, overwrite=overwrite, resume=resume, progress=watcher, model=model,
-        )  # fmt: skip
+    def run(self, output: Path, overwrite: bool, resume: bool, watcher: Watcher) -> Result:
+        recipe = Recipe(self.reading, self.setup, self.settings.settings())
+        return make_volume(self.path, output, recipe, Orders(self.resources, overwrite, resume), watcher)
 
 
-def as_flags(message: str) -> str:
-    """Return a message with the settings in it spelt as the command takes them.
-
-    >>> as_flags("use positive=False or refine=0; set width='auto', with learn=True")
-    'use --positive false or --refine 0; set --width auto, with --learn'
-    """
-
-    def flag(match: re.Match[str]) -> str:
-        name, value = match[1], match[3].lower()
-        if isinstance(getattr(Settings, name, None), bool):
-            return f"--{name}" if value == "true" else f"no --{name}"
-        return f"--{name} {value}"
-
-    names = "|".join([*vars(Settings()), "backend"])
-    return re.sub(rf"(?<!\S)({names})=('?)(-?\w+(?:\.\d+)?)\2(?=[;,]?(?: |$))", flag, message)
+def command_for(scan: Path, recipe: Recipe, support: str, run: _Run, resources: Resources) -> str:
+    """Return the line that makes a whole volume by a recipe. `support` is as it was typed."""
+    settings = {name: value for name, value in vars(recipe.settings).items() if name != "support"} | {
+        "support": support
+    }
+    others = {name: value for name, value in settings.items() if value != getattr(DEFAULTS, name)}
+    others |= {name: value for name, value in vars(resources).items() if value is not None}
+    others |= {"model": recipe.model} if recipe.model else {}
+    flags = flags_for(recipe.reading, recipe.setup, others)
+    if recipe.calibration and recipe.setup.kinds:
+        flags = [f"--like={recipe.like}", *(flag for flag in flags if not flag.startswith("--calibrate"))]
+        flags += [flag for name, flag in (("refine", "--refine=0"), ("learn", "--learn=false")) if name not in others]
+    flags += [f"--{name}" for name in ("measure", "strict", "resume") if getattr(run, name)]
+    return shlex.join(["tomodsm", "recon", str(scan), "-o", "volume.tif", *flags])

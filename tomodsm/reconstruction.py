@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from tomodsm import backends, checks
 from tomodsm.axes import AnyShape, Array
 from tomodsm.engine.plan import Plan
-from tomodsm.engine.planning import tuned, unpadded, whole_volume
+from tomodsm.engine.planning import ThisMachine, make_plan, tuned, unpadded, whole_volume
+from tomodsm.engine.quality import Quality, Trial, middle_slice
 from tomodsm.geometry import AnyBeamLike
 from tomodsm.geometry.data import checked_data
 from tomodsm.operators import projector_for
@@ -85,7 +86,7 @@ def tune(
     settings: Settings = DEFAULTS,
     **changes_to_settings: Any,
 ) -> Settings:
-    """Choose `gamma`, `width` and `alpha` once for a volume, so that all its slices share one filter.
+    """Choose the probe, and the strengths of any refinement or learning, once for a volume or for a series of them.
 
     The arguments are those of `reconstruct`. Up to nine slices that hold the sample count. The
     outline and the zingers belong to each slice, so `support` and `outliers` stay as they are.
@@ -95,6 +96,26 @@ def tune(
     chosen = tuned(rows, draft, draft.sample(rows)).settings
     log.info("tuned: %r", chosen)
     return chosen
+
+
+def measure(
+    sinograms: ArrayLike,
+    geometry: AnyBeamLike,
+    *,
+    shape: int | tuple[int, ...] | None = None,
+    voxel_size: float | None = None,
+    settings: Settings = DEFAULTS,
+    workers: int | None = None,
+    **changes_to_settings: Any,
+) -> Quality:
+    """Return the noise and the smallest pore of the volume that `reconstruct` makes with these settings, once tuned.
+
+    The arguments are those of `reconstruct`. Only a few slices are made.
+    """
+    stack, draft = _drafted(sinograms, geometry, shape, voxel_size, changed(settings, changes_to_settings), "auto")
+    rows, draft = unpadded(stack, draft)
+    plan = make_plan(rows, draft, ThisMachine(checks.workers(workers), 1), sample := draft.sample(rows))
+    return Trial(plan, rows, middle_slice(plan, sample)).quality()
 
 
 def _drafted(

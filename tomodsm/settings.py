@@ -16,10 +16,14 @@ Auto = Literal["auto"]
 
 _SUPPORTS = ("auto", "hull", "disc", "square")
 _SOLID_SUPPORTS = {"ball": "disc", "cube": "square"}
-_PROBE_RANGES = {  # From the paper, whose integrals converge within these.
+OF_THE_PRIOR = "strength", "softness", "knee", "coupling"
+_RANGES = {  # The first three are from the paper, whose integrals converge within them.
     "gamma": ("between 0 and 1 (1.5 for planes in 3D)", 0, 1.5),
     "width": ("above 0, in pixels", 0, math.inf),
     "alpha": ("above 2 (3 for planes in 3D)", 2, math.inf),
+    "width_across": ("from 0.15 to 3, in slices", 0.1499, 3.0001),
+    "knee": ("above 0, in cycles a pixel", 0, math.inf),
+    **dict.fromkeys(("strength", "softness", "coupling", "noise"), ("that is 0 or more", -1e-300, math.inf)),
 }
 
 
@@ -60,6 +64,16 @@ class Settings:
     learn
         Whether to denoise the volume with a small network that is trained on this scan alone. The
         slices must be neighbours in one object. It needs PyTorch, and about a minute to train.
+    width_across
+        The probe's width across slices, where they inform each other.
+    strength
+        The weight of total variation in refinement, as attenuation per detector pixel at the axis.
+    softness, knee, coupling
+        The rest of refinement's prior: the step, in that unit, below which slopes are kept; the frequency, in
+        cycles a pixel, at which the fit's ramp levels off; and what a step between slices counts.
+    noise
+        The noise of a line integral for which texture is restored and the denoiser is set. `tune` gives these last
+        six, so that other scans can be treated alike. `sharpness` still scales them.
 
     Examples
     --------
@@ -78,6 +92,12 @@ class Settings:
     positive: bool | Auto = "auto"
     volumetric: bool = False
     learn: bool = False
+    width_across: float | Auto = "auto"
+    strength: float | Auto = "auto"
+    softness: float | Auto = "auto"
+    knee: float | Auto = "auto"
+    coupling: float | Auto = "auto"
+    noise: float | Auto = "auto"
 
     def __post_init__(self) -> None:
         checked = {
@@ -90,7 +110,7 @@ class Settings:
             "volumetric": _flag("volumetric", self.volumetric),
             "learn": _flag("learn", self.learn),
         }
-        for name, (wanted, low, high) in _PROBE_RANGES.items():
+        for name, (wanted, low, high) in _RANGES.items():
             value = getattr(self, name)
             if not (isinstance(value, str) and value == "auto"):
                 checked[name] = checks.number(name, value, f"'auto' or a number {wanted}", low, high)
@@ -132,6 +152,11 @@ class Settings:
         """Whether `gamma`, `width` and `alpha` are all given."""
         return "auto" not in (self.gamma, self.width, self.alpha)
 
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the probe and any refinement of a single slice are given, so that no noise can move them."""
+        return self.has_probe and not (self.refine and "auto" in (self.strength, self.softness, self.knee, self.noise))
+
     def as_options(self) -> dict[str, Any]:
         """Return the fields as a dict, for ASTRA's `cfg["option"]` or as keywords."""
         return dict(vars(self))
@@ -163,6 +188,22 @@ def warn_if_idle(settings: Settings) -> None:
         warn("sharpness has no effect, since width is given; set width='auto'")
     if settings.positive is True and not settings.refine:
         warn("positive has no effect without refinement; set refine=15")
+    idle = [*(() if settings.refine else OF_THE_PRIOR), *(() if settings.refine or settings.learn else ["noise"])]
+    if given := [name for name in idle if getattr(settings, name) != "auto"]:
+        warn(f"{' and '.join(given)} can have no effect without refinement; set refine=15")
+
+
+def without_idle(settings: Settings, slices_cross: bool) -> Settings:
+    """Return the settings with "auto" for each strength that their method has no use for."""
+    joins = settings.volumetric or (slices_cross and settings.refine > 0)
+    used = dict.fromkeys(OF_THE_PRIOR, settings.refine > 0) | {"noise": settings.refine or settings.learn}
+    used |= {"width_across": joins, "coupling": joins and settings.refine}
+    return changed(settings, {name: "auto" for name, is_used in used.items() if not is_used})
+
+
+def given_or(setting: float | Auto, found: float) -> float:
+    """Return a setting, or else what was found. Three digits are kept, so that printed settings give the same image."""
+    return float(f"{found:.3g}") if setting == "auto" else setting
 
 
 def refuse_unused(settings: Settings, used: tuple[str, ...], where: str) -> None:

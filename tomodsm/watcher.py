@@ -7,9 +7,9 @@ import logging
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Advance = Callable[[float], object]  # Is told of each amount of work that gets done, from any thread.
 
@@ -18,6 +18,14 @@ log = logging.getLogger("tomodsm.pipeline")
 
 def unwatched(_: float) -> None:
     """The `Advance` of work that nobody follows."""
+
+
+class DoubtWarning(UserWarning):
+    """The data do not bear out a choice, such as the centre or the geometry, so the result may be wrong."""
+
+
+class Doubt(str):
+    """A message that says so. It is told as any notice or warning is."""
 
 
 class Watcher:
@@ -33,11 +41,14 @@ class Watcher:
 
     def notice(self, message: str) -> None:
         """Hear what was found in a scan, left out of it, or is unsure."""
-        log.warning("%s", message)
+        if not isinstance(message, Doubt) or log.hasHandlers():  # With no handler, a doubt would be printed twice.
+            log.warning("%s", message)
+        if isinstance(message, Doubt):
+            self.warn(message)
 
     def warn(self, message: str) -> None:
         """Hear of a result that may not be what the caller asked for."""
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(str(message), DoubtWarning if isinstance(message, Doubt) else UserWarning, stacklevel=3)
 
 
 class Recorder(Watcher):
@@ -53,6 +64,29 @@ class Recorder(Watcher):
 
     def warn(self, message: str) -> None:
         self.heard.append(("warn", message))
+
+
+class Minutes(Watcher):
+    """Passes everything on to an outer watcher, and keeps each message once."""
+
+    def __init__(self, outer: Watcher) -> None:
+        self._outer, self.cancelled = outer, outer.cancelled
+        self._messages: dict[str, None] = {}
+
+    def stage(self, *arguments: Any, **keywords: Any) -> AbstractContextManager[Advance]:  # type: ignore[override]
+        return self._outer.stage(*arguments, **keywords)
+
+    def notice(self, message: str) -> None:
+        self._messages.setdefault(message)
+        self._outer.notice(message)
+
+    def warn(self, message: str) -> None:
+        self._messages.setdefault(message)
+        self._outer.warn(message)
+
+    @property
+    def messages(self) -> list[str]:
+        return list(self._messages)
 
 
 def replay(heard: list[tuple[str, str]]) -> None:
@@ -76,6 +110,10 @@ def watching(watcher: AnyWatcher) -> Iterator[AnyWatcher]:
 
 def notice(message: str) -> None:
     current.get().notice(message)
+
+
+def doubt(message: str) -> None:
+    notice(Doubt(message))
 
 
 def warn(message: str) -> None:

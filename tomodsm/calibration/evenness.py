@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from tomodsm.axes import Image, Mask, Matrix, Vector, Volume
 from tomodsm.numerics.arrays import block_means
+from tomodsm.survey.statistics import usual_density
 
 _FEWEST = 100  # Limit: pixels of the material.
 # Empirical:
@@ -31,13 +32,6 @@ def unevenness(images: Volume, metal: Image | None) -> tuple[Matrix, Vector] | N
     blocks = block_means(np.concatenate(misses, axis=1), size, size)
     form = np.einsum("arc,brc->ab", blocks, blocks, dtype=float)
     return form / np.square(block_means(material, size, size)).sum(), density
-
-
-def usual_density(values: Vector) -> float:
-    """Return that above which half of the mass lies."""
-    ordered = np.sort(values.clip(0), axis=None)
-    masses = np.cumsum(ordered, dtype=float)
-    return float(ordered[np.searchsorted(masses, masses[-1] / 2)]) if masses.size else 0.0
 
 
 def _material_and_air(image: Image, is_seen: Mask) -> tuple[Image, Image, int]:

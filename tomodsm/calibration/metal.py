@@ -8,14 +8,13 @@ from scipy import ndimage
 from tomodsm import backends
 from tomodsm.axes import Image, Indices, Sinograms, Volume
 from tomodsm.calibration.coarse import CoarseScan
-from tomodsm.calibration.evenness import usual_density
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.planning import whole_volume
 from tomodsm.numerics import machine
 from tomodsm.operators.projector import Projector
 from tomodsm.rows import InMemory
 from tomodsm.settings import Settings
-from tomodsm.survey.statistics import SURE, robust_sigma
+from tomodsm.survey.statistics import SURE, robust_sigma, usual_density
 from tomodsm.watcher import Recorder, current, watching
 
 _SHARP = Settings(gamma=0.5, width=0.5, alpha=8, support="disc")

@@ -28,12 +28,20 @@ class ScanFeed:
         return (self._kept.get(row) or self._tuned(row, next(mended)) for row in wanted)
 
     def frames(self, views: Indices, rows: range, workers: int) -> Measured:
-        return self._plan.mender.frames(self._plan.projector.facing(self._rows, workers), views, rows, workers)
+        plan = self._plan
+        frames = plan.mender.frames(plan.projector.facing(self._rows, workers), views, rows, workers)
+        return replace(frames, values=frames.values + self._added(rows, views)) if plan.added else frames
+
+    def _added(self, rows: Sequence[int], views: Indices) -> Sinograms:
+        assert self._plan.added
+        return self._plan.added.at(rows, views, len(self._plan.projector.scan.angles))
 
     def _tuned(self, index: int, mended: MendedRow) -> Row:
         """What was not chosen for the whole volume is chosen for the row."""
         plan = self._plan
         self._report.add_faults([index], mended.bad_views, mended.notable_drift)
+        if plan.added:
+            mended = replace(mended, sinogram=mended.sinogram + self._added([index], mended.good_views)[0])
         support = plan.one_pass.bounds and plan.one_pass.bounds.support
         row = Row(mended, plan.choice.probe or plan.tuner.probe([mended]), support or plan.tuner.support(mended))
         if plan.settings.cuts_to_hull and row.support.widest.kind != "hull":

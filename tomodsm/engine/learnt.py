@@ -19,6 +19,7 @@ from tomodsm.refinement.misfit import whole_ramp
 from tomodsm.rows import Rows, some_views
 from tomodsm.survey.report import Report
 from tomodsm.survey.statistics import SURE, robust_sigma
+from tomodsm.tuning.prior import noise_gain
 from tomodsm.watcher import Recorder, current, notice, unwatched, warn, watching
 
 # Limits:
@@ -46,6 +47,7 @@ def learn(plan: Plan, rows: Rows, given: Model | None = None) -> Learnt:
             tiles = [tile for slab in slabs for tile in _examples(kept, rows, slab)]
         # Another scan of a series may have another dose.
         model = replace(given, noise=training.noise_of(tiles)) if given else training.trained(tiles, plan.threads)
+        model = replace(model, noise=model.noise * noise_gain(plan.found.surveys, plan.settings))
         del tiles
         with watcher.stage("checking on held-out views"), watching(Recorder(watcher)):
             return _checked(model, kept, plan.with_views(held_out), rows, extent._replace(views=slice(None)))

@@ -3,13 +3,14 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tomodsm.axes import Indices
+from tomodsm.axes import Indices, Sinograms
 from tomodsm.core.backprojector import Backend
 from tomodsm.core.domain import radius_beyond_view
 from tomodsm.learning import examples, model
@@ -36,6 +37,20 @@ _VOXEL_ARRAYS, _RAY_ARRAYS, _NOISE_ARRAYS = 8, 4, 6
 _PYTORCH, _TILE_BYTES, _TILE_IMAGE = 4e8, 24, 4 * 152**2
 
 
+class Addition(NamedTuple):
+    """Values to add to an extent's rays, once they are surveyed and mended."""
+
+    extent: Extent
+    values: Sinograms
+
+    def at(self, rows: Sequence[int], views: Indices, count: int) -> Sinograms:
+        """Return them for any rows, and any of the scan's `count` views. Those beyond the extent get nothing."""
+        places, inside = np.full(count, -1), np.subtract(rows, self.extent.rows.start)
+        places[self.extent.views] = np.arange(self.values.shape[1])
+        is_in = ((inside >= 0) & (inside < len(self.values)))[:, None] & (places[views] >= 0)
+        return self.values[np.ix_(inside.clip(0, len(self.values) - 1), places[views])] * is_in[..., None]
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     """It is small enough to send to another machine. A `draft` has seen no data, and gives estimates."""
@@ -47,6 +62,7 @@ class Plan:
     learnt: Learnt | None = None
     most_refined: float = math.inf  # Slices in a fixed slab, if memory is short.
     threads: int = 1
+    added: Addition | None = None  # To see what the method makes of it.
 
     @classmethod
     def draft(cls, projector: Projector, settings: Settings, backend: Backend) -> "Plan":

@@ -20,7 +20,7 @@ from tomodsm.survey.findings import survey
 from tomodsm.survey.report import counted
 from tomodsm.survey.rows import Sample
 from tomodsm.tuning.tuner import Tuner
-from tomodsm.watcher import current, notice, warn
+from tomodsm.watcher import Doubt, current, notice, warn
 
 _FEWEST_TO_LEARN = {"slices": 8, "views": 16, "pixels across a slice": 32}  # Limit: half a patch; one view to hold out.
 
@@ -130,10 +130,12 @@ def tuned(rows: Rows, draft: Plan, sample: Sample | None = None) -> Plan:
     draft.one_pass.check()
     if (shown := draft.one_pass.shown_slices) and not shown.start - 1 <= projector.lattice.count // 2 <= shown.stop:
         warn(
-            f"no view sees the middle of the volume, so all but {counted('slice', np.array(shown))} are empty; "
-            "measure the vectors' heights from the middle of the sample"
+            Doubt(
+                f"no view sees the middle of the volume, so all but {counted('slice', np.array(shown))} are empty; "
+                "measure the vectors' heights from the middle of the sample"
+            )
         )
-    if draft.one_pass.is_slice_by_slice and (settings.has_probe or sample is None):
+    if draft.one_pass.is_slice_by_slice and (settings.is_fixed or sample is None):
         return draft
 
     with current.get().stage("choosing the filter"):
@@ -143,13 +145,10 @@ def tuned(rows: Rows, draft: Plan, sample: Sample | None = None) -> Plan:
         plan = draft.with_views(np.flatnonzero(~found.faults.is_bad)) if found.faults else draft
         one_pass = plan.one_pass.within(plan.tuner.bounds(found))
         tuner = Tuner(one_pass.scan, one_pass.given, one_pass.settings)
-        choice = tuner.for_volume(found, projector.lattice.grid.voxel / projector.rows_a_slice)
-    assert choice.probe
+        choice, fixed = tuner.for_volume(found, projector.lattice.grid.voxel / projector.rows_a_slice)
     if settings.learn and not settings.refine:
         tuner.warn_of_unlearnt(found)
-    return replace(
-        plan, one_pass=replace(one_pass, settings=tuner.with_probe(choice.probe)), found=found, choice=choice
-    )
+    return replace(plan, one_pass=replace(one_pass, settings=fixed), found=found, choice=choice)
 
 
 def fitted(plan: Plan, allowance: Allowance) -> Plan:

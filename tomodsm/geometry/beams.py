@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from tomodsm import checks
 from tomodsm.axes import PerView
-from tomodsm.watcher import warn
+from tomodsm.watcher import Doubt, warn
 
 _GOLDEN_STEPS = np.pi * np.outer(
     [1, 2], ((math.sqrt(5) - 1) / 2) ** np.arange(-1, 3)
@@ -185,7 +185,9 @@ def _radians(value: ArrayLike) -> PerView:
         is_natural = divides_a_turn or np.abs(step - _GOLDEN_STEPS).min() <= 1e-3
         if step > (0.02 if span > 20 * np.pi else 0.2) and not is_natural:
             warn(
-                f"angles span {span:.4g} in steps of {step:.3g}, which looks like degrees; "
-                "they are taken as radians, so convert them with numpy.radians"
+                Doubt(
+                    f"angles span {span:.4g} in steps of {step:.3g}, which looks like degrees; "
+                    "they are taken as radians, so convert them with numpy.radians"
+                )
             )
     return angles

@@ -22,7 +22,7 @@ from tomodsm.io.frames import (
 )
 from tomodsm.io.scan_files import FIELDS, Reading, ScanFiles, Scanner, check_size
 from tomodsm.io.vector_text import read_vectors
-from tomodsm.watcher import notice
+from tomodsm.watcher import doubt, notice
 
 
 def open_raw(path: Path, reading: Reading, cone: bool = False) -> ScanFiles:
@@ -234,8 +234,8 @@ def _as_counts_or_logged(scan: ScanFiles, is_bright_field: bool) -> None:
         )
         scan.contrast = f"{kind}, since {found.reason}"
         if not is_bright_field:
-            doubt = "" if found.is_sure else "that is unsure, and "
-            notice(f"{scan.path.name} is {scan.contrast}; {doubt}--{other} says otherwise")
+            say, caveat = (notice, "") if found.is_sure else (doubt, "that is unsure, and ")
+            say(f"{scan.path.name} is {scan.contrast}; {caveat}--{other} says otherwise")
         scan.logged = found.is_dark_field or zero is None
         if found.is_dark_field:
             return

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tomodsm.io import images, tiff
-from tomodsm.watcher import notice
+from tomodsm.watcher import doubt
 
 # What cameras add to the name of a stack's later files: s@0001, s_1, s-file002, s_X2, s (2).
 _LATER_PART = re.compile(r"[\W_]*(?:X|(?:file|part)[\W_]*)?\d+\)?")
@@ -66,7 +66,7 @@ def check_numbers(files: list[Path], chosen: bool) -> None:
     counters = [column for column in steps.T if (column > 0).all()]
     if counters:
         if (jumps := np.flatnonzero(counters[0] > 1.5 * np.median(counters[0]))).size:
-            notice(f"frames may be missing: the numbers jump after {numbered[jumps[0]].name}")
+            doubt(f"frames may be missing: the numbers jump after {numbered[jumps[0]].name}")
         return
     restarts = np.flatnonzero((steps < 0).any(axis=1))
     if not chosen and len(restarts) < min(_MOST_SCANS, len(files) / 4):

@@ -23,6 +23,7 @@ from tomodsm.io.mrc import HEADER_BYTES
 Record = dict[str, Any]  # What `docs/files.md` describes; it has the volume's "shape" and "voxel_size".
 
 _ZARR_CHUNK = 1024  # Limit: pixels along a chunk's side.
+ROOM = 2**14  # Limit: bytes in a header, for what is known only once the slices are made.
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25
 _ANGSTROMS = {"m": 1e10, "cm": 1e8, "mm": 1e7, "um": 1e4, "nm": 10}
 _OME_UNITS = {"m": "meter", "cm": "centimeter", "mm": "millimeter", "um": "micrometer", "nm": "nanometer"}
@@ -40,6 +41,9 @@ class VolumeFile(Protocol):
     def read(self, index: int) -> Image: ...
 
     def record(self) -> Record: ...
+
+    def annotate(self, record: Record) -> None:
+        """Replace the record by one that is at most `ROOM` bytes longer."""
 
     def missing(self, record: Record) -> list[int]:
         """Return the slices that have no storage, because they were not written or have since gone."""
@@ -130,11 +134,12 @@ class _Tiff(_OneFile):
         shape = tuple(record["shape"])
         one_page = _size(record) + 512 * shape[0] > _CLASSIC_TIFF_BYTES
         shaped = {"shape": shape, "axes": "ZYX", "tomodsm": record} | ({"truncated": True} if one_page else {})
+        roomy = json.dumps(shaped)[:-1] + " " * ROOM + "}"
         imagej = _imagej_description(record, shape[0])
         # There are two descriptions. ImageJ takes the last, which tifffile lets us write only over one of its own.
         tifffile.imwrite(
             self.path, shape=shape[1:] if one_page else shape, dtype=stored_type(record),
-            description=json.dumps(shaped), metadata={"room": " " * len(imagej)}, **_tiff_options(record),
+            description=roomy, metadata={"room": " " * len(imagej)}, **_tiff_options(record),
         )  # fmt: skip
         with tifffile.TiffFile(self.path, mode="r+") as file:
             file.pages[0].tags.getall("ImageDescription")[1].overwrite(imagej)
@@ -148,6 +153,12 @@ class _Tiff(_OneFile):
     def record(self) -> Record:
         with tifffile.TiffFile(self.path) as file:
             return json.loads(file.pages[0].description)["tomodsm"]
+
+    def annotate(self, record: Record) -> None:
+        with tifffile.TiffFile(self.path) as file:
+            tag = file.pages[0].tags.getall("ImageDescription")[0]
+            shaped, offset, size = json.loads(tag.value), tag.valueoffset, tag.count - 1
+        _overwrite(self.path, offset, size, shaped | {"tomodsm": record})
 
 
 class _Hdf5(_OneFile):
@@ -170,12 +181,16 @@ class _Hdf5(_OneFile):
         with h5py.File(self.path, "r", locking=False) as file:  # As above, or two threads could not both open it.
             return json.loads(file.attrs["tomodsm"])
 
+    def annotate(self, record: Record) -> None:
+        with _errno_restored(), h5py.File(self.path, "r+", locking=False) as file:
+            file.attrs["tomodsm"] = json.dumps(record)
+
 
 class _Mrc(_OneFile):
     """MRC2014, with the record as its extended header."""
 
     def create(self, record: Record) -> None:
-        text = json.dumps(record).encode()
+        text = json.dumps(record).encode() + b" " * ROOM
         extended = np.frombuffer(text.ljust(-(-len(text) // HEADER_BYTES) * HEADER_BYTES), "V1")
         mode = mrcfile.utils.mode_from_dtype(stored_type(record))
         with mrcfile.new_mmap(
@@ -189,6 +204,9 @@ class _Mrc(_OneFile):
     def record(self) -> Record:
         return json.loads(self._extended())
 
+    def annotate(self, record: Record) -> None:
+        _overwrite(self.path, HEADER_BYTES, len(self._extended()), record)
+
     def _extended(self) -> bytes:
         with mrcfile.open(self.path, header_only=True) as file:
             return bytes(file.extended_header.tobytes())
@@ -200,6 +218,9 @@ class _Folder:
 
     def create(self, record: Record) -> None:
         self.path.mkdir(exist_ok=True)
+        self.annotate(record)
+
+    def annotate(self, record: Record) -> None:
         with atomic(self.path / RECORD_FILE) as file:
             file.write(json.dumps(record, indent=2).encode())
 
@@ -265,6 +286,9 @@ class _Zarr:
     def record(self) -> Record:
         return json.loads((self.path / ".zattrs").read_bytes())["tomodsm"]
 
+    def annotate(self, record: Record) -> None:
+        _zarr().open_group(self.path, mode="r+", zarr_format=2).attrs.update(tomodsm=record)
+
     def missing(self, record: Record) -> list[int]:
         described = all((self.path / name).is_file() for name in (".zgroup", "0/.zarray"))
         indices = range(record["shape"][0])
@@ -277,6 +301,16 @@ class _Zarr:
     def _chunks(self, record: Record, index: int) -> list[Path]:
         rows, columns = (range(math.ceil(side / _ZARR_CHUNK)) for side in record["shape"][1:])
         return [self.path / f"0/{index}/{row}/{column}" for row in rows for column in columns]
+
+
+def _overwrite(path: Path, offset: int, size: int, content: dict[str, Any]) -> None:
+    """Write JSON over so many bytes of a header. Its last byte stays the brace, which tifffile looks for."""
+    text = json.dumps(content).encode()
+    assert len(text) <= size
+    with path.open("r+b") as file:
+        file.seek(offset)
+        file.write(text[:-1].ljust(size - 1) + b"}")
+        flush(file)
 
 
 @contextmanager

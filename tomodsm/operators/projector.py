@@ -126,6 +126,16 @@ class Projector(abc.ABC):
         """Return the views that look at a slice, if no row is level with it."""
         return np.zeros(0, int)
 
+    def seen_at(self, points: Array, views: Indices | slice) -> tuple[Array, Array]:
+        """Return the `facing` rows and columns at which some views see (point, 1, xyz) points, as (point, view)."""
+        x, y, z = np.moveaxis(points, -1, 0)
+        cosines, sines = np.cos(self.scan.angles[views]), np.sin(self.scan.angles[views])
+        depths = 1 + self.scan.divergence * (y * cosines - x * sines)
+        return self._row_seeing(z, depths), self.scan.center + (x * cosines + y * sines) / depths
+
+    def _row_seeing(self, heights: Array, depths: Array) -> Array:
+        return self.lattice.index_at(heights) + 0 * depths
+
     def cuts(self, slices: Indices) -> list[Cut]:
         """Return the cuts that come nearest to some slices."""
         rows = np.unique(np.clip([self.level_row(index) for index in slices], 0, self.geometry.detector_rows - 1))

@@ -111,6 +111,9 @@ class VectorProjector(Projector):
         nearest = np.round(self.lattice.index_at(self.geometry.aims[:, 2])).clip(0, self.lattice.count - 1)
         return np.flatnonzero(nearest == index)
 
+    def seen_at(self, points: Array, views: Indices | slice) -> tuple[Array, Array]:
+        return self.geometry.facing.subset(views).seen_at(points)[:2]
+
     def cuts(self, slices: Indices) -> list[Cut]:
         if not self.geometry.is_upright:
             return []

@@ -26,7 +26,7 @@ from tomodsm.survey.rows import Sample
 from tomodsm.tuning.across import unblurred
 from tomodsm.tuning.sampling import Sampling
 from tomodsm.tuning.tuner import Bounds, Choice
-from tomodsm.watcher import notice, unwatched, warn
+from tomodsm.watcher import Doubt, doubt, unwatched, warn
 
 # Limits:
 _LEAST_TURN = math.radians(1)
@@ -52,7 +52,7 @@ class VectorPass(OnePass):
         if self.settings.gamma not in ("auto", 0.5) and not self._has_map:
             raise ValueError(f"gamma must be 0.5 where rays run along z, got {self.settings.gamma}; leave it out")
         if turned > 2 * np.pi and Sampling.of(self.scan.subset(self._seeing_the_middle)).coverage < _COMPLETE:
-            warn("the pitch is too large for the detector, so no slice is seen for a half turn; expect streaks")
+            warn(Doubt("the pitch is too large for the detector, so no slice is seen for a half turn; expect streaks"))
         if self.settings.cuts_to_hull:
             warn("support='hull' needs a circular scan, so the field of view is used")
 
@@ -220,7 +220,7 @@ class VectorPass(OnePass):
             raise ValueError(f"the plate lies {where}, which has {self.lattice.count}; ask for more slices")
         where = counted("slice", np.array(inside))
         if plate.is_wide:
-            notice(
+            doubt(
                 "the plate is wider than the view, so its thickness and its grey level are unsure; "
                 f"it is taken to fill {where}, where its detail lies"
             )

@@ -27,7 +27,7 @@ from tomodsm.preparation import rings
 from tomodsm.preparation.phase import blur_length
 from tomodsm.preparation.steps import Block
 from tomodsm.settings import Settings
-from tomodsm.watcher import notice
+from tomodsm.watcher import doubt
 
 _FOR_PHASE = {"energy": "keV", "distance": "mm", "pixel_size": "mm"}
 
@@ -67,6 +67,7 @@ class Acquisition:
     rows: range  # Those that are asked for.
     blur: float  # The length of the phase filter in their pixels, or 0.
     findings: tuple[Finding, ...] = ()  # Of what calibration has changed in the setup.
+    repeated: Calibration | None = None  # Another scan's, which this one is to share.
 
     @classmethod
     def of(cls, path: Path, reading: Reading, setup: Setup) -> "Acquisition":
@@ -162,6 +163,11 @@ class Acquisition:
         return float(f"{stated.value / 10:.6g}") if stated and is_free else None
 
     @property
+    def unit(self) -> str:
+        """That of the voxels' size."""
+        return "nm" if self.stated_pixel else self.setup.unit or ("mm" if self.setup.has_pixel_size else "pixel")
+
+    @property
     def source_row(self) -> float:
         """Our row that is level with a cone's source."""
         row = self.setup.center_row
@@ -193,7 +199,7 @@ def _with_cone(setup: Setup, files: ScanFiles) -> Setup:
     if setup.center_row is None:
         found["center_row"] = round((rows - 1) / 2 + (scanner.source_offset if scanner else 0), 3)
         if scanner and not scanner.is_offset_known and abs(scanner.source_offset) >= 0.5:
-            notice(
+            doubt(
                 f"other readers disagree on the sign of the detector's offset in {scanner.path.name}, so the source's "
                 f"row, {found['center_row']:g}, is unsure; if slices far from it are blurred, try --center-row "
                 f"{rows - 1 - found['center_row']:g}"

@@ -3,23 +3,27 @@
 import dataclasses
 import math
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
 
 from tomodsm import checks
 from tomodsm.axes import Image, Indices, Sinograms, Volume
+from tomodsm.calibration.results import Calibration
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.planning import ThisMachine, make_plan
+from tomodsm.engine.quality import Trial
 from tomodsm.engine.slabs import run
 from tomodsm.io.scan_files import Reading
-from tomodsm.pipeline.acquisition import Acquisition, Placement
-from tomodsm.pipeline.inspection import placer_in
+from tomodsm.learning.model import Model
+from tomodsm.pipeline.acquisition import Placement
+from tomodsm.pipeline.inspection import acquire, placer_in
 from tomodsm.pipeline.options import Setup
 from tomodsm.pipeline.placement import Placer
 from tomodsm.pipeline.prepared import PreparedScan
 from tomodsm.rows import Measured
-from tomodsm.settings import Settings
+from tomodsm.settings import Settings, without_idle
 from tomodsm.survey.rows import Sample
 from tomodsm.watcher import current
 
@@ -30,13 +34,17 @@ _SLAB = 8  # Limit: slices on which refinement or learning is tried.
 class Bench:
     """It is for one thread at a time. A later `setup` may differ in its axis, its rings and its phase."""
 
-    def __init__(self, path: Path, reading: Reading, setup: Setup, workers: int) -> None:
-        self._path, self._reading, self._workers = path, reading, workers
+    def __init__(
+        self, path: Path, reading: Reading, setup: Setup, workers: int, repeated: Calibration | None = None
+    ) -> None:
+        self._path, self._reading, self._workers, self._repeated = path, reading, workers, repeated
         self._folder = tempfile.TemporaryDirectory(prefix="tomodsm-")
         self._placers: dict[Setup, Placer] = {}
         placer = self._placer(setup)
         with current.get().stage("aligning the views" if setup.align else "finding the axis"):
+            start = time.perf_counter()
             self.placed = placer()
+            self._seconds = time.perf_counter() - start
         self.acquired, self._aligned = placer.acquired, {(setup.center, setup.tilt): self.placed}
         self._rows: _Kept | None = None
 
@@ -55,6 +63,7 @@ class Bench:
     def one_pass(self, setup: Setup, settings: Settings, row: int) -> Image:
         """The probe is chosen once, since the centre hardly moves it and `sharpness` only scales it."""
         untuned = dataclasses.replace(settings, sharpness=0, refine=0, volumetric=False, learn=False, positive="auto")
+        untuned = without_idle(untuned, self.slices_cross)
         kept = self._kept(setup, settings)
         if untuned not in kept.tuned:
             kept.tuned[untuned] = self._plan(setup, untuned, row, 1)[0].settings
@@ -70,6 +79,22 @@ class Bench:
         """Return a few slices round a row, refined or learnt as the settings say, and which is the row's own."""
         return self._made(setup, settings, row, _SLAB)
 
+    def trial(self, setup: Setup, settings: Settings | None, row: int, model: Model | None) -> tuple[Trial, float]:
+        """Return a row's trial, and the seconds that its plan took. With no settings it is of plain FBP."""
+        depth = _SLAB if settings and (settings.refine or settings.learn) else 2 * _SLAB
+        start = time.perf_counter()
+        plan, rows, slices, own = self._plan(setup, settings or _RAMP, row, depth, Settings(), model)
+        seconds = time.perf_counter() - start
+        return Trial(plan, rows, own, slices), seconds
+
+    def seconds_to_place(self, setup: Setup) -> float:
+        """Return those that the axis and the calibration took, if the setup has either to do at length."""
+        return self._seconds if setup.kinds or setup.align else 0.0
+
+    @property
+    def slices_cross(self) -> bool:
+        return len(self.acquired.rays.planar_rows) < self.acquired.shape[1]
+
     def _made(
         self, setup: Setup, settings: Settings, row: int, depth: int, prepared_for: Settings | None = None
     ) -> tuple[Volume, int]:
@@ -80,7 +105,13 @@ class Bench:
         return out, own - slices.start
 
     def _plan(
-        self, setup: Setup, settings: Settings, row: int, depth: int, prepared_for: Settings | None = None
+        self,
+        setup: Setup,
+        settings: Settings,
+        row: int,
+        depth: int,
+        prepared_for: Settings | None = None,
+        model: Model | None = None,
     ) -> tuple[Plan, "_Kept", range, int]:
         rows = self._kept(setup, prepared_for or settings)
         acquired = rows.scan.acquired
@@ -91,14 +122,16 @@ class Bench:
         first = max(min(own - depth // 2, count - depth), 0)
         slices = range(first, min(first + depth, count))
         needed = draft.rows_for(slices)
-        if not (draft.one_pass.is_slice_by_slice and settings.has_probe):
+        if not (draft.one_pass.is_slice_by_slice and settings.is_fixed):
             needed = np.union1d(needed, draft.rows_to_choose_from(rows.sample))
         rows.keep(np.intersect1d(needed, projector.geometry.sinogram_rows))
-        return make_plan(rows, draft, ThisMachine(self._workers, len(slices)), rows.sample), rows, slices, own
+        return make_plan(rows, draft, ThisMachine(self._workers, len(slices)), rows.sample, model), rows, slices, own
 
     def _placer(self, setup: Setup) -> Placer:
         if setup not in self._placers:
-            whole = Acquisition.of(self._path, self._reading, dataclasses.replace(setup, dtype="float32", range=None))
+            whole = acquire(
+                self._path, self._reading, dataclasses.replace(setup, dtype="float32", range=None), self._repeated
+            )
             self._placers[setup] = placer_in(
                 Path(self._folder.name), whole, "a slice", 0, "use `tomodsm recon`", self._workers
             )
@@ -108,9 +141,9 @@ class Bench:
         axis = setup.center, setup.tilt
         if setup.align and axis not in self._aligned:
             self._aligned[axis] = self._placer(setup)()
-        return self._aligned.get(axis) or Placement(
-            self.placed.center if setup.center is None else setup.center, setup.tilt or 0.0
-        )
+        center = self.placed.center if setup.center is None else setup.center
+        placed = self._aligned.get(axis) or Placement(center, setup.tilt or 0.0)
+        return dataclasses.replace(placed, calibration=self.placed.calibration if setup.kinds else None)
 
     def _kept(self, setup: Setup, settings: Settings) -> "_Kept":
         """A tilt turns the frames about the centre. But a move of that shifts them by too little to read them again."""

@@ -28,7 +28,7 @@ def calibrated(preparer: Preparer, placed: Placement) -> Placement:
     for path in (workspace.folder / "calibration").iterdir():  # Of an attempt that was cut short.
         remove(path)
     given = Calibration(acquired.findings, response=Response(hardening=acquired.setup.hardening()))
-    found = find_calibration(_InFiles.of(preparer, placed), acquired.setup.kinds, given)
+    found = find_calibration(_InFiles.of(preparer, placed), acquired.setup.kinds, given, acquired.repeated)
     if isinstance(frames := found.metal and found.metal.frames, np.memmap):
         frames.flush()
     return replace(placed, calibration=copies.saved_calibration(found, workspace))

@@ -13,7 +13,7 @@ from tomodsm.axes import PerView
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.geometry_trial import STEPS, GeometryTrial
 from tomodsm.pipeline.prepared import PreparedScan
-from tomodsm.watcher import notice
+from tomodsm.watcher import doubt
 
 # Limits:
 _PIXELS = 32  # About so many along a side of a coarse frame.
@@ -51,10 +51,10 @@ def doubt_geometry(scan: PreparedScan) -> None:
         better = [*_best(trial, guesses, given), *_best(trial, _other_span(trial, acquired), given)]
     if better:
         fits = (f"{guess.advice}; that fits the views {given / misfit:.2g} times better" for misfit, guess in better)
-        notice(f"{'; or else '.join(fits)} than the geometry given")
+        doubt(f"{'; or else '.join(fits)} than the geometry given")
     elif _is_sense_assumed(acquired) and _negated(acquired).misfit(trial) < _SCREEN * given:
         fix = _negated(acquired).advice.partition(": ")[2]
-        notice(f"which way the stage turned is unsure, and these views do not show it; if slices are blurred, {fix}")
+        doubt(f"which way the stage turned is unsure, and these views do not show it; if slices are blurred, {fix}")
 
 
 def _best(trial: GeometryTrial, guesses: list[_Guess], given: float) -> list[tuple[float, _Guess]]:

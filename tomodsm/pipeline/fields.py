@@ -1,16 +1,20 @@
 """A scan's flat and dark fields, or what stands in for them."""
 
+import functools
+import hashlib
+
 import numpy as np
 
-from tomodsm.axes import Projections
+from tomodsm.axes import Projection, Projections
 from tomodsm.io.averaging import levels, mean_dark, mean_flats
 from tomodsm.io.durable import save_array
+from tomodsm.io.frames import Frames
 from tomodsm.io.scan_files import ScanFiles
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.workspace import Workspace
 from tomodsm.preparation.counts import Fields, tile_gaps
 from tomodsm.survey.rows import SAMPLE_ROWS, evenly
-from tomodsm.watcher import notice
+from tomodsm.watcher import Recorder, current, doubt, notice, replay, watching
 
 _VIEWS = 32  # Limit: from which air is measured.
 # Empirical:
@@ -37,9 +41,11 @@ def _flats_and_dark(files: ScanFiles) -> Projections:
     views, count, _ = files.projections.shape
     rows = evenly(count, SAMPLE_ROWS)
     sample = files.projections.read(rows, np.union1d(0, evenly(views, _VIEWS)))  # (view, row, column)
-    beam = float(levels(files.flats).max() if files.flats else np.quantile(np.nan_to_num(sample[:, 0]), 0.99))
-    dark = mean_dark(files.darks, beam) if files.darks else np.zeros(files.projections.shape[1:], np.float32)
-    flat = mean_flats(files.flats, dark, files.flat_times) if files.flats else None
+    if files.flats:
+        dark, flat, heard = _averaged(_SameFields(files))
+        replay(heard)
+    else:
+        dark, flat = _dark_of(files, float(np.quantile(np.nan_to_num(sample[:, 0]), 0.99))), None
     counts = sample - dark[rows]
     if flat is None or not flat.any():  # Some beamlines save one frame of zeros for none.
         flat = np.array([dark + _open_beam(counts, files)] * len(times_of(files)))
@@ -57,11 +63,46 @@ def _flats_and_dark(files: ScanFiles) -> Projections:
     with np.errstate(all="ignore"):
         brightness = _air_level(counts / (flat.max(axis=0) - dark)[rows])
     if brightness > _BRIGHTER:
-        notice(
+        doubt(
             f"the projections are {brightness:.2g} times as bright as their flats, as with another exposure; "
             "the grey level is wrong unless there is air at the detector's ends, so give flats that match with --flats"
         )
     return np.concatenate([flat, dark[None]])
+
+
+class _SameFields:
+    """Scans are equal if they have the same flats and darks, as the time frames of one have."""
+
+    def __init__(self, files: ScanFiles) -> None:
+        stacks = [each for each in (files.flats, files.darks) if each]
+        stamps = [(path, path.stat().st_size, path.stat().st_mtime_ns) for each in stacks for path in each.files]
+        self.files, self._key = files, repr([stamps, times_of(files), *map(_identity, stacks)])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _SameFields) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+
+def _identity(frames: Frames) -> tuple[object, ...]:
+    """One file may hold several stacks, or be read in several ways. So the first frame's values count too."""
+    first = frames.read(evenly(frames.shape[1], SAMPLE_ROWS), [0])
+    return frames.name, frames.shape, hashlib.sha256(first.tobytes()).hexdigest()
+
+
+@functools.lru_cache(maxsize=1)
+def _averaged(fields: _SameFields) -> tuple[Projection, Projections, list[tuple[str, str]]]:
+    """Return the mean dark, the mean flats, and what was said of them."""
+    files = fields.files
+    assert files.flats
+    with watching(Recorder(current.get())) as recorder:
+        dark = _dark_of(files, float(levels(files.flats).max()))
+        return dark, mean_flats(files.flats, dark, files.flat_times), recorder.heard
+
+
+def _dark_of(files: ScanFiles, beam: float) -> Projection:
+    return mean_dark(files.darks, beam) if files.darks else np.zeros(files.projections.shape[1:], np.float32)
 
 
 def _air_level(counts: Projections) -> float:

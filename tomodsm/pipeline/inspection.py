@@ -12,6 +12,7 @@ import numpy as np
 
 from tomodsm import checks
 from tomodsm.axes import PerView, Sinograms
+from tomodsm.calibration.results import Calibration
 from tomodsm.core.weights import Circle
 from tomodsm.geometry import AnyBeam
 from tomodsm.io.angles import radians
@@ -90,10 +91,10 @@ def roles(files: ScanFiles, angles: PerView | str) -> str:
     return "\n".join(f"{name:12} {value}" for name, value in lines)
 
 
-def acquire(path: Path, reading: Reading, setup: Setup) -> Acquisition:
+def acquire(path: Path, reading: Reading, setup: Setup, repeated: Calibration | None = None) -> Acquisition:
     """Open a scan. Calibration refines a pitch or a laminography angle now, since they set the volume's shape."""
-    acquired = Acquisition.of(path, reading, setup)
-    if not (acquired.setup.moves and "geometry" in setup.kinds):
+    acquired = replace(Acquisition.of(path, reading, setup), repeated=repeated)
+    if repeated or not (acquired.setup.moves and "geometry" in setup.kinds):
         return acquired
     whole = replace(acquired, setup=replace(acquired.setup, dtype="float32", range=None))
     with watching(Recorder(current.get())), placer_for(whole, "a trial volume", 0, "add --bin") as placer:

@@ -13,21 +13,23 @@ from tomodsm.axes import Array, Vector
 from tomodsm.calibration.results import Calibration
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.planning import check, fitted, make_plan
+from tomodsm.engine.quality import Quality, Trial, middle_slice
 from tomodsm.io.durable import atomic
-from tomodsm.io.scan_files import Reading
-from tomodsm.io.volumes import Record, VolumeFile, volume_for
+from tomodsm.io.volumes import ROOM, Record, VolumeFile, volume_for
 from tomodsm.learning.model import Figures, Learnt, Model
+from tomodsm.numerics import machine
 from tomodsm.pipeline import destination
 from tomodsm.pipeline.acquisition import Acquisition, Placement
 from tomodsm.pipeline.budget import Budget, JobAllowance
 from tomodsm.pipeline.executors import Executor
 from tomodsm.pipeline.inspection import roles
-from tomodsm.pipeline.options import Resources, Setup
+from tomodsm.pipeline.like import Orders, Recipe
+from tomodsm.pipeline.notices import refuse_doubts, with_notices
 from tomodsm.pipeline.placement import Placer
 from tomodsm.pipeline.prepared import HeldRows, PreparedScan
 from tomodsm.pipeline.preparer import Preparer, dead_rows_of
 from tomodsm.pipeline.preview import save_preview, save_shifts
-from tomodsm.pipeline.record import differences, record_of, request_of, with_denoiser, with_scale
+from tomodsm.pipeline.record import differences, is_same_run, record_of, request_of, with_scale
 from tomodsm.pipeline.result import Result
 from tomodsm.pipeline.slab_task import Slabs, gathered_report
 from tomodsm.pipeline.workspace import FORMAT_VERSION, Workspace, remove
@@ -35,29 +37,23 @@ from tomodsm.preparation.quantisation import Scale
 from tomodsm.settings import Settings
 from tomodsm.survey.report import counted
 from tomodsm.survey.rows import Sample
-from tomodsm.watcher import current, notice
+from tomodsm.watcher import Minutes, current, notice
 
 log = logging.getLogger("tomodsm.pipeline")
 
 _MUCH_CLIPPED = 0.01  # Limit: of the voxels.
+_FIGURES_ROOM = 200  # Bytes of the record.
 
 
 class Job:
     plan: Plan
     budget: Budget
 
-    def __init__(
-        self,
-        acquired: Acquisition,
-        asked: tuple[Reading, Setup],
-        output: Path,
-        settings: Settings,
-        resources: Resources,
-        given_model: Path | None,
-    ) -> None:
-        self._given_file, self._given = given_model, Model.read(given_model) if given_model else None
-        self.acquired, self.output = acquired, output
-        self.request = request_of(acquired.files, *asked, settings, self._given)
+    def __init__(self, acquired: Acquisition, recipe: Recipe, output: Path, orders: Orders, minutes: Minutes) -> None:
+        settings, resources = recipe.settings, orders.resources
+        self._recipe, self._given = recipe, Model.read(recipe.model) if recipe.model else None
+        self.acquired, self.output, self.orders, self._minutes = acquired, output, orders, minutes
+        self.request = request_of(acquired.files, recipe, self._given)
         self.settings, self.resources, self.setup = settings, resources, acquired.setup
         self.workspace, self.preview = Workspace.of(output), destination.preview_of(output)
         self.shifts = destination.shifts_of(output) if self.setup.align else None
@@ -111,15 +107,24 @@ class Job:
             trajectory=record.get("trajectory"),
             model=self.model,
             held_out=record.get("held_out"),
+            quality=Quality(**record["quality"]) if "quality" in record else None,
+            unit=record.get("unit", "pixel"),
+            notices=tuple(record.get("notices", ())),
+            doubts=tuple(record.get("doubts", ())),
             calibration=Calibration.from_record(record["calibration"]).findings if "calibration" in record else None,
         )
 
-    def run(self, client: Any, overwrite: bool) -> Result:
+    def check_doubts(self, record: Record) -> None:
+        if self.orders.strict:
+            refuse_doubts(record, self._minutes)
+
+    def run(self, client: Any) -> Result:
         """Do what is left. Tasks go to a cluster if there is a `client` of one."""
-        self._client = client
+        self._client, overwrite = client, self.orders.overwrite
         for unused in self.acquired.files.unused:
             notice(f"unused: {unused}")
         scan, record = self._prepare(self._surviving_record())
+        self.check_doubts(record)
         result = self.result(record)
         log.info("center %g, %s", result.center, result.settings)
         scale = Scale(self.setup.dtype, *result.range) if result.range else None
@@ -135,7 +140,11 @@ class Job:
         volume = volume_for(self.output, self.workspace.volume)
         if self.finds_range:
             record = self._quantised(record, Scale.covering(self.setup.dtype, least.min(), greatest.max()), volume)
-        result = self._with_counts(self.result(record), repairs, clipped, np.maximum(-least, greatest))
+        counts = self._counts(self.result(record), repairs, clipped, np.maximum(-least, greatest))
+        record = with_notices(record | self._measured(scan), self._minutes, ROOM - _FIGURES_ROOM)
+        self.check_doubts(record)
+        volume.annotate(record)
+        result = dataclasses.replace(self.result(record), **counts)
         with current.get().stage("drawing the preview"):
             save_preview(self.preview, self.acquired.files.path.name, volume, record)
         if self.shifts:
@@ -164,12 +173,15 @@ class Job:
             self._stage(self._preparer.scan(acquired.as_saved), sample)  # So that each frame is decoded only once.
         with stage("aligning the views" if self.setup.align else "finding the axis"):
             placed = Placement.from_record(known) if known else placer()
-        self.workspace.save("placement", {"format_version": FORMAT_VERSION} | placed.as_record())
+        said = with_notices({name: (known or {}).get(name, []) for name in ("notices", "doubts")}, self._minutes)
+        self.check_doubts(said)
+        self.workspace.save("placement", {"format_version": FORMAT_VERSION} | placed.as_record() | said)
 
         settings = self.result(record).settings if record else self.settings
         self._adopt(draft := acquired.draft(placed.center, settings))
         scan = self._preparer.scan(placed, settings.outliers)
-        self._stage(scan, sample := draft.sample(scan))
+        self._sample = sample = draft.sample(scan)
+        self._stage(scan, sample)
         # The sample rows are at hand if the axis was sought in them.
         rows = HeldRows(scan, None if scan.needs_frames or placed.calibration else vars(placer).get("sample"))
         denoiser: Model | Learnt | None = self._given
@@ -183,8 +195,9 @@ class Job:
                 learnt.model.write(file)
         self._stage(scan, sample)  # The plan may need more rows than its draft did.
         if not record:
-            record = record_of(acquired, self.request, placed, self.plan)
-            record = self._created(with_denoiser(record, learnt.figures, self._given_file) if learnt else record)
+            record = record_of(acquired, self.request, placed, self.plan, self._recipe)
+            record |= {"held_out": learnt.figures._asdict()} if learnt else {}
+            record = self._created(with_notices(record | said, self._minutes))
         return dataclasses.replace(scan, workers=self.budget.threads), record
 
     def _adopt(self, plan: Plan) -> None:
@@ -208,7 +221,11 @@ class Job:
         record = self.workspace.load("record")
         every = set(range(len(self.slices)))
         try:
-            gone = set(self.unfinished.missing(record)) if record and self.unfinished.record() == record else every
+            gone = (
+                set(self.unfinished.missing(record))
+                if record and is_same_run(self.unfinished.record(), record)
+                else every
+            )
         except (OSError, ValueError, KeyError, IndexError):
             gone = every
         if count := self.workspace.forget(gone):
@@ -253,8 +270,17 @@ class Job:
             figures[:, part.start : part.stop] = np.loadtxt(path, ndmin=2).T
         return figures
 
-    def _with_counts(self, result: Result, repairs: Vector, clipped: Vector, peaks: Vector) -> Result:
-        """Add what the tasks have repaired and clipped in each slice."""
+    def _measured(self, scan: PreparedScan) -> Record:
+        """Return the record's figures, if they are asked for. Their slice is the one nearest the sample's middle."""
+        if not self.orders.measure:
+            return {}
+        with current.get().stage("measuring"), machine.team(self.plan.threads):
+            middle = middle_slice(self.plan, self._sample)
+            quality = Trial(self.plan, scan, min(self.slices, key=lambda index: abs(index - middle))).quality()
+        return {"quality": dataclasses.asdict(quality.scaled(self.acquired.stated_pixel or 1))}
+
+    def _counts(self, result: Result, repairs: Vector, clipped: Vector, peaks: Vector) -> dict[str, Any]:
+        """Return what the tasks have repaired and clipped in each slice."""
         dead = np.flatnonzero(repairs == len(self.acquired.angles) * self.acquired.shape[2])
         if dead.size and not dead_rows_of(self.acquired, self.workspace).size:
             rows = np.array([self.plan.projector.level_row(self.slices[at]) for at in dead]) * self.acquired.region.down
@@ -263,4 +289,4 @@ class Job:
         share = int(clipped.sum()) / math.prod(result.shape) if result.range else None
         if share and share > _MUCH_CLIPPED:
             notice(f"{100 * share:.2g}% of the voxels were clipped; a wider --range would keep them")
-        return dataclasses.replace(result, repaired=int(repairs.sum()), clipped=share)
+        return {"repaired": int(repairs.sum()), "clipped": share}

@@ -22,7 +22,7 @@ from tomodsm.preparation.center.search import NoCenterError, by_row, trusted
 from tomodsm.preparation.steps import Block
 from tomodsm.settings import DEFAULTS
 from tomodsm.survey.rows import GLANCE_VIEWS, evenly, sample_rows
-from tomodsm.watcher import notice
+from tomodsm.watcher import doubt, notice
 
 _SAME_CENTER = 1.0  # Limit: columns. A given centre that is farther from ours is taken as another row's.
 _MOST_GUESSES = 3  # Limit.
@@ -62,7 +62,7 @@ class Placer:
         block = self.preparer.scan(self.acquired.as_saved).read(self.rows)
         views, _, columns = self.acquired.shape
         if not self.acquired.files.logged and (blank := np.count_nonzero((block.repairs == columns).all(axis=0))):
-            notice(f"{blank} of the {views} frames hold only zeros, as when a scan is aborted")
+            doubt(f"{blank} of the {views} frames hold only zeros, as when a scan is aborted")
         return block
 
     def __call__(self) -> Placement:
@@ -99,7 +99,7 @@ class Placer:
             return self._tilted(Placement(center, start.tilt), axis)
         axis = self._any_axis(replace(start, center=middle), True) if may_tilt else tilt.Axis(None)
         if axis.tilt and axis.center and abs(axis.center.column - region.our_column(start.center)) > _SAME_CENTER:
-            notice(
+            doubt(
                 f"the axis seems to tilt by {axis.tilt:g} degrees, through column "
                 f"{region.file_column(axis.center.column):.2f} of the middle row, which is not the centre given; "
                 "to correct the tilt, leave out --center, or add --tilt"

@@ -13,9 +13,10 @@ from tomodsm._version import __version__
 from tomodsm.engine.plan import Plan
 from tomodsm.io.scan_files import Reading, ScanFiles
 from tomodsm.io.volumes import Record
-from tomodsm.learning.model import Figures, Model
+from tomodsm.learning.model import Model
 from tomodsm.pipeline.acquisition import Acquisition, Placement
 from tomodsm.pipeline.fields import times_of
+from tomodsm.pipeline.like import Recipe
 from tomodsm.pipeline.options import Setup
 from tomodsm.pipeline.workspace import FORMAT_VERSION, METHOD_VERSION
 from tomodsm.preparation.quantisation import Scale
@@ -24,10 +25,9 @@ from tomodsm.settings import Settings
 _CONE = "source_origin", "origin_detector", "pixel_size", "center_row"
 
 
-def request_of(
-    files: ScanFiles, reading: Reading, setup: Setup, settings: Settings, model: Model | None
-) -> dict[str, Any]:
+def request_of(files: ScanFiles, recipe: Recipe, model: Model | None) -> dict[str, Any]:
     """Return all that decides the result. The input's files count by name, size and time of change."""
+    reading, setup, settings = recipe[:3]
     stamps = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files.all_files]
     return {
         "format_version": FORMAT_VERSION,
@@ -37,6 +37,7 @@ def request_of(
         **_settings(settings),
         "pixel_size_1": setup.has_pixel_size and setup.pixel_size == 1,  # Which is not the same as none.
         "model": model and model.digest,
+        "like": recipe.calibration and recipe.calibration.as_record()["response"],
     }
 
 
@@ -57,7 +58,7 @@ def check_same(earlier: dict[str, Any], request: dict[str, Any], where: Path) ->
         )
 
 
-def record_of(acquired: Acquisition, request: dict[str, Any], placed: Placement, plan: Plan) -> Record:
+def record_of(acquired: Acquisition, request: dict[str, Any], placed: Placement, plan: Plan, recipe: Recipe) -> Record:
     setup, settings, projector = acquired.setup, plan.settings, plan.projector
     grid = projector.lattice.grid
     usual = _defaults(setup)
@@ -65,6 +66,9 @@ def record_of(acquired: Acquisition, request: dict[str, Any], placed: Placement,
     if not setup.align and not request["vectors"]:  # Alignment is found again only from the same start.
         chosen |= {"center": placed.center, "tilt": placed.tilt or setup.tilt}
     flags = [_argument(name, chosen[name]) for name in usual if chosen[name] != usual[name]]
+    if recipe.calibration:  # Only --like repeats that, and the flags would have it fitted again.
+        flags = [f"--like={recipe.like}", *(flag for flag in flags if not flag.startswith("--calibrate"))]
+    flags += [f"--model={recipe.model.resolve()}"] if recipe.model else []
     slices = projector.slices_at(acquired.rows)
     pixel = projector.scan.pixel * (acquired.stated_pixel or 1)
     rows = acquired.region.file_rows(slices)
@@ -81,13 +85,13 @@ def record_of(acquired: Acquisition, request: dict[str, Any], placed: Placement,
             grid.voxel * pixel,
             grid.voxel * pixel,
         ],
-        "unit": setup.unit or ("mm" if setup.has_pixel_size else "pixel"),
+        "unit": acquired.unit,
         "settings": _settings(settings),
         "command": shlex.join(["tomodsm", "recon", str(acquired.files.path), *flags]),
         "request": request,
     } | placed.as_record()
     if acquired.stated_pixel:
-        record |= {"unit": "nm", "values_per": "pixel"}
+        record["values_per"] = "pixel"
     if acquired.files.contrast:
         record["contrast"] = acquired.files.contrast
     if setup.delta_beta:
@@ -110,9 +114,10 @@ def flags_for(reading: Reading, setup: Setup, others: dict[str, Any]) -> list[st
     ]
 
 
-def with_denoiser(record: Record, figures: Figures, given: Path | None) -> Record:
-    flag = f" {shlex.quote(f'--model={given.resolve()}')}" if given else ""
-    return record | {"held_out": figures._asdict(), "command": record["command"] + flag}
+def is_same_run(stored: Record, record: Record) -> bool:
+    """Return whether a volume's own record is this one, but for what is added once its slices are made."""
+    late = dict.fromkeys(("notices", "doubts", "quality"))
+    return stored | late == record | late
 
 
 def with_scale(record: Record, scale: Scale) -> Record:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tomodsm.calibration.results import Finding
+from tomodsm.engine.quality import Quality
 from tomodsm.settings import Settings
 
 
@@ -38,6 +39,10 @@ class Result:
         Unless it is a circle: `laminography`, `pitch` or `vectors`, with its value.
     calibration
         If it was asked for, a `Finding` for each correction that was made.
+    quality, unit
+        If they were measured, the noise and the smallest pore; and the unit of lengths.
+    notices, doubts
+        All that was said of the run, and those of them that say that the volume may be wrong.
     """
 
     output: Path
@@ -57,6 +62,10 @@ class Result:
     held_out: dict[str, float] | None = None
     trajectory: dict[str, float | str] | None = None
     calibration: tuple[Finding, ...] | None = None
+    quality: Quality | None = None
+    unit: str = "pixel"
+    notices: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
 
     def summary(self) -> str:
         """Return what the command prints of it."""
@@ -79,6 +88,8 @@ class Result:
         if self.held_out:
             other = "refinement alone" if self.settings.refine else "one pass"
             lines["held out"] = "error {error:.4g} learnt, {error_without:.4g} by ".format(**self.held_out) + other
+        if self.quality:
+            lines["measured"] = f"{self.quality.in_words(self.unit)}, without the instrument's own blur and artefacts"
         if self.repaired is not None:
             lines["repaired"] = f"{self.repaired} dead or non-positive pixels"
         if self.range:

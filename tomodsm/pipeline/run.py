@@ -10,13 +10,15 @@ from tomodsm.pipeline import destination
 from tomodsm.pipeline.executors import connected
 from tomodsm.pipeline.inspection import AS_FOUND, AS_SAVED, acquire
 from tomodsm.pipeline.job import Job
+from tomodsm.pipeline.like import Orders, Recipe
+from tomodsm.pipeline.notices import DoubtError
 from tomodsm.pipeline.options import Resources, Setup
 from tomodsm.pipeline.record import check_same
 from tomodsm.pipeline.result import Result
 from tomodsm.pipeline.workspace import METHOD_VERSION
 from tomodsm.progress import watcher_for
-from tomodsm.settings import DEFAULTS, Settings, changed
-from tomodsm.watcher import Watcher, notice, watching
+from tomodsm.settings import DEFAULTS, Settings
+from tomodsm.watcher import Minutes, Watcher, notice, watching
 
 _THIS_MACHINE = Resources()
 
@@ -33,6 +35,9 @@ def reconstruct_file(
     resume: bool = False,
     progress: bool | Watcher = False,
     model: str | os.PathLike[str] | None = None,
+    like: str | os.PathLike[str] | None = None,
+    measure: bool = False,
+    strict: bool = False,
 ) -> Result:
     """Read, prepare and reconstruct a scan, slab by slab, with one centre and one filter for the volume.
 
@@ -49,14 +54,26 @@ def reconstruct_file(
         Go on with an unfinished run of the same input and options, if there is one.
     model
         The .model.npz file that an earlier run saved, to use instead of training. It implies `learn`.
+    like
+        An earlier volume, whose geometry, preparation, calibration, strengths and model are repeated. Options that are
+        not at their default come first.
+    measure
+        Measure the volume's noise and its smallest pore.
+    strict
+        Make a doubt an error.
     """
+    recipe = Recipe(reading, setup, settings, None if model is None else Path(model))
+    orders = Orders(resources, overwrite, resume, measure, strict, None if like is None else Path(like))
+    return make_volume(Path(path), Path(output), recipe, orders, watcher_for(progress))
+
+
+def make_volume(path: Path, output: Path, recipe: Recipe, orders: Orders, watcher: Watcher) -> Result:
     output = Path(os.path.abspath(output))  # noqa: PTH100  (Unlike `resolve`, it keeps a link's own name.)
-    settings = changed(settings, {} if model is None else {"learn": True})
-    with watching(watcher_for(progress)) as watcher:
-        with watcher.stage("opening the scan"):
-            acquired = acquire(Path(path), reading, setup)
-        job = Job(acquired, (reading, setup), output, settings, resources, None if model is None else Path(model))
-        return _run(job, overwrite, resume)
+    with watching(Minutes(watcher)) as minutes:
+        recipe = orders.applied(recipe)
+        with minutes.stage("opening the scan"):
+            acquired = acquire(path, recipe.reading, recipe.setup, recipe.calibration)
+        return _run(Job(acquired, recipe, output, orders, minutes), orders.overwrite, orders.resume)
 
 
 def _run(job: Job, overwrite: bool, resume: bool) -> Result:
@@ -65,6 +82,9 @@ def _run(job: Job, overwrite: bool, resume: bool) -> Result:
         if workspace.folder.exists():
             with workspace.locked():
                 workspace.discard()
+        if job.orders.measure and "quality" not in record:
+            notice("the output was finished without --measure, and is not measured; make it again with --overwrite")
+        job.check_doubts(record)
         return job.result(record)
     earlier = workspace.load("request") if resume else None
     if earlier:
@@ -83,7 +103,7 @@ def _run(job: Job, overwrite: bool, resume: bool) -> Result:
     with connected(job.resources.scheduler) as client, workspace.locked():
         try:
             job.workspace = workspace.resumed(earlier) if earlier else workspace.begin(job.request)
-            return job.run(client, overwrite)
+            return job.run(client)
         except OSError as error:
             if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 raise
@@ -91,6 +111,8 @@ def _run(job: Job, overwrite: bool, resume: bool) -> Result:
         except (ValueError, ImportError) as error:
             if isinstance(error, TooLargeError) and job.workspace.has_work:
                 raise TooLargeError(f"{error}; with more memory or disk, --resume keeps the work so far") from error
+            if isinstance(error, DoubtError) and job.workspace.finished("done"):
+                raise DoubtError(f"{error}, and add --resume to keep the slices") from error
             if not job.workspace.finished("done"):
                 workspace.discard()  # The options must change, so there is nothing to resume.
             raise

@@ -22,7 +22,7 @@ from tomodsm.preparation import rings
 from tomodsm.preparation.striped import stripes_in
 from tomodsm.survey.rows import evenly, sample_rows
 from tomodsm.survey.statistics import robust_sigma
-from tomodsm.watcher import current, notice
+from tomodsm.watcher import current, doubt, notice
 
 _COLUMNS, _STRIPE_VIEWS = 256, 96  # Limit: of the trial; and those in which stripes are looked for.
 # Empirical:
@@ -58,8 +58,17 @@ def calibration_memory(shape: tuple[int, int, int]) -> float:
     return max(trial, stripes) + 4 * (MOST_PATTERNS + 4) * rows * columns + 16 * min(views * rows * columns, RAYS_READ)
 
 
-def find_calibration(scan: Calibrated, kinds: Collection[str], found: Calibration) -> Calibration:
-    """Return what was `found` already, and all of these kinds that the data bear out."""
+def find_calibration(
+    scan: Calibrated, kinds: Collection[str], found: Calibration, repeated: Calibration | None = None
+) -> Calibration:
+    """Return what was `found` already, and all of these kinds that the data bear out.
+
+    Another scan's calibration may be `repeated`. Its response is then kept, and only what it corrected is found again.
+    """
+    if repeated:
+        kinds = {"drift", "rings", "metal"} & {each.kind for each in repeated.findings}
+        kept = [each for each in repeated.findings if each.kind not in ("drift", "rings")]
+        found = found.with_found(kept, response=repeated.response, removes_stripes=repeated.removes_stripes)
     stage, shape = current.get().stage, scan.geometry.measured_shape
     if min(shape[1:]) < FEWEST:
         raise ValueError(f"calibration needs at least {FEWEST} views and columns, got {shape[1:]}; leave it out")
@@ -87,6 +96,8 @@ def find_calibration(scan: Calibrated, kinds: Collection[str], found: Calibratio
         if "rings" in kinds and (wide := find_wide_rings(coarse, shape, scan.workers)):
             found = found.with_found([wide[1]], wide_rings=wide[0])
             coarse.values[:] -= block_means(wide[0].frames[0], *coarse.binning)[:, None]
+        if repeated:
+            return _with_metal(scan, coarse, Metal.of(coarse, scan.workers) if "metal" in kinds else None, found)
         return _with_response(scan, coarse, {*CUPPING, "metal"} & set(kinds), found, _noise_in_air(sample))
 
 
@@ -104,17 +115,22 @@ def _with_response(
             "metal cannot be told, and are left as they are"
         )
         return found
-    rows, count, columns = scan.geometry.measured_shape
+    rows, _, columns = scan.geometry.measured_shape
     response, findings = find_response(evidence, kinds, found.response, noise, max(rows, columns), scan.workers)
     if assumed := [each.kind for each in findings if not each.is_proven]:
-        notice(
+        doubt(
             f"the correction of {' and '.join(assumed)} is unsure: the views fit with it and without, as a round "
             "sample's do, so it assumes that the commonest material is even; if its density really changes toward the "
             "rim, allow only the other kinds"
         )
-    found = found.with_found(findings, response=response)
-    if not (metal and response.metal):
+    return _with_metal(scan, coarse, metal, found.with_found(findings, response=response))
+
+
+def _with_metal(scan: Calibrated, coarse: CoarseScan, metal: Metal | None, found: Calibration) -> Calibration:
+    """Return the calibration with the metal's line integrals in every view, if it needs them."""
+    if not (metal and found.response.metal):
         return found
+    count = scan.geometry.measured_shape[1]
     frames = scan.room_for_metal((count, len(coarse.values), coarse.values.shape[2]))
     for views in batches(np.arange(count), frames[0].size):
         frames[views] = metal.line_integrals(views).swapaxes(0, 1)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tomodsm.axes import Indices
-from tomodsm.watcher import notice, warn
+from tomodsm.watcher import doubt, warn
 
 _MOST_LISTED = 8  # Limit: runs of indices that one message names.
 # What may happen to a row or a slice, and what is said of it.
@@ -71,7 +71,7 @@ class Report:
             cause = max(
                 MISFIT_CAUSES, key=lambda name: sum(size * len(at) for what, at, size in misfits if what == name)
             )
-            notice(_MISFIT.format(**_facts(misfits, binning)) + MISFIT_CAUSES[cause])
+            doubt(_MISFIT.format(**_facts(misfits, binning)) + MISFIT_CAUSES[cause])
 
 
 def _facts(events: list[tuple[str, list[int], float]], binning: int) -> dict[str, Any]:

@@ -79,3 +79,10 @@ def ramp(value: float, low: float, high: float) -> float:
 def beyond_noise(size: float, sigma: float) -> float:
     """Return the lower confidence bound of a measured size: that less `SURE` standard deviations, or 0."""
     return max(abs(size) - SURE * sigma, 0.0)
+
+
+def usual_density(values: AnyShape) -> float:
+    """Return the value above which half of an image's mass lies."""
+    ordered = np.sort(values.clip(0), axis=None)
+    masses = np.cumsum(ordered, dtype=float)
+    return float(ordered[np.searchsorted(masses, masses[-1] / 2)]) if masses.size else 0.0

@@ -7,7 +7,7 @@ import numpy as np
 
 from tomodsm.axes import Vector
 from tomodsm.core.probe import spectrum
-from tomodsm.settings import DEFAULTS, Settings
+from tomodsm.settings import DEFAULTS, Settings, given_or
 from tomodsm.survey.neighbours import Correlation
 from tomodsm.tuning.probe_choice import Evidence, least_error, soft_least
 
@@ -20,12 +20,16 @@ _LEAST_TAP = 1e-4  # Limit: a slice with a smaller share is left out.
 _APART = np.arange(-REACH, REACH + 1)  # Each tap's distance in slices.
 
 
-def choose_taps(evidence: Sequence[Evidence], correlation: Correlation, settings: Settings) -> Vector:
-    """Return the weight of each slice within `REACH`: those that do best with the best probe within slices."""
+def choose_width(evidence: Sequence[Evidence], correlation: Correlation, settings: Settings) -> float:
+    """Return the width across slices that does best with the best probe within slices."""
     free = replace(DEFAULTS, gamma=settings.gamma)
     errors = [least_error(averaged(evidence, correlation, _taps(width)), free) for width in _WIDTHS]
-    width = soft_least(_WIDTHS, np.array(errors), _AS_GOOD)
-    return _taps(min(width * 2.0**-settings.sharpness, _WIDTHS[-1]))
+    return given_or(settings.width_across, soft_least(_WIDTHS, np.array(errors), _AS_GOOD))
+
+
+def taps_for(width: float, sharpness: float) -> Vector:
+    """Return the weight of each slice within `REACH`."""
+    return _taps(min(width * 2.0**-sharpness, _WIDTHS[-1]))
 
 
 def averaged(evidence: Sequence[Evidence], correlation: Correlation, taps: Vector) -> list[Evidence]:

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tomodsm import fitted
 from tomodsm.axes import AnyShape, PerFrequency, Vector
-from tomodsm.settings import Auto, Settings
+from tomodsm.settings import Auto, Settings, given_or
 from tomodsm.survey.spectrum import NEAR_NYQUIST, Spectrum
 from tomodsm.survey.statistics import median
 from tomodsm.survey.surveyor import Survey
@@ -17,6 +17,7 @@ from tomodsm.tuning.support import truncation
 
 # Limits:
 _LEAST_TRUST = 0.1  # So that what only the darkest rays show is not left to the prior alone.
+_MOST_GAIN = 1e3
 _TRUST_LEVELS = 64  # Line integrals at which a ray's weight is tabulated.
 # Empirical:
 _CLEARLY_NEGATIVE = 0.03  # Of the peak line integral. Flat fields and edge fringes leave less below zero.
@@ -34,17 +35,43 @@ class PriorChoice:
     across: float = 0.0  # What a step between slices counts, against one within them.
 
 
+def with_strengths(surveys: Sequence[Survey], settings: Settings) -> Settings:
+    """Return the settings with a number for each of the prior's that is "auto", for one slice or a sample of them."""
+    knee, weight, huber_threshold = (_shares(surveys) @ np.array([_for_slice(survey) for survey in surveys])).tolist()
+    return replace(
+        settings,
+        knee=given_or(settings.knee, knee),
+        strength=given_or(settings.strength, weight),
+        softness=given_or(settings.softness, huber_threshold),
+    )
+
+
 def choose_prior(surveys: Sequence[Survey], settings: Settings, across: float = 0.0) -> PriorChoice:
     """Return the prior for one slice, or for a volume from a sample of its slices."""
-    # A slice counts by how much object it holds, so that empty ones decide nothing.
-    found = np.array([_for_slice(survey) for survey in surveys])
-    shares = np.array([survey.air.peak**2 for survey in surveys]) + 1e-300
-    knee, weight, huber_threshold = (shares @ found / shares.sum()).tolist()
-    smoothing = 2.0**-settings.sharpness
-    weight *= smoothing / math.sqrt(1 + fitted.ACROSS_SHARE * across**2)
-    return PriorChoice(
-        knee, weight, huber_threshold, fitted.SHRINKAGE * smoothing**2, _is_positive(surveys, settings.positive), across
+    fixed, smoothing = with_strengths(surveys, settings), 2.0**-settings.sharpness
+    weight = float(fixed.strength) * smoothing / math.sqrt(1 + fitted.ACROSS_SHARE * across**2)
+    shrinkage = fitted.SHRINKAGE * (smoothing * noise_gain(surveys, settings)) ** 2
+    positive = _is_positive(surveys, settings.positive)
+    return PriorChoice(float(fixed.knee), weight, float(fixed.softness), shrinkage, positive, across)
+
+
+def ray_noise(surveys: Sequence[Survey]) -> float:
+    """Return the standard deviation of a usual ray through the sample."""
+    return float(
+        _shares(surveys) @ [np.interp(each.noise.usual_level, each.noise.levels, each.noise.sigmas) for each in surveys]
     )
+
+
+def noise_gain(surveys: Sequence[Survey], settings: Settings) -> float:
+    """Return the noise that the settings assume, over that of these data."""
+    own = given_or("auto", ray_noise(surveys))
+    return min(given_or(settings.noise, own) / own, _MOST_GAIN) if own else 1.0
+
+
+def _shares(surveys: Sequence[Survey]) -> Vector:
+    """A slice counts by how much object it holds, so that empty ones decide nothing."""
+    shares = np.array([survey.air.peak**2 for survey in surveys]) + 1e-300
+    return shares / shares.sum()
 
 
 def levelled_ramp(frequency: PerFrequency, knee: float) -> PerFrequency:

@@ -9,7 +9,7 @@ import numpy as np
 from tomodsm import fitted
 from tomodsm.axes import Array, PerFrequency, Vector
 from tomodsm.core.probe import Probe, spectrum
-from tomodsm.settings import Settings
+from tomodsm.settings import Settings, given_or
 from tomodsm.survey.spectrum import Spectrum
 from tomodsm.tuning.sampling import Sampling
 
@@ -44,12 +44,8 @@ def choose_probe(evidence: Sequence[Evidence], settings: Settings) -> Probe:
     alpha = soft_least(alphas, errors.min(axis=1), _AS_GOOD_ALPHA)
     errors_at_alpha = np.array([np.interp(alpha, alphas, row) for row in np.eye(len(alphas))]) @ errors
     width = soft_least(widths, errors_at_alpha, _AS_GOOD_WIDTH) * 2.0**-settings.sharpness
-    return Probe(
-        gamma,
-        _rounded(width) if settings.width == "auto" else settings.width,
-        _rounded(alpha) if settings.alpha == "auto" else settings.alpha,
-        evidence[0].sampling.dimensions,
-    )
+    width, alpha = given_or(settings.width, width), given_or(settings.alpha, alpha)
+    return Probe(gamma, width, alpha, evidence[0].sampling.dimensions)
 
 
 def least_error(evidence: Sequence[Evidence], settings: Settings) -> float:
@@ -81,11 +77,6 @@ def soft_least(candidates: Vector, errors: Vector, as_good: float) -> float:
     least = errors.min()
     weights = np.exp((least - errors) / (as_good * least)) if least > 0 else errors == least
     return float(np.exp(weights @ np.log(candidates) / weights.sum()))
-
-
-def _rounded(value: float) -> float:
-    """Keep three digits, so that printed settings give the very same image."""
-    return float(f"{value:.3g}")
 
 
 @functools.lru_cache(maxsize=4)

@@ -9,14 +9,14 @@ from tomodsm.axes import Vector
 from tomodsm.core.domain import Domain, Support, field_of_view
 from tomodsm.core.probe import Probe
 from tomodsm.geometry import ScanGeometry
-from tomodsm.settings import Settings
+from tomodsm.settings import Settings, given_or
 from tomodsm.survey.air import maybe_material
 from tomodsm.survey.findings import Findings
 from tomodsm.survey.plate import Plate
 from tomodsm.survey.spectrum import pooled
 from tomodsm.survey.surveyor import Survey, SurveyOptions
 from tomodsm.tuning import across
-from tomodsm.tuning.prior import PriorChoice, choose_prior
+from tomodsm.tuning.prior import PriorChoice, choose_prior, ray_noise, with_strengths
 from tomodsm.tuning.probe_choice import Evidence, choose_probe
 from tomodsm.tuning.sampling import Sampling, is_complete, is_dense
 from tomodsm.tuning.support import choose_support, truncation
@@ -111,41 +111,58 @@ class Tuner:
             return Probe(gamma, width, alpha)
         return choose_probe(evidence_of(surveys), self._settings)
 
-    def for_volume(self, found: Findings, aspect: float) -> Choice:
-        """Slices inform each other if their correlation was measured. `aspect` is a voxel's width over its depth."""
-        surveys, correlation = found.surveys, found.correlation
+    def for_volume(self, found: Findings, aspect: float) -> tuple[Choice, Settings]:
+        """Return the choice, and the settings that would give it again for any data.
+
+        Slices inform each other if their correlation was measured. `aspect` is a voxel's width over its depth.
+        """
+        surveys, correlation, fixed = found.surveys, found.correlation, self._settings
+        if fixed.refine:
+            fixed = with_strengths(surveys, fixed)
+        if fixed.refine or fixed.learn:
+            fixed = dataclasses.replace(fixed, noise=given_or(fixed.noise, ray_noise(surveys)))
         if correlation is None:
-            return Choice(self.probe(surveys))
+            if idle := [name for name in ("width_across", "coupling") if getattr(fixed, name) != "auto"]:
+                warn(f"{' and '.join(idle)} can have no effect on slices that are made alone; set volumetric=True")
+            return Choice(probe := self.probe(surveys)), _with_probe(fixed, probe)
+
         evidence = evidence_of(surveys)
-        taps = across.choose_taps(evidence, correlation, self._settings)
-        probe = choose_probe(across.averaged(evidence, correlation, taps), self._settings)
-        # Total variation keeps real edges, so it takes the stronger coupling that the data allow.
-        coupling = min(aspect / max(correlation.least_stretch, 1 / _MOST_ACROSS), _MOST_ACROSS)
-        prior = choose_prior(surveys, self._settings, coupling) if self._settings.refine else None
-        return Choice(probe, across.trimmed(taps), prior)
+        width = across.choose_width(evidence, correlation, fixed)
+        fixed, taps, prior = (
+            dataclasses.replace(fixed, width_across=width),
+            across.taps_for(width, fixed.sharpness),
+            None,
+        )
+        probe = choose_probe(across.averaged(evidence, correlation, taps), fixed)
+        if fixed.refine:
+            # Total variation keeps real edges, so it takes the stronger coupling that the data allow.
+            allowed = min(aspect / max(correlation.least_stretch, 1 / _MOST_ACROSS), _MOST_ACROSS)
+            fixed = dataclasses.replace(fixed, coupling=(coupling := given_or(fixed.coupling, allowed)))
+            prior = choose_prior(surveys, fixed, coupling)
+        return Choice(probe, across.trimmed(taps), prior), _with_probe(fixed, probe)
 
     def warn_of_unlearnt(self, found: Findings) -> None:
         """Warn of the settings that a denoiser does not heed. Those that were chosen from these data pass."""
         settings = self._settings
         automatic = Tuner(self._scan, self.given, dataclasses.replace(settings, width="auto", alpha="auto"))
-        probe = automatic.for_volume(found, 1).probe
+        probe = automatic.for_volume(found, 1)[0].probe
         unheeded = [
             name for name in ("width", "alpha") if getattr(settings, name) not in ("auto", getattr(probe, name))
         ]
         for name in unheeded + ["volumetric"] * settings.volumetric:
             warn(f"{name} has next to no effect on a learnt volume, as the denoiser replaces the probe; use sharpness")
 
-    def with_probe(self, probe: Probe) -> Settings:
-        """Return the settings with this probe. Sharpness is then part of the width, unless more depends on it."""
-        old = self._settings
-        sharpness = old.sharpness if old.refine or old.joins_slices else 0
-        return dataclasses.replace(old, gamma=probe.gamma, width=probe.width, alpha=probe.alpha, sharpness=sharpness)
-
     def wants_hull(self, good_views: ScanGeometry) -> bool:
         """The hull helps where views are few or a range is missing. Elsewhere it would only blank the air."""
         if not self._is_auto:
             return self._settings.cuts_to_hull
         return not (is_dense(self._scan) and is_complete(good_views))
+
+
+def _with_probe(settings: Settings, probe: Probe) -> Settings:
+    """Sharpness is then part of the width, unless more depends on it."""
+    sharpness = settings.sharpness if settings.refine or settings.joins_slices else 0
+    return dataclasses.replace(settings, gamma=probe.gamma, width=probe.width, alpha=probe.alpha, sharpness=sharpness)
 
 
 def evidence_of(surveys: Sequence[Survey]) -> list[Evidence]:

@@ -19,7 +19,7 @@ from tomodsm.preparation.alignment.frames import ReducedFrames, offsets
 from tomodsm.preparation.alignment.matching import FEWEST_PIXELS, Matcher, Pose
 from tomodsm.preparation.center.tilt import FEWEST_ROWS
 from tomodsm.survey.report import listed
-from tomodsm.watcher import notice
+from tomodsm.watcher import doubt, notice
 
 # Limits:
 _FEWEST_VIEWS = 8
@@ -126,7 +126,7 @@ class Search:
         if tilt_error > _SURE_TILT and not match_tilt:
             doubts.append(f"the axis's tilt may be wrong by {2 * tilt_error:.1f} degrees (--tilt gives it)")
         if doubts:
-            notice(f"the alignment is unsure, since {' and '.join(doubts)}; check the slices")
+            doubt(f"the alignment is unsure, since {' and '.join(doubts)}; check the slices")
         if not (usable := self.evidence.usable).all():
             skipped = listed(view_numbers[~usable])
             notice(f"view {skipped} had too little beam to be aligned, and is not moved; --skip-views leaves it out")

@@ -17,7 +17,7 @@ from tomodsm.preparation.center.moments import by_moments
 from tomodsm.preparation.center.opposite_views import by_opposite_views
 from tomodsm.survey.rows import evenly, holds_sample
 from tomodsm.survey.surveyor import SurveyOptions, Surveyor
-from tomodsm.watcher import notice
+from tomodsm.watcher import doubt
 
 _SURE = 0.25  # Columns. With a smaller standard error, the centre is all but never a whole column off.
 # Limits:
@@ -66,7 +66,7 @@ def trusted(found: Estimate | None, columns: int, first: float = 0, pitch: int =
         found = Estimate((columns - 1) / 2, columns)
     center = round(first + pitch * found.column, 2)
     if found.error > _SURE:
-        notice(
+        doubt(
             f"the centre, {center:g}, is unsure, by {pitch * min(2 * found.error, columns / 2):.2g} columns or more; "
             "compare trial slices with `tomodsm center`, and give --center, or add --align if the views jump about"
         )

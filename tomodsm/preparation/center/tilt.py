@@ -14,7 +14,7 @@ from tomodsm.preparation.center.estimate import FINEST, Estimate, combined
 from tomodsm.preparation.center.search import by_row, trusted
 from tomodsm.preparation.straightening import straightened_rows
 from tomodsm.survey.rows import evenly, holds_sample, sample_rows
-from tomodsm.watcher import notice
+from tomodsm.watcher import doubt
 
 Upright = Callable[[float, float], tuple[Sinograms, ScanGeometry]]  # Straightens the rows, for a tilt and a centre.
 
@@ -37,7 +37,7 @@ class Axis:
 
     def notice_if_unsure(self) -> None:
         if self.may_tilt:
-            notice("the axis may tilt, but by how much is unsure; if the end slices are blurred, give --tilt")
+            doubt("the axis may tilt, but by how much is unsure; if the end slices are blurred, give --tilt")
 
 
 def find_axis(frames: ArrayLike, geometry: BeamLike, *, workers: int | None = None) -> tuple[float, float]:

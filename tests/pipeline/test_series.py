@@ -1,0 +1,161 @@
+"""Notices in the record, `--strict`, `--like`, `batch` and `compare`."""
+
+import csv
+import shlex
+import shutil
+import tracemalloc
+from concurrent.futures import CancelledError
+from pathlib import Path
+
+import numpy as np
+import pytest
+from common import StopsAfter
+from instrument import Scan
+from scans import exchange, read_volume
+
+import tomodsm
+from tomodsm.io.volumes import volume_for
+from tomodsm.pipeline import Reading, Setup, reconstruct_file, series
+from tomodsm.pipeline.like import Orders, Recipe
+from tomodsm.settings import DEFAULTS
+from tomodsm.watcher import Recorder
+
+SCAN = Scan("parallel", seed=2, columns=64, rows=8)
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def saved(name, faults=(), photons=2e4, degrees=SCAN.degrees):
+    SCAN.photons = photons
+    counts, flats = SCAN.counts(faults)
+    Path(name).parent.mkdir(exist_ok=True)
+    return exchange(Path(name), data=counts, data_white=flats, data_dark=None, theta=degrees)
+
+
+def record(name):
+    return volume_for(Path(name), Path(name)).record()
+
+
+def summary(folder="volumes"):
+    with Path(folder, "summary.csv").open(newline="", encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize("name", ["out.tif", "out.h5", "out.mrc", "out.zarr", "out"])
+def test_early_and_late_notices_and_the_figures_are_in_the_record(command, name):
+    flags = "--views", "0:179", "--dtype", "uint16", "--range", "0:0.001", "--pixel-size", 0.5, "--measure", "--quiet"
+    _, out, err = command("recon", saved("scan.h5"), "-o", name, *flags)
+    found = record(name)
+    assert [f"notice: {each}" for each in found["notices"]] == err.splitlines()
+    assert ("unused" in found["notices"][0], "clipped" in found["notices"][-1], found["doubts"]) == (True, True, [])
+    assert f"smallest pore {found['quality']['smallest_pore']:g} mm" in out
+    assert read_volume(Path(name)).shape == (8, 64, 64)
+
+
+def test_a_doubt_is_a_warning_of_one_class_and_stops_a_strict_run(command):
+    scan = saved("scan.h5", degrees=2 * SCAN.degrees)
+    with pytest.warns(tomodsm.DoubtWarning):
+        assert reconstruct_file(scan, "out.tif").doubts
+    before = Path("out.tif").read_bytes()
+    status, _, err = command("recon", scan, "-o", "out.tif", "--overwrite", "--strict")
+    assert (status, "--strict stops at a doubt" in err, "reconstructing" in err) == (1, True, False)
+    assert Path("out.tif").read_bytes() == before
+    assert command("recon", saved("sound.h5"), "-o", "out.tif", "--overwrite", "--strict")[0] == 0
+
+
+def test_like_repeats_the_strengths_and_the_calibration_and_flags_come_first(command):
+    flags = "--refine", 3, "--volumetric", "--calibrate", "--pixel-size", 2, "--center", 31.4, "--columns", "0:63"
+    assert command("recon", saved("dim.h5", ["hardening"], 3000), "-o", "first.tif", *flags)[0] == 0
+    assert command("recon", saved("bright.h5", ["hardening"]), "-o", "second.tif", "--like", "first.tif")[0] == 0
+    first, second = record("first.tif"), record("second.tif")
+    assert first["calibration"]["response"]["hardening"]
+    assert all(first[key] == second[key] for key in ("settings", "calibration", "shape", "voxel_size", "unit"))
+    assert second["center"] == pytest.approx(31.5, abs=0.05)
+
+    assert command(*shlex.split(second["command"])[1:], "-o", "again.tif")[0] == 0
+    np.testing.assert_array_equal(read_volume(Path("again.tif")), read_volume(Path("second.tif")))
+    _, _, err = command("recon", "bright.h5", "-o", "third.tif", "--like", "first.tif", "--refine", 0, "--quiet")
+    assert (record("third.tif")["settings"]["refine"], record("third.tif")["settings"]["strength"], err) == (
+        0,
+        "auto",
+        "",
+    )
+
+
+def test_like_names_what_it_cannot_repeat(command):
+    shutil.unpack_archive(Path(__file__).parents[1] / "released" / "3572c3b.zip", "old")
+    status, _, err = command("recon", "old/scan.h5", "-o", "out.tif", "--like", "old/finished.zarr")
+    assert (status, "another version of the method" in err) == (0, True)
+    assert record("out.tif")["settings"]["width"] == record("old/finished.zarr")["settings"]["width"]
+    assert "holds no record of ours" in command("recon", "old/scan.h5", "-o", "b.tif", "--like", "old/scan.h5")[2]
+    command("recon", saved("scan.h5"), "-o", "c.tif", "--skip-views", 3)
+    assert (
+        "--skip-views, which --like does not repeat" in command("recon", "scan.h5", "-o", "d.tif", "--like", "c.tif")[2]
+    )
+
+
+def test_a_batch_goes_on_after_a_failure_keeps_names_apart_and_as_text(command):
+    Path("bad.h5").write_text("not a scan")
+    scans = "bad.h5", saved("a/scan.h5", photons=500), saved("b/scan.h5"), saved("=1+1.h5", degrees=2 * SCAN.degrees)
+    assert command("batch", *scans, "-o", "volumes")[0] == 1
+    rows = summary()
+    assert [row["status"] for row in rows] == ["failed", "done", "done", "doubtful"]
+    assert [row["volume"] for row in rows] == ["bad.tif", "scan-a.tif", "scan-b.tif", "'=1+1.tif"]
+    assert record("volumes/scan-a.tif")["settings"] == record("volumes/scan-b.tif")["settings"]
+    assert float(rows[1]["noise"]) > 3 * float(rows[2]["noise"])
+    assert "add --resume, or --overwrite" in command("batch", *scans, "-o", "volumes")[2]
+
+
+def test_a_stopped_batch_resumes_to_the_same_volumes_and_summary(command):
+    scans = [saved(f"{number}.h5", ["rings"], photons) for number, photons in enumerate((900, 5000, 9000))]
+    command("batch", *scans, "-o", "whole")
+    recipe, stopper = Recipe(Reading(), Setup(), DEFAULTS), StopsAfter(11)
+    with pytest.raises(CancelledError):
+        list(
+            series.make_series(
+                series.items_of(scans, recipe, None), Path("volumes"), recipe, Orders(), lambda _: stopper
+            )
+        )
+    assert len(summary()) == 1
+    assert command("batch", *scans, "-o", "volumes", "--resume")[0] == 0
+    assert summary() == summary("whole")
+    for number in range(3):
+        np.testing.assert_array_equal(*(read_volume(Path(folder, f"{number}.tif")) for folder in ("whole", "volumes")))
+
+
+def test_time_frames_share_their_flats_and_their_axis_and_memory_does_not_grow(monkeypatch):
+    from tomodsm.pipeline import fields
+
+    counts, flats = SCAN.counts()
+    turns = np.concatenate([counts[::3, :, :: (-1) ** turn] for turn in range(8)] + [counts[:5]])
+    scan = exchange(Path("scan.h5"), data=turns, data_white=flats, data_dark=None, theta=3.0 * np.arange(len(turns)))
+    averaged, mean_flats = [], fields.mean_flats
+    monkeypatch.setattr(fields, "mean_flats", lambda *given: averaged.append(1) or mean_flats(*given))
+    recipe, sizes = Recipe(Reading(), Setup(), DEFAULTS), []
+    for _ in series.make_series(
+        series.items_of([scan], recipe, 60), Path("volumes"), recipe, Orders(), lambda _: Recorder()
+    ):
+        if len(sizes) == 3:
+            tracemalloc.start()
+        sizes.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.stop()
+    rows = summary()
+    assert [row["volume"] for row in rows] == [f"scan-00{frame}.tif" for frame in range(8)]
+    assert (len({row["center"] for row in rows}), len(averaged)) == (1, 1)
+    assert sizes[-1] - sizes[4] < counts[::3].nbytes * 3
+    first, last = (read_volume(Path("volumes", row["volume"])) for row in (rows[0], rows[-1]))
+    assert np.linalg.norm(first - last) < 0.02 * np.linalg.norm(first)
+
+
+def test_compare_leaves_one_sheet_and_prints_commands_that_give_its_figures(command):
+    status, out, _ = command("compare", saved("scan.h5", ["hardening"], 2000), "-o", "sheet.png", "--refine", 4)
+    assert (status, sorted(path.name for path in Path().iterdir())) == (0, ["scan.h5", "sheet.png"])
+    lines = out.splitlines()
+    assert sum(line.startswith("    tomodsm recon") for line in lines) == 4
+    at = next(at for at, line in enumerate(lines) if line.startswith("one pass, calibrated"))
+    assert command(*shlex.split(lines[at + 1])[1:], "--measure")[0] == 0
+    assert record("volume.tif")["calibration"]["found"]
+    assert float(lines[at].split()[4].rstrip(",")) == pytest.approx(record("volume.tif")["quality"]["noise"], rel=0.1)

@@ -1,0 +1,159 @@
+"""What a volume can show. Refinement and learning are not linear, so no filter says that, and it is measured.
+
+Small empty balls, or a little noise, are added to the scan's own data. A few slices are then made again with the same
+plan, and the slices without them are subtracted.
+"""
+
+import math
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from tomodsm.axes import Array, Image, Mask, Sinograms, Vector, Volume
+from tomodsm.engine.feed import ScanFeed
+from tomodsm.engine.plan import Addition, Plan
+from tomodsm.engine.slabs import run
+from tomodsm.learning.noise import noise_like
+from tomodsm.operators.balls import ball_paths
+from tomodsm.rows import Rows
+from tomodsm.survey.report import Report
+from tomodsm.survey.rows import Sample, evenly
+from tomodsm.survey.statistics import usual_density
+from tomodsm.watcher import Recorder, current, notice, watching
+
+# Limits:
+_THICKEST = 10  # Slices that are refined together for this.
+_MARGIN = 6  # Slices to each side that get noise too.
+_MOST_PORES, _ENOUGH_PORES, _ROUNDS = 400, 40, 6
+# Empirical, from trials against repeated scans and real pores:
+_NUDGE = 0.5  # Of the scan's own noise.
+_SIZES = 0.6, 1.7  # Of the expected diameter: the least and the greatest that are tried.
+_APART = 4.0  # Expected diameters between the balls.
+
+
+@dataclass(frozen=True)
+class Quality:
+    """What a volume can show, in a few slices through the middle of the sample.
+
+    The figures leave out the instrument's own blur, motion, and artefacts such as rings and streaks.
+
+    Attributes
+    ----------
+    noise
+        A voxel's standard deviation inside the sample, in the volume's values.
+    smallest_pore
+        The diameter of an empty ball whose middle keeps half of its contrast, in the unit of `pixel_size`.
+        It is None if the slice has no solid part to put one in.
+    """
+
+    noise: float
+    smallest_pore: float | None
+
+    def scaled(self, length: float) -> "Quality":
+        """Return it in a unit in which the present one has this length."""
+        return replace(self, smallest_pore=self.smallest_pore and float(f"{self.smallest_pore * length:.3g}"))
+
+    def in_words(self, unit: str) -> str:
+        pore = "not found" if self.smallest_pore is None else f"{self.smallest_pore:g} {unit}{'s' * (unit == 'pixel')}"
+        return f"noise {self.noise:g}, smallest pore {pore}"
+
+
+def middle_slice(plan: Plan, sample: Sample) -> int:
+    held = plan.one_pass.likely_slices or plan.one_pass.slices_holding(sample)
+    shown = plan.one_pass.shown_slices
+    return int(np.clip(held[len(held) // 2], shown.start, shown.stop - 1))
+
+
+class Trial:
+    """One slice of a plan, made within some `slices` as often as is needed."""
+
+    def __init__(self, plan: Plan, rows: Rows, index: int, slices: range | None = None) -> None:
+        self.plan, self._rows = replace(plan, most_refined=min(plan.most_refined, _THICKEST)), rows
+        self._index, self.slices = index, slices or range(index, index + 1)
+        if plan.has_fixed_slabs:  # They are all made anyway, and the noise depends on what each one holds.
+            self.slices = next(each for each in self.plan.slabs(plan.one_pass.shown_slices) if index in each)
+        self._extent = plan.one_pass.extent(range(self.slices.start - _MARGIN, self.slices.stop + _MARGIN))
+        self.seconds = math.inf  # For the slices. The first time may include compiling.
+        self._own, self._images = self.slices.index(index), self._made(None)
+        self.image: Image = self._images[self._own]
+        smooth = ndimage.gaussian_filter(self._images, 2.5, axes=(1, 2))
+        self._are_inside = ndimage.minimum_filter(smooth, 7, axes=(1, 2)) > usual_density(smooth[self._own]) / 2
+        self._smooth, self._is_inside = smooth[self._own].copy(), self._are_inside[self._own]
+
+    def quality(self) -> Quality:
+        inside = self._are_inside if self._are_inside.any() else self._images != 0
+        pore = self._smallest_pore()
+        if pore is None:
+            notice("the smallest pore cannot be measured, since the middle slice has no solid part that shows one")
+        lattice, pixel = self.plan.projector.lattice, self.plan.projector.scan.pixel
+        return Quality(float(f"{self._noise(inside):.3g}"), pore and float(f"{pore * lattice.grid.voxel * pixel:.3g}"))
+
+    def _made(self, added: Sinograms | None) -> Volume:
+        plan = self.plan if added is None else replace(self.plan, added=Addition(self._extent, added))
+        out: Volume = np.empty((len(self.slices), *plan.projector.lattice.grid.shape), np.float32)
+        start = time.perf_counter()
+        run(plan, self._rows, self.slices, out)
+        self.seconds = min(self.seconds, time.perf_counter() - start)
+        return out
+
+    def _noise(self, inside: Volume) -> float:
+        plan, rng = self.plan, np.random.default_rng(0)
+        with watching(Recorder(current.get())):
+            data = plan.one_pass.gather(ScanFeed(plan, self._rows, Report()), self._extent, plan.threads)
+        noise = noise_like(data, plan.projector.geometry.positions(2 * np.pi)[self._extent.views], rng)
+        del data
+        noise *= rng.choice(np.array([-_NUDGE, _NUDGE], np.float32), (noise.shape[1], 1))
+        change = (self._made(noise) - self._images)[inside]
+        return float(np.sqrt(np.square(change, dtype=float).sum() / max(change.size, 1))) / _NUDGE
+
+    def _smallest_pore(self) -> float | None:
+        """Return it in voxels. Each round tries sizes round the latest estimate."""
+        plan, rng = self.plan, np.random.default_rng(0)
+        expected = max(1.8 * float(plan.settings.width) / plan.projector.lattice.grid.voxel, 1.5)
+        tried, kept = np.zeros(0), np.zeros(0)
+        for _ in range(_ROUNDS):
+            if not len(sites := self._sites(expected, rng)):
+                return None
+            diameters = expected * rng.permutation(np.geomspace(*_SIZES, len(sites) + 2)[1:-1])
+            tried, kept = np.append(tried, diameters), np.append(kept, self._contrasts(sites, diameters))
+            expected = _half_contrast(tried, kept)
+            if min(np.sum(tried < expected), np.sum(tried > expected)) >= _ENOUGH_PORES / 4:
+                break
+        return expected if tried.min() < expected < tried.max() else None
+
+    def _sites(self, expected: float, rng: np.random.Generator) -> Array:
+        """Return (site, row or column) pixels that are well apart, each the most even of its neighbourhood."""
+        apart = math.ceil(max(_APART * expected, 8))
+        slope = ndimage.maximum_filter(np.hypot(*np.gradient(ndimage.gaussian_filter(self.image, 1.5))), apart // 2 | 1)
+        slope = np.where(self._is_inside, slope, np.inf)
+        reach, first = max(apart // 4, 1), rng.integers(apart, size=2)
+        sites = []
+        for row in range(first[0], len(slope) - reach, apart + reach):
+            for column in range(first[1], slope.shape[1] - reach, apart + reach):
+                near = slope[row : row + reach + 1, column : column + reach + 1]
+                sites.append((near.min(), *np.add((row, column), np.unravel_index(near.argmin(), near.shape))))
+        found = np.array(sites).reshape(-1, 3)
+        found = found[np.isfinite(found[:, 0])]
+        found = found[found[:, 0] <= np.quantile(found[:, 0], 0.8)] if len(found) else found
+        return found[evenly(len(found), _MOST_PORES), 1:].astype(int)
+
+    def _contrasts(self, sites: Array, diameters: Vector) -> Vector:
+        """Return the share of its contrast that the middle of each ball keeps."""
+        projector, at = self.plan.projector, tuple(sites.T)
+        grid, densities = projector.lattice.grid, self._smooth[at].astype(float)
+        middles = np.column_stack(
+            [grid.x[at[1]], grid.y[at[0]], np.full(len(sites), projector.lattice.height(self._index))]
+        )
+        paths = ball_paths(
+            projector, self._extent, middles, diameters * grid.voxel / 2, -densities * projector.scan.pixel
+        )
+        return (self.image - self._made(paths)[self._own])[at] / densities
+
+
+def _half_contrast(diameters: Vector, kept: Vector) -> float:
+    """Return the middle of the logistic curve that fits best. It is at most twice beyond those that were tried."""
+    middles = np.geomspace(diameters.min() / 2, 2 * diameters.max(), 200)
+    curves = 1 / (1 + (middles[:, None] / diameters) ** np.geomspace(2, 12, 8)[:, None, None])
+    return float(middles[np.square(curves - kept.clip(max=1.1)).sum(axis=2).min(axis=0).argmin()])
