@@ -14,6 +14,7 @@ nav:
       - files.md
       - preparation.md
       - calibration.md
+      - measuring.md
       - cone.md
       - trajectories.md
       - hosts.md

@@ -17,7 +17,9 @@ from tomodsm.rows import InMemory
 from tomodsm.survey.rows import Sample, evenly
 
 CUPPING = {"scatter", "hardening"}  # These two look alike, so they are proven together.
-_SECTIONS, _METAL_SECTIONS = 8, 4  # Limit.
+# Limits:
+_SECTIONS, _METAL_SECTIONS = 8, 4
+_MOST_LOGGED = 30  # Greater values are no logarithms of a transmission, as in a dark-field tilt series.
 # Empirical. Each is a ratio of scores, without a correction over with it. Sound scans gave under 1.05.
 _NEEDED = 1.12  # Of their product.
 _PROVEN, _METAL_PROVEN = 1.5, 1.1  # Of the inconsistency. Metal is in few of the rays.
@@ -25,6 +27,7 @@ _REFUTED = 0.87
 _FLATTER = 1.5  # Of the unevenness.
 _SLIGHT = 0.02  # Of the longest path. Less is not worth a correction.
 _MOST_METAL = 0.7  # Of the rays through the sample.
+_FEWEST_PHOTONS = 5
 _STARVED_SHARE = 0.01  # Of the rays through metal.
 
 
@@ -42,6 +45,7 @@ def evidence_from(coarse: CoarseScan, metal: Metal | None, with_scatter: bool) -
     sections = [Section.of(cut, values) for cut in projector.cuts(slices) if len(cut.views) >= FEWEST]
     if not (sections := [each for each in sections if each.can_be_judged]):
         return []
+    with_scatter = with_scatter and max(-values.min(), values.max()) < _MOST_LOGGED
     blurred, binning = blurs(np.exp(-values)) if with_scatter else (None, 1)
     paths = metal.line_integrals(coarse.views) if metal else None
     if paths is not None and np.sum(paths > IN_METAL * paths.max()) > _MOST_METAL * np.sum(values > values.max() / 50):
@@ -63,6 +67,7 @@ def find_response(
     """`given` has the user's polynomial. `noise` is that of a ray in air, and `width` the frames' longer side."""
     start = _with_ranges(given, evidence, noise)
     kinds = set(kinds) - ({"metal"} if start.metal_range == 0 else set())
+    kinds -= {"scatter"} if evidence[0].blurs is None else set()
     if not kinds:
         return given, []
     fit = Fit(evidence, start, kinds, workers)
@@ -78,10 +83,10 @@ def find_response(
     with_metal = [
         each for each in evidence if each.metal is not None and each.metal.max() > IN_METAL * start.metal_range
     ]
-    near = fit.for_others(with_metal)
-    before, after = (near.scores(each).inconsistency for each in (near.best(fit.kinds - {"metal"}), fit.parameters))
+    plain = Fit(evidence, start, fit.kinds - {"metal"}, workers)
+    before, after = (each.for_others(with_metal).scores(each.parameters).inconsistency for each in (plain, fit))
     if before < _METAL_PROVEN * after and not is_starved:
-        return find_response(evidence, fit.kinds - {"metal"}, given, noise, width, workers)
+        return find_response(evidence, plain.kinds, given, noise, width, workers)
     starved = f", and {100 * _starved_share(evidence, response):.2g}% of those are starved" * is_starved
     share = np.mean([np.mean(_is_metal(each, response)) for each in with_metal])
     finding = Finding("metal", f"{100 * share:.2g}% of the rays in its slices cross it{starved}", before, after)
@@ -123,8 +128,9 @@ def _with_ranges(given: Response, evidence: Sequence[Evidence], noise: float) ->
     thickest = max((float(each.metal.max()) for each in evidence if each.metal is not None), default=0.0)
     start = replace(given, metal_range=thickest)
     light = np.concatenate([each.paths[~_is_metal(each, start)] for each in evidence])
-    photons = 1 / noise**2 if noise else math.inf
-    return replace(start, hardening_range=max(float(np.quantile(light, 0.995)), 1e-3), starved=math.log(photons / 5))
+    top = max(float(np.quantile(light, 0.995)), 1e-3)
+    starved = -math.log(_FEWEST_PHOTONS * noise**2) if noise else math.inf
+    return replace(start, hardening_range=top, starved=starved if starved > top else math.inf)
 
 
 def _is_metal(evidence: Evidence, response: Response) -> Array:

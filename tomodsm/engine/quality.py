@@ -26,9 +26,10 @@ from tomodsm.watcher import Recorder, current, notice, watching
 # Limits:
 _THICKEST = 10  # Slices that are refined together for this.
 _MARGIN = 6  # Slices to each side that get noise too.
-_MOST_PORES, _ENOUGH_PORES, _ROUNDS = 400, 40, 6
+_MOST_PORES, _ENOUGH_PORES, _ROUNDS = 400, 20, 5
 # Empirical, from trials against repeated scans and real pores:
-_NUDGE = 0.5  # Of the scan's own noise.
+_NUDGE = 0.3  # Of the scan's own noise.
+_BENT = 1.16  # A nudge overstates the scatter of what is not linear. Refinement's was so much, in the same voxels.
 _SIZES = 0.6, 1.7  # Of the expected diameter: the least and the greatest that are tried.
 _APART = 4.0  # Expected diameters between the balls.
 
@@ -79,7 +80,7 @@ class Trial:
         self._own, self._images = self.slices.index(index), self._made(None)
         self.image: Image = self._images[self._own]
         smooth = ndimage.gaussian_filter(self._images, 2.5, axes=(1, 2))
-        self._are_inside = ndimage.minimum_filter(smooth, 7, axes=(1, 2)) > usual_density(smooth[self._own]) / 2
+        self._are_inside = ndimage.minimum_filter(smooth, 11, axes=(1, 2)) > usual_density(smooth[self._own]) / 2
         self._smooth, self._is_inside = smooth[self._own].copy(), self._are_inside[self._own]
 
     def quality(self) -> Quality:
@@ -106,7 +107,11 @@ class Trial:
         del data
         noise *= rng.choice(np.array([-_NUDGE, _NUDGE], np.float32), (noise.shape[1], 1))
         change = (self._made(noise) - self._images)[inside]
-        return float(np.sqrt(np.square(change, dtype=float).sum() / max(change.size, 1))) / _NUDGE
+        return (
+            float(np.sqrt(np.square(change, dtype=float).sum() / max(change.size, 1)))
+            / _NUDGE
+            / (_BENT if plan.settings.refine else 1)
+        )
 
     def _smallest_pore(self) -> float | None:
         """Return it in voxels. Each round tries sizes round the latest estimate."""
@@ -119,7 +124,7 @@ class Trial:
             diameters = expected * rng.permutation(np.geomspace(*_SIZES, len(sites) + 2)[1:-1])
             tried, kept = np.append(tried, diameters), np.append(kept, self._contrasts(sites, diameters))
             expected = _half_contrast(tried, kept)
-            if min(np.sum(tried < expected), np.sum(tried > expected)) >= _ENOUGH_PORES / 4:
+            if len(tried) >= _ENOUGH_PORES and np.quantile(tried, 0.1) < expected < np.quantile(tried, 0.9):
                 break
         return expected if tried.min() < expected < tried.max() else None
 

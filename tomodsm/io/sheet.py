@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _DETAIL, _MOST_DETAIL = 4, 160  # Limit: a detail is this part of a slice's side, and at most so many pixels.
 _INCHES = 3.4
+_BOX = {"color": "black", "pad": 1.5}
 
 
 class Panel(NamedTuple):
@@ -38,7 +39,7 @@ def save_comparison(path: Path, title: str, groups: Sequence[Sequence[Panel]], v
     low, high = np.percentile(values, [1, 99.5])
     top, left, side = _busiest(groups[0][1].image)
     figure = Figure((_INCHES * len(panels), 3 * _INCHES + 2.2), layout="constrained")
-    scale = f"grey scale {low:.3g} to {high:.3g}; what was removed is on a scale as wide, about zero"
+    scale = f"grey scale {low:.3g} to {high:.3g}; what was removed is shown with four times the contrast"
     figure.suptitle(f"{title.encode(errors='replace').decode()}: {scale}", parse_math=False)
     for (panel, reference), (whole, detail, removed) in zip(panels, figure.subplots(3, len(panels)).T, strict=True):
         _show(whole, panel.image, low, high, f"{panel.title}\n{panel.caption}")
@@ -49,7 +50,7 @@ def save_comparison(path: Path, title: str, groups: Sequence[Sequence[Panel]], v
         removed.set_axis_off()
         if panel is not reference:
             change = reference.image - panel.image
-            _show(removed, change, (low - high) / 2, (high - low) / 2, f"removed from {reference.title}")
+            _show(removed, change, (low - high) / 8, (high - low) / 8, f"removed from {reference.title}")
     with atomic(path) as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # A name may be in any script.
         figure.savefig(file, format="png", dpi=100)
@@ -78,4 +79,4 @@ def _scale_bar(axes: "Axes", shape: tuple[int, ...], voxel: float, unit: str) ->
     length = decade * max(each for each in (1, 2, 5) if each * decade <= most * (1 + 1e-9))
     left, height = 0.05 * shape[1], 0.95 * shape[0] - 0.5
     axes.plot([left, left + length / voxel], [height, height], color="yellow", linewidth=3, solid_capstyle="butt")
-    axes.text(left, height - 0.03 * shape[0], f"{length:g} {unit}{'s' * (unit == 'pixel')}", color="yellow")
+    axes.text(left, height - 0.03 * shape[0], f"{length:g} {unit}{'s' * (unit == 'pixel')}", color="yellow", bbox=_BOX)

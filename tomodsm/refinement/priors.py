@@ -51,6 +51,7 @@ class VariationAndTexture:
     def _restore(self, slab: Volume, noisy: Volume, noise: Volume) -> None:
         """Give the slab its texture back. The `noise` is overwritten."""
         problem, workers = self._problem, self._workers
+        noise *= np.float32(self._choice.noise_gain)
         shrinkage, pilot, shrunk = Shrinkage(slab, noisy, noise, self._choice.shrinkage), np.empty_like(slab), noise
         plateaus.soften(slab, pilot, workers)
         shrinkage(pilot, noisy, problem.origin, shrunk, workers)

@@ -33,6 +33,7 @@ class PriorChoice:
     shrinkage: float  # Times the noise's variance, in the step that brings back texture.
     positive: bool
     across: float = 0.0  # What a step between slices counts, against one within them.
+    noise_gain: float = 1.0  # The noise that is assumed for the texture, over the data's own.
 
 
 def with_strengths(surveys: Sequence[Survey], settings: Settings) -> Settings:
@@ -50,9 +51,9 @@ def choose_prior(surveys: Sequence[Survey], settings: Settings, across: float = 
     """Return the prior for one slice, or for a volume from a sample of its slices."""
     fixed, smoothing = with_strengths(surveys, settings), 2.0**-settings.sharpness
     weight = float(fixed.strength) * smoothing / math.sqrt(1 + fitted.ACROSS_SHARE * across**2)
-    shrinkage = fitted.SHRINKAGE * (smoothing * noise_gain(surveys, settings)) ** 2
+    shrinkage, gain = fitted.SHRINKAGE * smoothing**2, noise_gain(surveys, settings)
     positive = _is_positive(surveys, settings.positive)
-    return PriorChoice(float(fixed.knee), weight, float(fixed.softness), shrinkage, positive, across)
+    return PriorChoice(float(fixed.knee), weight, float(fixed.softness), shrinkage, positive, across, gain)
 
 
 def ray_noise(surveys: Sequence[Survey]) -> float:
