@@ -201,9 +201,9 @@ def without_idle(settings: Settings, slices_cross: bool) -> Settings:
     return changed(settings, {name: "auto" for name, is_used in used.items() if not is_used})
 
 
-def given_or(setting: float | Auto, found: float) -> float:
-    """Return a setting, or else what was found. Three digits are kept, so that printed settings give the same image."""
-    return float(f"{found:.3g}") if setting == "auto" else setting
+def given_or(setting: float | Auto, found: float, digits: int = 3) -> float:
+    """Return a setting, or else what was found. That is rounded, so that printed settings give the same image."""
+    return float(f"{found:.{digits}g}") if setting == "auto" else setting
 
 
 def refuse_unused(settings: Settings, used: tuple[str, ...], where: str) -> None:

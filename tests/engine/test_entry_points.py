@@ -18,6 +18,7 @@ from scans import exchange, read_volume
 
 import tomodsm
 from tomodsm import ConeBeam, FanBeam, Settings, VectorBeam, reconstruct, tune
+from tomodsm.operators import projector_for
 from tomodsm.pipeline import Resources, Setup, load_sinograms, reconstruct_file
 
 ROWS, COLUMNS, CENTER = 52, 40, 19.5
@@ -109,6 +110,7 @@ def test_one_volume_for_any_rows_memory_threads_and_resuming(
             data={"data": counts, "chunks": (1, ROWS, COLUMNS)}, data_white=np.full((1, ROWS, COLUMNS), 5000),
         )  # fmt: skip
         data, beam = load_sinograms(scan, setup=setup)
+        rows = range(rows.start, min(rows.stop, projector_for(beam, (ROWS, COLUMNS)).numbered_rows), rows.step)
         setup = dataclasses.replace(setup, rows=f"{rows.start}:{rows.stop}:{rows.step}")
         command = functools.partial(reconstruct_file, scan, Path(folder, "out.h5"), setup=setup, settings=asked)
         with contextlib.suppress(CancelledError):

@@ -51,7 +51,7 @@ def test_a_snippet_gives_the_right_image(name, request):
 
 def test_every_flag_in_the_docs_exists(command, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
-    known = set(re.findall(r"--[a-z-]+", "".join(command(name, "--help")[1] for name in ("recon", "center"))))
+    known = set(re.findall(r"--[a-z-]+", "".join(command(name, "--help")[1] for name in ("batch", "center"))))
     quoted = " ".join(re.findall(r"`--.*?`|^tomodsm .*", "\n".join(page.read_text() for page in PAGES), re.MULTILINE))
     assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", quoted)) - known == {"--debug"}
 

@@ -27,7 +27,9 @@ def surface():
     for module, names in MODULES.items():
         for name in names or module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
-            found[path] = parameters(value) if callable(value) else []
+            found[path] = (
+                parameters(value) if callable(value) and value is not getattr(tomodsm, "DoubtWarning", None) else []
+            )
             for method, function in inspect.getmembers(value, inspect.isroutine) if inspect.isclass(value) else []:
                 if method in ("as_options", "add", "image", "laminography", "helix", "summary"):
                     found[f"{path}.{method}"] = parameters(function)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from tomodsm.axes import Array, Image, Mask, Sinograms, Vector, Volume
+from tomodsm.axes import Array, Image, Sinograms, Vector, Volume
 from tomodsm.engine.feed import ScanFeed
 from tomodsm.engine.plan import Addition, Plan
 from tomodsm.engine.slabs import run

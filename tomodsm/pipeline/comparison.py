@@ -84,7 +84,7 @@ def _tried(bench: Bench, recipe: Recipe, row: int) -> list[tuple[Choice, Panel]]
             trial, planning = bench.trial(recipe.setup, settings, row, Model.read(model) if model else None)
             quality = trial.quality().scaled(acquired.stated_pixel or 1)
         seconds = planning + bench.seconds_to_place(recipe.setup) + _seconds(trial, acquired.rows)
-        own = settings and recipe._replace(settings=settings, model=model)
+        own = recipe._replace(settings=settings, model=model) if settings else None
         choice = Choice(method, own, bool(recipe.setup.kinds), quality, acquired.unit, seconds)
         tried.append((choice, Panel(choice.title, choice.figures.replace(", ", "\n"), trial.image)))
     return tried

@@ -130,17 +130,10 @@ def _for_frame(recipe: Recipe, item: Item, first: Result | None) -> Recipe:
 
 
 def _outcome(item: Item, result: Result) -> Outcome:
-    figures = dataclasses.astuple(result.quality) if result.quality else (None, None)
-    status = "doubtful" if result.doubts else "done"
+    noise, pore = (result.quality.noise, result.quality.smallest_pore) if result.quality else (None, None)
+    status, notices = "doubtful" if result.doubts else "done", " | ".join(result.notices)
     return Outcome(
-        item.name,
-        str(item.scan),
-        item.views or "",
-        status,
-        result.center,
-        *figures,
-        result.unit,
-        " | ".join(result.notices),
+        item.name, str(item.scan), item.views or "", status, result.center, noise, pore, result.unit, notices
     )
 
 

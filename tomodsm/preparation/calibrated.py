@@ -16,6 +16,8 @@ from tomodsm.preparation import rings, steps
 from tomodsm.preparation.arrays import line_integrals
 from tomodsm.preparation.calibrating import find_calibration
 
+__all__ = ["Finding", "calibrate"]
+
 _ON_ARRAYS = tuple(kind for kind in KINDS if kind != "geometry")
 
 

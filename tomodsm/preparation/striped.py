@@ -17,6 +17,7 @@ from tomodsm.survey.statistics import robust_sigma
 
 # Empirical:
 _LONE, _LONE_SHARE = 1.5, 0.25  # A stripe over what is opposite; and the share of the stripes' power that then counts.
+_LEAST_GAIN = 0.2  # Of the ripple's power. Stripes gave over a third, and opaque metal a twentieth.
 _QUIETEST = 1e-3  # Of the greatest line integral. Less noise counts as so much.
 
 
@@ -26,7 +27,7 @@ def stripes_in(sample: Sinograms, center: float, least: float, workers: int) -> 
         return None
     each_row = machine.threaded(functools.partial(_powers, center=center), list(sample), workers)
     before, after, harm, noise = np.mean(list(each_row), axis=0)
-    if before - after < max(least**2 * noise, 2 * harm):
+    if before - after < max(least**2 * noise, 2 * harm, _LEAST_GAIN * before):
         return None
     size = f"stripes of {np.sqrt((before - after) / noise):.2g} times a ray's noise"
     return Finding("rings", size, float(np.sqrt(before / noise)), float(np.sqrt(after / noise)))

@@ -18,6 +18,7 @@ from tomodsm.tuning.support import truncation
 # Limits:
 _LEAST_TRUST = 0.1  # So that what only the darkest rays show is not left to the prior alone.
 _MOST_GAIN = 1e3
+DIGITS = 6  # Of a strength that has the data's unit. With fewer, the image would depend on that unit.
 _TRUST_LEVELS = 64  # Line integrals at which a ray's weight is tabulated.
 # Empirical:
 _CLEARLY_NEGATIVE = 0.03  # Of the peak line integral. Flat fields and edge fringes leave less below zero.
@@ -42,8 +43,8 @@ def with_strengths(surveys: Sequence[Survey], settings: Settings) -> Settings:
     return replace(
         settings,
         knee=given_or(settings.knee, knee),
-        strength=given_or(settings.strength, weight),
-        softness=given_or(settings.softness, huber_threshold),
+        strength=given_or(settings.strength, weight, DIGITS),
+        softness=given_or(settings.softness, huber_threshold, DIGITS),
     )
 
 
@@ -65,8 +66,8 @@ def ray_noise(surveys: Sequence[Survey]) -> float:
 
 def noise_gain(surveys: Sequence[Survey], settings: Settings) -> float:
     """Return the noise that the settings assume, over that of these data."""
-    own = given_or("auto", ray_noise(surveys))
-    return min(given_or(settings.noise, own) / own, _MOST_GAIN) if own else 1.0
+    own = ray_noise(surveys)
+    return 1.0 if settings.noise == "auto" or not own else min(settings.noise / own, _MOST_GAIN)
 
 
 def _shares(surveys: Sequence[Survey]) -> Vector:

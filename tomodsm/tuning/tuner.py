@@ -16,7 +16,7 @@ from tomodsm.survey.plate import Plate
 from tomodsm.survey.spectrum import pooled
 from tomodsm.survey.surveyor import Survey, SurveyOptions
 from tomodsm.tuning import across
-from tomodsm.tuning.prior import PriorChoice, choose_prior, ray_noise, with_strengths
+from tomodsm.tuning.prior import DIGITS, PriorChoice, choose_prior, ray_noise, with_strengths
 from tomodsm.tuning.probe_choice import Evidence, choose_probe
 from tomodsm.tuning.sampling import Sampling, is_complete, is_dense
 from tomodsm.tuning.support import choose_support, truncation
@@ -120,7 +120,7 @@ class Tuner:
         if fixed.refine:
             fixed = with_strengths(surveys, fixed)
         if fixed.refine or fixed.learn:
-            fixed = dataclasses.replace(fixed, noise=given_or(fixed.noise, ray_noise(surveys)))
+            fixed = dataclasses.replace(fixed, noise=given_or(fixed.noise, ray_noise(surveys), DIGITS))
         if correlation is None:
             if idle := [name for name in ("width_across", "coupling") if getattr(fixed, name) != "auto"]:
                 warn(f"{' and '.join(idle)} can have no effect on slices that are made alone; set volumetric=True")
