@@ -14,6 +14,7 @@ Sinogram = Array  # (view, column)
 Sinograms = Array  # (detector row, view, column). Unless the beam is a cone, each detector row gives one slice.
 Projection = Array  # (detector row, column)
 Projections = Array  # (view, detector row, column), as files have them.
+Lines = Array  # (line, view, column): lines across the frames, whose mean is one plane's sinogram.
 AtEnds = Array  # (side, view): at the detector's left end, and at its right.
 Shifts = Array  # (view, 2): rows and columns.
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
-from tomodsm.axes import Array, Projection, Projections, Vector
+from tomodsm.axes import Array, Indices, Projection, Projections, Vector
 from tomodsm.calibration.coarse import Read, batches
 from tomodsm.calibration.results import BeamPatterns, Finding
 from tomodsm.numerics import machine
@@ -63,11 +63,13 @@ def find_drift(
         patterns += share[:, None, None] * (frame - median(frame[::4, ::4]))
     basis = np.array(list(map(_curvatures, patterns)))
 
-    def of_views(views: Vector, function: Callable[[Vector], Vector]) -> Array:
-        frames = (list(read(np.arange(rows), some).swapaxes(0, 1)) for some in batches(views, rows * columns))
-        return np.array(
-            [each for some in frames for each in machine.threaded(lambda f: function(_curvatures(f)), some, workers)]
-        )
+    def of_views(views: Indices, function: Callable[[Vector], Vector]) -> Array:
+        """Return (view, ...) results of a function of each view's curvatures."""
+        results: list[Vector] = []
+        for some in batches(views, rows * columns):
+            frames = list(read(np.arange(rows), some).swapaxes(0, 1))
+            results += machine.threaded(lambda frame: function(_curvatures(frame)), frames, workers)
+        return np.array(results)
 
     halves = np.array_split(np.arange(basis.shape[1]), 2)
     trials = of_views(

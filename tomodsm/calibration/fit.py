@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomodsm.axes import Array, Matrix, Vector
+from tomodsm.axes import Array, Lines, Matrix, Vector
 from tomodsm.calibration.evenness import unevenness
 from tomodsm.calibration.response import (
     IN_METAL,
@@ -46,11 +46,11 @@ class Evidence:
     """A section's (line, view, column) rays."""
 
     section: Section
-    paths: Array
+    paths: Lines
     blurs: Array | None  # The transmission under each of the scatter's widths.
-    metal: Array | None
+    metal: Lines | None
 
-    def corrected(self, response: Response) -> Array:
+    def corrected(self, response: Response) -> Lines:
         paths = self.paths
         if self.blurs is not None and any(response.scatter):
             light = np.einsum("w,wlvc->lvc", np.array(response.scatter, np.float32), self.blurs)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tomodsm.axes import Array, Indices
+from tomodsm.axes import Indices, Lines
 from tomodsm.calibration.coarse import CoarseScan
 from tomodsm.calibration.fit import Evidence, Fit
 from tomodsm.calibration.metal import Metal
@@ -133,7 +133,7 @@ def _with_ranges(given: Response, evidence: Sequence[Evidence], noise: float) ->
     return replace(start, hardening_range=top, starved=starved if starved > top else math.inf)
 
 
-def _is_metal(evidence: Evidence, response: Response) -> Array:
+def _is_metal(evidence: Evidence, response: Response) -> Lines:
     if evidence.metal is None:
         return np.zeros(evidence.paths.shape, bool)
     return evidence.metal > IN_METAL * response.metal_range

@@ -8,7 +8,7 @@ from numpy.polynomial import legendre
 from scipy import ndimage
 
 from tomodsm import backends
-from tomodsm.axes import Array, Image, PerView, Sinogram, Sinograms, Vector
+from tomodsm.axes import Array, Image, Lines, PerView, Sinogram, Sinograms, Vector
 from tomodsm.core.domain import Support, beyond_view
 from tomodsm.core.index import IndexFunction, Operands
 from tomodsm.core.probe import Probe
@@ -52,14 +52,14 @@ class Section:
         places = np.broadcast_arrays(rows, cut.views[:, None], columns)
         return ndimage.map_coordinates(frames, places, order=1, mode="nearest")
 
-    def mean_of(self, lines: Array) -> Sinogram:
+    def mean_of(self, lines: Lines) -> Sinogram:
         return np.asarray(np.mean(lines * self.cut.weights, axis=0), np.float32)
 
     @property
     def has_image(self) -> bool:
         return self.cut.is_slice and is_complete(self.cut.scan)
 
-    def parallel_views(self, lines: Array, levelled: bool = True) -> Sinogram:
+    def parallel_views(self, lines: Lines, levelled: bool = True) -> Sinogram:
         """If `levelled`, their air is at zero whatever the beam does from view to view."""
         sinogram, scan = self.mean_of(lines), self.cut.scan
         band = max(round(_ENDS * scan.columns), 2)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from tomodsm.axes import Array, Image, Projection, Sinograms, Vector
+from tomodsm.axes import AnyShape, Array, Image, Projection, Signals, Sinograms, Vector
 from tomodsm.calibration.coarse import CoarseScan
 from tomodsm.calibration.results import BeamPatterns, Finding
 from tomodsm.calibration.sections import Section
@@ -69,10 +69,10 @@ def find_wide_rings(
     return BeamPatterns(frame[None], np.ones((shape[1], 1), np.float32)), finding
 
 
-def _odd_powers(sinograms: Sinograms, scan: ScanGeometry, sines: Array, is_turn: bool) -> tuple[Vector, Vector]:
+def _odd_powers(sinograms: Sinograms, scan: ScanGeometry, sines: Signals, is_turn: bool) -> tuple[Vector, Vector]:
     """Return each sine's squared amplitude in the disagreement of opposite views, and what chance gives of that."""
 
-    def mirrored(views: Array) -> Array:
+    def mirrored(views: AnyShape) -> AnyShape:
         return interpolated(views, views.ndim - 1, 2 * scan.center - np.arange(scan.columns), 1)
 
     def powers(odd: Projection) -> Vector:
@@ -104,7 +104,10 @@ def _jump(views: Sinograms, angles: Vector) -> Projection:
 
 
 def _amplitudes(basis: Array, slopes: Array) -> Vector:
-    """Return the likeliest amplitudes of waves whose variance is 1. The last of the basis stands for cupping."""
+    """Return the likeliest amplitudes of waves whose variance is 1.
+
+    `basis` is (wave, y or x, row, column), and its last stands for cupping.
+    """
     weights = _flatness(slopes)
     noise = _CORRELATED * np.sum(weights * slopes**2) / (2 * weights.sum()) + 1e-30
     weighed = basis * weights
@@ -115,7 +118,7 @@ def _amplitudes(basis: Array, slopes: Array) -> Vector:
 
 
 def _flatness(slopes: Array) -> Image:
-    """Return from 0 near the sample's edges, and the field of view's, to 1 well away from them."""
+    """From (y or x, row, column) slopes: 0 near an edge of the sample or of the field, and 1 far from any."""
     steepness = np.hypot(*slopes)
     middle = np.arange(len(steepness)) - (len(steepness) - 1) / 2
     is_seen = np.hypot(middle, middle[:, None]) < middle[-1] - 3

@@ -145,7 +145,7 @@ class Trial:
         return found[evenly(len(found), _MOST_PORES), 1:].astype(int)
 
     def _contrasts(self, sites: Array, diameters: Vector) -> Vector:
-        """Return the share of its contrast that the middle of each ball keeps."""
+        """Return the share of its contrast that the middle of a ball keeps, at each (site, row or column)."""
         projector, at = self.plan.projector, tuple(sites.T)
         grid, densities = projector.lattice.grid, self._smooth[at].astype(float)
         middles = np.column_stack(

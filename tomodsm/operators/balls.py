@@ -24,6 +24,7 @@ def ball_paths(projector: Projector, extent: Extent, middles: Array, radii: Vect
 
 @kernel
 def _add_shadows(places: Array, half_sides: Array, peaks: Vector, out: Sinograms) -> None:
+    """The first two are (row or column, ball, view)."""
     for ball in range(len(peaks)):
         for view in range(out.shape[1]):
             row, column = places[0, ball, view], places[1, ball, view]

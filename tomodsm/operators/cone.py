@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from tomodsm import backends
-from tomodsm.axes import Array, Sinograms, Vector, Volume
+from tomodsm.axes import AnyShape, Sinograms, Vector, Volume
 from tomodsm.backends.cone_projector import VIEWS_BACK, ConeProjector
 from tomodsm.backends.footprints import RUN
 from tomodsm.geometry import Cone, Grid
@@ -61,7 +61,7 @@ class CircularConeProjector(Projector):
     def level_row(self, index: int) -> int:
         return round(self.geometry.row_at(self.lattice.height(index)))
 
-    def _row_seeing(self, heights: Array, depths: Array) -> Array:
+    def _row_seeing(self, heights: AnyShape, depths: AnyShape) -> AnyShape:
         return self.geometry.row_at(heights / depths)
 
     def on_detector(self, rows: range) -> range:

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from tomodsm.axes import Array, Indices, Sinogram, Sinograms, Volume
+from tomodsm.axes import AnyShape, Array, Indices, Sinogram, Sinograms, Volume
 from tomodsm.core.weights import view_weights
 from tomodsm.geometry import BeamGeometry, Grid, Lattice, ScanGeometry
 from tomodsm.rows import Rows
@@ -133,7 +133,7 @@ class Projector(abc.ABC):
         depths = 1 + self.scan.divergence * (y * cosines - x * sines)
         return self._row_seeing(z, depths), self.scan.center + (x * cosines + y * sines) / depths
 
-    def _row_seeing(self, heights: Array, depths: Array) -> Array:
+    def _row_seeing(self, heights: AnyShape, depths: AnyShape) -> AnyShape:
         return self.lattice.index_at(heights) + 0 * depths
 
     def cuts(self, slices: Indices) -> list[Cut]:

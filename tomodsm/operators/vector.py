@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tomodsm.axes import Array, Indices, Sinogram
+from tomodsm.axes import Array, Indices, PerView, Sinogram, Spatial
 from tomodsm.backends.ray_projector import RayProjector
 from tomodsm.core import polygon
 from tomodsm.core.domain import Domain, beyond_view
@@ -111,7 +111,7 @@ class VectorProjector(Projector):
         nearest = np.round(self.lattice.index_at(self.geometry.aims[:, 2])).clip(0, self.lattice.count - 1)
         return np.flatnonzero(nearest == index)
 
-    def seen_at(self, points: Array, views: Indices | slice) -> tuple[Array, Array]:
+    def seen_at(self, points: Spatial, views: Indices | slice) -> tuple[PerView, PerView]:
         return self.geometry.facing.subset(views).seen_at(points)[:2]
 
     def cuts(self, slices: Indices) -> list[Cut]:

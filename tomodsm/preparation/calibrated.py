@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.axes import Array, Indices, Projection, Projections, Sinograms
+from tomodsm.axes import Indices, Projection, Projections, Sinograms
 from tomodsm.calibration.drift import FEWEST_FLATS
 from tomodsm.calibration.results import KINDS, Calibration, Finding, checked_kinds
 from tomodsm.geometry import AnyBeam, AnyBeamLike, VectorBeam, as_any_beam
@@ -119,7 +119,7 @@ class _InMemory:
             steps.by_frames(first, raw, block, self.workers)
         return steps.by_sinograms(last, block, self.workers).values
 
-    def _found_stripes(self, found: Calibration) -> Array:
+    def _found_stripes(self, found: Calibration) -> Projections:
         if not self._stripes.size:
             rows, count, _ = self._stack.shape
             values = self.read(replace(found, removes_stripes=False), np.arange(rows), np.arange(count))
