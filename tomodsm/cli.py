@@ -245,6 +245,10 @@ class _Terminal(ProgressBars):
 
     warn = notice
 
+    def inform(self, message: str) -> None:
+        if not self._quiet:
+            _say("estimate", self._about + message)
+
 
 def _say(kind: str, message: object) -> None:
     print(f"{fresh_line()}{kind}: {as_flags(' '.join(str(message).split()))}", file=sys.stderr)

@@ -61,3 +61,14 @@ def _stopwatch(label: str) -> Iterator[None]:
     finally:
         finished.set()
         ticker.join()
+
+
+def duration(seconds: float) -> str:
+    """Return it in a unit that suits it.
+
+    >>> [duration(each) for each in (0.2, 200, 9000)]
+    ['1 s', '3 min', '2.5 h']
+    """
+    if seconds <= 120:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"

@@ -46,6 +46,10 @@ class Watcher:
         if isinstance(message, Doubt):
             self.warn(message)
 
+    def inform(self, message: str) -> None:
+        """Hear how the work is going. That says nothing of the result, and is not recorded."""
+        log.info("%s", message)
+
     def warn(self, message: str) -> None:
         """Hear of a result that may not be what the caller asked for."""
         warnings.warn(str(message), DoubtWarning if isinstance(message, Doubt) else UserWarning, stacklevel=3)
@@ -83,6 +87,9 @@ class Minutes(Watcher):
     def warn(self, message: str) -> None:
         self._messages.setdefault(message)
         self._outer.warn(message)
+
+    def inform(self, message: str) -> None:
+        self._outer.inform(message)
 
     @property
     def messages(self) -> list[str]:

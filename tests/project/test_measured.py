@@ -4,9 +4,11 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
+from scipy import ndimage
 from scipy.ndimage import binary_erosion
 
-from tomodsm import dsm
+import tomodsm
+from tomodsm import dsm, pipeline, preparation
 from tomodsm.examples.phantoms import error
 
 
@@ -93,3 +95,17 @@ def test_the_cone_scan_in_one_command(command, data_folder, tmp_path):
     assert "unsure" not in err
     across = tifffile.imread(tmp_path / "out.tif")[100:140, 87].mean(axis=0)
     assert min(across[:87].max(), across[87:].max()) > 3 * across[60:115].mean() > 0  # A tube's two walls.
+
+
+def test_calibration_flattens_the_helsinki_disc_and_finds_the_neutron_scans_stripes(measured, data_folder):
+    htc = measured.Htc(data_folder)
+    sinogram, beam = htc.full()
+    image = tomodsm.reconstruct(
+        preparation.calibrate(sinogram, beam)[0], beam, shape=512, voxel_size=measured.HTC_VOXEL
+    )
+    acrylic = ndimage.gaussian_filter(image, 2)[ndimage.binary_erosion(htc.truth, iterations=8)]
+    assert acrylic.std() < 0.025 * acrylic.mean()
+
+    reading, setup = pipeline.Reading(angles="0..360"), pipeline.Setup(center=measured.NEUTRON_CENTER)
+    stack, beam = pipeline.load_sinograms(data_folder / "neutron_360.tif", reading, setup)
+    assert preparation.calibrate(stack[0], beam, kinds="rings")[1][0].size.startswith("stripes of")

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from tomodsm.axes import AnyShape, Volume
+from tomodsm.numerics.filters import filtered
 
 # Empirical. A change to any of these needs a new `FORMAT_VERSION`.
 _CHANNELS, _HIDDEN_LAYERS = 16, 4
@@ -80,6 +80,5 @@ class Learnt(NamedTuple):
 
 def background(slab: Volume) -> Volume:
     """Return the slab, smoothed within its slices by two boxes. It also takes one image."""
-    for _ in range(2):
-        slab = ndimage.uniform_filter(slab, _BACKGROUND, mode="reflect", axes=(-2, -1))
-    return slab
+    box = np.full(_BACKGROUND, 1 / _BACKGROUND)
+    return filtered(slab, np.convolve(box, box)) if slab.ndim == 2 else np.array(list(map(background, slab)))

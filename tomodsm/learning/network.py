@@ -12,7 +12,8 @@ from torch.nn import functional
 
 from tomodsm.axes import AnyShape, Image, Mask, Volume
 from tomodsm.learning.model import BLOCK, REACH, Look, Model, background
-from tomodsm.numerics import machine
+from tomodsm.numerics import machine, recycling
+from tomodsm.numerics.filters import filtered, gaussian
 from tomodsm.survey.statistics import robust_sigma
 
 Cuts = Sequence[tuple[bool, bool]]  # For each axis, whether a tile was cut from more at its start, and at its end.
@@ -21,6 +22,9 @@ _UNCUT = [(False, False)] * 3  # One pair for each axis.
 _SIDE = 128  # Empirical: pixels along a tile's side, without what it reaches.
 _BLUR_A_STEP = 0.55  # Empirical: pixels, for a sharpness of -1.
 _GRAIN = 0.1  # Empirical: the height of the blocks' pattern at most, over the noise.
+_SPARING = (
+    np.array([1, -6, 15, 44, 15, -6, 1]) / 64
+)  # Its response, 1 - sin(w / 2) ** 6, spares all but the finest detail.
 # Empirical: with these, pores 1.4 voxels wide kept what one pass keeps of them, and the error did not rise.
 _STANDS_OUT, _SHARPER = 3.9, 2.5  # Standard deviations; and the most that a voxel gains, over its smoothed value.
 _SIGMA_A_WIDTH, _FINEST_SIGMA = 0.6, 0.7  # The Gaussian that is like a probe; and that which finds a lone voxel.
@@ -99,7 +103,7 @@ def denoise(model: Model, slab: Volume, first: int, own: slice, out: Volume, loo
     Blocks lie alike in every slab of a volume, in which this one starts at slice `first`.
     """
     wanted, is_shown = range(len(slab))[own], slab[own] != 0
-    removed = np.empty_like(out)  # What the network takes for noise, over the noise's size.
+    removed = recycling.empty_like(out)  # What the network takes for noise, over the noise's size.
     sharpness = look.sharpness
     kept = 1 - 2 ** (-max(sharpness, 0) / 2)  # The share of the noise.
 
@@ -121,8 +125,9 @@ def denoise(model: Model, slab: Volume, first: int, own: slice, out: Volume, loo
             clean = forward(weights, noisy, cuts)
             clean = clean.lerp_(_trimmed(noisy, cuts, REACH), kept) if kept else clean
             details = clean[0].cpu().numpy()[part]
-        out[place] += np.float32(model.noise) * details
         removed[place] -= details
+        details *= np.float32(model.noise)
+        out[place] += details
 
     def finish(image: Image, taken: Image, shown: Mask) -> None:
         if model.keeps_spots:
@@ -146,19 +151,21 @@ def significant_part(removed: Image, shown: Mask, probe_width: float) -> Image:
     The network learns little of pores a voxel or two wide, and would erase those that one pass keeps.
     """
     sigma, removed = max(_SIGMA_A_WIDTH * probe_width, _FINEST_SIGMA), removed * shown
-    smooth = ndimage.gaussian_filter(removed, sigma)
+    smooth = filtered(removed, gaussian(sigma))
     noise = robust_sigma(smooth[::3, ::3][shown[::3, ::3]]) or np.inf
-    weights = np.clip(np.abs(smooth) / np.float32(noise) - _STANDS_OUT, 0, 1)
-    return np.clip(weights * removed, -_SHARPER * np.abs(smooth), _SHARPER * np.abs(smooth))
+    spots = np.flatnonzero(np.abs(smooth) > np.float32(_STANDS_OUT * noise))
+    sizes, out = np.abs(smooth.flat[spots]), np.zeros_like(removed)
+    out.flat[spots] = np.clip(
+        np.minimum(sizes / noise - _STANDS_OUT, 1) * removed.flat[spots], -_SHARPER * sizes, _SHARPER * sizes
+    )
+    return out
 
 
 def remove_grain(image: Image, noise: float) -> None:
     """Remove the faint pattern, two pixels long, that blocks leave. An edge is far stronger, and keeps its shape."""
-    smooth = np.pad(image, 3, "reflect")
-    # Adding the sixth difference so gives the response 1 - sin(w / 2) ** 6, which spares all but the finest detail.
-    smooth = smooth[3:-3] + np.diff(smooth, 6, axis=0) / 2**6
-    smooth = smooth[:, 3:-3] + np.diff(smooth, 6, axis=1) / 2**6
-    image -= (image - smooth).clip(-_GRAIN * noise, _GRAIN * noise)
+    change = filtered(image, _SPARING)
+    change -= image
+    image += change.clip(-_GRAIN * noise, _GRAIN * noise, out=change)
 
 
 def _along(wanted: range, size: int, first: int) -> tuple[slice, tuple[int, int], tuple[bool, bool], slice]:

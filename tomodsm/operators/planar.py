@@ -15,7 +15,8 @@ from tomodsm.core.index import Deferred, IndexFunction, Operands
 from tomodsm.core.probe import Probe
 from tomodsm.core.views import Views, is_offset
 from tomodsm.geometry import Grid, ScanGeometry
-from tomodsm.numerics import machine
+from tomodsm.numerics import machine, recycling
+from tomodsm.numerics.filters import weighted_sum
 from tomodsm.operators.one_pass import Feed, Memory, OnePass, Row, Work
 from tomodsm.operators.projector import Extent, Projector, ProjectorPair
 from tomodsm.tuning.tuner import Choice
@@ -64,7 +65,7 @@ class PlanarPass(OnePass):
 
     def write(self, feed: Feed, slices: range, choice: Choice, out: Volume, work: Work) -> None:
         read = self.rows_read(slices, choice.halo)
-        images = np.empty((len(read), *out.shape[1:]), np.float32) if choice.halo else out
+        images = recycling.empty((len(read), *out.shape[1:])) if choice.halo else out
         together = min(_RAYS_TOGETHER // (len(self.scan.angles) * self.scan.columns), _MOST_TOGETHER)
         unit = self._index(self.scan).backproject.batch
         size = unit * max(min(together, len(read) // (4 * work.workers)) // unit, 1)
@@ -134,6 +135,5 @@ def _operands(index: int, row: Row, probe: Probe) -> Operands:
 def _across(images: Volume, index: int, taps: Vector, out: Image) -> None:
     """Apply the probe across slices. At the volume's ends some are missing, and the rest are normalised."""
     near = {at: tap for at, tap in enumerate(taps, index - len(taps) // 2) if 0 <= at < len(images)}
-    out[:] = 0
-    for at, tap in near.items():
-        out += np.float32(tap / sum(near.values())) * images[at]
+    shares = np.array(list(near.values()), np.float32) / np.float32(sum(near.values()))
+    weighted_sum(images[min(near) : max(near) + 1], shares, out)

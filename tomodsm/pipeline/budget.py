@@ -29,6 +29,7 @@ class Budget:
     rows_read: int  # At once.
     overlap: bool  # Whether there is room to read the next slab, and write the last, while one is reconstructed.
     spare: float  # Bytes for a stage of preparation.
+    memory: float = 0.0  # Bytes that making the slabs takes at most.
 
     @property
     def staged(self) -> float:
@@ -56,7 +57,8 @@ class Budget:
         else:  # Slices are back-projected in blocks, and part of one takes as long as all of it.
             slices = slices // FLOATS * FLOATS or max(slices, 1)
         rows_read = one_pass.rows_at_once(int(min(slices, plan.thickest_slab)))
-        return cls(threads, int(slices), rows_read, overlap, free / 2)
+        held = shared + threads * a_thread + (1 + overlap) * min(slices, plan.thickest_slab) * a_slice
+        return cls(threads, int(slices), rows_read, overlap, free / 2, _INTERPRETER + held)
 
 
 @dataclass(frozen=True)

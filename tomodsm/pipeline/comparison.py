@@ -11,6 +11,7 @@ from tomodsm.learning.model import Model
 from tomodsm.pipeline.bench import Bench
 from tomodsm.pipeline.like import Orders, Recipe
 from tomodsm.pipeline.notices import refuse_doubts
+from tomodsm.progress import duration
 from tomodsm.settings import changed, without_idle
 from tomodsm.watcher import Minutes, current, notice, watching
 
@@ -39,8 +40,7 @@ class Choice(NamedTuple):
 
     @property
     def figures(self) -> str:
-        time = f"{self.seconds / 60:.0f} min" if self.seconds > 120 else f"{max(self.seconds, 1):.0f} s"
-        return f"{self.quality.in_words(self.unit)}, about {time} for the scan"
+        return f"{self.quality.in_words(self.unit)}, about {duration(self.seconds)} for the scan"
 
 
 def compare(path: Path, sheet: Path, recipe: Recipe, orders: Orders) -> list[Choice]:

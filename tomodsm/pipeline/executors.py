@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from tomodsm.numerics import machine
+from tomodsm.numerics import machine, recycling
 from tomodsm.watcher import Advance, Recorder, current, notice, replay, unwatched, watching
 
 
@@ -38,14 +38,22 @@ class Executor:
     overlap: bool = False  # Whether there is memory, in this process, for two parts at once.
     client: Any = None  # Of a cluster.
 
-    def __call__(self, task: Task, parts: list[range], total: int, label: str, unit: str) -> None:
-        """`total` counts the parts' items, and those that are done already."""
+    def __call__(
+        self, task: Task, parts: list[range], total: int, label: str, unit: str, also: Advance = unwatched
+    ) -> None:
+        """`total` counts the parts' items, and those that are done already. `also` hears of the progress too."""
         if not parts:
             return
         with (
-            current.get().stage(label, total, total - sum(map(len, parts)), unit) as advance,
+            current.get().stage(label, total, total - sum(map(len, parts)), unit) as shown,
             machine.team(self.threads),
+            recycling.recycling(),
         ):
+
+            def advance(amount: float) -> None:
+                shown(amount)
+                also(amount)
+
             if self.client:
                 _on_cluster(self.client, task, parts, advance)
             elif self.overlap and len(parts) > 1:

@@ -29,6 +29,7 @@ from tomodsm.pipeline.placement import Placer
 from tomodsm.pipeline.prepared import HeldRows, PreparedScan
 from tomodsm.pipeline.preparer import Preparer, dead_rows_of
 from tomodsm.pipeline.preview import save_preview, save_shifts
+from tomodsm.pipeline.price import Price
 from tomodsm.pipeline.record import differences, is_same_run, record_of, request_of, with_scale
 from tomodsm.pipeline.result import Result
 from tomodsm.pipeline.slab_task import Slabs, gathered_report
@@ -129,7 +130,9 @@ class Job:
         log.info("center %g, %s", result.center, result.settings)
         scale = Scale(self.setup.dtype, *result.range) if result.range else None
         task = Slabs(scan, self.plan, self.slices, self.unfinished, scale)
-        self._preparer.execute(task, self._slabs_left(), len(self.slices), "reconstructing", "slice")
+        slabs = self._slabs_left()
+        price = Price(sum(map(len, slabs)), self.budget.memory, self._bytes_to_write())
+        self._preparer.execute(task, slabs, len(self.slices), "reconstructing", "slice", price)
         if gone := self.unfinished.missing(record):
             raise FileNotFoundError(
                 f"{len(gone)} slices have gone from {self.workspace.folder}; run again with --resume"
@@ -242,10 +245,13 @@ class Job:
         return [range(self.slices.index(slab[0]), self.slices.index(slab[-1]) + 1) for slab in slabs]
 
     def _check_room(self, to_stage: float) -> None:
+        destination.check_room(self.workspace.folder, self._bytes_to_write() + to_stage)
+
+    def _bytes_to_write(self) -> float:
         pixels, itemsize = math.prod(self.plan.projector.lattice.grid.shape), np.dtype(self.setup.dtype).itemsize
         left = sum(map(len, self._slabs_left()))
         a_pixel = 4 * left + itemsize * len(self.slices) if self.finds_range else itemsize * left
-        destination.check_room(self.workspace.folder, pixels * a_pixel + to_stage)
+        return pixels * a_pixel
 
     def _created(self, record: Record) -> Record:
         remove(self.unfinished.path)

@@ -297,10 +297,17 @@ def needed(steps: Sequence[Step], rows: Indices, views: Indices) -> RowsAndViews
 
 def by_frames(steps: Sequence[Step], raw: Block, out: Block, workers: int) -> None:
     """Write a block, from one that has all that is `needed` for it."""
+    early = next((at for at, step in enumerate(steps) if step.needs_frames), 0)
+    rows, views = needed(steps[early:], out.rows, out.views)
+    if early and len(views) > len(out.views):  # Each frame is a neighbour of others, and would be prepared for each.
+        shared = Block.of(np.empty((len(rows), len(views), out.values.shape[2]), np.float32), rows, views)
+        by_frames(steps[:early], raw, shared, workers)
+        steps, raw = steps[early:], shared
 
     def some_frames(views: Indices) -> None:
         part = raw.part(*needed(steps, out.rows, views))
-        out.put(applied(steps, Block.of(part.values.astype(np.float32), part.rows, part.views), out.rows, views))
+        own = Block(part.values.astype(np.float32), part.made_up.copy(), part.repairs.copy(), part.rows, part.views)
+        out.put(applied(steps, own, out.rows, views))
 
     count = len(out.views) if any(step.needs_frames for step in steps) else min(workers, len(out.views))
     machine.each(some_frames, np.array_split(out.views, count), workers)

@@ -1,6 +1,7 @@
 """Whether sinograms have stripes. Those that are found in half of the views must be in the other half too.
 
-The two halves look from different sides, so they share little of the sample's detail.
+The halves are alternate sectors of the scan. So they share little of the sample's detail, but see the same brightnesses,
+on which a stripe may depend.
 """
 
 import functools
@@ -18,6 +19,7 @@ from tomodsm.survey.statistics import robust_sigma
 # Empirical:
 _LONE, _LONE_SHARE = 1.5, 0.25  # A stripe over what is opposite; and the share of the stripes' power that then counts.
 _LEAST_GAIN = 0.2  # Of the ripple's power. Stripes gave over a third, and opaque metal a twentieth.
+_SECTORS = 8
 _QUIETEST = 1e-3  # Of the greatest line integral. Less noise counts as so much.
 
 
@@ -35,7 +37,8 @@ def stripes_in(sample: Sinograms, center: float, least: float, workers: int) -> 
 
 def _powers(sinogram: Sinogram, center: float) -> Vector:
     """Return those of second differences: in a half's mean, before and after; where that got worse; and of noise."""
-    halves, powers = np.array_split(sinogram, 2), np.zeros(3)
+    is_odd, powers = np.arange(len(sinogram)) * _SECTORS // len(sinogram) % 2 == 1, np.zeros(3)
+    halves = sinogram[is_odd], sinogram[~is_odd]
     columns = np.arange(1, sinogram.shape[1] - 1)
     for own, other in (halves, halves[::-1]):
         repair(cleaned := (own.mean(axis=0) - rings.find_stripes(other, len(other)).mean(axis=0))[None])

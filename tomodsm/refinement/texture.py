@@ -12,6 +12,7 @@ import numpy as np
 from tomodsm.axes import Array, Signals, Vector, Volume
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import aligned
+from tomodsm.numerics.filters import mirrored
 from tomodsm.numerics.jit import inlined, kernel, subroutine
 from tomodsm.numerics.lanes import FLOATS, load, store
 from tomodsm.numerics.transposes import add_collected, deal
@@ -82,18 +83,12 @@ def _cosines() -> Array:
     return (waves / np.linalg.norm(waves, axis=1, keepdims=True)).astype(np.float32)
 
 
-@subroutine
-def _mirrored(index: int, size: int) -> int:
-    index %= 2 * size
-    return min(index, 2 * size - 1 - index)
-
-
 @kernel
 def _gather(slab: Volume, first: int, row: int, column: int, blocks: Blocks) -> None:
     """Copy the blocks that start at a voxel. Beyond the slab, slices and rows are mirrored and columns repeated."""
     columns = slab.shape[2]
     for line in range(len(blocks) // _SIDE):
-        source = slab[_mirrored(first + line // _SIDE, len(slab)), _mirrored(row + line % _SIDE, slab.shape[1])]
+        source = slab[mirrored(first + line // _SIDE, len(slab)), mirrored(row + line % _SIDE, slab.shape[1])]
         target = blocks[line * _SIDE :]
         if 0 <= column <= columns - _SIDE * FLOATS:
             deal(source, column, blocks, line * _SIDE * FLOATS)
