@@ -1,6 +1,6 @@
 """Whether sinograms have stripes. Those that are found in half of the views must be in the other half too.
 
-The halves are alternate sectors of the scan. So they share little of the sample's detail, but see the same brightnesses,
+The halves are alternate sectors of the scan. They share little of the sample's detail, but see the same brightnesses,
 on which a stripe may depend.
 """
 
