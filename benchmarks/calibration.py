@@ -5,6 +5,7 @@ python benchmarks/calibration.py speed FOLDER | pictures docs/images
 `peers` needs `pip install algotom mbirjax`, and `measured` the folder TOMODSM_DATA.
 """
 
+import contextlib
 import os
 import sys
 import tempfile
@@ -226,6 +227,14 @@ def speed(folder):
             row(", ".join(each.kind for each in result.calibration), f"{plain:.0f}", seconds / plain - 1)
 
 
+def without_rings_by_algotom(frames):
+    from rings import SIZES, algotom
+
+    for size in SIZES:
+        with contextlib.suppress(ValueError):  # It refuses a window that is too wide for the detector.
+            yield np.stack([algotom(each, size) for each in frames.swapaxes(0, 1)], axis=1)
+
+
 def without_metal_by_mbirjax(frames, scan):
     """Yield its corrected line integrals for several settings, each after three rounds from its own FDK."""
     import mbirjax
@@ -246,8 +255,6 @@ def without_metal_by_mbirjax(frames, scan):
 
 def peers():
     """The error over that of the faultless scan. A peer has its best setting for each case."""
-    from rings import SIZES, algotom
-
     header("fault", "sample", "as measured", "ours", "peer", "its figure")
     for sample in ("bracket", "core"):
         scan = Scan("cone", sample, 5)
@@ -258,7 +265,7 @@ def peers():
             if fault == "metal":
                 theirs = without_metal_by_mbirjax(frames, scan)
             else:
-                theirs = [np.stack([algotom(each, size) for each in frames.swapaxes(0, 1)], axis=1) for size in SIZES]
+                theirs = without_rings_by_algotom(frames)
             tried = frames, calibrated(counts, flats, scan.beam)[0], *theirs
             errors = [scan.error(refined(each, scan.beam)) / ideal[fault == "metal"] for each in tried]
             row(fault, sample, *errors[:2], "mbirjax" if fault == "metal" else "algotom", min(errors[2:]))
