@@ -231,8 +231,11 @@ def without_rings_by_algotom(frames):
     from rings import SIZES, algotom
 
     for size in SIZES:
-        with contextlib.suppress(ValueError):  # It refuses a window that is too wide for the detector.
-            yield np.stack([algotom(each, size) for each in frames.swapaxes(0, 1)], axis=1)
+        cleaned = frames.copy()
+        for sinogram in cleaned.swapaxes(0, 1):
+            with contextlib.suppress(ValueError):  # It refuses a few rows as free of noise, which then stay.
+                sinogram[:] = algotom(sinogram, size)
+        yield cleaned
 
 
 def without_metal_by_mbirjax(frames, scan):
@@ -262,10 +265,7 @@ def peers():
         for fault in ("rings", "wide rings", "metal"):
             counts, flats = scan.counts([fault])
             frames = preparation.line_integrals(counts, flats)
-            if fault == "metal":
-                theirs = without_metal_by_mbirjax(frames, scan)
-            else:
-                theirs = without_rings_by_algotom(frames)
+            theirs = without_metal_by_mbirjax(frames, scan) if fault == "metal" else without_rings_by_algotom(frames)
             tried = frames, calibrated(counts, flats, scan.beam)[0], *theirs
             errors = [scan.error(refined(each, scan.beam)) / ideal[fault == "metal"] for each in tried]
             row(fault, sample, *errors[:2], "mbirjax" if fault == "metal" else "algotom", min(errors[2:]))

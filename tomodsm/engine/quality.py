@@ -17,6 +17,7 @@ from tomodsm.engine.plan import Addition, Plan
 from tomodsm.engine.slabs import run
 from tomodsm.learning.noise import noise_like
 from tomodsm.operators.balls import ball_paths
+from tomodsm.operators.projector import overlap
 from tomodsm.rows import Rows
 from tomodsm.survey.report import Report
 from tomodsm.survey.rows import Sample, evenly
@@ -24,7 +25,7 @@ from tomodsm.survey.statistics import usual_density
 from tomodsm.watcher import Recorder, current, notice, watching
 
 # Limits:
-_THICKEST = 10  # Slices that are refined together for this.
+_THICKEST = 10  # Slices that are refined or denoised together for this.
 _MARGIN = 6  # Slices to each side that get noise too.
 _MOST_PORES, _ENOUGH_PORES, _ROUNDS = 400, 20, 5
 # Empirical, from trials against repeated scans and real pores:
@@ -73,8 +74,12 @@ class Trial:
     def __init__(self, plan: Plan, rows: Rows, index: int, slices: range | None = None) -> None:
         self.plan, self._rows = replace(plan, most_refined=min(plan.most_refined, _THICKEST)), rows
         self._index, self.slices = index, slices or range(index, index + 1)
-        if plan.has_fixed_slabs:  # They are all made anyway, and the noise depends on what each one holds.
+        self._is_linear = not (plan.settings.refine or plan.denoises)
+        # Unless the method is linear, the noise depends on what a slice holds, so several are needed.
+        if plan.has_fixed_slabs:
             self.slices = next(each for each in self.plan.slabs(plan.one_pass.shown_slices) if index in each)
+        elif plan.denoises:
+            self.slices = overlap(range(index - _THICKEST // 2, index + _THICKEST // 2 + 1), plan.one_pass.shown_slices)
         self._extent = plan.one_pass.extent(range(self.slices.start - _MARGIN, self.slices.stop + _MARGIN))
         self.seconds = math.inf  # For the slices. The first time may include compiling.
         self._own, self._images = self.slices.index(index), self._made(None)
@@ -110,7 +115,7 @@ class Trial:
         return (
             float(np.sqrt(np.square(change, dtype=float).sum() / max(change.size, 1)))
             / _NUDGE
-            / (_BENT if plan.settings.refine else 1)
+            / (1 if self._is_linear else _BENT)
         )
 
     def _smallest_pore(self) -> float | None:
