@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import rays
 from common import StopsAfter
+from distributed import LocalCluster
 from instrument import Scan
 from scans import exchange, read_volume
 
@@ -44,6 +45,15 @@ def test_every_fault_at_once_is_corrected_as_on_arrays_for_any_rows_and_after_a_
     part = reconstruct_file(path, tmp_path / "some.tif", resume=True, **some)
     assert part.calibration == whole.calibration
     np.testing.assert_array_equal(read_volume(part.output), read_volume(whole.output)[20:40])
+
+
+def test_a_calibrated_batch_on_a_cluster_gives_the_same_volumes(command, tmp_path):
+    path, flags = saved(tmp_path / "scan.h5", ["metal", "rings", "drift"])[0], ("--calibrate", "--rows", "20:24")
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    assert command("recon", path, "-o", tmp_path / "here.tif", *flags)[0] == 0
+    with LocalCluster(**options) as cluster:
+        assert command("batch", path, "-o", tmp_path / "out", *flags, "--scheduler", cluster.scheduler_address)[0] == 0
+    np.testing.assert_array_equal(read_volume(tmp_path / "out" / "scan.tif"), read_volume(tmp_path / "here.tif"))
 
 
 def test_a_sound_scan_gives_the_same_volume_and_no_notice(command, tmp_path):

@@ -149,6 +149,8 @@ class Tuner:
         unheeded = [
             name for name in ("width", "alpha") if getattr(settings, name) not in ("auto", getattr(probe, name))
         ]
+        if settings.noise != "auto":  # They are another scan's, as `tune` gave them.
+            unheeded = []
         for name in unheeded + ["volumetric"] * settings.volumetric:
             warn(f"{name} has next to no effect on a learnt volume, as the denoiser replaces the probe; use sharpness")
 
