@@ -163,7 +163,7 @@ def significant_part(removed: Image, shown: Mask, probe_width: float) -> Image:
 
 def remove_grain(image: Image, noise: float) -> None:
     """Remove the faint pattern, two pixels long, that blocks leave. An edge is far stronger, and keeps its shape."""
-    change = filtered(image, _SPARING)
+    change = filtered(np.pad(image, 3, "reflect"), _SPARING)[3:-3, 3:-3]  # So that the pattern goes on at the sides.
     change -= image
     image += change.clip(-_GRAIN * noise, _GRAIN * noise, out=change)
 

@@ -66,7 +66,7 @@ def ray_noise(surveys: Sequence[Survey]) -> float:
 
 def noise_gain(surveys: Sequence[Survey], settings: Settings) -> float:
     """Return the noise that the settings assume, over that of these data."""
-    own = ray_noise(surveys)
+    own = given_or("auto", ray_noise(surveys), DIGITS)  # As `tune` gives it, so that the same data have a gain of 1.
     return 1.0 if settings.noise == "auto" or not own else min(settings.noise / own, _MOST_GAIN)
 
 
