@@ -13,7 +13,7 @@ from tomodsm.numerics import machine
 
 # Limits:
 _SMALLEST = 2**22  # Bytes. The C library reuses smaller blocks by itself.
-_ROOMIEST = 1.6  # Times the size that is wanted.
+_ROOMIEST = 1.1  # Times the size that is wanted.
 
 _free: list[Flat] = []
 _users: list[None] = []
