@@ -13,7 +13,7 @@ from tomodsm.axes import Array, PerView, Sinograms, Vector, Volume
 from tomodsm.backends import footprints
 from tomodsm.backends.footprints import GROUP, LONG_RUN, TAPS, TILE, Footprint, Placed
 from tomodsm.geometry import Cone, Lattice
-from tomodsm.numerics import machine, recycling
+from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Scratch, aligned
 from tomodsm.numerics.lanes import FLOATS, WIDTH
 
@@ -57,7 +57,7 @@ class ConeProjector:
 
     def forward(self, slab: Volume, out: Sinograms) -> None:
         runs, layers = _runs(len(slab)), slab.reshape(len(slab), -1)
-        tables = [aligned((len(self._places), _entries(len(run))), np.float32, recycling.empty) for run in runs]
+        tables = [aligned((len(self._places), _entries(len(run))), np.float32) for run in runs]
         machine.each(
             lambda at: footprints.tabulate(layers[runs[at].start : runs[at].stop], self._places, tables[at]),
             range(len(runs)),
@@ -90,7 +90,7 @@ class ConeProjector:
 
     def empty_voxels(self) -> VoxelColumns:
         """Return the (voxel column, slice) zeros to which rows are added."""
-        voxels = aligned((len(self._places), _depth(_blocks(self._slices))), np.float32, recycling.empty)
+        voxels = aligned((len(self._places), _depth(_blocks(self._slices))), np.float32)
         voxels.fill(0)
         return voxels
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from tomodsm.axes import Sinogram, Volume
 from tomodsm.core.domain import radius_beyond_view
-from tomodsm.numerics import machine, recycling
+from tomodsm.numerics import machine
 from tomodsm.operators.one_pass import OnePass, SlabData
 from tomodsm.operators.projector import Extent, ProjectorPair
 from tomodsm.operators.start import Unseen
@@ -34,7 +34,7 @@ class SlabProblem:
         values *= projector.cosine_weights(extent.rows)
         self._unit = np.float32(max(values.max(), -values.min()))  # Squares are taken in single precision.
         values /= self._unit
-        start = recycling.empty((len(images), *self.grid.shape))
+        start = np.empty((len(images), *self.grid.shape), np.float32)
         machine.by_slice(lambda image, out: one_pass.grid.copy(image, self.grid, out), workers, images, start)
         start /= self._unit
         unseen = Unseen([masks.unseen for masks in region.masks], self.grid, region.reach)
@@ -84,7 +84,7 @@ class SlabProblem:
         weights = [ray_weights(survey) for survey in data.surveys]
         if any(each.vary for each in weights):
             # The rays' own noise must not enter their weights, so their line integrals are read from the image.
-            pair.forward(start, paths := recycling.empty_like(data.values))
+            pair.forward(start, paths := np.empty_like(data.values))
 
         def one(row: int) -> Sinogram:
             trust = np.ones((data.values.shape[1], 1), np.float32)

@@ -8,7 +8,7 @@ from tomodsm.engine.feed import ScanFeed
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.problem import SlabProblem
 from tomodsm.learning.examples import sharp_choice
-from tomodsm.numerics import machine, recycling
+from tomodsm.numerics import machine
 from tomodsm.operators.one_pass import Work
 from tomodsm.refinement.priors import VariationAndTexture, WithDenoiser
 from tomodsm.refinement.solver import solve
@@ -47,7 +47,7 @@ def run(plan: Plan, rows: Rows, wanted: range, out: Volume, advance: Advance = u
 
         machine.each(finish, range(len(slab)), work.workers)
 
-    with machine.team(plan.threads), recycling.recycling():
+    with machine.team(plan.threads):
         machine.each(make, plan.slabs(wanted, 1 if one_each else None), plan.threads if one_each else 1)
     if plan.found and (faults := plan.found.faults):
         every_row = range(plan.projector.geometry.measured_shape[0])
@@ -71,7 +71,7 @@ def _denoised(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, repo
 
     assert plan.learnt
     read = plan.denoiser_input(slab)
-    sharp = recycling.empty((len(read), *out.shape[1:]))
+    sharp = np.empty((len(read), *out.shape[1:]), np.float32)
     feed = ScanFeed(plan, rows, report)
     plan.one_pass.write(feed, read, sharp_choice(plan.choice), sharp, work._replace(advance=unwatched))
     own = slice(slab[0] - read.start, slab[-1] + 1 - read.start, slab.step)
@@ -82,7 +82,7 @@ def _denoised(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, repo
 def _refined(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, report: Report) -> None:
     one_pass, settings, extent = plan.one_pass, plan.settings, plan.extent(slab)
     feed = ScanFeed(plan, rows, report, keep=extent.rows)
-    images = recycling.empty((len(extent.slices), *one_pass.grid.shape))
+    images = np.empty((len(extent.slices), *one_pass.grid.shape), np.float32)
     one_pass.write(feed, extent.slices, plan.choice, images, work._replace(advance=unwatched))
     data = one_pass.gather(feed, extent, work.workers)
     del feed  # The data are a copy of its rows.

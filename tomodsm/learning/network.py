@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from tomodsm.axes import AnyShape, Image, Mask, Volume
 from tomodsm.learning.model import BLOCK, REACH, Look, Model, background
-from tomodsm.numerics import machine, recycling
+from tomodsm.numerics import machine
 from tomodsm.numerics.filters import filtered, gaussian
 from tomodsm.survey.statistics import robust_sigma
 
@@ -103,7 +103,7 @@ def denoise(model: Model, slab: Volume, first: int, own: slice, out: Volume, loo
     Blocks lie alike in every slab of a volume, in which this one starts at slice `first`.
     """
     wanted, is_shown = range(len(slab))[own], slab[own] != 0
-    removed = recycling.empty_like(out)  # What the network takes for noise, over the noise's size.
+    removed = np.empty_like(out)  # What the network takes for noise, over the noise's size.
     sharpness = look.sharpness
     kept = 1 - 2 ** (-max(sharpness, 0) / 2)  # The share of the noise.
 

@@ -3,7 +3,6 @@
 import math
 import threading
 import weakref
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -14,10 +13,10 @@ _CACHE_LINE = 64  # Bytes, on x86 and most Arm processors.
 _shared: "weakref.WeakValueDictionary[str, Scratch]" = weakref.WeakValueDictionary()
 
 
-def aligned(shape: tuple[int, ...], dtype: DTypeLike, empty: Callable[..., AnyShape] = np.empty) -> AnyShape:
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> AnyShape:
     """Return an uninitialised array that starts on a cache line."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = empty((size + _CACHE_LINE,), np.uint8)
+    memory = np.empty(size + _CACHE_LINE, np.uint8)
     skip = -memory.ctypes.data % _CACHE_LINE
     return memory[skip : skip + size].view(dtype).reshape(shape)
 

@@ -15,7 +15,6 @@ from tomodsm.core.backprojector import Backend
 from tomodsm.core.domain import Domain, Support, beyond_view
 from tomodsm.core.probe import Probe
 from tomodsm.geometry import Grid, Lattice, ScanGeometry
-from tomodsm.numerics import recycling
 from tomodsm.operators import start
 from tomodsm.operators.projector import Extent, Projector, overlap
 from tomodsm.operators.shortcut import Convolution
@@ -200,7 +199,7 @@ class OnePass(abc.ABC):
     def gather(self, feed: Feed, extent: Extent, workers: int) -> SlabData:
         batches = (extent.rows[first : first + ROWS_READ] for first in range(0, len(extent.rows), ROWS_READ))
         rows = [row for batch in batches for row in feed.rows(batch, workers)]
-        values = recycling.zeros((len(rows), len(self.scan.angles), self.scan.columns), np.float32, workers)
+        values = np.zeros((len(rows), len(self.scan.angles), self.scan.columns), np.float32)
         is_good, masks = np.zeros(values.shape[:2], bool), list[Sinogram | None]([None] * len(rows))
         for at, (mended, _, _) in enumerate(rows):
             values[at, mended.good_views], is_good[at, mended.good_views] = mended.sinogram, True

@@ -15,7 +15,7 @@ from tomodsm.core.index import Deferred, IndexFunction, Operands
 from tomodsm.core.probe import Probe
 from tomodsm.core.views import Views, is_offset
 from tomodsm.geometry import Grid, ScanGeometry
-from tomodsm.numerics import machine, recycling
+from tomodsm.numerics import machine
 from tomodsm.numerics.filters import weighted_sum
 from tomodsm.operators.one_pass import Feed, Memory, OnePass, Row, Work
 from tomodsm.operators.projector import Extent, Projector, ProjectorPair
@@ -65,7 +65,7 @@ class PlanarPass(OnePass):
 
     def write(self, feed: Feed, slices: range, choice: Choice, out: Volume, work: Work) -> None:
         read = self.rows_read(slices, choice.halo)
-        images = recycling.empty((len(read), *out.shape[1:])) if choice.halo else out
+        images = np.empty((len(read), *out.shape[1:]), np.float32) if choice.halo else out
         together = min(_RAYS_TOGETHER // (len(self.scan.angles) * self.scan.columns), _MOST_TOGETHER)
         unit = self._index(self.scan).backproject.batch
         size = unit * max(min(together, len(read) // (4 * work.workers)) // unit, 1)

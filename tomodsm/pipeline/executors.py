@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from tomodsm.numerics import machine, recycling
+from tomodsm.numerics import machine
 from tomodsm.watcher import Advance, Recorder, current, notice, replay, unwatched, watching
 
 
@@ -47,7 +47,6 @@ class Executor:
         with (
             current.get().stage(label, total, total - sum(map(len, parts)), unit) as shown,
             machine.team(self.threads),
-            recycling.recycling(),
         ):
 
             def advance(amount: float) -> None:

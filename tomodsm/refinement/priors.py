@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from tomodsm.axes import Sinograms, Volume
 from tomodsm.learning.model import Learnt, Look
-from tomodsm.numerics import machine, recycling
+from tomodsm.numerics import machine
 from tomodsm.refinement import plateaus
 from tomodsm.refinement.problem import Problem
 from tomodsm.refinement.texture import Shrinkage
@@ -52,11 +52,7 @@ class VariationAndTexture:
         """Give the slab its texture back. The `noise` is overwritten."""
         problem, workers = self._problem, self._workers
         noise *= np.float32(self._choice.noise_gain)
-        shrinkage, pilot, shrunk = (
-            Shrinkage(slab, noisy, noise, self._choice.shrinkage),
-            recycling.empty_like(slab),
-            noise,
-        )
+        shrinkage, pilot, shrunk = Shrinkage(slab, noisy, noise, self._choice.shrinkage), np.empty_like(slab), noise
         plateaus.soften(slab, pilot, workers)
         shrinkage(pilot, noisy, problem.origin, shrunk, workers)
         plateaus.mix(slab, shrunk, self._choice.weight / problem.unit, shrinkage.most_restored, pilot, workers)

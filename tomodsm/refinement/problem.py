@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tomodsm.axes import Image, Indices, Sinograms, Volume
-from tomodsm.numerics import machine, recycling
+from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import dot
 from tomodsm.operators.projector import ProjectorPair
 from tomodsm.refinement.misfit import Misfit
@@ -30,7 +30,7 @@ class Problem:
 
     def residual(self, slab: Volume) -> Sinograms:
         """Return what the slab's line integrals exceed the data by."""
-        self.pair.forward(slab, out := recycling.empty_like(self.data))
+        self.pair.forward(slab, out := np.empty_like(self.data))
         machine.by_slice(np.subtract, self.workers, out, self.data, out)
         return out
 
@@ -49,13 +49,13 @@ class Problem:
         return value
 
     def curvature_along_a_constant(self) -> float:
-        self.pair.forward(slab := np.array(self.inside), projected := recycling.empty_like(self.data))
+        self.pair.forward(slab := np.array(self.inside), projected := np.empty_like(self.data))
         return 2 * self.misfit(projected) / self.pair.scale / (sum(map(dot, slab, slab)) or 1)
 
     def unsmoothed(self, slab: Volume, residual: Sinograms) -> tuple[Volume, Volume]:
         """Return the slab plus the image of its residual, and an image of noise like that one's."""
         self.misfit.invert(residual)
-        noisy, noise = recycling.empty_like(slab), recycling.empty_like(slab)
+        noisy, noise = np.empty_like(slab), np.empty_like(slab)
         self.pair.adjoint(residual, noisy)
         signs = np.ones((len(self.by_direction), 1), np.float32)
         signs[self.by_direction[1::2]] = -1

@@ -14,7 +14,7 @@ import numpy as np
 
 from tomodsm import fitted
 from tomodsm.axes import Flat, Sinograms, Volume
-from tomodsm.numerics import machine, recycling
+from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Scratch
 from tomodsm.numerics.jit import kernel
 from tomodsm.refinement.fit import Fit, judged
@@ -66,9 +66,9 @@ def _minimise(problem: Problem, prior: Prior, start: Volume, steps: int, advance
     """
     workers, slices = problem.workers, range(len(start))
     held_levels, scratch = problem.levels_of(start), Scratch()
-    current, following, extrapolated = start, recycling.empty_like(start), recycling.empty_like(start)
+    current, following, extrapolated = start, np.empty_like(start), np.empty_like(start)
     machine.by_slice(np.copyto, workers, extrapolated, start)
-    descended = recycling.empty_like(start)  # The gradient, and then the end of a step down it.
+    descended = np.empty_like(start)  # The gradient, and then the end of a step down it.
     curvature = _SHORTCUT_CURVATURE if problem.shortcut else fitted.FIRST_CURVATURE
     greatest_curvature, momentum, misfit, move = 0.0, 1.0, 0.0, _Move()
 
@@ -87,9 +87,9 @@ def _minimise(problem: Problem, prior: Prior, start: Volume, steps: int, advance
         machine.check_cancelled()
         is_fast = problem.shortcut is not None and step <= _FAST_STEPS
         if _is_exact(problem, step):
-            following = descended  # Its own memory holds the residual meanwhile.
+            if is_fast:
+                following = np.empty_like(start)  # Untouched memory is free, which leaves room for the residual.
             last_misfit, misfit = misfit, problem.gradient(extrapolated, held_levels, descended)
-            following = recycling.empty_like(start)
             if not is_fast and move.square > _SHORTEST_MOVE * move.end_square:
                 over_tangent = misfit - last_misfit - curvature * move.along_step
                 greatest_curvature = max(greatest_curvature, 2 * over_tangent / move.square)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tomodsm.axes import Image, Volume
-from tomodsm.numerics import machine, recycling
+from tomodsm.numerics import machine
 from tomodsm.numerics.jit import inlined, kernel
 
 _STRIP = 4  # Empirical: rows that one iteration does before the next follows.
@@ -40,9 +40,8 @@ class TotalVariation:
         self._workers = workers
         self._across = across if slices > 1 else 0
         # The duals of the steps from each voxel to the next. Each starts with a layer of zeros, for before the first.
-        within = recycling.zeros((2 * slices, rows + 1, columns + 1), np.int16, workers)
-        self._down, self._right = np.split(within, 2)
-        self._onward = recycling.zeros((slices + 1, rows, columns), np.int16, workers) if slices > 1 else None
+        self._down, self._right = np.zeros((2, slices, rows + 1, columns + 1), np.int16)
+        self._onward = np.zeros((slices + 1, rows, columns), np.int16) if slices > 1 else None
 
     def __call__(self, slab: Volume, weight: float, huber_threshold: float, iterations: int, out: Volume) -> None:
         """Write the denoised slab to `out`, from the last dual. Steps below `huber_threshold` count by their square."""
