@@ -109,6 +109,14 @@ def test_a_batch_goes_on_after_a_failure_keeps_names_apart_and_as_text(command):
     assert "add --resume, or --overwrite" in command("batch", *scans, "-o", "volumes")[2]
 
 
+def test_a_calibrated_batch_repeats_the_first_scans_calibration(command):
+    scans = saved("dim.h5", ["hardening"], 3000), saved("bright.h5", ["hardening"])
+    assert command("batch", *scans, "-o", "volumes", "--calibrate")[0] == 0
+    first, second = (record(f"volumes/{name}.tif")["calibration"]["response"] for name in ("dim", "bright"))
+    assert first["hardening"]
+    assert second == first
+
+
 def test_a_stopped_batch_resumes_to_the_same_volumes_and_summary(command):
     scans = [saved(f"{number}.h5", ["rings"], photons) for number, photons in enumerate((900, 5000, 9000))]
     command("batch", *scans, "-o", "whole")

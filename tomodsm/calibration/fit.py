@@ -78,18 +78,16 @@ _Form = tuple[Matrix, Vector]
 
 
 class Fit:
-    def __init__(
-        self, evidence: Sequence[Evidence], start: Response, kinds: Collection[str], workers: int, steps: int = _STEPS
-    ) -> None:
+    def __init__(self, evidence: Sequence[Evidence], start: Response, kinds: Collection[str], workers: int) -> None:
         """`start` has the ranges, and any polynomial that the user gave."""
         self._evidence, self._start, self._workers = evidence, start, workers
         self.parameters = np.zeros(len(_KINDS))
-        self.refit(kinds, steps=steps)
+        self.refit(kinds)
 
-    def refit(self, kinds: Collection[str], evenness: bool = True, steps: int = _STEPS) -> None:
+    def refit(self, kinds: Collection[str], evenness: bool = True) -> None:
         self.kinds, self._is_free = set(kinds), np.isin(_KINDS, list(kinds))
         self.parameters = self.parameters * self._is_free
-        for _ in range(steps):
+        for _ in range(_STEPS):
             self._about = self.parameters
             self._forms = list(machine.threaded(self._linearised, self._evidence, self._workers))
             self.parameters = self.best(kinds, evenness, _TRUSTED)

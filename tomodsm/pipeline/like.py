@@ -71,7 +71,9 @@ def _made_like(path: Path, own: Recipe, typed: Collection[str]) -> Recipe:
     if model and not own.model and not model.exists():
         notice(f"{model.name} is not beside {path.name}, so a new denoiser is trained")
         model = None
-    is_repeated = "calibration" in record and not given.keys() & {"calibrate", "calibrate_only", "beam_hardening"}
+    # A batch gives every scan the first one's flags, so only a change in them asks for a new fit.
+    is_same = all(options.get(name) == earlier.get(name) for name in ("calibrate", "calibrate_only", "beam_hardening"))
+    is_repeated = "calibration" in record and is_same
     calibration = Calibration.from_record(record["calibration"]) if is_repeated else None
     return Recipe(reading, setup, settings, model, calibration, path.absolute())
 
