@@ -9,9 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tomodsm.axes import Array, PerView, Sinograms, Vector, Volume
+from tomodsm.axes import Array, Indices, PerView, Sinograms, Vector, Volume
 from tomodsm.backends import footprints
-from tomodsm.backends.footprints import GROUP, LONG_RUN, TAPS, TILE, Footprint, Placed
+from tomodsm.backends.footprints import BUNDLE, GROUP, LONG_RUN, TAPS, TILE, Footprint, Placed
 from tomodsm.geometry import Cone, Lattice
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Scratch, aligned
@@ -22,19 +22,28 @@ Tables = Array  # (view, column, entry)
 
 _TILE_WIDTH = 16  # Voxel columns, which are one cache line of a slice.
 # Empirical, from timings:
-VIEWS_BACK = 64  # Views that are back-projected at one visit to the voxels.
-_VIEWS_FORWARD = 8  # Views that are projected at one visit.
+VIEWS_BACK = 5 * BUNDLE  # Views that are back-projected at one visit to the voxels. One bundle is projected at a visit.
 _PARTS_A_THREAD = 4
+# Empirical: rows by which the outermost voxel's shadow may move within a bundle. The error inside rose by under 0.5%.
+SLIP = 1.2
 
 
 class ConeProjector:
     """Between some `slices` of a lattice and a cone's detector, for voxels within `reach` of the axis.
 
     A `smooth` one takes no voxel as smaller than a detector pixel, and so interpolates. It is for back-projection only.
+    Views are bundled as far as no voxel's shadow moves up or down by more than `slip` rows.
     """
 
     def __init__(
-        self, cone: Cone, lattice: Lattice, slices: range, reach: float, workers: int, smooth: bool = False
+        self,
+        cone: Cone,
+        lattice: Lattice,
+        slices: range,
+        reach: float,
+        workers: int,
+        smooth: bool = False,
+        slip: float = SLIP,
     ) -> None:
         self._cone, self._lattice, self._slices, self._workers = cone, lattice, slices, workers
         grid, scan = lattice.grid, cone.scan
@@ -53,6 +62,8 @@ class ConeProjector:
         widest = self._width / (1 - nearness) / math.sqrt(1 - nearness**2)
         self._taps = TAPS * math.ceil((widest + 1) / TAPS)
         self._distances = 1 + np.array([-nearness, nearness])
+        rows_a_radian = nearness * max(abs(cone.center_row), abs(cone.rows - 1 - cone.center_row), 1)
+        self._bundles = _bundles(scan.angles, slip / (rows_a_radian or 1e-9))
         self._scratch = Scratch()
 
     def forward(self, slab: Volume, out: Sinograms) -> None:
@@ -67,19 +78,18 @@ class ConeProjector:
         _, count, columns = out.shape
 
         def some_views(first: int) -> None:
-            cos = self._cos[first : first + _VIEWS_FORWARD]
-            sin = self._sin[first : first + _VIEWS_FORWARD]
-            views = self._scratch("views", (len(cos), columns + 2 * self._taps, _depth(blocks)))
+            directions = self._directions(first, BUNDLE)
+            views = self._scratch("views", (len(directions[0]), columns + 2 * self._taps, _depth(blocks)))
             views.fill(0)
             for run, table in zip(runs, tables, strict=True):
                 footprint = self._going_forward(self._slices.start + run.start, blocks)
-                placed = Placed.empty(self._taps, table.shape[1], footprint.margin)
-                footprints.project(table, cos, sin, self._x, self._y, footprint, placed, views)
+                placed = Placed.empty(footprint, table.shape[1])
+                footprints.project(table, *directions, self._x, self._y, footprint, placed, views)
             for view, voxels in enumerate(views[:, self._taps : -self._taps], first):
                 places = np.arange(view * columns, (view + 1) * columns, dtype=np.uintp)
                 footprints.to_layers(voxels, 0, places, out.reshape(len(out), -1))
 
-        machine.each(some_views, range(0, count, _VIEWS_FORWARD), self._workers)
+        machine.each(some_views, range(0, count, BUNDLE), self._workers)
 
     def adjoint(self, data: Sinograms, out: Volume) -> None:
         """Write the adjoint of `forward`, over `scale`."""
@@ -101,8 +111,7 @@ class ConeProjector:
         size = TILE * math.ceil(len(self._places) / TILE / (_PARTS_A_THREAD * self._workers))
         parts = [slice(first, first + size) for first in range(0, len(self._places), size or 1)]
         for first in range(0, len(self._cos), VIEWS_BACK):
-            views = slice(first, first + VIEWS_BACK)
-            cos, sin = self._cos[views], self._sin[views]
+            cos, sin, bundles = self._directions(first, VIEWS_BACK)
             # Footprints that miss the detector fall on columns of zeros beside it.
             tables = self._scratch("row tables", (len(cos), columns + 2 * self._taps, entries))
             tables[:, : self._taps], tables[:, -self._taps :] = 0, 0
@@ -113,8 +122,8 @@ class ConeProjector:
                     places = np.arange(view * columns, (view + 1) * columns, dtype=np.uintp)
                     footprints.tabulate(rows.reshape(len(rows), -1), places, table)
 
-            def back_project(part: slice, arrays: tuple[Tables, PerView, PerView] = (tables, cos, sin)) -> None:
-                placed = Placed.empty(self._taps, entries, footprint.margin)
+            def back_project(part: slice, arrays: tuple[Tables, ...] = (tables, cos, sin, bundles)) -> None:
+                placed = Placed.empty(footprint, entries)
                 footprints.back_project(*arrays, self._x[part], self._y[part], footprint, placed, voxels[part])
 
             fews = [range(len(cos))[at : at + FLOATS] for at in range(0, len(cos), FLOATS)]
@@ -131,6 +140,11 @@ class ConeProjector:
 
         machine.each(some_slices, range(0, len(out), FLOATS), self._workers)
 
+    def _directions(self, first: int, count: int) -> tuple[PerView, PerView, Indices]:
+        """Return the cosines and the sines of some views, and where their bundles begin and end among them."""
+        views, ends = slice(first, first + count), self._bundles - first
+        return self._cos[views], self._sin[views], ends[(ends >= 0) & (ends <= count)]
+
     def _going_back(self, first_row: int) -> Footprint:
         cone, lattice = self._cone, self._lattice
         rows_a_slice = lattice.thickness / cone.row_pitch
@@ -141,6 +155,7 @@ class ConeProjector:
             step=rows_a_slice,
             scales=1 / self._distances,
             blocks=_blocks(self._slices),
+            is_forward=False,
         )
 
     def _going_forward(self, first_slice: int, blocks: range) -> Footprint:
@@ -153,17 +168,30 @@ class ConeProjector:
             step=slices_a_row,
             scales=self._distances,
             blocks=blocks,
+            is_forward=True,
         )
 
     def _footprint(
-        self, gain: float, offset: float, slope: float, step: float, scales: Vector, blocks: range
+        self, gain: float, offset: float, slope: float, step: float, scales: Vector, blocks: range, is_forward: bool
     ) -> Footprint:
         scan = self._cone.scan
         numbers = scan.divergence, scan.center + 0.5 + self._taps, self._width, gain, offset, slope, step, self._spread
         # A block that just meets a table reaches a block's steps beyond it, and the bends of eight results more.
         steps = step * scales
         margin = _entries(math.ceil(((FLOATS + self._spread) * steps + WIDTH * np.abs(steps - 1)).max()) + WIDTH)
-        return Footprint._make([*np.array(numbers, np.float32), blocks.start, blocks.stop, margin])
+        terms = self._taps // TAPS
+        return Footprint._make([*np.array(numbers, np.float32), blocks.start, blocks.stop, terms, is_forward, margin])
+
+
+def _bundles(angles: PerView, widest: float) -> Indices:
+    """Return the first view of each bundle, and then the number of views. Every `BUNDLE`th view begins one."""
+    firsts, low, high = [], 0.0, 0.0
+    for view, angle in enumerate(np.unwrap(angles).tolist()):
+        low, high = min(low, angle), max(high, angle)
+        if view % BUNDLE == 0 or high - low > widest:
+            firsts.append(view)
+            low = high = angle
+    return np.array([*firsts, len(angles)])
 
 
 def _some_views(rows: Sinograms, views: slice) -> Sinograms:

@@ -5,6 +5,9 @@ an upright voxel column have the same detector columns, so those are mixed once 
 difference of a running sum at its two ends. That is a look-up whichever way the data go, so neither direction has to
 scatter, and each is the other's exact adjoint.
 
+A voxel column's magnification changes slowly from view to view. So a bundle of neighbouring views shares one look-up,
+at their mean distance from the source. The look-up is most of the work.
+
 A table holds the running sum of a run of detector rows, or of slices. Eight neighbouring results lie nearly one entry
 apart in it. So each is a line through its own entry, bent at the few entries by which it may have drifted from that.
 This takes only plain loads. AVX-512 can look up sixteen at once instead, which is faster there and slow elsewhere.
@@ -14,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tomodsm.axes import Array, Indices, PerView, Signals, Vector
+from tomodsm.axes import Array, Flat, Indices, PerView, Signals, Vector
 from tomodsm.numerics.arrays import aligned
 from tomodsm.numerics.jit import inlined, kernel, subroutine
 from tomodsm.numerics.lanes import (
@@ -38,7 +41,8 @@ RUN = 4 * FLOATS - 1  # Detector rows that one pass holds at once. Longer runs w
 LONG_RUN = 8 * FLOATS - 1  # Rows or slices in a table, where all are in memory.
 GROUP = 4 * FLOATS  # Entries that are mixed with no loop. A table of rows has whole groups.
 TAPS = 3  # Detector columns that are mixed at a time. A footprint seldom touches more.
-TILE = 64  # Voxel columns that are done together, view by view. Their voxels and their footprints stay in cache.
+BUNDLE = 12  # The most views that share a look-up.
+TILE = 64  # Voxel columns that are done together. Their voxels and their footprints stay in cache.
 _BATCH = 16  # Tables that are mixed before any is read, since a load across two fresh stores must wait for both.
 _BITS = 32  # After the point, in a position of 64. Whole numbers give the same position in any slab.
 
@@ -49,7 +53,7 @@ class Footprint(NamedTuple):
     divergence: np.float32
     center: np.float32  # The axis, from the outer edge of the first column.
     width: np.float32  # Of a voxel.
-    gain: np.float32  # Times the zoom going back, and times its square going forward.
+    gain: np.float32  # Times the zoom's square, and going back, over the zoom of the bundle.
     # Along a voxel column, result k lies at `offset + scale * (slope + k * step)` in the table.
     # The scale is the zoom going back, and its inverse going forward.
     offset: np.float32
@@ -58,23 +62,33 @@ class Footprint(NamedTuple):
     spread: np.float32  # The length that a result covers, over the step.
     first_block: int  # The results at hand, in blocks of `FLOATS`.
     stop_block: int
+    terms: int  # For each view.
+    is_forward: bool
     margin: int  # Entries by which a table is continued at each end, for all that may be read there.
 
 
 class Placed(NamedTuple):
-    """Room for where one view sees each voxel column of a tile."""
+    """Room for where a bundle of views sees each voxel column of a tile."""
 
-    floats: Array  # (5, TILE): where in the table the first result ends, the step, and three rows of room.
-    indices: Array  # (3, TILE): the first detector column, and the first and the stop block.
-    shares: Array  # (tap, TILE): of that column and of the next ones.
+    floats: Array  # (6, TILE): where in the table the first result ends, the step, the distance, and room.
+    blocks: Array  # (2, TILE): the first block of results that meets the table, and the stop block.
+    columns: Array  # (term, TILE): the first of a term's `TAPS` detector columns, counted through all the views.
+    shares: Array  # (term, tap, TILE): of those columns. A view has one term, unless its footprints are wide.
     tables: Array  # (TILE + 1, margin + entry + margin), which start as zeros. A look-up may load from the spare one.
+    overlaps: Flat  # One voxel column's, with each detector row.
 
     @classmethod
-    def empty(cls, taps: int, entries: int, margin: int) -> "Placed":
-        tables = aligned((TILE + 1, entries + 2 * margin), np.float32)
+    def empty(cls, footprint: Footprint, entries: int) -> "Placed":
+        terms = BUNDLE * footprint.terms
+        tables = aligned((TILE + 1, entries + 2 * footprint.margin), np.float32)
         tables.fill(0)
         return cls(
-            np.empty((5, TILE), np.float32), np.empty((3, TILE), np.int32), np.empty((taps, TILE), np.float32), tables
+            np.empty((6, TILE), np.float32),
+            np.empty((2, TILE), np.int32),
+            np.empty((terms, TILE), np.int32),
+            np.empty((terms, TAPS, TILE), np.float32),
+            tables,
+            aligned((footprint.stop_block * FLOATS,) if footprint.is_forward else (0,), np.float32),
         )
 
 
@@ -90,34 +104,36 @@ class Line(NamedTuple):
 
 @kernel
 def back_project(
-    tables: Array, cos: PerView, sin: PerView, x: Vector, y: Vector, footprint: Footprint, placed: Placed, voxels: Array
-) -> None:
-    """Add the (view, column, entry) running sums of some rows to the (voxel column, slice) voxels at `x` and `y`."""
+    tables: Array, cos: PerView, sin: PerView, bundles: Indices, x: Vector, y: Vector,
+    footprint: Footprint, placed: Placed, voxels: Array,
+) -> None:  # fmt: skip
+    """Add the (view, column, entry) running sums of some rows to the (voxel column, slice) voxels at `x` and `y`.
+
+    `bundles` holds the first view of each, and then the number of views.
+    """
     _, columns, entries = tables.shape
-    floats, indices, shares, mixed = placed
-    margin = footprint.margin
+    floats, blocks, mixed, margin = placed.floats, placed.blocks, placed.tables, footprint.margin
     for first in range(0, len(x), TILE):
         tile_x, tile_y = x[first : first + TILE], y[first : first + TILE]
-        for view in range(len(cos)):
-            if not _place(tile_x, tile_y, cos[view], sin[view], columns, entries, footprint, False, placed):
-                continue
-            for batch in range(0, len(tile_x), _BATCH):
+        for bundle in range(len(bundles) - 1):
+            views = bundles[bundle], bundles[bundle + 1]
+            terms = _place(tile_x, tile_y, cos, sin, views, columns, entries, footprint, placed)
+            for batch in range(0, len(tile_x) if terms else 0, _BATCH):
                 some = range(batch, min(batch + _BATCH, len(tile_x)))
                 for i in some:
-                    to = (i - batch) * mixed.shape[1] + margin
-                    _mix(tables, (view * columns + indices[0, i]) * entries, shares, i, mixed, to)
+                    _mix(tables, placed, terms, i, (i - batch) * mixed.shape[1] + margin)
                     _continue(mixed, i - batch, margin)
                 for i in some:
-                    if indices[2, i] <= max(indices[1, i], footprint.first_block):
+                    if blocks[1, i] <= max(blocks[0, i], footprint.first_block):
                         continue
                     end, step = floats[0, i], floats[1, i]
                     table = (i - batch) * mixed.shape[1] + margin
                     uppers, lowers = _line(end, step), _line(end - step * footprint.spread, step)
                     to = (first + i) * voxels.shape[1] - footprint.first_block * FLOATS
                     upper = zeros()
-                    if indices[1, i] < footprint.first_block:
+                    if blocks[0, i] < footprint.first_block:
                         upper = _read(mixed, table, uppers, footprint.first_block - 1)
-                    for block in range(max(indices[1, i], footprint.first_block), indices[2, i]):
+                    for block in range(max(blocks[0, i], footprint.first_block), blocks[1, i]):
                         upper, earlier = _read(mixed, table, uppers, block), upper
                         if footprint.spread == 1:  # Then each voxel begins where the last one ends.
                             lower = preceding(earlier, upper)
@@ -128,11 +144,11 @@ def back_project(
 
 @kernel
 def project(
-    tables: Array, cos: PerView, sin: PerView, x: Vector, y: Vector, footprint: Footprint, placed: Placed, views: Array
-) -> None:
+    tables: Array, cos: PerView, sin: PerView, bundles: Indices, x: Vector, y: Vector,
+    footprint: Footprint, placed: Placed, out: Array,
+) -> None:  # fmt: skip
     """Add the (voxel column, entry) running sums of some slices to the (view, column, detector row) views."""
-    columns, depth = views.shape[1], views.shape[2]
-    floats, indices, shares, continued = placed
+    floats, blocks, continued = placed.floats, placed.blocks, placed.tables
     entries, margin = tables.shape[1], footprint.margin
     for first in range(0, len(x), TILE):
         tile_x, tile_y = x[first : first + TILE], y[first : first + TILE]
@@ -140,44 +156,64 @@ def project(
             for entry in range(0, entries, FLOATS):
                 store(continued, i * continued.shape[1] + margin + entry, load(tables, (first + i) * entries + entry))
             _continue(continued, i, margin)
-        for view in range(len(cos)):
-            _place(tile_x, tile_y, cos[view], sin[view], columns, entries, footprint, True, placed)
-            for i in range(len(tile_x)):
-                if indices[2, i] <= max(indices[1, i], 0):
+        for bundle in range(len(bundles) - 1):
+            views = bundles[bundle], bundles[bundle + 1]
+            terms = _place(tile_x, tile_y, cos, sin, views, out.shape[1], entries, footprint, placed)
+            for i in range(len(tile_x) if terms else 0):
+                low, high = max(blocks[0, i], 0), blocks[1, i]
+                if high <= low:
                     continue
                 table, line = i * continued.shape[1] + margin, _line(floats[0, i], floats[1, i])
-                to = (view * columns + indices[0, i]) * depth
-                for tap in range(0, len(shares), TAPS):
-                    a, b, c = shares[tap, i], shares[tap + 1, i], shares[tap + 2, i]
-                    upper = _read(continued, table, line, -1) if indices[1, i] < 0 else zeros()
-                    for block in range(max(indices[1, i], 0), indices[2, i]):
-                        upper, earlier = _read(continued, table, line, block), upper
-                        overlaps, at = less(upper, preceding(earlier, upper)), to + tap * depth + block * FLOATS
-                        store(views, at, load(views, at) + overlaps * a)
-                        store(views, at + depth, load(views, at + depth) + overlaps * b)
-                        store(views, at + 2 * depth, load(views, at + 2 * depth) + overlaps * c)
+                upper = _read(continued, table, line, -1) if blocks[0, i] < 0 else zeros()
+                for block in range(low, high):
+                    upper, earlier = _read(continued, table, line, block), upper
+                    store(placed.overlaps, block * FLOATS, less(upper, preceding(earlier, upper)))
+                _share_out(placed, terms, i, low * FLOATS, high * FLOATS, out)
 
 
 @inlined
-def _mix(tables: Array, at: int, shares: Array, i: int, mixed: Array, to: int) -> None:
-    """Write the sum of the (view, column, entry) tables from `at` on, times one voxel column's (tap, TILE) shares."""
-    entries = tables.shape[2]
-    # The first taps stand outside their loop, since setting that up costs as much as they do.
-    first = shares[0, i], shares[1, i], shares[2, i]
+def _mix(tables: Array, placed: Placed, terms: int, i: int, to: int) -> None:
+    """Write one voxel column's table: the sum of the (view, column, entry) tables, times its shares of them."""
+    entries, shares = tables.shape[2], placed.shares
     for group in range(0, entries, GROUP):
-        for entry in range(group, group + GROUP, FLOATS):
-            store(mixed, to + entry, _weighted(tables, at + entry, first))
-    for tap in range(TAPS, len(shares), TAPS):
-        more = shares[tap, i], shares[tap + 1, i], shares[tap + 2, i]
-        for entry in range(0, entries, FLOATS):
-            store(mixed, to + entry, load(mixed, to + entry) + _weighted(tables, at + tap * entries + entry, more))
+        sums = zeros(), zeros(), zeros(), zeros()
+        for term in range(terms):
+            at = placed.columns[term, i] * entries + group
+            sums = _added(sums, tables, at, shares[term, 0, i])
+            sums = _added(sums, tables, at + entries, shares[term, 1, i])
+            if shares[term, 2, i]:  # Seldom, unless voxels are wider than pixels.
+                sums = _added(sums, tables, at + 2 * entries, shares[term, 2, i])
+        store(placed.tables, to + group, sums[0])
+        store(placed.tables, to + group + FLOATS, sums[1])
+        store(placed.tables, to + group + 2 * FLOATS, sums[2])
+        store(placed.tables, to + group + 3 * FLOATS, sums[3])
 
 
 @inlined
-def _weighted(tables: Array, at: int, shares: tuple[Any, Any, Any]) -> Any:
-    """Return the weighted sum of a block from each of three columns of the (view, column, entry) tables."""
-    (a, b, c), entries = shares, tables.shape[2]
-    return load(tables, at) * a + load(tables, at + entries) * b + load(tables, at + 2 * entries) * c
+def _added(sums: tuple[Any, Any, Any, Any], tables: Array, at: int, share: np.float32) -> tuple[Any, Any, Any, Any]:
+    """Return the sums, plus a share of the `GROUP` entries from `at` on."""
+    shares = halves(share, share)
+    return (
+        fused(load(tables, at), shares, sums[0]),
+        fused(load(tables, at + FLOATS), shares, sums[1]),
+        fused(load(tables, at + 2 * FLOATS), shares, sums[2]),
+        fused(load(tables, at + 3 * FLOATS), shares, sums[3]),
+    )
+
+
+@inlined
+def _share_out(placed: Placed, terms: int, i: int, first_row: int, stop_row: int, views: Array) -> None:
+    """The adjoint of `_mix`: add one voxel column's overlaps to the (view, column, detector row) views."""
+    depth, shares = views.shape[2], placed.shares
+    for term in range(terms):
+        to = placed.columns[term, i] * depth
+        a, b, c = shares[term, 0, i], shares[term, 1, i], shares[term, 2, i]
+        for row in range(first_row, stop_row, FLOATS):
+            overlaps = load(placed.overlaps, row)
+            store(views, to + row, load(views, to + row) + overlaps * a)
+            store(views, to + depth + row, load(views, to + depth + row) + overlaps * b)
+            if c:
+                store(views, to + 2 * depth + row, load(views, to + 2 * depth + row) + overlaps * c)
 
 
 @inlined
@@ -221,8 +257,8 @@ def _read(tables: Array, table: int, line: Line, block: int) -> Any:
     state = fused(beyond, slope, here), beyond, after, slope
     # Two bends serve unless voxels and rows differ much in size. They are spelled out, as so short a loop is slow.
     state = _bent(state, load_halves(tables, low + 2, high + 2))
-    state = _bent(state, load_halves(tables, low + 3, high + 3))
-    if bends > 2:
+    if bends > 1:
+        state = _bent(state, load_halves(tables, low + 3, high + 3))
         for entry in range(4, bends + 2):
             state = _bent(state, load_halves(tables, low + entry, high + entry))
     return state[0]
@@ -238,24 +274,33 @@ def _bent(state: tuple[Any, Any, Any, Any], after: Any) -> tuple[Any, Any, Any, 
 
 @subroutine
 def _place(
-    x: Vector, y: Vector, cos: np.float32, sin: np.float32, columns: int, entries: int,
-    footprint: Footprint, is_forward: bool, placed: Placed,
-) -> bool:  # fmt: skip
-    """Find where one view sees each voxel column, and return whether any meets the table. These loops vectorise."""
-    floats, indices, shares, _ = placed
-    zero, half, one = np.float32(0), np.float32(0.5), np.float32(1)
-    ends, steps, lefts, rights, gains = floats[0], floats[1], floats[2], floats[3], floats[4]
+    x: Vector, y: Vector, cos: PerView, sin: PerView, views: tuple[int, int], columns: int, entries: int,
+    footprint: Footprint, placed: Placed,
+) -> int:  # fmt: skip
+    """Find where a bundle of views sees each voxel column. Return its number of terms, or 0 if none meets the table."""
+    first, stop = views
+    mean_cos = mean_sin = np.float32(0)
+    for view in range(first, stop):
+        mean_cos += cos[view] / np.float32(stop - first)
+        mean_sin += sin[view] / np.float32(stop - first)
+    if not _place_upward(x, y, mean_cos, mean_sin, entries, footprint, placed):
+        return 0
+    for view in range(first, stop):
+        _place_across(x, y, cos[view], sin[view], view, columns, (view - first) * footprint.terms, footprint, placed)
+    return (stop - first) * footprint.terms
+
+
+@inlined
+def _place_upward(
+    x: Vector, y: Vector, cos: np.float32, sin: np.float32, entries: int, footprint: Footprint, placed: Placed
+) -> bool:
+    """Find where each voxel column's results lie in the table, and return whether any does. These loops vectorise."""
+    half, one = np.float32(0.5), np.float32(1)
+    ends, steps, distances = placed.floats[0], placed.floats[1], placed.floats[2]
+    firsts, stops = placed.blocks[0], placed.blocks[1]
     for i in range(len(x)):
-        distance = one + footprint.divergence * (y[i] * cos - x[i] * sin)
-        zoom = one / distance
-        across = (x[i] * cos + y[i] * sin) * zoom
-        # Footprints of this width meet edge to edge, along the grid's axis that lies most across the ray.
-        turn = across * footprint.divergence
-        width = footprint.width * zoom * max(abs(cos + turn * sin), abs(sin - turn * cos))
-        lefts[i] = footprint.center + across - half * width
-        rights[i] = lefts[i] + width
-        gains[i] = footprint.gain * zoom * (zoom if is_forward else one) / width
-        scale = distance if is_forward else zoom
+        distances[i] = one + footprint.divergence * (y[i] * cos - x[i] * sin)
+        scale = distances[i] if footprint.is_forward else one / distances[i]
         steps[i] = scale * footprint.step
         ends[i] = footprint.offset + scale * footprint.slope + half * steps[i] * footprint.spread
     lowest = np.float32(footprint.first_block - 1)
@@ -264,19 +309,42 @@ def _place(
         blocks_a_unit = one / (steps[i] * np.float32(FLOATS))
         first = np.floor((steps[i] - ends[i]) * blocks_a_unit)
         stop = np.ceil((np.float32(entries - 1) - ends[i] + steps[i] * footprint.spread) * blocks_a_unit)
-        indices[1, i], indices[2, i] = np.int32(max(first, lowest)), np.int32(min(stop, highest))
-        column = min(max(np.floor(lefts[i]), zero), np.float32(columns - len(shares)))
-        indices[0, i] = np.int32(column)
-        lefts[i] -= column
-        rights[i] -= column
-    for tap in range(len(shares)):
-        edge, row = np.float32(tap), shares[tap]
-        for i in range(len(x)):
-            row[i] = gains[i] * max(min(rights[i], edge + one) - max(lefts[i], edge), zero)
-    blocks = 0
+        firsts[i], stops[i] = np.int32(max(first, lowest)), np.int32(min(stop, highest))
+    most, first_block = np.int32(0), np.int32(footprint.first_block)
     for i in range(len(x)):
-        blocks = max(blocks, indices[2, i] - max(indices[1, i], footprint.first_block))
-    return blocks > 0
+        most = max(most, np.int32(stops[i] - max(firsts[i], first_block)))
+    return bool(most > 0)
+
+
+@inlined
+def _place_across(
+    x: Vector, y: Vector, cos: np.float32, sin: np.float32, view: int, columns: int, first_term: int,
+    footprint: Footprint, placed: Placed,
+) -> None:  # fmt: skip
+    """Find the detector columns on which one view sees each voxel column, and their shares. These loops vectorise."""
+    zero, half, one = np.float32(0), np.float32(0.5), np.float32(1)
+    distances, lefts, rights, gains = placed.floats[2], placed.floats[3], placed.floats[4], placed.floats[5]
+    for i in range(len(x)):
+        zoom = one / (one + footprint.divergence * (y[i] * cos - x[i] * sin))
+        across = (x[i] * cos + y[i] * sin) * zoom
+        # Footprints of this width meet edge to edge, along the grid's axis that lies most across the ray.
+        turn = across * footprint.divergence
+        width = footprint.width * zoom * max(abs(cos + turn * sin), abs(sin - turn * cos))
+        lefts[i] = footprint.center + across - half * width
+        rights[i] = lefts[i] + width
+        gains[i] = footprint.gain * zoom * zoom * (one if footprint.is_forward else distances[i]) / width
+    last = np.float32(columns - TAPS * footprint.terms)
+    for term in range(footprint.terms):
+        firsts, before = placed.columns[first_term + term], np.int32(view * columns)
+        shares = placed.shares[first_term + term]
+        a, b, c, skipped = shares[0], shares[1], shares[2], np.float32(TAPS * term)
+        for i in range(len(x)):
+            column = min(max(np.floor(lefts[i]), zero), last) + skipped
+            left, right = lefts[i] - column, rights[i] - column
+            firsts[i] = before + np.int32(column)
+            a[i] = gains[i] * max(min(right, one) - max(left, zero), zero)
+            b[i] = gains[i] * max(min(right - one, one) - max(left - one, zero), zero)
+            c[i] = gains[i] * max(min(right - one - one, one) - max(left - one - one, zero), zero)
 
 
 @kernel

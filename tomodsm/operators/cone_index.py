@@ -88,7 +88,8 @@ class ConeIndexFunction:
         chords = self._filter(domain.body.chords(cone.scan), cone.center_row, 0.0, probe)
         # One slice at the source's height, in the middle of a run of rows that are all alike.
         level = dataclasses.replace(self._filter.filtered, center_row=RUN // 2, row_pitch=1.0)
-        projector = ConeProjector(level, Lattice(grid, 1, 1.0), range(1), self._reach, workers, smooth=True)
+        one_slice = Lattice(grid, 1, 1.0)
+        projector = ConeProjector(level, one_slice, range(1), self._reach, workers, smooth=True, slip=math.inf)
         voxels = projector.empty_voxels()
         values = np.empty((1, *grid.shape), np.float32)
         projector.add(lambda views: np.tile(chords[views], (RUN, 1, 1)), range(RUN), voxels)
