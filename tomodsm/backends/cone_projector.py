@@ -20,8 +20,8 @@ from tomodsm.numerics.lanes import FLOATS, WIDTH
 VoxelColumns = Array  # (voxel column, slice): the voxels of each upright line in the volume.
 Tables = Array  # (view, column, entry)
 
-_TILE_WIDTH = 16  # Voxel columns, which are one cache line of a slice.
 # Empirical, from timings:
+_TILE_WIDTH = 8  # Voxel columns. A square tile is seen on the fewest detector columns.
 VIEWS_BACK = 5 * BUNDLE  # Views that are back-projected at one visit to the voxels. One bundle is projected at a visit.
 _PARTS_A_THREAD = 4
 # Empirical: rows by which the outermost voxel's shadow may move within a bundle. The error inside rose by under 0.5%.

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from tomodsm.axes import Sinogram, Volume
+from tomodsm.axes import Indices, Sinogram, Volume
 from tomodsm.core.domain import radius_beyond_view
 from tomodsm.numerics import machine
 from tomodsm.operators.one_pass import OnePass, SlabData
@@ -12,7 +12,7 @@ from tomodsm.operators.projector import Extent, ProjectorPair
 from tomodsm.operators.start import Unseen
 from tomodsm.refinement.bridging import Bridges
 from tomodsm.refinement.misfit import Misfit, weight_roots
-from tomodsm.refinement.problem import Problem
+from tomodsm.refinement.problem import NoiseViews, Problem
 from tomodsm.refinement.region import FreeRegion
 from tomodsm.tuning.prior import ray_weights
 
@@ -41,7 +41,11 @@ class SlabProblem:
         one_pass.complete(start, unseen, data, extent, workers)
         self._starts = [start]
 
-        pair = projector.pair(extent, self.grid, region.reach, workers)
+        def pair_for(views: Indices | slice) -> ProjectorPair:
+            some = extent._replace(views=np.arange(len(scan.angles))[extent.views][views])
+            return projector.pair(some, self.grid, region.reach, workers)
+
+        pair = pair_for(slice(None))
         trust = self._trust(data, start, pair)
         is_even = all(each.min() == 1 for each in trust)
         roots = weight_roots(scan, one_pass.ray_weights(data, extent), trust, data.truncated)
@@ -58,8 +62,8 @@ class SlabProblem:
             inside=[masks.free for masks in region.masks],
             held=[masks.held for masks in region.masks],
             unlikely=[at for at, index in enumerate(extent.slices) if index not in likely],
-            by_direction=by_direction,
             by_angle=by_angle,
+            noise_views=NoiseViews.of(by_direction, pair_for),
             unit=float(self._unit),
             origin=(extent.slices.start, *one_pass.grid.place_of(self.grid)),
             workers=workers,

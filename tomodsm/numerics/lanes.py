@@ -153,6 +153,12 @@ def less(_: Any, one: Any, other: Any) -> Any:
 
 
 @intrinsic
+def over(_: Any, one: Any, other: Any) -> Any:
+    """Divide float by float."""
+    return LANES(one, other), lambda _, builder, __, args: builder.fdiv(*args)
+
+
+@intrinsic
 def positive_part(_: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         nothing = ir.Constant(VECTOR, None)

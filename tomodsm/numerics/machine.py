@@ -1,5 +1,6 @@
 """What this process may use of the machine, and a thread pool that keeps to it."""
 
+import contextvars
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -91,6 +92,19 @@ def team(workers: int) -> Iterator[ThreadPoolExecutor]:
         del _leader.pool
         cancelled.set()
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def meanwhile(task: Callable[[], object], workers: int) -> Iterator[None]:
+    """Give a task to one thread of the team, while the others do what is handed out. It is done by the end."""
+    if workers == 1:
+        task()
+        yield
+        return
+    with team(workers) as pool:
+        future = pool.submit(contextvars.copy_context().run, task)
+        yield
+        future.result()
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from tomodsm.geometry import Cone, Grid
 from tomodsm.operators.cone_index import ConeIndexFunction, runs_seeing
 from tomodsm.operators.one_pass import ROWS_READ, Feed, Memory, OnePass, Work
 from tomodsm.operators.projector import Extent, Projector, ProjectorPair, spanning
+from tomodsm.survey.mending import SMALL_ROW
 from tomodsm.tuning.across import unblurred
 from tomodsm.tuning.tuner import Choice
 
@@ -27,8 +28,8 @@ class CircularConeProjector(Projector):
     geometry: Cone
 
     def pair(self, extent: Extent, grid: Grid, reach: float, workers: int) -> ProjectorPair:
-        lattice = replace(self.lattice, grid=grid)
-        return ConeProjector(self.geometry.cropped(extent.rows), lattice, extent.slices, reach, workers)
+        cone, lattice = self.geometry.subset(extent.views).cropped(extent.rows), replace(self.lattice, grid=grid)
+        return ConeProjector(cone, lattice, extent.slices, reach, workers)
 
     def whole_pair(self, reach: float, workers: int) -> ProjectorPair:
         self.geometry.refuse_reaching_source(reach, "image")
@@ -94,7 +95,8 @@ class ConePass(OnePass):
         columns = max(2 * (float(scan.column(np.array(self._voxel_reach))) - scan.center), scan.columns)
         filtered = 4 * columns * _WITH_TAPERS * views * (RUN + 2 * (halo + self.smooths_across))
         tables = 4 * columns * 3 * (RUN + 1) * min(views, VIEWS_BACK)
-        shared = filtered + tables + _READ_RAY * ROWS_READ * views * scan.columns + _PIXEL * pixels
+        surveyed_ahead = 5 * RUN * min(views * scan.columns, SMALL_ROW)
+        shared = filtered + tables + surveyed_ahead + _READ_RAY * ROWS_READ * views * scan.columns + _PIXEL * pixels
         return Memory(shared, 8.0 * pixels, _SURVEYED_RAY * views * scan.columns)  # A slice is in two layouts.
 
     @cached_property

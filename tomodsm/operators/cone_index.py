@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import itertools
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from tomodsm.core.probe import Probe
 from tomodsm.geometry import Cone, Lattice
 from tomodsm.numerics import machine
 from tomodsm.operators.one_pass import ROWS_READ, Feed, Work
+from tomodsm.survey.mending import SMALL_ROW
 from tomodsm.survey.surveyor import MendedRow
 
 
@@ -33,6 +35,8 @@ class ConeIndexFunction:
     def __init__(self, cone: Cone, lattice: Lattice, reach: float, taper: float, support: Support) -> None:
         self._cone, self._lattice, self._reach, self._support = cone, lattice, reach, support
         self._filter = ConeFilter(cone, taper, reach, lattice.grid.voxel)
+        # The survey of a small row holds the GIL. So one thread does it, while the others back-project earlier rows.
+        self._surveys_ahead = len(cone.scan.angles) * cone.scan.columns < SMALL_ROW
         self._divisions: dict[Probe, InPlace] = {}  # Made with the first slab, when threads can share the work.
 
     def write(self, feed: Feed, slices: range, probe: Probe, taps: Vector, out: Volume, work: Work) -> None:
@@ -53,11 +57,11 @@ class ConeIndexFunction:
             missing = sorted(set(rows) - set(filtered))
             for at in range(0, len(missing), ROWS_READ):
                 filtered |= self._filtered(feed, missing[at : at + ROWS_READ], mended, probe, workers)
-            projector.add(
-                functools.partial(_across_rows, [filtered[row] for row in rows], taps),
-                range(first, first + RUN),
-                voxels,
-            )
+            following = range(rows[-1] + 1, min(first + 2 * RUN + halo, self._cone.rows))
+            ahead = following if self._surveys_ahead and first != runs[-1] else range(0)
+            with machine.meanwhile(functools.partial(_mend, feed, ahead, mended, 1), workers):
+                across = functools.partial(_across_rows, [filtered[row] for row in rows], taps)
+                projector.add(across, range(first, first + RUN), voxels)
             work.advance(1 / len(runs))
         projector.write(voxels, out)
         machine.each(self._divisions[probe], list(out), workers)
@@ -68,8 +72,7 @@ class ConeIndexFunction:
         """Return some rising rows, filtered. `mended` keeps the rows that the next call needs too."""
         last = self._cone.rows - 1
         beside = {row: (max(row - 1, 0), min(row + 1, last)) for row in rows if self._filter.needs_neighbours}
-        if missing := sorted({*rows, *itertools.chain(*beside.values())} - mended.keys()):
-            mended.update(zip(missing, (row.mended for row in feed.rows(missing, workers)), strict=True))
+        _mend(feed, {*rows, *itertools.chain(*beside.values())}, mended, workers)
 
         def one(row: int) -> Sinogram:
             filtered = self._filter(mended[row].sinogram, row, mended[row].noise.in_air, probe)
@@ -102,6 +105,14 @@ class ConeIndexFunction:
             return float(numerator.sum(where=inside, dtype=float)) / mass
 
         return division_by_map(lambda: normalisation, domain, grid, mean_density)
+
+
+def _mend(feed: Feed, rows: Iterable[int], mended: dict[int, MendedRow], workers: int) -> None:
+    """Add to `mended` those of the rows that it lacks."""
+    missing = sorted(set(rows) - mended.keys())
+    for first in range(0, len(missing), ROWS_READ):
+        some = missing[first : first + ROWS_READ]
+        mended.update(zip(some, (row.mended for row in feed.rows(some, workers)), strict=True))
 
 
 def _across_rows(rows: list[Sinogram], taps: Vector, views: slice) -> Sinograms:

@@ -230,7 +230,8 @@ class OnePass(abc.ABC):
         scans = {each.scan for each in data.surveys}
         if any(data.truncated) or not all(Convolution.serves(scan, grid, data.overhang) for scan in scans):
             return None
-        return Convolution(self.scan, grid, knee)
+        geometry = self.projector.geometry
+        return Convolution(self.scan, grid, knee, crosses_slices=len(geometry.planar_rows) < geometry.detector_rows)
 
     def _level_rows(self, extent: Extent) -> Indices:
         """Return for each slice the nearest of the extent's rows, counted from its first."""

@@ -33,7 +33,7 @@ _PROJECTOR_RAY, _PROJECTOR_PIXEL = 56, 16  # Empirical: the same for refinement'
 
 class PlanarProjector(Projector):
     def pair(self, extent: Extent, grid: Grid, reach: float, workers: int) -> ProjectorPair:
-        return SlabProjector(SliceProjector(self.scan, grid, reach, sharp=True), workers)
+        return SlabProjector(SliceProjector(self.scan.subset(extent.views), grid, reach, sharp=True), workers)
 
     def whole_pair(self, reach: float, workers: int) -> ProjectorPair:
         scan, grid = self.scan, self.lattice.grid

@@ -2,14 +2,39 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from tomodsm.axes import Image, Indices, Sinograms, Volume
+from tomodsm.axes import Image, Indices, PerView, Sinograms, Volume
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import dot
 from tomodsm.operators.projector import ProjectorPair
+from tomodsm.operators.shortcut import Convolution
 from tomodsm.refinement.misfit import Misfit
+
+# Empirical: with so many views in the image of noise, no error moved by over 0.5%.
+_NOISE_RUNS, _NOISE_SIGNS = 24, np.array([1, -1, -1, 1], np.float32)
+
+
+class NoiseViews(NamedTuple):
+    """Short runs of like views, with signs that cancel the object. Their image has the noise of all the views."""
+
+    views: Indices  # Rising.
+    gains: PerView
+    pair: ProjectorPair  # For these views.
+
+    @classmethod
+    def of(cls, by_direction: Indices, pair_for: Callable[[Indices], ProjectorPair]) -> "NoiseViews":
+        """`by_direction` has the views in order of their rays' direction."""
+        count, run = len(by_direction), len(_NOISE_SIGNS)
+        if count <= _NOISE_RUNS * run:
+            views, signs = by_direction, np.resize(_NOISE_SIGNS[:2], count)
+        else:
+            firsts = np.arange(_NOISE_RUNS) * count // _NOISE_RUNS
+            views, signs = by_direction[(firsts[:, None] + np.arange(run)).ravel()], np.tile(_NOISE_SIGNS, _NOISE_RUNS)
+        order = np.argsort(views)
+        return cls(views[order], signs[order] * np.float32(np.sqrt(count / len(views))), pair_for(views[order]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,13 +45,12 @@ class Problem:
     inside: Sequence[Image]  # For each slice, the share of each voxel that is free. The rest is zero.
     held: Sequence[Image | None]  # For each slice, any image along which it is to stay near the start.
     unlikely: Sequence[int]  # The slices that are likely to be empty.
-    by_direction: Indices  # The views in order of their rays' direction,
-    by_angle: Indices  # and in order of where they look from.
+    by_angle: Indices  # The views in order of where they look from.
+    noise_views: NoiseViews
     unit: float  # The line integral that is 1 in the data.
     origin: tuple[int, int, int]  # The slab's first voxel in its volume.
     workers: int
-    # From the move of a slice and the step size, this updates the end of its gradient step without projecting.
-    shortcut: Callable[[Image, float, Image], None] | None = None
+    shortcut: Convolution | None = None  # It follows the gradient's change without projecting.
 
     def residual(self, slab: Volume) -> Sinograms:
         """Return what the slab's line integrals exceed the data by."""
@@ -57,9 +81,7 @@ class Problem:
         self.misfit.invert(residual)
         noisy, noise = np.empty_like(slab), np.empty_like(slab)
         self.pair.adjoint(residual, noisy)
-        signs = np.ones((len(self.by_direction), 1), np.float32)
-        signs[self.by_direction[1::2]] = -1
-        residual *= signs  # Even less odd views: the object cancels, and the noise does not.
-        self.pair.adjoint(residual, noise)
+        views, gains, pair = self.noise_views
+        pair.adjoint(residual.take(views, axis=1) * gains[:, None], noise)
         machine.by_slice(np.subtract, self.workers, slab, noisy, noisy)
         return noisy, noise

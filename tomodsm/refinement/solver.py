@@ -23,7 +23,6 @@ from tomodsm.watcher import Advance, unwatched
 
 # Empirical, from trials on simulated samples:
 _MOST_MOMENTUM = 7  # Reached after 12 steps. With more, the prior's small errors would add up.
-_EXACT_EVERY = 8  # Steps, where there is a shortcut. The result is then within 1% of that of exact steps.
 _FAST_STEPS = 24  # These may take the shortcut, and are long. Later ones are exact and short, so that they settle.
 # Steps diverge if the curvature is taken as less than 3/4 of the true one. Limits, with a margin over that:
 _SHORTCUT_CURVATURE = 0.8  # Assumed while it cannot be checked, for a true one of at most 1.
@@ -107,7 +106,7 @@ def _minimise(problem: Problem, prior: Prior, start: Volume, steps: int, advance
 
 
 def _is_exact(problem: Problem, step: int) -> bool:
-    return problem.shortcut is None or step >= _FAST_STEPS or step % _EXACT_EVERY == 0
+    return problem.shortcut is None or step >= _FAST_STEPS or step % problem.shortcut.exact_every == 0
 
 
 @kernel

@@ -3,26 +3,25 @@
 This is the second stage of BM3D (Dabov, Foi, Katkovnik and Egiazarian 2007), without the matching of blocks.
 """
 
-import functools
 import itertools
-from typing import Any
 
 import numpy as np
 
-from tomodsm.axes import Array, Signals, Vector, Volume
+from tomodsm.axes import Array, Flat, Volume
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import aligned
+from tomodsm.numerics.arrays import Scratch, aligned
+from tomodsm.numerics.cosines import SIDE, from_cosines, to_cosines
 from tomodsm.numerics.filters import mirrored
 from tomodsm.numerics.jit import inlined, kernel, subroutine
-from tomodsm.numerics.lanes import FLOATS, load, store
+from tomodsm.numerics.lanes import FLOATS, fused, halves, load, over, prefetch, store, zeros
 from tomodsm.numerics.transposes import add_collected, deal
 
 Blocks = Array  # (voxel or coefficient in a block, block), for `FLOATS` blocks side by side. They stay in cache.
 
-_SIDE = 8  # Of a block, in voxels. The kernels spell out this many terms.
 _NOISE_STRIPS = 32  # Limit: rows of blocks in which the noise is measured.
 # Empirical, from trials on simulated samples:
-_SHIFTS = np.outer(np.arange(8), (1, 3, 5))  # Of the blocks, spread evenly along every axis. Their mean has no edges.
+# Of the blocks, spread evenly along every axis. Their mean has no edges. With four the error rose by 1.5%.
+_SHIFTS = np.outer(np.arange(8), (1, 3, 5))
 _FEWEST_SLICES = 4  # A thinner slab is shrunk slice by slice.
 _CLEARLY_LOST = 2  # Times the noise. Up to this much is the aliasing of edges, which is better left out.
 
@@ -34,7 +33,7 @@ class Shrinkage:
     """
 
     def __init__(self, pilot: Volume, noisy: Volume, noise: Volume, strength: float) -> None:
-        self._depth = _SIDE if len(pilot) >= _FEWEST_SLICES else 1
+        self._depth = SIDE if len(pilot) >= _FEWEST_SLICES else 1
         variances, lost = _powers(pilot, noisy, noise, self._depth)
         # What the pilot lacks everywhere, as it may a fine grating, comes back whole as far as it is above the noise.
         excess = np.maximum(lost - _CLEARLY_LOST * variances, 0)
@@ -44,111 +43,95 @@ class Shrinkage:
 
     def __call__(self, pilot: Volume, noisy: Volume, origin: tuple[int, int, int], out: Volume, workers: int) -> None:
         """Write the shrunk slab. Blocks lie alike in every slab of a volume, in which this one starts at `origin`."""
-        gains, cosines = self._gains, np.stack([_cosines(), _cosines().T])
+        gains, scratch = self._gains, Scratch()
         machine.by_slice(lambda image: image.fill(0), workers, out)
-        for slices, rows, columns in (np.add(_SHIFTS, origin) % _SIDE).tolist():
+        for slices, rows, columns in (np.add(_SHIFTS, origin) % SIDE).tolist():
             starts = range(-(slices % self._depth), len(pilot), self._depth)
 
             def strip(row: int, starts: range = starts, columns: int = columns) -> None:
-                arrays = aligned((2, gains.shape[1], FLOATS), np.float32)
+                arrays = scratch("blocks", (2, gains.shape[1], FLOATS))
                 for start in starts:
-                    _shrink_strip(pilot, noisy, start, row, -columns, gains, cosines, arrays, out)
+                    _shrink_strip(pilot, noisy, start, row, -columns, gains, arrays, out)
 
-            machine.each(strip, range(-rows, pilot.shape[1], _SIDE), workers)
+            machine.each(strip, range(-rows, pilot.shape[1], SIDE), workers)
 
 
 def _powers(pilot: Volume, noisy: Volume, noise: Volume, depth: int) -> Array:
     """Return the (2, coefficient) mean squares, in the object's blocks, of the noise and of `noisy - pilot`."""
-    guide, other = aligned((2, depth * _SIDE**2, FLOATS), np.float32)
-    totals, mass = np.zeros((2, len(guide))), 0.0
+    arrays = aligned((2, depth * SIDE**2 + 1, FLOATS), np.float32)
+    totals, mass = np.zeros((2, depth * SIDE**2)), 0.0
     # A thin slab is mirrored, so some coefficients vanish in a block that starts with it, but not in shifted ones.
     starts = range(0, len(pilot) - depth + 1, depth) or range(depth)
-    rows = range(0, pilot.shape[1], _SIDE * (1 + pilot.shape[1] // (_SIDE * _NOISE_STRIPS)))
-    for start, row, column in itertools.product(starts, rows, range(0, pilot.shape[2], _SIDE * FLOATS)):
-        _gather(pilot, start, row, column, guide)
-        weights = np.abs(guide.mean(axis=0)) * (column + _SIDE * np.arange(FLOATS) < pilot.shape[2])
-        mass += float(weights.sum())
-        for total, slab in zip(totals, (noise, noisy), strict=True):
-            _gather(slab, start, row, column, other)
-            other -= guide if slab is noisy else 0
-            _transform(other, _cosines())
-            total += np.einsum("cb,cb,b->c", other, other, weights)
+    rows = range(0, pilot.shape[1], SIDE * (1 + pilot.shape[1] // (SIDE * _NOISE_STRIPS)))
+    for start, row in itertools.product(starts, rows):
+        mass += _add_powers(pilot, noisy, noise, start, row, arrays, totals)
     return np.maximum(totals / (mass or 1), 1e-30)
 
 
-@functools.cache
-def _cosines() -> Array:
-    """Return the orthonormal DCT-II, as (frequency, sample)."""
-    waves = np.cos(np.pi * np.outer(np.arange(_SIDE), np.arange(_SIDE) + 0.5) / _SIDE)
-    return (waves / np.linalg.norm(waves, axis=1, keepdims=True)).astype(np.float32)
-
-
 @kernel
+def _add_powers(pilot: Volume, noisy: Volume, noise: Volume, first: int, row: int, arrays: Array, sums: Array) -> float:
+    """Add a row of blocks to the `sums` of `_powers`, each weighted by the pilot's mean. Return the sum of the weights.
+
+    `arrays` is room for two `Blocks`, each with one row more.
+    """
+    guide, other, weights, mass = arrays[0, :-1], arrays[1, :-1], arrays[0, -1], 0.0
+    for column in range(0, pilot.shape[2], SIDE * FLOATS):
+        _gather(pilot, first, row, column, guide)
+        to_cosines(guide)
+        for block in range(FLOATS):
+            weights[block] = abs(guide[0, block]) if column + SIDE * block < pilot.shape[2] else 0
+            mass += weights[block]
+        for which, slab in enumerate((noise, noisy)):
+            _gather(slab, first, row, column, other)
+            to_cosines(other)
+            for k in range(len(other)):
+                for block in range(FLOATS):
+                    sums[which, k] += weights[block] * (other[k, block] - which * guide[k, block]) ** 2
+    return mass
+
+
+@subroutine
 def _gather(slab: Volume, first: int, row: int, column: int, blocks: Blocks) -> None:
     """Copy the blocks that start at a voxel. Beyond the slab, slices and rows are mirrored and columns repeated."""
     columns = slab.shape[2]
-    for line in range(len(blocks) // _SIDE):
-        source = slab[mirrored(first + line // _SIDE, len(slab)), mirrored(row + line % _SIDE, slab.shape[1])]
-        target = blocks[line * _SIDE :]
-        if 0 <= column <= columns - _SIDE * FLOATS:
-            deal(source, column, blocks, line * _SIDE * FLOATS)
+    for line in range(len(blocks) // SIDE):
+        source = slab[mirrored(first + line // SIDE, len(slab)), mirrored(row + line % SIDE, slab.shape[1])]
+        at = line * SIDE * FLOATS
+        if 0 <= column <= columns - SIDE * FLOATS:
+            deal(source, column, blocks, at)
+            _prefetch_next(source, column)
             continue
         for block in range(FLOATS):
-            for k in range(_SIDE):
-                target[k, block] = source[np.uintp(min(max(column + block * _SIDE + k, 0), columns - 1))]
-
-
-@kernel
-def _transform(blocks: Blocks, matrix: Signals) -> None:
-    """Apply the matrix along each axis of the blocks, in place."""
-    stride = FLOATS
-    while stride < blocks.size:
-        for start in range(0, blocks.size, stride * _SIDE):
-            for at in range(start, start + stride, FLOATS):
-                low, high = _four(blocks, at, stride), _four(blocks, at + 4 * stride, stride)
-                for k in range(_SIDE):
-                    store(blocks, at + k * stride, _dot(low, matrix[k, :4]) + _dot(high, matrix[k, 4:]))
-        stride *= _SIDE
+            for k in range(SIDE):
+                blocks[line * SIDE + k, block] = source[np.uintp(min(max(column + block * SIDE + k, 0), columns - 1))]
 
 
 @inlined
-def _four(blocks: Blocks, at: int, stride: int) -> tuple[Any, Any, Any, Any]:
-    return load(blocks, at), load(blocks, at + stride), load(blocks, at + 2 * stride), load(blocks, at + 3 * stride)
-
-
-@inlined
-def _dot(four: tuple[Any, Any, Any, Any], factors: Vector) -> Any:
-    return four[0] * factors[0] + four[1] * factors[1] + four[2] * factors[2] + four[3] * factors[3]
+def _prefetch_next(voxels: Flat, column: int) -> None:
+    """A row of blocks reads too many lines at once for the processor to foresee."""
+    for k in range(SIDE):
+        prefetch(voxels, column + (SIDE + k) * FLOATS)
 
 
 @kernel
 def _shrink_strip(
-    pilot: Volume,
-    noisy: Volume,
-    first: int,
-    row: int,
-    column: int,
-    gains: Array,
-    cosines: Array,
-    arrays: Array,
-    out: Volume,
+    pilot: Volume, noisy: Volume, first: int, row: int, column: int, gains: Array, arrays: Array, out: Volume
 ) -> None:
     """Add the shrunk row of blocks that starts at a voxel to `out`.
 
-    `gains` is (2, coefficient), `cosines` the transform and its inverse, and `arrays` room for two `Blocks`.
+    `gains` is (2, coefficient), and `arrays` is room for two `Blocks`.
     """
     guide, blocks = arrays[0], arrays[1]
-    for start in range(column, pilot.shape[2], _SIDE * FLOATS):
+    for start in range(column, pilot.shape[2], SIDE * FLOATS):
         for slab, target in ((pilot, guide), (noisy, blocks)):
             _gather(slab, first, row, start, target)
-            _transform(target, cosines[0])
+            to_cosines(target)
         for k in range(len(blocks)):
-            variance, restored = gains[0, k], gains[1, k]
-            for block in range(blocks.shape[1]):
-                smooth, rough = guide[k, block], blocks[k, block]
-                shrunk = rough * smooth * smooth / (smooth * smooth + variance)
-                blocks[k, block] = (shrunk + restored * (rough - shrunk)) * np.float32(1 / len(_SHIFTS))
-        _transform(blocks, cosines[1])
+            variance, restored = halves(gains[0, k], gains[0, k]), gains[1, k]
+            smooth, rough = load(guide, k * FLOATS), load(blocks, k * FLOATS)
+            lost = fused(rough, over(variance, fused(smooth, smooth, variance)), zeros())
+            store(blocks, k * FLOATS, (rough - lost * (1 - restored)) * (1 / len(_SHIFTS)))
+        from_cosines(blocks)
         _add(blocks, first, row, start, out)
 
 
@@ -156,12 +139,13 @@ def _shrink_strip(
 def _add(blocks: Blocks, first: int, row: int, column: int, slab: Volume) -> None:
     """Add the blocks that start at a voxel to the slab, as far as they lie within it."""
     slices, rows, columns = slab.shape
-    for line in range(len(blocks) // _SIDE):
-        if not (0 <= first + line // _SIDE < slices and 0 <= row + line % _SIDE < rows):
+    for line in range(len(blocks) // SIDE):
+        if not (0 <= first + line // SIDE < slices and 0 <= row + line % SIDE < rows):
             continue
-        voxels = slab[first + line // _SIDE, row + line % _SIDE]
-        if 0 <= column <= columns - _SIDE * FLOATS:
-            add_collected(blocks, line * _SIDE * FLOATS, voxels, column)
+        voxels = slab[first + line // SIDE, row + line % SIDE]
+        if 0 <= column <= columns - SIDE * FLOATS:
+            add_collected(blocks, line * SIDE * FLOATS, voxels, column)
+            _prefetch_next(voxels, column)
             continue
-        for at in range(max(-column, 0), min(columns - column, _SIDE * FLOATS)):
-            voxels[np.uintp(column + at)] += blocks[line * _SIDE + at % _SIDE, at // _SIDE]
+        for at in range(max(-column, 0), min(columns - column, SIDE * FLOATS)):
+            voxels[np.uintp(column + at)] += blocks[line * SIDE + at % SIDE, at // SIDE]

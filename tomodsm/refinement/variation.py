@@ -3,16 +3,17 @@
 Small steps count by their square (Huber), so that a slope does not become a staircase.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from tomodsm.axes import Image, Volume
+from tomodsm.axes import Array, Flat, Image, Indices, Mask, Volume
 from tomodsm.numerics import machine
 from tomodsm.numerics.jit import inlined, kernel
+from tomodsm.numerics.lanes import FLOATS
 
-_STRIP = 4  # Empirical: rows that one iteration does before the next follows.
 # Chosen, each for the reason beside it:
 _DAMPING = 0.7  # Of the longest stable step, at which a chequerboard would never die out.
 _ONE = 32_000  # Duals lie within 1, and are kept as 16-bit integers in this unit, for half the memory and its traffic.
@@ -35,7 +36,10 @@ class TotalVariation:
 
     def __init__(self, inside: Sequence[Image], positive: bool, across: float, workers: int) -> None:
         slices, (rows, columns) = len(inside), inside[0].shape
-        self._inside = inside
+        distinct = {id(each): each for each in inside}  # Like slices share theirs.
+        self._inside = np.stack(list(distinct.values())) if len(distinct) > 1 else inside[0][None]
+        self._which_inside = np.array([list(distinct).index(id(each)) for each in inside])
+        self._spans = _spans(self._inside.any(axis=0))
         self._floor = 0 if positive else -3e38
         self._workers = workers
         self._across = across if slices > 1 else 0
@@ -48,108 +52,105 @@ class TotalVariation:
         rate = _DAMPING / ((4 + 2 * self._across**2) * weight)
         numbers = weight / _ONE, self._floor, self._across, rate * _ONE, 1 / (1 + rate * huber_threshold)
         fixed = _Constants(*np.array(numbers, np.float32))
-        inside, down, right, onward = self._inside, self._down, self._right, self._onward
-        if onward is None:
-            _denoise_slice(slab[0], inside[0], down[0], right[0], fixed, iterations, out[0])
-            return
+        arrays = slab, self._inside, self._which_inside, self._spans, self._down, self._right, self._onward
+        rows, reach = slab.shape[1], iterations + 1
 
-        def primal(at: int) -> None:
-            _primal(slab[at], inside[at], down[at], right[at], onward[at : at + 2], fixed, 0, slab.shape[1], out[at])
+        def iterate(top: int, bottom: int, widening: int) -> None:
+            _iterate(*arrays, fixed, iterations, top, bottom, widening, out)
 
-        def sweep(part: range) -> None:
-            """Do one iteration on a run of slices. After its first, two of `out` serve in turn, in cache."""
-            here = out[part.start]
-            for at in part[1:]:
-                after = out[part.start + 2 - (at - part.start) % 2]
-                _next(slab[at], inside[at], down[at - 1 :], right[at - 1 :], onward[at : at + 2], fixed, here, after)
-                here = after
-            after = out[part.stop] if part.stop < len(slab) else here
-            _dual(here, after, down[part[-1]], right[part[-1]], onward[part.stop], fixed, 0, slab.shape[1])
+        # Each thread takes a band of rows, which narrows at each iteration. The wedges between them are done last.
+        bands = max(min(self._workers, rows // (2 * reach)), 1)
+        seams = [band * rows // bands for band in range(1, bands)]
+        ends = list(itertools.pairwise([-reach, *seams, rows + reach]))
+        machine.each(lambda band: iterate(*band, widening=-1), ends, self._workers)
+        machine.each(lambda seam: iterate(seam, seam, widening=1), seams, self._workers)
 
-        size = -(-len(slab) // self._workers)
-        parts = [range(first, min(first + size, len(slab))) for first in range(0, len(slab), size)]
-        for _ in range(iterations):
-            machine.each(primal, [part.start for part in parts], self._workers)
-            machine.each(sweep, parts, self._workers)
-        machine.each(primal, range(len(slab)), self._workers)
+
+def _spans(is_free: Mask) -> Array:
+    """Return the (row, first or stop) columns beyond which there is neither a free voxel nor a step to one."""
+    is_near = is_free.copy()
+    is_near[:-1] |= is_free[1:]
+    firsts = (is_near.argmax(axis=1) - 1).clip(0) // FLOATS * FLOATS  # Whole vectors are quicker.
+    stops = -((is_near[:, ::-1].argmax(axis=1) - is_near.shape[1]) // FLOATS) * FLOATS
+    return np.column_stack([firsts, stops.clip(max=is_near.shape[1])]) * is_near.any(axis=1, keepdims=True)
 
 
 @kernel
-def _next(
-    image: Image, inside: Image, down: Volume, right: Volume, onward: Volume,
-    fixed: _Constants, before: Image, out: Image,
+def _iterate(
+    slab: Volume, inside: Volume, which_inside: Indices, spans: Array, down: Volume, right: Volume,
+    onward: Volume | None, fixed: _Constants, iterations: int, top: int, bottom: int, widening: int, out: Volume,
 ) -> None:  # fmt: skip
-    """Write a slice's primal, and with it move the duals of the slice `before`, at which `down` and `right` begin."""
-    for row in range(0, len(image), _STRIP):
-        _primal(image, inside, down[1], right[1], onward, fixed, row, row + _STRIP, out)
-        _dual(before, out, down[0], right[0], onward[0], fixed, row, row + _STRIP)
+    """Iterate on some rows of every slice. At each iteration they gain `widening` rows on either side.
 
-
-@kernel
-def _denoise_slice(
-    image: Image, inside: Image, down: Image, right: Image, fixed: _Constants, iterations: int, out: Image
-) -> None:
-    """Each iteration follows the last down the image, a row behind, so that all of them work in cache."""
-    rows = len(image)
-    for front in range(0, rows + iterations + 1, _STRIP):
+    Each iteration follows the last down the slices, a row behind, so that all of them take one pass over memory.
+    """
+    slices, rows, _ = slab.shape
+    for front in range(top - iterations, bottom + 2 * iterations + 1):
         for iteration in range(iterations + 1):
-            first = front - iteration
-            stop = front - iteration + _STRIP
-            _primal(image, inside, down, right, None, fixed, first, stop, out)
-            if iteration < iterations:
-                _dual(out, out, down, right, None, fixed, first - 1, stop - 1)
+            row = front - iteration
+            first, stop = top - widening * iteration, bottom + widening * iteration
+            has_primal = max(first, 0) <= row < min(stop, rows)
+            # The dual of a step needs the primal at both of its ends. A wedge finds the outer ones made.
+            first_step, stop_step = (first - 1, stop) if widening > 0 else (first, stop - 1)
+            has_dual = iteration < iterations and max(first_step, 0) <= row - 1 < min(stop_step, rows)
+            for at in range(slices if has_primal else 0):
+                if iteration == 0:
+                    _clear_beyond(out[at, row], spans[row])
+                _primal(slab, inside[which_inside[at]], down, right, onward, fixed, at, row, spans[row], out)
+            for at in range(slices if has_dual else 0):
+                _dual(out, down, right, onward, fixed, at, row - 1, spans[row - 1])
 
 
-@kernel
+@inlined
+def _clear_beyond(row: Flat, span: Indices) -> None:
+    for part in (row[: span[0]], row[span[1] :]):
+        for j in range(len(part)):
+            part[j] = 0
+
+
+@inlined
 def _primal(
-    image: Image, inside: Image, down: Image, right: Image, onward: Volume | None,
-    fixed: _Constants, first: int, stop: int, out: Image,
+    slab: Volume, inside: Image, down: Volume, right: Volume, onward: Volume | None,
+    fixed: _Constants, at: int, i: int, span: Indices, out: Volume,
 ) -> None:  # fmt: skip
-    """Write some rows of the image plus the duals' divergence. `onward` holds the steps into and out of the slice."""
+    """Write one row of one slice, plus the duals' divergence."""
     weight, floor, across = fixed.weight, fixed.floor, fixed.across
-    for i in range(max(first, 0), min(stop, len(image))):
-        source, mask, target = image[i], inside[i], out[i]
-        above = down[i, 1:]
-        below = down[i + 1, 1:]
-        left = right[i + 1]
-        beside = right[i + 1, 1:]
-        for j in range(len(source)):
-            divergence = np.float32(np.int32(below[j] - above[j] + beside[j] - left[j]))
-            if onward is not None:
-                divergence += across * np.float32(np.int32(onward[1, i, j] - onward[0, i, j]))
-            target[j] = mask[j] * max(source[j] + weight * divergence, floor)
-
-
-@kernel
-def _dual(
-    image: Image, following: Image, down: Image, right: Image, onward: Image | None,
-    fixed: _Constants, first: int, stop: int,
-) -> None:  # fmt: skip
-    """Move some rows of the duals along the image's steps, and keep each voxel's within the unit ball."""
-    rate = fixed.rate
-    keep = fixed.keep
-    rate_across = fixed.rate * fixed.across
-    one = np.float32(_ONE)
-    for i in range(max(first, 0), min(stop, len(image))):
-        here = image[i]
-        under = image[min(i + 1, len(image) - 1)]
-        after = image[i, 1:]
-        behind = following[i]
-        p, q = down[i + 1, 1:], right[i + 1, 1:]
-        for j in range(len(after)):
-            a = np.float32(p[j]) + rate * (under[j] - here[j])
-            b = np.float32(q[j]) + rate * (after[j] - here[j])
-            c = np.float32(0)
-            if onward is not None:
-                c = np.float32(onward[i, j]) + rate_across * (behind[j] - here[j])
-            shrink = min(one / np.sqrt(a * a + b * b + c * c + _TINY), keep)
-            p[j], q[j] = _stored(a * shrink), _stored(b * shrink)
-            if onward is not None:
-                onward[i, j] = _stored(c * shrink)
-        # The last column has no step to its right.
-        p[len(after)] = _stored(min(max(keep * (p[len(after)] + rate * (under[-1] - here[-1])), -one), one))
+    source, mask, target = slab[at, i], inside[i], out[at, i]
+    above, below = down[at, i, 1:], down[at, i + 1, 1:]
+    left, beside = right[at, i + 1], right[at, i + 1, 1:]
+    for j in range(np.uintp(span[0]), np.uintp(span[1])):
+        divergence = np.float32(np.int32(below[j] - above[j] + beside[j] - left[j]))
         if onward is not None:
-            onward[i, -1] = _stored(min(max(keep * (onward[i, -1] + rate_across * (behind[-1] - here[-1])), -one), one))
+            divergence += across * np.float32(np.int32(onward[at + 1, i, j] - onward[at, i, j]))
+        target[j] = mask[j] * max(source[j] + weight * divergence, floor)
+
+
+@inlined
+def _dual(
+    slab: Volume, down: Volume, right: Volume, onward: Volume | None, fixed: _Constants, at: int, i: int, span: Indices
+) -> None:
+    """Move one row of one slice's duals along the slab's steps, and keep each voxel's within the unit ball."""
+    rate, keep, one = fixed.rate, fixed.keep, np.float32(_ONE)
+    rate_across = fixed.rate * fixed.across
+    here, after = slab[at, i], slab[at, i, 1:]
+    under = slab[at, min(i + 1, slab.shape[1] - 1)]
+    behind = slab[min(at + 1, len(slab) - 1), i]
+    p, q = down[at, i + 1, 1:], right[at, i + 1, 1:]
+    for j in range(np.uintp(span[0]), np.uintp(min(span[1], len(after)))):
+        a = np.float32(p[j]) + rate * (under[j] - here[j])
+        b = np.float32(q[j]) + rate * (after[j] - here[j])
+        c = np.float32(0)
+        if onward is not None:
+            c = np.float32(onward[at + 1, i, j]) + rate_across * (behind[j] - here[j])
+        shrink = min(one / np.sqrt(a * a + b * b + c * c + _TINY), keep)
+        p[j], q[j] = _stored(a * shrink), _stored(b * shrink)
+        if onward is not None:
+            onward[at + 1, i, j] = _stored(c * shrink)
+    # The last column has no step to its right.
+    p[len(after)] = _stored(min(max(keep * (p[len(after)] + rate * (under[-1] - here[-1])), -one), one))
+    if onward is not None:
+        last = keep * (onward[at + 1, i, -1] + rate_across * (behind[-1] - here[-1]))
+        onward[at + 1, i, -1] = _stored(min(max(last, -one), one))
 
 
 @inlined

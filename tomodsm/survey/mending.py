@@ -15,7 +15,7 @@ from tomodsm.survey.surveyor import MendedRow, SurveyOptions, Surveyor
 from tomodsm.survey.zingers import ZingerFilter
 
 _ROWS_SEARCHED = 16  # Limit: rows of some frames in which one thread looks for zingers.
-_SMALL_ROW = 500_000  # Empirical: the survey of fewer rays is mostly Python, and more threads only slowed it.
+SMALL_ROW = 500_000  # Empirical: the survey of fewer rays is mostly Python, and more threads only slowed it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class Mender:
         measured = source.read(np.array(wanted))
         if self._faults and self._faults.drift.any():
             measured = Measured(measured.values - self._faults.drift[:, None].astype(np.float32), measured.made_up)
-        threads = 1 if measured.values[0].size < _SMALL_ROW else workers
+        threads = 1 if measured.values[0].size < SMALL_ROW else workers
         mended = machine.threaded(lambda at: self._surveyor(*measured.row(at)), range(len(wanted)), threads)
         return mended if threads == 1 else iter(list(mended))  # Threads must not outlast the call.
 
