@@ -25,7 +25,6 @@ from tomodsm.geometry.detectors import Detectors
 from tomodsm.geometry.trajectory import Trajectory
 from tomodsm.io.pictures import save_sheet
 from tomodsm.numerics import machine
-from tomodsm.operators.vector_index import VIEWS_BACK
 from tomodsm.watcher import Recorder
 
 SHAPE, COLUMNS, TURN = (32, 96, 96), 112, np.arange(0, 360, 2)
@@ -142,7 +141,7 @@ def speed(size=256):
         nodes = sweep.nodes(lattice, slices, size / 2)
         weights = sweep.weights(np.arange(360), nodes, workers)[0]
         projector = ViewBackprojector(lattice, slices, size / 2, nodes, workers)
-        for some in (np.s_[first : first + VIEWS_BACK] for first in range(0, 360, VIEWS_BACK)):
+        for some in (np.s_[first : first + 32] for first in range(0, 360, 32)):
             projector.add(frames[some], 0, sweep.detectors.subset(some), weights[some], volume)
 
     pair = RayProjector(detectors, lattice, slices, workers)

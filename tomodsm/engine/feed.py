@@ -7,6 +7,7 @@ import numpy as np
 
 from tomodsm.axes import Indices, Sinograms
 from tomodsm.engine.plan import Plan
+from tomodsm.geometry import ScanGeometry
 from tomodsm.operators.one_pass import Row
 from tomodsm.operators.projector import Extent
 from tomodsm.rows import Measured, Rows, some_views
@@ -34,7 +35,7 @@ class ScanFeed:
 
     def _added(self, rows: Sequence[int], views: Indices) -> Sinograms:
         assert self._plan.added
-        return self._plan.added.at(rows, views, len(self._plan.projector.scan.angles))
+        return self._plan.added.at(rows, views, self._plan.projector.scan)
 
     def _tuned(self, index: int, mended: MendedRow) -> Row:
         """What was not chosen for the whole volume is chosen for the row."""
@@ -54,18 +55,19 @@ class ScanFeed:
 class SubstituteFeed:
     """Gives other (row, view, column) values for an extent's rays. Other rays miss the slab, and repeat those."""
 
-    def __init__(self, scan: ScanFeed, extent: Extent, views: int, values: Sinograms) -> None:
-        self._scan, self._first, self._values, self.typical = scan, extent.rows.start, values, scan.typical
-        self._places = np.zeros(views, int)
+    def __init__(self, feed: ScanFeed, extent: Extent, scan: ScanGeometry, values: Sinograms) -> None:
+        self._feed, self._extent, self._scan, self._values, self.typical = feed, extent, scan, values, feed.typical
+        self._places, self._first = np.zeros(len(scan.angles), int), extent.rows.start
         self._places[extent.views] = np.arange(values.shape[1])
 
     def rows(self, wanted: Sequence[int], workers: int = 1) -> Iterator[Row]:
         places = self._nearest(wanted).tolist()
-        for at, row in zip(places, self._scan.rows([self._first + at for at in places]), strict=True):
+        for at, row in zip(places, self._feed.rows([self._first + at for at in places]), strict=True):
             yield row._replace(mended=replace(row.mended, sinogram=self._values[at, row.mended.good_views]))
 
     def frames(self, views: Indices, rows: range, workers: int) -> Measured:
-        return Measured(self._values[np.ix_(self._nearest(rows), self._places[views])], None)
+        values = self._values[np.ix_(self._nearest(rows), self._places[views])]
+        return Measured(self._extent.widened(values, self._scan), None)
 
     def _nearest(self, rows: Sequence[int]) -> Indices:
         return np.subtract(rows, self._first).clip(0, len(self._values) - 1)

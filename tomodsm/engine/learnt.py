@@ -9,6 +9,7 @@ from tomodsm.axes import Indices, Sinograms, Volume
 from tomodsm.engine.feed import ScanFeed, SubstituteFeed
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.slabs import run
+from tomodsm.engine.unknowns import Unknowns
 from tomodsm.learning import examples
 from tomodsm.learning.model import Figures, Learnt, Model
 from tomodsm.learning.noise import noise_like
@@ -31,6 +32,7 @@ def learn(plan: Plan, rows: Rows, given: Model | None = None) -> Learnt:
     """Train a model, or take the one that is `given`, and find the share of the result that it should have."""
     from tomodsm.learning import training
 
+    plan = plan.on_axis()
     assert plan.found
     angles, extent = plan.projector.scan.angles, plan.extent_to_check(plan.found.sample)
     seeing = np.arange(len(angles))[extent.views]
@@ -65,6 +67,8 @@ def announce(plan: Plan) -> None:
 
 
 def _examples(plan: Plan, rows: Rows, slab: range) -> list[examples.Example]:
+    if tile := plan.one_pass.tile:  # Only there will the images of noise have all their rays.
+        plan = plan.on(tile._replace(kept=tile.free, crossed=tile.free))
     one_pass, sharp, work = plan.one_pass, examples.sharp_choice(plan.choice), Work(plan.threads, unwatched)
     extent, rng = one_pass.extent(slab), np.random.default_rng(slab.start)
     feed = ScanFeed(plan, rows, Report(), keep=extent.rows)
@@ -74,7 +78,7 @@ def _examples(plan: Plan, rows: Rows, slab: range) -> list[examples.Example]:
     def noise_images() -> Iterator[Volume]:
         data = one_pass.gather(feed, extent, plan.threads)
         noise = noise_like(data, plan.projector.geometry.positions(2 * np.pi)[extent.views], rng)
-        substitute = SubstituteFeed(feed, extent, len(one_pass.scan.angles), noise)
+        substitute = SubstituteFeed(feed, extent, one_pass.scan, noise)
         without_plate = replace(one_pass, bounds=one_pass.bounds and replace(one_pass.bounds, plate=None))
         while True:
             noise *= rng.choice(np.array([-1, 1], np.float32), (noise.shape[1], 1))
@@ -86,10 +90,12 @@ def _examples(plan: Plan, rows: Rows, slab: range) -> list[examples.Example]:
 
 def _checked(model: Model, kept: Plan, held_out: Plan, rows: Rows, extent: Extent) -> Learnt:
     """Make one slab from the kept views, with the model and without, and compare its projections with the others."""
+    if tile := kept.one_pass.tile:
+        kept = kept.on(tile._replace(kept=tile.free))
     without, with_model = (
         _projected(replace(kept, learnt=learnt), held_out, rows, extent) for learnt in (None, Learnt(model))
     )
-    measured = held_out.projector.facing(some_views(rows, held_out.views)).read(np.array(extent.rows)).values
+    measured = _measured(kept, held_out, rows, extent)
     measured -= np.median(measured - without, axis=2, keepdims=True)  # The air's level is no part of a volume.
     size = float(np.linalg.norm(_ramped(measured.copy()).astype(float))) or 1.0
     misses, change = _ramped(measured - without), _ramped(with_model - without)
@@ -104,14 +110,30 @@ def _checked(model: Model, kept: Plan, held_out: Plan, rows: Rows, extent: Exten
     return Learnt(model, Figures(round(share, 2), *errors))
 
 
+def _measured(kept: Plan, held_out: Plan, rows: Rows, extent: Extent) -> Sinograms:
+    """Return the held-out views of the extent, less what one pass finds beyond any tile."""
+    projector, one_pass = held_out.projector, kept.one_pass
+    measured = projector.facing(some_views(rows, held_out.views)).read(np.array(extent.rows)).values
+    if not (tile := one_pass.tile):
+        return measured
+    measured = measured.take(extent.columns_in(projector.scan), axis=2)
+    rest = np.empty((len(extent.slices), *tile.crossed.shape), np.float32)
+    around = replace(one_pass, tile=tile._replace(kept=tile.crossed))
+    around.write(ScanFeed(kept, rows, Report()), extent.slices, kept.choice, rest, Work(kept.threads, unwatched))
+    unknowns = Unknowns(extent.slices, tile.free, one_pass.reach)
+    unknowns.taken_from(rest, tile.crossed, extent)
+    unknowns.subtract_rest(rest, tile.crossed, projector, extent, measured, kept.threads)
+    return measured
+
+
 def _projected(kept: Plan, held_out: Plan, rows: Rows, extent: Extent) -> Sinograms:
     """Return the held-out views of the extent, as the kept views reconstruct it."""
-    projector, grid = held_out.projector, kept.projector.lattice.grid
+    projector, grid = held_out.projector, kept.one_pass.result_grid
     shown = overlap(extent.slices, kept.one_pass.shown_slices)
     images = np.empty((len(shown), *grid.shape), np.float32)
     run(kept, rows, shown, images)
     nearest: Indices = np.clip(extent.slices, shown.start, shown.stop - 1) - shown.start
-    out = np.empty((len(extent.rows), len(projector.scan.angles), projector.scan.columns), np.float32)
+    out = np.empty(extent.shape_in(projector.scan), np.float32)
     reach = min(kept.one_pass.reach + grid.voxel, grid.radius)
     projector.pair(extent, grid, reach, kept.threads).forward(images[nearest] * np.float32(projector.scan.pixel), out)
     return out / projector.cosine_weights(extent.rows)

@@ -13,11 +13,13 @@ import numpy as np
 from tomodsm.axes import Indices, Sinograms
 from tomodsm.core.backprojector import Backend
 from tomodsm.core.domain import radius_beyond_view
+from tomodsm.geometry import ScanGeometry
 from tomodsm.learning import examples, model
 from tomodsm.learning.model import Learnt, Look
 from tomodsm.operators import one_pass_for
 from tomodsm.operators.one_pass import Memory, OnePass
 from tomodsm.operators.projector import Extent, Projector, overlap
+from tomodsm.operators.tiles import Tile, middle_tile, tiles_of
 from tomodsm.rows import Rows
 from tomodsm.settings import Settings
 from tomodsm.survey.findings import Findings
@@ -28,11 +30,13 @@ from tomodsm.tuning.tuner import Choice, Tuner
 
 # Refined slabs are fixed, so that a slice depends on neither the threads nor the other slices asked for.
 _OVERLAP = 5  # Empirical: slices beyond so many moved a slab's own by under 1%.
+_LEAST_FREE, _FREE_SHARE = 8, 0.25  # Empirical: slices to each side of a slab that are solved for, and their share of it.
+_COSTLY = 1e7  # Limit: voxels. A larger slab is not refined whole for the sake of a few of its slices.
 _ONE_PASS_SLICES, _ONE_PASS_VOXELS = 32, 1e8  # Limit: beside so thick a slab, the rows that it shares cost little.
 _CHECKED_SLICES = 12  # Limit: on which learning is checked.
 _LONGEST_SKIP = 16  # The cone's kernels make so many slices at once, wanted or not.
 # The most arrays of floats that are held at once: by refinement, and while noise like a slab's rays is made.
-_VOXEL_ARRAYS, _RAY_ARRAYS, _NOISE_ARRAYS = 8, 4, 6
+_VOXEL_ARRAYS, _CROSSED_ARRAYS, _RAY_ARRAYS, _NOISE_ARRAYS = 8, 3, 4, 6
 # Empirical: PyTorch's own bytes; a tile's work over its size; and its largest slice.
 _PYTORCH, _TILE_BYTES, _TILE_IMAGE = 4e8, 24, 4 * 152**2
 
@@ -43,12 +47,13 @@ class Addition(NamedTuple):
     extent: Extent
     values: Sinograms
 
-    def at(self, rows: Sequence[int], views: Indices, count: int) -> Sinograms:
-        """Return them for any rows, and any of the scan's `count` views. Those beyond the extent get nothing."""
-        places, inside = np.full(count, -1), np.subtract(rows, self.extent.rows.start)
+    def at(self, rows: Sequence[int], views: Indices, scan: ScanGeometry) -> Sinograms:
+        """Return them for any rows and views of the scan. Rays beyond the extent get nothing."""
+        places, inside = np.full(len(scan.angles), -1), np.subtract(rows, self.extent.rows.start)
         places[self.extent.views] = np.arange(self.values.shape[1])
         is_in = ((inside >= 0) & (inside < len(self.values)))[:, None] & (places[views] >= 0)
-        return self.values[np.ix_(inside.clip(0, len(self.values) - 1), places[views])] * is_in[..., None]
+        values = self.values[np.ix_(inside.clip(0, len(self.values) - 1), places[views])] * is_in[..., None]
+        return self.extent.widened(values, scan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +66,8 @@ class Plan:
     views: Indices | None = None  # Those of the scan that the pass uses, if not all.
     learnt: Learnt | None = None
     most_refined: float = math.inf  # Slices in a fixed slab, if memory is short.
+    tile_side: float = math.inf  # Voxels, if memory is short and the slabs cannot be thinner.
+    only: range | None = None  # The slices that will be asked for, if they are known.
     threads: int = 1
     added: Addition | None = None  # To see what the method makes of it.
 
@@ -112,7 +119,7 @@ class Plan:
 
     @property
     def has_fixed_slabs(self) -> bool:
-        return self.settings.refine > 0 and not self.one_pass.is_slice_by_slice
+        return self.settings.refine > 0 and not (self.one_pass.is_slice_by_slice or self.refines_tiles)
 
     @property
     def thickest_slab(self) -> int:
@@ -130,11 +137,23 @@ class Plan:
         return [wanted[first : first + size] for first in range(0, len(wanted), size)]
 
     def extent(self, slab: range) -> Extent:
-        """Return what refinement solves for, to give one of the `slabs`."""
+        """Return the rays that refinement fits, to give one of the `slabs`."""
         if self.one_pass.is_slice_by_slice:
             return Extent(slab, slab)
-        whole = next(each for each in self._fixed_slabs if slab[0] in each)
+        whole = self._fixed_slab_with(slab)
         return self.one_pass.extent(range(whole.start - _OVERLAP, whole.stop + _OVERLAP))
+
+    def free_slices(self, slab: range) -> range:
+        """Return those of the extent's slices that are solved for. The others stay as one pass made them."""
+        if not self.one_pass.has_costly_slabs:
+            return self.extent(slab).slices
+        whole = self._fixed_slab_with(slab)
+        margin = max(_LEAST_FREE, int(_FREE_SHARE * len(whole)))
+        return overlap(self.extent(slab).slices, range(whole.start - margin, whole.stop + margin))
+
+    def shown_among(self, wanted: range) -> range:
+        shown = self.one_pass.shown_slices
+        return wanted[slice(*np.searchsorted(wanted, [shown.start, shown.stop]))]
 
     def denoiser_input(self, slab: range) -> range:
         """Return the slices that the denoiser, if there may be one, reads for a slab. They are whole blocks."""
@@ -150,20 +169,50 @@ class Plan:
         slab = min(slabs[len(slabs) // 2 :] + slabs, key=lambda each: len(self.one_pass.extent(each).slices))
         return self.one_pass.extent(slab[max(len(slab) - _CHECKED_SLICES, 0) // 2 :][:_CHECKED_SLICES])
 
+    def _fixed_slab_with(self, slab: range) -> range:
+        return next(each for each in self._fixed_slabs if slab[0] in each)
+
     @cached_property
     def _fixed_slabs(self) -> list[range]:
         one_pass, count = self.one_pass, self.projector.lattice.count
         parts = max(one_pass.refined_slabs, math.ceil(count / self.most_refined))
         ends = {part * count // parts for part in range(parts + 1)}
-        shown = one_pass.shown_slices
+        shown, only = one_pass.shown_slices, self.only
+        if only and one_pass.has_costly_slabs and count / parts * math.prod(one_pass.grid.shape) > _COSTLY:
+            asked = range(only[0], only[-1] + 1)
+            if len(asked) < count / parts:
+                ends = {end for end in ends if end not in asked} | {0, asked.start, asked.stop}
         if shown and len(one_pass.extent(shown[:1]).slices) >= len(one_pass.extent(shown).slices):
             ends = {end for end in ends if end not in shown} | {0, shown.start, shown.stop}  # One solve serves all.
         return list(itertools.starmap(range, itertools.pairwise(sorted(ends))))
+
+    # Tiles.
+
+    @property
+    def refines_tiles(self) -> bool:
+        return self.settings.refine > 0 and self.tile_side < math.inf
+
+    @property
+    def tiles(self) -> list[Tile]:
+        one_pass = self.one_pass
+        return tiles_of(one_pass.whole_grid, one_pass.lattice.grid, self.tile_side, one_pass.crossing or 0)
+
+    def on(self, tile: Tile) -> "Plan":
+        """Return the plan that makes one tile."""
+        return dataclasses.replace(self, one_pass=dataclasses.replace(self.one_pass, tile=tile), tile_side=math.inf)
+
+    def on_axis(self) -> "Plan":
+        """Return the plan that is learnt from, and measured: this one, or that of its tile round the axis."""
+        if self.tile_side == math.inf:
+            return self
+        return self.on(middle_tile(self.one_pass.whole_grid, self.tile_side, self.one_pass.crossing or 0))
 
     # Rows and memory.
 
     def rows_for(self, wanted: range) -> Indices:
         """Return every detector row that is read to make these slices."""
+        if self.refines_tiles:
+            return self.on_axis().rows_for(wanted)
         slabs = self.slabs(wanted)
         made = (self.extent(slab).slices if self.settings.refine else self.denoiser_input(slab) for slab in slabs)
         return np.unique(np.concatenate([self.one_pass.rows_read(slices, self._halo) for slices in made]))
@@ -183,28 +232,34 @@ class Plan:
 
     def memory(self, row_ahead: float = 0) -> Memory:
         """Return what making slabs needs. A detector row that is read ahead of its slab takes `row_ahead` bytes."""
+        if self.refines_tiles:  # A slab is then put together from the finished tiles.
+            shared, _, a_thread = (tile := self.on_axis()).memory(row_ahead)
+            kept = 4.0 * len(self.one_pass.shown_slices) * math.prod(tile.one_pass.result_grid.shape)
+            return Memory(shared + kept, 4.0 * math.prod(self.projector.lattice.grid.shape), a_thread)
         shared, a_slice, a_thread = self.one_pass.memory(self._halo + _OVERLAP * self.has_fixed_slabs, row_ahead)
         if self.has_fixed_slabs:
-            shared += max(self._solver_memory(self.extent(slab)) for slab in self._fixed_slabs)
+            asked = [slab for slab in self._fixed_slabs if not self.only or self.only[0] < slab.stop]
+            shared += max(self._solver_memory(slab) for slab in asked if not self.only or slab.start <= self.only[-1])
         elif self.settings.refine:
-            a_thread += self._solver_memory(self.extent(range(1)))
+            a_thread += self._solver_memory(range(1))
         if self.settings.learn:
             image = 4.0 * math.prod(self.one_pass.grid.shape)
             a_slice += 2.25 * image + _TILE_BYTES * min(image, _TILE_IMAGE)
-            shared += _PYTORCH + max(2 * (model.REACH + 1) * a_slice, self._learning_memory(row_ahead))
+            shared += _PYTORCH + max(2 * (model.REACH + 1) * a_slice, self.on_axis()._learning_memory(row_ahead))
         return Memory(shared, a_slice, a_thread)
 
     @property
     def _halo(self) -> int:
         return across.REACH if self.one_pass.smooths_across and not self.found else self.choice.halo
 
-    def _solver_memory(self, extent: Extent) -> float:
-        one_pass, scan = self.one_pass, self.projector.scan
-        rays = len(extent.rows) * len(scan.angles[extent.views]) * scan.columns
+    def _solver_memory(self, slab: range) -> float:
+        one_pass, scan, extent = self.one_pass, self.projector.scan, self.extent(slab)
         pixels = float(math.prod(one_pass.grid.shape))
-        if self.found and not one_pass.given:
+        if self.found and not (one_pass.given or one_pass.tile):
             pixels *= max(radius_beyond_view(scan, self.found.overhang) / one_pass.reach, 1) ** 2
-        return 4.0 * (_RAY_ARRAYS * rays + _VOXEL_ARRAYS * len(extent.slices) * pixels)
+        free = len(self.free_slices(slab)) * (math.prod(one_pass.tile.free.shape) if one_pass.tile else pixels)
+        voxels = max(_VOXEL_ARRAYS * free, _CROSSED_ARRAYS * len(extent.slices) * pixels)
+        return 4.0 * (_RAY_ARRAYS * math.prod(extent.shape_in(scan)) + voxels)
 
     def _learning_memory(self, row_ahead: float) -> float:
         """Return the bytes for the examples, and for the largest slab that they may be cut from."""
@@ -215,6 +270,6 @@ class Plan:
         # Slabs at the volume's ends may cross more slices.
         at_ends = max(len(one_pass.extent(slab).slices) for slab in (shown[: examples.DEPTH], shown[-examples.DEPTH :]))
         growth = max(min(at_ends, examples.most_crossed(pixels, len(extent.slices))) / len(extent.slices), 1)
-        rays = _NOISE_ARRAYS * len(scan.angles[extent.views]) * scan.columns
+        rays = _NOISE_ARRAYS * math.prod(extent.shape_in(scan)[1:])
         a_slab = len(extent.rows) * (4 * rays + row_ahead) + 4 * pixels * (len(extent.slices) + 2 * examples.DEPTH)
         return examples.TILE_BYTES + growth * a_slab

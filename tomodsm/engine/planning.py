@@ -1,6 +1,7 @@
 """Make a volume's plan: survey the scan, choose what is "auto", fit the slabs to the memory, and learn."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -14,6 +15,7 @@ from tomodsm.engine.slabs import run
 from tomodsm.learning import require_torch
 from tomodsm.learning.model import Learnt, Model
 from tomodsm.numerics import machine
+from tomodsm.operators.tiles import LEAST_SIDE
 from tomodsm.rows import InMemory, Rows, measured_columns
 from tomodsm.settings import warn_if_idle
 from tomodsm.survey.findings import survey
@@ -107,7 +109,9 @@ def make_plan(
         notice(
             f"to fit the memory, refinement keeps to the plate: all but {counted('slice', np.array(shown))} are zero"
         )
-    elif plan.most_refined < math.inf:
+    if plan.refines_tiles:
+        notice(f"to fit the memory, refinement goes in {len(plan.tiles)} tiles, so the volume differs a little")
+    elif plan.most_refined < math.inf and plan.one_pass.crossing is None:
         notice(
             f"to fit the memory, refinement takes {plan.thickest_slab} slices at a time, "
             "so the volume differs a little from one that is made with more"
@@ -152,17 +156,26 @@ def tuned(rows: Rows, draft: Plan, sample: Sample | None = None) -> Plan:
 
 
 def fitted(plan: Plan, allowance: Allowance) -> Plan:
-    """Return the plan with the thickest slabs that fit, and the threads that there is then room for."""
-    plan = replace(plan, most_refined=math.inf)
-    while plan.has_fixed_slabs and plan.thickest_slab > 1 and not allowance.fits(plan):
-        thinner = replace(plan, most_refined=plan.thickest_slab * 3 // 4)
-        if thinner.thickest_slab < plan.thickest_slab:
-            plan = thinner
-        elif confined := plan.one_pass.confined():  # Where every ray crosses every slice, there is one slab.
-            plan = replace(plan, one_pass=confined)
-        else:
+    """Return the plan with the thickest slabs, or the widest tiles, that fit, and the threads that there is room for."""
+    plan = replace(plan, most_refined=math.inf, tile_side=math.inf)
+    for smaller in _ever_smaller(plan):
+        if allowance.fits(plan := smaller):
             break
     return replace(plan, threads=allowance.threads_for(plan))
+
+
+def _ever_smaller(plan: Plan) -> Iterator[Plan]:
+    yield plan
+    while plan.has_fixed_slabs and plan.thickest_slab > 1:
+        thinner = replace(plan, most_refined=plan.thickest_slab * 3 // 4)
+        if thinner.thickest_slab >= plan.thickest_slab:  # Where every ray crosses every slice, there is one slab.
+            break
+        yield (plan := thinner)
+    if plan.one_pass.crossing and (plan.settings.refine or plan.settings.learn):
+        widest = max(plan.one_pass.whole_grid.shape)
+        yield from (replace(plan, tile_side=math.ceil(widest / parts)) for parts in range(2, widest // LEAST_SIDE + 1))
+    if plan.settings.refine and (confined := plan.one_pass.confined()):
+        yield from _ever_smaller(replace(plan, one_pass=confined))
 
 
 def check(draft: Plan) -> None:

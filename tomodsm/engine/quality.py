@@ -72,7 +72,8 @@ class Trial:
     """One slice of a plan, made within some `slices` as often as is needed."""
 
     def __init__(self, plan: Plan, rows: Rows, index: int, slices: range | None = None) -> None:
-        self.plan, self._rows = replace(plan, most_refined=min(plan.most_refined, _THICKEST)), rows
+        plan = plan.on_axis()
+        self.plan, self._rows = replace(plan, only=None, most_refined=min(plan.most_refined, _THICKEST)), rows
         self._index, self.slices = index, slices or range(index, index + 1)
         self._is_linear = not (plan.settings.refine or plan.denoises)
         # Unless the method is linear, the noise depends on what a slice holds, so several are needed.
@@ -98,7 +99,7 @@ class Trial:
 
     def _made(self, added: Sinograms | None) -> Volume:
         plan = self.plan if added is None else replace(self.plan, added=Addition(self._extent, added))
-        out: Volume = np.empty((len(self.slices), *plan.projector.lattice.grid.shape), np.float32)
+        out: Volume = np.empty((len(self.slices), *plan.one_pass.result_grid.shape), np.float32)
         start = time.perf_counter()
         run(plan, self._rows, self.slices, out)
         self.seconds = min(self.seconds, time.perf_counter() - start)
@@ -152,7 +153,7 @@ class Trial:
     def _contrasts(self, sites: Array, diameters: Vector) -> Vector:
         """Return the share of its contrast that the middle of a ball keeps, at each (site, row or column)."""
         projector, at = self.plan.projector, tuple(sites.T)
-        grid, densities = projector.lattice.grid, self._smooth[at].astype(float)
+        grid, densities = self.plan.one_pass.result_grid, self._smooth[at].astype(float)
         middles = np.column_stack(
             [grid.x[at[1]], grid.y[at[0]], np.full(len(sites), projector.lattice.height(self._index))]
         )

@@ -23,7 +23,9 @@ def run(plan: Plan, rows: Rows, wanted: range, out: Volume, advance: Advance = u
 
     Return what there is to tell of them.
     """
-    assert out.shape == (len(wanted), *plan.projector.lattice.grid.shape)  # Kernels do not check their indices.
+    assert out.shape == (len(wanted), *plan.one_pass.result_grid.shape)  # Kernels do not check their indices.
+    if plan.refines_tiles:
+        return _by_tiles(plan, rows, wanted, out, advance)
     report, shown, pixel = Report(), plan.one_pass.shown_slices, plan.projector.scan.pixel
     method = _refined if plan.settings.refine else _denoised if plan.denoises else _one_pass
     # All threads share a slab, so memory does not grow with their number. But a lone slice is refined by one.
@@ -55,6 +57,18 @@ def run(plan: Plan, rows: Rows, wanted: range, out: Volume, advance: Advance = u
     return report
 
 
+def _by_tiles(plan: Plan, rows: Rows, wanted: range, out: Volume, advance: Advance) -> Report:
+    report, tiles, shown = Report(), plan.tiles, plan.shown_among(wanted)
+    out.fill(0)
+    for tile in tiles if shown else []:
+        part = np.empty((len(shown), *tile.kept.shape), np.float32)
+        share = len(wanted) / len(shown) / len(tiles)
+        report.merge(vars(run(plan.on(tile), rows, shown, part, lambda done, share=share: advance(done * share))))  # type: ignore[misc]
+        out[wanted.index(shown[0]) :][: len(shown), *plan.projector.lattice.grid.places_of(tile.kept)] = part
+    advance(0 if shown else len(wanted))
+    return report
+
+
 def _one_pass(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, report: Report) -> None:
     feed = ScanFeed(plan, rows, report)
     if slab.step == 1 or plan.one_pass.is_slice_by_slice:
@@ -81,6 +95,7 @@ def _denoised(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, repo
 
 def _refined(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, report: Report) -> None:
     one_pass, settings, extent = plan.one_pass, plan.settings, plan.extent(slab)
+    free = plan.free_slices(slab)
     feed = ScanFeed(plan, rows, report, keep=extent.rows)
     images = np.empty((len(extent.slices), *one_pass.grid.shape), np.float32)
     one_pass.write(feed, extent.slices, plan.choice, images, work._replace(advance=unwatched))
@@ -92,7 +107,7 @@ def _refined(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, repor
         return
 
     strengths = plan.choice.prior or choose_prior(data.surveys, settings)
-    posed = SlabProblem(one_pass, extent, data, images, strengths.knee, work.workers)
+    posed = SlabProblem(one_pass, extent, free, data, images, strengths.knee, work.workers)
     del images
     prior = VariationAndTexture(strengths, posed.problem)
     if plan.learnt and plan.denoises:
@@ -101,8 +116,8 @@ def _refined(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, repor
     if fit.cause:
         report.add(fit.cause, slab, fit.over_noise)
     posed.to_image(result)
-    if not any(map(np.any, result)):
+    if not any(map(np.any, result)) and not one_pass.tile:
         report.add("empty", slab)
     for index, image in zip(slab, out, strict=True):
-        if index in extent.slices:  # Any other is out of view.
-            posed.grid.copy(result[index - extent.slices.start], one_pass.lattice.grid, image)
+        if index in free:  # Any other is out of view.
+            posed.grid.copy(result[index - free.start], one_pass.result_grid, image)

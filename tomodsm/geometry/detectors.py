@@ -60,7 +60,7 @@ class Detectors:
         firsts, shape = self.at((down - 1) / 2, (across - 1) / 2), (self.shape[0] // down, self.shape[1] // across)
         return Detectors(self.sources, firsts, across * self.alongs, down * self.upwards, shape, self.is_parallel)
 
-    def at(self, row: float, column: float) -> Spatial:
+    def at(self, row: float | Array, column: float | Array) -> Spatial:
         return self.firsts + row * self.upwards + column * self.alongs
 
     @property

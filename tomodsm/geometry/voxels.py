@@ -50,6 +50,15 @@ class Grid:
         x, y = (corner + (first + stop - 1) / 2 * [1, -1] * self.voxel).tolist()
         return Grid(tuple((stop - first)[::-1].astype(int).tolist()), self.voxel, (x, y))
 
+    def part(self, rows: range, columns: range) -> "Grid":
+        x, y = self.x[[columns[0], columns[-1]]].mean(), self.y[[rows[0], rows[-1]]].mean()
+        return Grid((len(rows), len(columns)), self.voxel, (float(x), float(y)))
+
+    def places_of(self, part: "Grid") -> tuple[slice, slice]:
+        """Return the rows and the columns here of a grid that lies within this."""
+        down, right = self.place_of(part)
+        return slice(down, down + part.shape[0]), slice(right, right + part.shape[1])
+
     def place_of(self, other: "Grid") -> tuple[int, int]:
         """Return the row and column here of the first pixel of another grid, in step with this."""
         return round((self.y[0] - other.y[0]) / self.voxel), round((other.x[0] - self.x[0]) / self.voxel)

@@ -17,7 +17,8 @@ def ball_paths(projector: Projector, extent: Extent, middles: Array, radii: Vect
     moves = np.array([projector.seen_at((middles + step)[:, None], extent.views) for step in np.eye(3)]) - places
     zooms = np.sqrt(np.square(moves).sum(axis=0))  # A ball is small, so its shadow is an ellipse.
     places[0] -= extent.rows.start
-    out = np.zeros((len(extent.rows), places.shape[2], projector.scan.columns), np.float32)
+    places[1] -= extent.columns.start if extent.columns else 0
+    out = np.zeros(extent.shape_in(projector.scan), np.float32)
     _add_shadows(places, zooms * radii[:, None], 2 * radii * densities, out)
     return out
 

@@ -1,19 +1,26 @@
 """A scan's views, read onto their facing detectors."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from tomodsm.axes import Array, Indices, Sinograms
 from tomodsm.backends import resampling
+from tomodsm.geometry.detectors import Detectors
 from tomodsm.geometry.trajectory import Trajectory
 from tomodsm.numerics import machine
 from tomodsm.rows import Measured, Rows
 
 # Limits:
-VIEWS_READ = 16  # Frames in memory at once.
+_FEWEST_VIEWS, _MOST_VIEWS, _PIXELS = 4, 32, 4e6  # Frames in memory at once, and the pixels in them.
 _SAME_PIXEL = 0.02  # A facing pixel that is so near a real one takes its value.
 _FADE = 4  # Pixels over which a ray ceases to count, toward the real detector's edge.
+
+
+def views_at_once(trajectory: Trajectory) -> int:
+    """Return how many frames are read, filtered and back-projected together."""
+    return int(np.clip(_PIXELS / math.prod(trajectory.facing.shape), _FEWEST_VIEWS, _MOST_VIEWS))
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +38,14 @@ class FacingRows:
     def read(self, rows: Indices, views: Indices | None = None) -> Measured:
         views = np.arange(len(self.view_numbers)) if views is None else views
         out = Measured(np.empty((len(rows), len(views), self.trajectory.facing.shape[1]), np.float32), None)
-        for first in range(0, len(views), VIEWS_READ):
-            some, places = np.unique(views[first : first + VIEWS_READ], return_inverse=True)
+        count = views_at_once(self.trajectory)
+        for first in range(0, len(views), count):
+            some, places = np.unique(views[first : first + count], return_inverse=True)
             part = _read_frames(self.source, self.trajectory, some, rows, self.workers)
-            out.values[:, first : first + VIEWS_READ] = part.values[:, places]
+            out.values[:, first : first + count] = part.values[:, places]
             if part.made_up is not None:
                 out.made_up = np.zeros(out.values.shape, bool) if out.made_up is None else out.made_up
-                out.made_up[:, first : first + VIEWS_READ] = part.made_up[:, places]
+                out.made_up[:, first : first + count] = part.made_up[:, places]
         return out
 
     def glance(self, rows: Indices, views: Indices) -> Sinograms:
@@ -70,10 +78,10 @@ def _read_frames(source: Rows, trajectory: Trajectory, views: Indices, rows: Ind
     return Measured(values.swapaxes(0, 1), None if mask is None else made_up.swapaxes(0, 1))
 
 
-def on_detector(trajectory: Trajectory, rows: range) -> Sinograms:
+def on_detector(facing: Detectors, measured: Detectors) -> Sinograms:
     """Return from 1 for a facing ray that was measured, to 0 for one that only repeats the real detector's edge."""
-    (real_rows, real_columns), columns = trajectory.measured.shape, trajectory.facing.shape[1]
-    maps = trajectory.facing.homographies_to(trajectory.measured)
+    (real_rows, real_columns), rows, columns = measured.shape, range(facing.shape[0]), facing.shape[1]
+    maps = facing.homographies_to(measured)
     across, down = _ends(maps, np.array([rows[0], rows[-1]]), columns)
     if min(across.min(), down.min(), real_columns - 1 - across.max(), real_rows - 1 - down.max()) > -0.5:
         return np.ones((len(rows), len(maps), 1), np.float32)

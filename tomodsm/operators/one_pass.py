@@ -18,6 +18,7 @@ from tomodsm.geometry import Grid, Lattice, ScanGeometry
 from tomodsm.operators import start
 from tomodsm.operators.projector import Extent, Projector, overlap
 from tomodsm.operators.shortcut import Convolution
+from tomodsm.operators.tiles import Tile
 from tomodsm.rows import Measured
 from tomodsm.settings import Settings
 from tomodsm.survey.rows import Sample
@@ -27,10 +28,7 @@ from tomodsm.watcher import Advance
 
 # Limits:
 ROWS_READ = 8  # Detector rows in memory at once, where a slab sees too many to hold.
-_CROSSED_SLICES, _CROSSED_VOXELS = (
-    48,
-    2e7,
-)  # In a refined slab, which is thick as its rays bring more slices.
+_CROSSED_SLICES, _CROSSED_VOXELS = 48, 3.4e7  # In a refined slab, which is thick as its rays bring more slices.
 
 
 class Work(NamedTuple):
@@ -90,6 +88,7 @@ class OnePass(abc.ABC):
     settings: Settings
     backend: Backend
     bounds: Bounds | None = None  # Until they are known, the object is taken to fit the detector.
+    tile: Tile | None = None  # If only that is made.
 
     def __getstate__(self) -> dict[str, Any]:
         """Send the fields to another process, and none of the caches."""
@@ -125,8 +124,19 @@ class OnePass(abc.ABC):
         """The farthest from the axis that a slice is made."""
         return self.given.radius if self.given else self.scan.radii[1]
 
-    @cached_property
+    @property
     def grid(self) -> Grid:
+        """That on which the pass is made."""
+        if self.tile:
+            return self.tile.crossed if self.settings.refine else self.tile.kept
+        return self.whole_grid
+
+    @property
+    def result_grid(self) -> Grid:
+        return self.tile.kept if self.tile else self.lattice.grid
+
+    @cached_property
+    def whole_grid(self) -> Grid:
         """Refinement must explain all the data, and not only a region of interest."""
         grid, reach = self.lattice.grid, self.reach
         return grid.spanning([-reach] * 2, [reach] * 2) if self.settings.refine and not self.given else grid
@@ -167,6 +177,16 @@ class OnePass(abc.ABC):
         """Into how many slabs refinement cuts the volume, if memory is no bound."""
         depth = max(_CROSSED_VOXELS / math.prod(self.lattice.grid.shape), _CROSSED_SLICES)
         return math.ceil(self.lattice.count / depth)
+
+    @property
+    def has_costly_slabs(self) -> bool:
+        """Whether a slab's rays cross many other slices, but not all. A few slices are then refined on their own."""
+        return True
+
+    @property
+    def crossing(self) -> float | None:
+        """How many voxels a ray goes sideways within the volume, if that can be cut into tiles."""
+        return None
 
     def extent(self, slices: range) -> Extent:
         """Return what must be solved for, and fitted, to refine these slices."""

@@ -63,6 +63,10 @@ class PlanarPass(OnePass):
     def refined_slabs(self) -> int:
         return 1 if self.lattice.count <= _ALL_AT_ONCE else math.ceil(self.lattice.count / _REFINED_SLICES)
 
+    @property
+    def has_costly_slabs(self) -> bool:
+        return False
+
     def write(self, feed: Feed, slices: range, choice: Choice, out: Volume, work: Work) -> None:
         read = self.rows_read(slices, choice.halo)
         images = np.empty((len(read), *out.shape[1:]), np.float32) if choice.halo else out

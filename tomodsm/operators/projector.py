@@ -30,6 +30,24 @@ class Extent(NamedTuple):
     rows: range
     slices: range
     views: Indices | slice = slice(None)
+    columns: range | None = None  # If not all.
+    shifts: Array | None = None  # (view of the scan, row or column): by which each view's window is moved.
+
+    def shape_in(self, scan: ScanGeometry) -> tuple[int, int, int]:
+        """Return that of its rays: (row, view, column)."""
+        return len(self.rows), len(scan.angles[self.views]), len(self.columns or range(scan.columns))
+
+    def columns_in(self, scan: ScanGeometry) -> Array:
+        """Return its rays' columns. They broadcast to (view, column)."""
+        columns = np.array(self.columns or range(scan.columns))
+        return columns if self.shifts is None else columns + self.shifts[self.views, 1:]
+
+    def widened(self, rays: Sinograms, scan: ScanGeometry) -> Sinograms:
+        """Return rays of its columns with zeros for the others. The window must be the same in every view."""
+        assert self.shifts is None
+        if self.columns is None:
+            return rays
+        return np.pad(rays, ((0, 0), (0, 0), (self.columns.start, scan.columns - self.columns.stop)))
 
 
 class Cut(NamedTuple):

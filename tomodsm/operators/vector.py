@@ -13,6 +13,7 @@ from tomodsm.core import polygon
 from tomodsm.core.domain import Domain, beyond_view
 from tomodsm.core.sharing import Sweep
 from tomodsm.geometry import Grid, ScanGeometry
+from tomodsm.geometry.detectors import Detectors
 from tomodsm.geometry.trajectory import Trajectory
 from tomodsm.operators import sections
 from tomodsm.operators.facing import FacingRows, on_detector
@@ -27,8 +28,14 @@ class VectorProjector(Projector):
     geometry: Trajectory
 
     def pair(self, extent: Extent, grid: Grid, reach: float, workers: int) -> ProjectorPair:
-        detectors = self.geometry.facing.subset(extent.views).cropped(extent.rows)
-        return RayProjector(detectors, replace(self.lattice, grid=grid), extent.slices, workers)
+        return RayProjector(self.detectors(extent), replace(self.lattice, grid=grid), extent.slices, workers)
+
+    def detectors(self, extent: Extent) -> Detectors:
+        """Return those of an extent's rays."""
+        detectors = self.geometry.facing.cropped(extent.rows, extent.columns)
+        if extent.shifts is not None:
+            detectors = replace(detectors, firsts=detectors.at(extent.shifts[:, :1], extent.shifts[:, 1:]))
+        return detectors.subset(extent.views)
 
     def whole_pair(self, reach: float, workers: int) -> ProjectorPair:
         return RayProjector(self.geometry.measured, self.lattice, range(self.lattice.count), workers)
@@ -44,9 +51,8 @@ class VectorProjector(Projector):
         arcs[sweep.source] = np.linalg.norm(sweep.strides, axis=1) * (self.scan.divergence or 1)
         angles = self.scan.angles[trajectory.round_about(views[len(views) // 2])]
         repeats = max(np.ptp(angles) * (1 + 1 / len(angles)) / np.pi, 1)
-        return list(
-            on_detector(trajectory.subset(views), extent.rows) * (arcs[views, None] / repeats).astype(np.float32)
-        )
+        is_measured = on_detector(self.detectors(extent), trajectory.measured.subset(views))
+        return list(is_measured * (arcs[views, None] / repeats).astype(np.float32))
 
     @property
     def crosses_all_slices(self) -> bool:

@@ -25,11 +25,12 @@ from tomodsm.core.views import widens_field
 from tomodsm.geometry import Lattice, ScanGeometry
 from tomodsm.geometry.detectors import Detectors
 from tomodsm.numerics import fft, machine
+from tomodsm.operators.facing import views_at_once
 from tomodsm.operators.one_pass import Work
+from tomodsm.operators.tiles import box
 
 ReadViews = Callable[[Indices, range], Sinograms]  # Gives some facing rows of some of the sweep's views.
 
-VIEWS_BACK = 32  # Empirical: views that are back-projected at one visit to the voxels.
 # Limits:
 _FEWEST_SLICES = 64  # That are made together. Thinner slabs would filter the same views too often.
 _CHORD_ANGLES = 720  # At which the domain's chords are tabulated.
@@ -84,9 +85,13 @@ class VectorIndexFunction:
         heights = lattice.height(slices[0]), lattice.height(slices[-1])
         detectors = sweep.detectors.subset(views)
         lows, highs = detectors.rows_seeing(*heights, self._reach + lattice.grid.voxel)
+        corners = detectors.seen_at(box(lattice.grid, *heights))  # A tile is seen by fewer rows.
+        if corners[2].min() > 0:
+            lows, highs = np.maximum(lows, corners[0].min(axis=0)), np.minimum(highs, corners[0].max(axis=0))
         detectors, last = detectors.cropped(range(detectors.shape[0]), self._wanted), detectors.shape[0] - 1
-        for first in range(0, len(views), VIEWS_BACK):
-            some = slice(first, first + VIEWS_BACK)
+        count = views_at_once(sweep.trajectory)
+        for first in range(0, len(views), count):
+            some = slice(first, first + count)
             low, high = np.clip([lows[some].min() - 1, highs[some].max() + 2], 0, last).astype(int).tolist()
             kinds = 2 if weights[1, some].any() else 1
             filtered = np.empty((kinds, len(views[some]), high + 1 - low, len(self._wanted)), np.float32)

@@ -15,11 +15,12 @@ from tomodsm.core.sharing import Sweep
 from tomodsm.geometry import Grid
 from tomodsm.numerics import machine
 from tomodsm.operators import start
-from tomodsm.operators.facing import VIEWS_READ
+from tomodsm.operators.facing import views_at_once
 from tomodsm.operators.one_pass import Feed, Memory, OnePass, SlabData, Work
 from tomodsm.operators.projector import Extent, overlap, spanning
+from tomodsm.operators.tiles import windowed
 from tomodsm.operators.vector import VectorProjector
-from tomodsm.operators.vector_index import VIEWS_BACK, VectorIndexFunction
+from tomodsm.operators.vector_index import VectorIndexFunction
 from tomodsm.survey.plate import Plate
 from tomodsm.survey.report import counted
 from tomodsm.survey.rows import Sample
@@ -92,6 +93,19 @@ class VectorPass(OnePass):
         first = min(max(held.start, shown.start), shown.stop - 1)
         return range(first, max(min(held.stop, shown.stop), first + 1))
 
+    @property
+    def has_costly_slabs(self) -> bool:
+        return not self.projector.crosses_all_slices
+
+    @property
+    def crossing(self) -> float | None:
+        trajectory = self.projector.geometry
+        if not (trajectory.is_steep and trajectory.is_upright):
+            return None
+        rise = float(np.abs(trajectory.facing.rays_to(trajectory.facing.corners)[..., 2]).min())
+        height = (len(self._solved_slices) + 1) * self.lattice.thickness
+        return height * math.sqrt(1 - rise**2) / max(rise, 1e-3) / self.lattice.grid.voxel
+
     def extent(self, slices: range) -> Extent:
         projector = self.projector
         if not projector.crosses_all_slices:
@@ -100,7 +114,8 @@ class VectorPass(OnePass):
         if self._plate and not self.settings.refine:
             own = spanning(own, overlap(slices, range(self.lattice.count)))
         rows, views = projector.rays_seeing(own, self._shown_radius)
-        return Extent(rows, own, views)
+        extent = Extent(rows, own, views)
+        return windowed(extent, projector.geometry.facing, self.tile, *self._faces(own)) if self.tile else extent
 
     def write(self, feed: Feed, slices: range, choice: Choice, out: Volume, work: Work) -> None:
         """Laminography cannot see a plate's mean density. So its body is projected, subtracted, and added back."""
@@ -136,7 +151,7 @@ class VectorPass(OnePass):
     def memory(self, halo: int, row_ahead: float) -> Memory:
         trajectory = self.projector.geometry
         frame = max(math.prod(trajectory.facing.shape), math.prod(trajectory.measured.shape))
-        reading = frame * (_READ_RAY * VIEWS_READ + _FILTERED_RAY * VIEWS_BACK)
+        reading = frame * (_READ_RAY + _FILTERED_RAY) * views_at_once(trajectory)
         surveying = _SURVEYED_RAY * trajectory.views_a_turn * self.scan.columns
         shared = max(reading + _NODES * len(self._seeing_the_middle), surveying)
         return Memory(shared, 8.0 * math.prod(self.grid.shape), _FILTERED_RAY * 4 * frame)
@@ -144,14 +159,18 @@ class VectorPass(OnePass):
     def gather(self, feed: Feed, extent: Extent, workers: int) -> SlabData:
         assert feed.typical
         views, count = np.arange(len(self.scan.angles))[extent.views], len(extent.rows)
-        values = np.empty((count, len(views), self.scan.columns), np.float32)
+        values = np.empty(extent.shape_in(self.scan), np.float32)
         made_up = np.zeros(values.shape, bool)
-        for first in range(0, len(views), VIEWS_BACK):
-            some = slice(first, first + VIEWS_BACK)
-            measured = feed.frames(views[some], extent.rows, workers)
-            values[:, some] = measured.values
-            if measured.made_up is not None:
-                made_up[:, some] = measured.made_up
+        shifts = np.zeros((len(views), 2), int) if extent.shifts is None else extent.shifts[views]
+        corners = shifts + np.array([extent.rows.start, extent.columns.start if extent.columns else 0])
+        for first in range(0, len(views), step := views_at_once(self.projector.geometry)):
+            tops, lefts = corners[first : first + step].T
+            measured = feed.frames(views[first : first + step], range(tops.min(), tops.max() + count), workers)
+            for at, (top, left) in enumerate(zip(tops - tops.min(), lefts, strict=True)):
+                window = np.s_[top : top + count, at, left : left + values.shape[2]]
+                values[:, first + at] = measured.values[window]
+                if measured.made_up is not None:
+                    made_up[:, first + at] = measured.made_up[window]
         return SlabData(
             values,
             is_good=np.ones(values.shape[:2], bool),
@@ -167,15 +186,17 @@ class VectorPass(OnePass):
         if not (self._plate and self._plate.is_wide):
             return weights
         # Some rays cross a wide plate beyond what is solved for.
-        heights = self.lattice.height(np.array([extent.slices.start, extent.slices.stop]) - 0.5)
-        detectors = self.projector.geometry.facing.subset(extent.views).cropped(extent.rows)
-        return list(map(np.multiply, weights, detectors.staying_within(self.reach, *heights)))
+        stays = self.projector.detectors(extent).staying_within(self.reach, *self._faces(extent.slices))
+        return list(map(np.multiply, weights, stays, stays))
 
     def complete(self, slab: Volume, unseen: start.Unseen, data: SlabData, extent: Extent, workers: int) -> None:
         """No row is a slice's sinogram, so the start stays as it is."""
 
     def shortcut(self, data: SlabData, grid: Grid, knee: float) -> None:
         return None
+
+    def _faces(self, slices: range) -> tuple[float, float]:
+        return self.lattice.height(slices.start - 0.5), self.lattice.height(slices.stop - 0.5)
 
     @property
     def _plate(self) -> Plate | None:

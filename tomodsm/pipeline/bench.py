@@ -121,6 +121,7 @@ class Bench:
         own, count = projector.slices_at(range(row, row + 1))[0], projector.lattice.count
         first = max(min(own - depth // 2, count - depth), 0)
         slices = range(first, min(first + depth, count))
+        draft = dataclasses.replace(draft, only=slices)
         needed = draft.rows_for(slices)
         if not (draft.one_pass.is_slice_by_slice and settings.is_fixed):
             needed = np.union1d(needed, draft.rows_to_choose_from(rows.sample))

@@ -1,6 +1,7 @@
 """Try each method on a few slices of a scan, with and without calibration, and draw them on one sheet."""
 
 import dataclasses
+import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -95,7 +96,8 @@ def _seconds(trial: Trial, rows: range) -> float:
 
     def solved(plan: Plan, slices: range) -> int:
         slabs = plan.slabs(slices)
-        return sum(len(plan.extent(slab).slices) for slab in slabs) if plan.has_fixed_slabs else len(slices)
+        return sum(len(plan.free_slices(slab)) for slab in slabs) if plan.has_fixed_slabs else len(slices)
 
     whole = dataclasses.replace(trial.plan, most_refined=float("inf"))
-    return trial.seconds * solved(whole, whole.projector.slices_at(rows)) / solved(trial.plan, trial.slices)
+    tiles = math.prod(whole.projector.lattice.grid.shape) / math.prod(whole.one_pass.result_grid.shape)
+    return tiles * trial.seconds * solved(whole, whole.projector.slices_at(rows)) / solved(trial.plan, trial.slices)

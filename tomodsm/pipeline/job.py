@@ -33,6 +33,7 @@ from tomodsm.pipeline.price import Price
 from tomodsm.pipeline.record import differences, is_same_run, record_of, request_of, with_scale
 from tomodsm.pipeline.result import Result
 from tomodsm.pipeline.slab_task import Slabs, gathered_report
+from tomodsm.pipeline.tile_task import Tiles
 from tomodsm.pipeline.workspace import FORMAT_VERSION, Workspace, remove
 from tomodsm.preparation.quantisation import Scale
 from tomodsm.settings import Settings
@@ -65,8 +66,8 @@ class Job:
         destination.check_apart(output, acquired.files)
         self._allowance = JobAllowance(acquired, resources)
         check(draft := acquired.draft(self.setup.center, settings))
-        self._adopt(draft)
         self.slices = draft.projector.slices_at(acquired.rows)
+        self._adopt(draft)
 
     @property
     def finds_range(self) -> bool:
@@ -131,6 +132,11 @@ class Job:
         scale = Scale(self.setup.dtype, *result.range) if result.range else None
         task = Slabs(scan, self.plan, self.slices, self.unfinished, scale)
         slabs = self._slabs_left()
+        if self.plan.refines_tiles and slabs:
+            left = (tiles := Tiles(scan, self.plan, self.slices)).left()
+            price = Price(len(left), self.budget.memory, self._bytes_to_write())
+            one_by_one = dataclasses.replace(self._preparer.execute, overlap=False)
+            one_by_one(tiles, left, len(self.plan.tiles), "refining tiles", "tile", price)
         price = Price(sum(map(len, slabs)), self.budget.memory, self._bytes_to_write())
         self._preparer.execute(task, slabs, len(self.slices), "reconstructing", "slice", price)
         if gone := self.unfinished.missing(record):
@@ -181,7 +187,7 @@ class Job:
         self.workspace.save("placement", {"format_version": FORMAT_VERSION} | placed.as_record() | said)
 
         settings = self.result(record).settings if record else self.settings
-        self._adopt(draft := acquired.draft(placed.center, settings))
+        self._adopt(draft := dataclasses.replace(acquired.draft(placed.center, settings), only=self.slices))
         scan = self._preparer.scan(placed, settings.outliers)
         self._sample = sample = draft.sample(scan)
         self._stage(scan, sample)
@@ -205,7 +211,7 @@ class Job:
 
     def _adopt(self, plan: Plan) -> None:
         """Replace the plan and its budget, or refuse the job if it does not fit."""
-        self.plan = fitted(plan, self._allowance)
+        self.plan = fitted(dataclasses.replace(plan, only=self.slices), self._allowance)
         self.budget = self._allowance.budget(self.plan)
 
     @property
@@ -251,7 +257,8 @@ class Job:
         pixels, itemsize = math.prod(self.plan.projector.lattice.grid.shape), np.dtype(self.setup.dtype).itemsize
         left = sum(map(len, self._slabs_left()))
         a_pixel = 4 * left + itemsize * len(self.slices) if self.finds_range else itemsize * left
-        return pixels * a_pixel
+        in_tiles = 4 * len(self.plan.shown_among(self.slices)) if self.plan.refines_tiles and left else 0
+        return pixels * (a_pixel + in_tiles)
 
     def _created(self, record: Record) -> Record:
         remove(self.unfinished.path)

@@ -13,6 +13,7 @@ from tomodsm.io.durable import atomic
 from tomodsm.io.volumes import VolumeFile
 from tomodsm.pipeline.executors import Task
 from tomodsm.pipeline.prepared import HeldRows, PreparedScan
+from tomodsm.pipeline.tile_task import Tiles
 from tomodsm.preparation.quantisation import Scale
 from tomodsm.survey.report import Report
 from tomodsm.watcher import Advance
@@ -36,7 +37,11 @@ class Slabs(Task):
         """Return the images, the number of repaired pixels in each one's row, and what there is to tell."""
         slab, projector = self.wanted[part.start : part.stop], self.plan.projector
         images = np.empty((len(slab), *projector.lattice.grid.shape), np.float32)
-        report = run(self.plan, data, slab, images, advance)
+        if self.plan.refines_tiles:
+            report = Tiles(self.scan, self.plan, self.wanted).put_together(slab, images, data)
+            advance(len(slab))
+        else:
+            report = run(self.plan, data, slab, images, advance)
         views = np.arange(self.scan.acquired.shape[0]) if self.plan.views is None else self.plan.views
         in_views = (sum(data.repairs_by_view.get(view, 0) for view in views[projector.level_views(at)]) for at in slab)
         repaired = [data.repairs.get(projector.level_row(at), count) for at, count in zip(slab, in_views, strict=True)]

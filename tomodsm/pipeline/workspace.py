@@ -12,6 +12,7 @@ corrected/       the same for line integrals, after the steps that need whole fr
 stripes/         the stripes, which are removed before those steps, for ranges of rows
 gains/           the same, as calibration finds them
 calibration/     its frames: the beam's patterns and their weights, wide rings, and the metal's line integrals
+tiles-SIDE/      refined tiles, if a plate is too large to be refined whole
 done/            a file FIRST-STOP.RUN for each finished range of slices: their repairs, clipped voxels and extremes
 
 All that a task writes bears its run's name. So a task left over from a cancelled run cannot touch the next.
@@ -32,11 +33,11 @@ from tomodsm.io.durable import atomic
 from tomodsm.watcher import notice
 
 FORMAT_VERSION = 1
-METHOD_VERSION = 7  # Raise it whenever the same request would give other slices. A run that has none has 1.
+METHOD_VERSION = 8  # Raise it whenever the same request would give other slices. A run that has none has 1.
 
 _OURS = re.compile(
     r"lock|(request|record|placement)\.json|fields\.npy|model\.npz|unfinished(-\w+)?|floats-\w+"
-    r"|staged|corrected|stripes|gains|calibration|done|replaced|\..*"
+    r"|staged|corrected|stripes|gains|calibration|tiles-\d+|done|replaced|\..*"
 )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tomodsm.axes import PerColumn, PerFrequency, Sinogram, Sinograms
+from tomodsm.axes import Array, PerColumn, PerFrequency, Sinogram, Sinograms
 from tomodsm.core.views import is_offset
 from tomodsm.geometry import ScanGeometry
 from tomodsm.numerics import fft, machine
@@ -80,16 +80,21 @@ def whole_ramp(columns: int) -> PerFrequency:
 
 
 def weight_roots(
-    scan: ScanGeometry, weights: Sequence[Sinogram], trust: Sequence[Sinogram], truncated: Sequence[float]
+    scan: ScanGeometry,
+    columns: Array,
+    weights: Sequence[Sinogram],
+    trust: Sequence[Sinogram],
+    truncated: Sequence[float],
 ) -> list[Sinogram]:
     """Return each row's `roots`, from its rays' geometric `weights` and the roots of their statistical ones.
 
-    Both broadcast to (view, column), and `trust` is overwritten. A truncated view's ends fade out.
+    These and the rays' `columns` broadcast to (view, column), and `trust` is overwritten.
+    A truncated view's ends fade out.
     """
     roots, shared = [], dict[tuple[int, float], Sinogram]()  # Like rows share their memory.
     for geometric, root, truncation in zip(weights, trust, truncated, strict=True):
         if (key := (id(geometric), truncation)) not in shared:
-            shared = {key: np.sqrt(geometric * _by_column(scan, truncation), dtype=np.float32)}
+            shared = {key: np.sqrt(geometric * _by_column(scan, truncation)[columns], dtype=np.float32)}
         roots.append(shared[key] if root.shape[1] == 1 else np.multiply(root, shared[key], out=root))
     return roots
 
