@@ -171,11 +171,11 @@ def _ever_smaller(plan: Plan) -> Iterator[Plan]:
         if thinner.thickest_slab >= plan.thickest_slab:  # Where every ray crosses every slice, there is one slab.
             break
         yield (plan := thinner)
-    if plan.one_pass.crossing and (plan.settings.refine or plan.settings.learn):
-        widest = max(plan.one_pass.whole_grid.shape)
-        yield from (replace(plan, tile_side=math.ceil(widest / parts)) for parts in range(2, widest // LEAST_SIDE + 1))
     if plan.settings.refine and (confined := plan.one_pass.confined()):
         yield from _ever_smaller(replace(plan, one_pass=confined))
+    elif plan.one_pass.crossing and (plan.settings.refine or plan.settings.learn):
+        widest = max(plan.one_pass.whole_grid.shape)
+        yield from (replace(plan, tile_side=math.ceil(widest / parts)) for parts in range(2, widest // LEAST_SIDE + 1))
 
 
 def check(draft: Plan) -> None:

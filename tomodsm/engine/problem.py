@@ -13,7 +13,7 @@ from tomodsm.operators.projector import Extent, ProjectorPair
 from tomodsm.operators.start import Unseen
 from tomodsm.refinement.bridging import Bridges
 from tomodsm.refinement.misfit import Misfit, weight_roots
-from tomodsm.refinement.problem import NoiseViews, Problem
+from tomodsm.refinement.problem import NoiseViews, Problem, Subset
 from tomodsm.refinement.region import FreeRegion
 from tomodsm.tuning.prior import ray_weights
 
@@ -69,6 +69,8 @@ class SlabProblem:
             np.argsort(projector.geometry.positions(period)[extent.views], kind="stable")
             for period in (np.pi, 2 * np.pi)
         )
+        count = one_pass.subsets(data, knee)
+        subsets = [np.sort(by_angle[first::count]) for first in range(count)]
         likely = one_pass.likely_slices or free
         self.problem = Problem(
             values,
@@ -82,6 +84,7 @@ class SlabProblem:
             unit=float(self._unit),
             origin=(free.start, *one_pass.whole_grid.place_of(self.grid)),
             workers=workers,
+            subsets=[Subset(views, pair_for(views)) for views in subsets if len(subsets) > 1],
         )
         shortcut = one_pass.shortcut(data, self.grid, knee)
         # Uneven weights raise the curvature, most along a constant.

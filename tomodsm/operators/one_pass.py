@@ -110,7 +110,7 @@ class OnePass(abc.ABC):
         return dataclasses.replace(self, bounds=bounds)
 
     def confined(self) -> Self | None:
-        """Return a pass that refines only the slices which likely hold the object, if that saves memory."""
+        """Return a pass that refines only the slices which likely hold the object, if that halves the work."""
         return None
 
     # Where it works.
@@ -252,6 +252,10 @@ class OnePass(abc.ABC):
             return None
         geometry = self.projector.geometry
         return Convolution(self.scan, grid, knee, crosses_slices=len(geometry.planar_rows) < geometry.detector_rows)
+
+    def subsets(self, data: SlabData, knee: float) -> int:
+        """Return among how many of refinement's steps the views may be shared. It pays if each view costs the same."""
+        return 1
 
     def _level_rows(self, extent: Extent) -> Indices:
         """Return for each slice the nearest of the extent's rows, counted from its first."""

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from tomodsm import backends
+from tomodsm import backends, fitted
 from tomodsm.axes import Indices, Sinogram, Sinograms, Volume
 from tomodsm.core.domain import Support, radius_beyond_view
 from tomodsm.core.probe import Probe
@@ -25,6 +25,7 @@ from tomodsm.survey.plate import Plate
 from tomodsm.survey.report import counted
 from tomodsm.survey.rows import Sample
 from tomodsm.tuning.across import unblurred
+from tomodsm.tuning.prior import dense_frequency
 from tomodsm.tuning.sampling import Sampling
 from tomodsm.tuning.tuner import Bounds, Choice
 from tomodsm.watcher import Doubt, doubt, unwatched, warn
@@ -33,6 +34,7 @@ from tomodsm.watcher import Doubt, doubt, unwatched, warn
 _LEAST_TURN = math.radians(1)
 _STEEPEST = math.sin(math.radians(80))  # Steeper rays stay in a prism for too long to give it a map.
 _COMPLETE = 0.97  # Of the half turn.
+_SUBSETS = 2  # Empirical: the error rose by 0.5%. With three it rose by 1.4%, and with four by more.
 # Empirical: the peak bytes for a ray that is being read, filtered or surveyed, and for a view's nodes.
 _READ_RAY, _FILTERED_RAY, _SURVEYED_RAY, _NODES = 30, 30, 400, 8 * 17**2 * 40
 
@@ -64,7 +66,8 @@ class VectorPass(OnePass):
         return replace(self, bounds=bounds, settings=replace(self.settings, gamma=0.5) if needs_half else self.settings)
 
     def confined(self) -> Self | None:
-        return replace(self, keeps_to_plate=True) if self._plate and not self.keeps_to_plate else None
+        confined = replace(self, keeps_to_plate=True)
+        return confined if self._plate and 2 * len(confined._solved_slices) <= len(self._solved_slices) else None
 
     @cached_property
     def support(self) -> Support:
@@ -194,6 +197,10 @@ class VectorPass(OnePass):
 
     def shortcut(self, data: SlabData, grid: Grid, knee: float) -> None:
         return None
+
+    def subsets(self, data: SlabData, knee: float) -> int:
+        """Each must be dense up to the knee, or its streaks would shorten the steps."""
+        return _SUBSETS if _SUBSETS * knee <= fitted.DENSE_KNEE * dense_frequency(data.surveys[0]) else 1
 
     def _faces(self, slices: range) -> tuple[float, float]:
         return self.lattice.height(slices.start - 0.5), self.lattice.height(slices.stop - 0.5)

@@ -54,7 +54,8 @@ class Tiles(Task):
             out[slab.index(shown[0]) :][: len(shown), *self.plan.projector.lattice.grid.places_of(tile.kept)] = own
             told, repairs = json.loads(np.fromfile(path, np.uint8, offset=images.offset + images.nbytes).tobytes())
             report.merge(told)
-            rows.repairs_by_view |= {view: max(count, rows.repairs_by_view.get(view, 0)) for view, count in repairs}
+            for view, count in repairs:
+                rows.repairs_by_view[view] = max(count, rows.repairs_by_view.get(view, 0))
         return report
 
     @property

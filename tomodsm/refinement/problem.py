@@ -17,6 +17,13 @@ from tomodsm.refinement.misfit import Misfit
 _NOISE_RUNS, _NOISE_SIGNS = 24, np.array([1, -1, -1, 1], np.float32)
 
 
+class Subset(NamedTuple):
+    """Views that are spread evenly over the scan."""
+
+    views: Indices  # Rising.
+    pair: ProjectorPair
+
+
 class NoiseViews(NamedTuple):
     """Short runs of like views, with signs that cancel the object. Their image has the noise of all the views."""
 
@@ -50,22 +57,35 @@ class Problem:
     unit: float  # The line integral that is 1 in the data.
     origin: tuple[int, int, int]  # The slab's first voxel in its volume.
     workers: int
+    subsets: Sequence[Subset] = ()  # If early steps may take their gradient from one of these in turn.
     shortcut: Convolution | None = None  # It follows the gradient's change without projecting.
 
-    def residual(self, slab: Volume) -> Sinograms:
-        """Return what the slab's line integrals exceed the data by."""
-        self.pair.forward(slab, out := np.empty_like(self.data))
-        machine.by_slice(np.subtract, self.workers, out, self.data, out)
+    def residual(self, slab: Volume, subset: Subset | None = None) -> Sinograms:
+        """Return what the slab's line integrals exceed the data by. It is zero beyond any `subset`."""
+        if subset is None:
+            self.pair.forward(slab, out := np.empty_like(self.data))
+            machine.by_slice(np.subtract, self.workers, out, self.data, out)
+            return out
+        subset.pair.forward(slab, some := np.empty((len(self.data), len(subset.views), self.data.shape[2]), np.float32))
+        out = np.zeros_like(self.data)
+        for row, projected, measured in zip(out, some, self.data, strict=True):
+            row[subset.views] = projected - measured[subset.views]
         return out
 
     def levels_of(self, slab: Volume) -> list[float]:
         """Return each slice's component along its `held` image."""
         return [0.0 if held is None else dot(held, image) for held, image in zip(self.held, slab, strict=True)]
 
-    def gradient(self, slab: Volume, held_levels: list[float], out: Volume) -> float:
-        """Write the misfit's gradient, with the pull of each held slice back toward its level. Return the misfit."""
-        value = self.misfit(residual := self.residual(slab)) / self.pair.scale
-        self.pair.adjoint(residual, out)
+    def gradient(self, slab: Volume, held_levels: list[float], out: Volume, subset: Subset | None = None) -> float:
+        """Write the misfit's gradient, with the pull of each held slice back toward its level. Return the misfit.
+
+        A `subset` of the views stands for them all.
+        """
+        value = self.misfit(residual := self.residual(slab, subset)) / self.pair.scale
+        if subset:
+            residual, value = residual.take(subset.views, axis=1), value * len(self.subsets)
+            residual *= len(self.subsets)
+        (subset or self).pair.adjoint(residual, out)
         for held, level, wanted, image in zip(self.held, self.levels_of(slab), held_levels, out, strict=True):
             if held is not None:
                 image += np.float32(level - wanted) * held

@@ -18,11 +18,13 @@ from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Scratch
 from tomodsm.numerics.jit import kernel
 from tomodsm.refinement.fit import Fit, judged
-from tomodsm.refinement.problem import Problem
+from tomodsm.refinement.problem import Problem, Subset
 from tomodsm.watcher import Advance, unwatched
 
 # Empirical, from trials on simulated samples:
 _MOST_MOMENTUM = 7  # Reached after 12 steps. With more, the prior's small errors would add up.
+_REPEAT_EVERY = 4  # Steps.
+_WHOLE_STEPS = 3  # The last ones take all the views, which removes the noise of a subset.
 _FAST_STEPS = 24  # These may take the shortcut, and are long. Later ones are exact and short, so that they settle.
 # Steps diverge if the curvature is taken as less than 3/4 of the true one. Limits, with a margin over that:
 _SHORTCUT_CURVATURE = 0.8  # Assumed while it cannot be checked, for a true one of at most 1.
@@ -70,6 +72,7 @@ def _minimise(problem: Problem, prior: Prior, start: Volume, steps: int, advance
     descended = np.empty_like(start)  # The gradient, and then the end of a step down it.
     curvature = _SHORTCUT_CURVATURE if problem.shortcut else fitted.FIRST_CURVATURE
     greatest_curvature, momentum, misfit, move = 0.0, 1.0, 0.0, _Move()
+    subset: Subset | None = None
 
     def descend(at: int) -> None:
         _descend(np.float32(step_size), extrapolated[at].reshape(-1), descended[at].reshape(-1))
@@ -88,8 +91,9 @@ def _minimise(problem: Problem, prior: Prior, start: Volume, steps: int, advance
         if _is_exact(problem, step):
             if is_fast:
                 following = np.empty_like(start)  # Untouched memory is free, which leaves room for the residual.
-            last_misfit, misfit = misfit, problem.gradient(extrapolated, held_levels, descended)
-            if not is_fast and move.square > _SHORTEST_MOVE * move.end_square:
+            last_subset, subset = subset, _subset_for(problem, step, steps)
+            last_misfit, misfit = misfit, problem.gradient(extrapolated, held_levels, descended, subset)
+            if not is_fast and subset is last_subset and move.square > _SHORTEST_MOVE * move.end_square:
                 over_tangent = misfit - last_misfit - curvature * move.along_step
                 greatest_curvature = max(greatest_curvature, 2 * over_tangent / move.square)
             curvature = max(curvature, greatest_curvature * (_FAST if step < _FAST_STEPS else _SAFE))
@@ -107,6 +111,13 @@ def _minimise(problem: Problem, prior: Prior, start: Volume, steps: int, advance
 
 def _is_exact(problem: Problem, step: int) -> bool:
     return problem.shortcut is None or step >= _FAST_STEPS or step % problem.shortcut.exact_every == 0
+
+
+def _subset_for(problem: Problem, step: int, steps: int) -> Subset | None:
+    """Ordered subsets (Hudson and Larkin 1994). Now and then one serves twice, since only that shows the curvature."""
+    if not problem.subsets or step >= min(steps - _WHOLE_STEPS, _FAST_STEPS):
+        return None
+    return problem.subsets[(step - (step + _REPEAT_EVERY - 1) // _REPEAT_EVERY) % len(problem.subsets)]
 
 
 @kernel

@@ -112,13 +112,19 @@ def ray_weights(survey: Survey) -> RayWeights:
     return RayWeights(levels, np.clip(_NOISIER * np.exp(usual - logs), _LEAST_TRUST, 1))
 
 
+def dense_frequency(survey: Survey) -> float:
+    """Return the cycles a pixel up to which the views leave no gaps in the object's spectrum."""
+    assert survey.spectrum
+    return 1 / (Sampling.of(survey.scan).step * math.sqrt(survey.spectrum.area))
+
+
 def _for_slice(survey: Survey) -> tuple[float, float, float]:
     """Return the knee, the weight and Huber's threshold."""
     power = survey.spectrum
     sampling = Sampling.of(survey.scan)
     assert power  # The tuner's options ask for it.
     clear = _clear_frequency(power, sampling)
-    dense = 1 / (sampling.step * math.sqrt(power.area))
+    dense = dense_frequency(survey)
     lowest = 2 / power.width  # Below two cycles across the object there is no ramp left.
     # A limited angle converges slowly, so its knee is raised to make each step gain more.
     knee = min(fitted.DENSE_KNEE * dense, max(fitted.CLEAR_KNEE * clear / sampling.coverage**2, lowest))
