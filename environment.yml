@@ -8,6 +8,7 @@ dependencies:
   - astra-toolbox >=2.4
   - astropy >=6.1
   - cyclopts >=4.0
+  - fabio >=2024.9
   - h5py >=3.12.1
   - hdf5plugin >=4.4
   - imagecodecs >=2024.9.22
@@ -16,6 +17,7 @@ dependencies:
   - mrcfile >=1.5
   - numba >=0.60
   - numpy >=1.26
+  - olefile >=0.47
   - pillow >=10.3
   - psutil >=5.9.4
   - scipy >=1.12

@@ -57,16 +57,16 @@ def displacement(image, truth):
 
 
 class StopsAfter(Watcher):
-    """Cancels the run once so many slices are done."""
+    """Cancels the run once so many slices, or items of another stage, are done."""
 
-    def __init__(self, slices):
+    def __init__(self, slices, label="reconstructing"):
         super().__init__()
-        self.left = slices
+        self.left, self.label = slices, label
 
     @contextlib.contextmanager
     def stage(self, label, *_, **__):
         def advance(amount):
-            self.left -= amount * (label == "reconstructing")
+            self.left -= amount * (label == self.label)
             if self.left < 0:
                 self.cancelled.set()
 

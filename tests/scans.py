@@ -62,6 +62,13 @@ def nxtomo(path, entry="entry0000", data=FRAMES, others=None):
     return save_h5(path, {f"{entry}/{name}": value for name, value in datasets.items()} | (others or {}))
 
 
+def tilt_series(path, frames, label=None):
+    with mrcfile.new(path, np.ascontiguousarray(frames), overwrite=True) as file:
+        if label:
+            file.add_label(label)
+    return path
+
+
 def virtual(*sources):
     """Return a layout that joins the "frames" of files that each hold an equal part of FRAMES."""
     layout, part = h5py.VirtualLayout(FRAMES.shape, FRAMES.dtype), len(FRAMES) // len(sources)

@@ -6,6 +6,7 @@ from .geometry import ParallelBeam as ParallelBeam
 from .geometry import VectorBeam as VectorBeam
 from .hosts.astra import register_astra as register_astra
 from .hosts.tomopy import dsm as dsm
+from .hosts.tomopy import register_tomopy as register_tomopy
 from .projection import linear_operator as linear_operator
 from .projection import project as project
 from .reconstruction import measure as measure

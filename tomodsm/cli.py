@@ -70,8 +70,8 @@ def recon(
     Parameters
     ----------
     scan
-        An HDF5 or NeXus file, a .npy file, a TIFF, FITS, MRC or PNG file or folder, or a scanner's
-        .xtekct or .log.
+        An HDF5 or NeXus file, a .npy file, a TIFF, FITS, MRC, EDF or PNG file or folder, or a scanner's
+        .txrm, .pca, .xtekct or .log.
     output
         NAME.tif, NAME.h5, NAME.mrc, NAME.zarr, or NAME for a folder of TIFFs.
     """

@@ -10,6 +10,7 @@ from concurrent.futures import CancelledError
 import numpy as np
 import pytest
 import rays
+from ole import zeiss
 from scans import exchange
 
 import tomodsm
@@ -133,18 +134,30 @@ def test_the_commands_peak_memory_stays_within_the_least_budget_that_it_takes(tm
         tmp_path / "scan.h5", data=np.tile(counts, (1, rows // 8, 1)), theta=np.arange(views) * 3.0, data_dark=None,
         data_white=np.full((1, rows, columns), 5000, np.uint16),
     )  # fmt: skip
-    words = [
-        "recon",
-        scan,
-        "-o",
-        tmp_path / "out.h5",
-        "--center",
-        "319.5",
-        "--tilt",
-        "0",
-        "--overwrite",
-        *flags.split(),
-    ]
+    assert_keeps_to_its_least_budget(scan, "--center", "319.5", "--tilt", "0", *flags.split())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="The peak is read from /proc.")
+@pytest.mark.parametrize("suffix", [".txrm", ".edf"])
+def test_a_scan_that_is_larger_than_the_budget_streams(tmp_path, suffix):
+    """The file has 630 MB."""
+    shadow = np.sqrt(np.maximum(1 - np.linspace(-1.2, 1.2, 512) ** 2, 0))
+    frame = np.random.default_rng(0).poisson(5000 * np.exp(-shadow), (512, 512)).astype(np.float32)
+    scan = tmp_path / f"scan{suffix}"
+    if suffix == ".txrm":
+        images = dict.fromkeys((f"ImageData{at // 100 + 1}__Image{at + 1}" for at in range(600)), frame.tobytes())
+        zeiss(scan, frame[None], [0], ImageInfo__NoOfImages=600, ImageInfo__ImagesTaken=600, **images)
+    else:
+        header = b"{\nByteOrder = LowByteFirst ;\nDataType = Float ;\nDim_1 = 512 ;\nDim_2 = 512 ;\nSize = 1048576 ;\n"
+        with scan.open("wb") as file:
+            file.writelines([header.ljust(510) + b"}\n" + frame.tobytes()] * 600)
+    flags = "--angles", "0:180", "--center", "255.5", "--tilt", "0", "--size", "32", "--rows", "0:512:16"
+    assert assert_keeps_to_its_least_budget(scan, *flags) < scan.stat().st_size
+    scan.unlink()
+
+
+def assert_keeps_to_its_least_budget(scan, *flags):
+    words = ["recon", scan, "-o", scan.with_name("out.h5"), "--overwrite", *flags]
     megabytes = 430
     while True:
         command = [sys.executable, "-c", PEAK, *words, "--memory", f"{megabytes}MB"]
@@ -156,3 +169,4 @@ def test_the_commands_peak_memory_stays_within_the_least_budget_that_it_takes(tm
     status, kilobytes = map(int, done.stdout.split()[-2:])
     assert status == 0, done.stderr
     assert kilobytes * 1024 < megabytes * 1e6 < 750e6
+    return megabytes * 1e6

@@ -1,8 +1,12 @@
+import sys
+
 import numpy as np
 import pytest
+import scans
 import tifffile
 from common import LOPSIDED, SHARP, displacement, half_turn
 
+import tomodsm
 from tomodsm import PAPER, ParallelBeam, dsm, reconstruct
 from tomodsm.backends import gridrec
 from tomodsm.examples import phantoms
@@ -107,3 +111,28 @@ def test_an_init_recon_of_the_wrong_shape_is_refused_and_not_written(recon, shap
     with pytest.raises(ValueError, match="init_recon"):
         recon(STACK[:1], backend="native", ncore=1, init_recon=memory[: np.prod(shape)].reshape(shape))
     assert not memory.any()
+
+
+def test_tomopy_takes_the_name_and_any_setting(tomopy):
+    tomodsm.register_tomopy()
+    data, theta = scans.LOGGED, np.radians(scans.DEGREES)
+    mask = np.pad(np.ones((50, 50), bool), 7)
+    for keywords in (
+        {},
+        {"refine": 2, "positive": False},
+        {"options": {"width": 2}},
+        {"options": tomodsm.PAPER},
+        {"support": mask},
+    ):
+        by_name, by_function = (
+            tomopy.recon(data, theta, 33.25, algorithm=each, **keywords) for each in ("dsm", tomodsm.dsm)
+        )
+        np.testing.assert_array_equal(by_name, by_function)
+    with pytest.raises(TypeError, match="widht"):
+        tomopy.recon(data, theta, algorithm="dsm", widht=2)
+
+
+def test_a_tomopy_without_the_tables_is_refused(tomopy, monkeypatch):
+    monkeypatch.delattr(sys.modules["tomopy.recon.algorithm"], "allowed_recon_kwargs")
+    with pytest.raises(ImportError, match=r"algorithm=tomodsm\.dsm"):
+        tomodsm.register_tomopy()

@@ -7,6 +7,7 @@ import pytest
 import rays
 import torch
 
+import tomodsm
 from tomodsm import VectorBeam, reconstruct
 from tomodsm.learning import network
 
@@ -43,3 +44,13 @@ def test_overlapping_calls_each_get_their_threads_back():
     thread.join()
     torch.set_num_threads(before)
     assert found == [3, 3]
+
+
+def test_the_user_chooses_the_device(monkeypatch):
+    from tomodsm.learning.network import device
+
+    monkeypatch.setenv("TOMODSM_DEVICE", "cpu")
+    assert device().type == "cpu"
+    monkeypatch.setenv("TOMODSM_DEVICE", "cuda:99")
+    with pytest.raises(ValueError, match=r"TOMODSM_DEVICE must be cpu.* got 'cuda:99'"):
+        tomodsm.reconstruct(np.ones((8, 16, 32)), np.arange(16) / 5, learn=True)

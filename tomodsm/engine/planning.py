@@ -156,7 +156,7 @@ def tuned(rows: Rows, draft: Plan, sample: Sample | None = None) -> Plan:
 
 
 def fitted(plan: Plan, allowance: Allowance) -> Plan:
-    """Return the plan with the thickest slabs, or the widest tiles, that fit, and the threads that there is room for."""
+    """Return the plan with the thickest slabs, or the widest tiles, that fit, and as many threads as then do."""
     plan = replace(plan, most_refined=math.inf, tile_side=math.inf)
     for smaller in _ever_smaller(plan):
         if allowance.fits(plan := smaller):
@@ -179,7 +179,7 @@ def _ever_smaller(plan: Plan) -> Iterator[Plan]:
 
 
 def check(draft: Plan) -> None:
-    """Refuse to learn from too little, or without PyTorch."""
+    """Refuse to learn from too little, or without PyTorch or its device."""
     if not draft.settings.learn:
         return
     projector = draft.projector
@@ -189,3 +189,6 @@ def check(draft: Plan) -> None:
         if count < fewest:
             raise ValueError(f"learn needs at least {fewest} {name}, got {count}; give more, or use refine instead")
     require_torch()
+    from tomodsm.learning.network import device
+
+    device()

@@ -64,7 +64,7 @@ def _by_tiles(plan: Plan, rows: Rows, wanted: range, out: Volume, advance: Advan
         part = np.empty((len(shown), *tile.kept.shape), np.float32)
         share = len(wanted) / len(shown) / len(tiles)
         report.merge(vars(run(plan.on(tile), rows, shown, part, lambda done, share=share: advance(done * share))))  # type: ignore[misc]
-        out[wanted.index(shown[0]) :][: len(shown), *plan.projector.lattice.grid.places_of(tile.kept)] = part
+        tile.add_to(out[wanted.index(shown[0]) :], plan.projector.lattice.grid, part)
     advance(0 if shown else len(wanted))
     return report
 

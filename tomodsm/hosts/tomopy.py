@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import importlib
 import itertools
 import math
 import pickle
@@ -96,6 +97,40 @@ def dsm(
             run(plan, rows, range(first + some.start, first + some.stop), recon[some.start : some.stop]).tell(
                 rows.view_numbers
             )
+
+
+def register_tomopy() -> None:
+    """Make `tomopy.recon(..., algorithm="dsm")` work, for pipelines that can pass only a name.
+
+    It takes the same keywords as `algorithm=dsm`. TomoPy has no interface for this, so it is added to TomoPy's own
+    tables. A TomoPy that lacks those is an `ImportError`.
+    """
+    try:
+        module = importlib.import_module("tomopy.recon.algorithm")
+    except ImportError:
+        raise ImportError("register_tomopy needs TomoPy; run `conda install -c conda-forge tomopy`") from None
+    names, extern = (getattr(module, name, None) for name in ("allowed_recon_kwargs", "extern"))
+    if not (isinstance(names, dict) and "gridrec" in names and hasattr(extern, "c_gridrec")):
+        raise ImportError(
+            "this TomoPy does not look up its algorithms as version 1.15 does, so 'dsm' cannot be added; "
+            "pass algorithm=tomodsm.dsm, or install TomoPy 1.15"
+        )
+    names["dsm"] = _AnyKeyword(["num_gridx", "num_gridy", "options"])
+    extern.c_dsm = _by_name  # type: ignore[union-attr]
+
+
+class _AnyKeyword(list[str]):
+    """TomoPy gives defaults to the keywords that are listed, and lets the others through for us to check."""
+
+    def __contains__(self, _: object) -> bool:
+        return True
+
+
+def _by_name(tomo: Sinograms, center: Vector, recon: Volume, theta: PerView, **keywords: Any) -> None:
+    """TomoPy wraps the keywords of a named algorithm in arrays."""
+    plain = {name: value[()] if isinstance(value, np.ndarray) else value for name, value in keywords.items()}
+    plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in plain.items()}
+    dsm(tomo, center, recon, theta, **plain)
 
 
 def _planned(rows: Rows, draft: Plan, allowance: ThisMachine) -> _Shared:

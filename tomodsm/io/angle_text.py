@@ -14,7 +14,14 @@ _MOST_TITLE_LINES = 40  # Limit: above a table's headings.
 
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _UNIT = re.compile(r"(?<![a-z])(deg(?:rees?)?|rad(?:ians?)?)(?![a-z])|(°)", re.IGNORECASE)
-_SPOILT = re.compile(r"[\W\d]+|\W*(nan|inf(inity)?|n/?a|null)\W*|\S+ [-+]?\d+[.,]\d+", re.IGNORECASE)
+SPREADSHEET_ERROR = re.compile(
+    r"#(?:N/A\b|#{2,}[,;\t][-+.\d]|[A-Z/0_]{3,14}[!?](?=[\s,;|\"]|$))"
+)  # Such as #REF!, in any language.
+_COMMENT = re.compile(rf"(?<!#)(?!{SPREADSHEET_ERROR.pattern})#")
+_COUNTER = re.compile(
+    r"\W*(frame|image|index|view|proj(ection)?)s?([\W_]*(n[or]|num(ber)?|id|index))?\W*", re.IGNORECASE
+)
+_SPOILT = re.compile(r"#.*|[\W\d]+|\W*(nan|inf(inity)?|n/?a|null)\W*|\S+ [-+]?\d+[.,]\d+", re.IGNORECASE)
 _ANGLE = re.compile(r"(?<![a-z])(angles?|thetas?|omega|rot(ation)?)(?![a-z])|rotationangle", re.IGNORECASE)
 _NO_ANGLE = re.compile(r"time|current|exposure|speed|velocity|step|temperature|monitor|intensity", re.IGNORECASE)
 # A unit counts in brackets, alone on a line, or after a word that announces it. "2 deg/s" and "Rad. hardness" do not.
@@ -55,6 +62,11 @@ def read_angles(path: Path, count: int) -> AngleList:
                 f"{path}, line {number}: {line[:40]!r} is ambiguous, as a decimal comma or as two columns; "
                 "use decimal points, or keep only the angles"
             )
+    title = next((line for number, line in numbered[: lines[start][0] - 1][::-1] if line.strip()), "")
+    if readings and _COUNTER.fullmatch(title) and all(len(fields_of(line, False)) == 1 for line in body):
+        raise ValueError(
+            f"{path} has one column, headed {title.strip()!r}, which is no angle; give the angles, headed 'angle'"
+        )
     if not readings:
         raise ValueError(f"{path} has several columns, and it is ambiguous which holds the angles; head it 'angle'")
     above = [heading] if column else [line for number, line in numbered if number < lines[start][0]]
@@ -71,7 +83,7 @@ def _unit(titles: list[str], body: list[str]) -> str | None:
 
 
 def without_comments(lines: Lines) -> Lines:
-    bare = [(number, line.split("#")[0].strip()) for number, line in lines]
+    bare = [(number, _COMMENT.split(line)[0].strip()) for number, line in lines]
     return [(number, line) for number, line in bare if line.strip(",;\t\"' ")]
 
 

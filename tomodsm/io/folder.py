@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from tomodsm.io import images, mrc, roles, series, tiff
+from tomodsm.io import images, mrc, roles, series, tiff, unread, zeiss
 from tomodsm.io.frames import Frames, JoinedFrames, SwappedFrames
 from tomodsm.io.roles import Series
 from tomodsm.io.scan_files import FIELDS, Reading, ScanFiles
@@ -28,8 +28,11 @@ def open_folder(folder: Path, reading: Reading, given: dict[str, Frames]) -> Sca
     rest = sorted(set(usable) - set(chosen))
     candidates = list(_readable(series.grouped(rest), folder, unused))
     if not chosen and not candidates:
+        unread.refuse_known(files)
         raise ValueError(f"{folder} must hold projections in {images.NAMES} files, and has none; give their own folder")
     projections = Series(images.open_files(chosen), folder) if chosen else roles.choose_projections(candidates, folder)
+    if (first := projections.frames.files[0]).suffix.lower() == ".txrm":
+        raise ValueError(f"{first.name} is a whole scan; give that file in place of its folder")
     series.check_numbers(projections.frames.files, bool(chosen))
     if not chosen and not reading.sinogram_order:
         roles.check_continuous([Series(images.open_files([path]), folder) for path in projections.frames.files[:2]])
@@ -57,6 +60,9 @@ def open_folder(folder: Path, reading: Reading, given: dict[str, Frames]) -> Sca
     scan.other_files = sorted(set(files) - {*usable, *chosen})
     if kind == "MRC":
         mrc.describe(scan, frames.files[0], reading.angles is None)
+    elif kind == "Zeiss":
+        scan.angles = zeiss.angles_in(frames.files) if reading.angles is None and not lists else None
+        scan.unused.append("the geometry in the frames' headers (only that of a .txrm file is read; flags give it)")
     return scan
 
 

@@ -117,6 +117,34 @@ class MappedFrames(Frames):
         return np.asarray(oriented(np.memmap(self.files[0], mode="r", **self._map), self._order)[np.ix_(frames, rows)])
 
 
+class ScatteredFrames(Frames):
+    """Raw frames within one file. Each lies in some runs of bytes, given as (run, offset or length)."""
+
+    def __init__(self, name: str, path: Path, runs: list[Array], shape: tuple[int, int], dtype: Any) -> None:
+        super().__init__(name, [path], (len(runs), *shape), dtype, 1)
+        self._runs, self._stored = runs, np.dtype(dtype)
+        self.is_stack = len(runs) > 1
+        size, frame = path.stat().st_size, math.prod(shape) * self.dtype.itemsize
+        if any(each[:, 1].sum() < frame or each.sum(axis=1).max() > size for each in runs):
+            raise ValueError(f"{path} is cut short: it promises more frames than it holds; copy it again")
+
+    def _read(self, frames: Indices, rows: Indices) -> Projections:
+        out, row_bytes = (
+            np.empty((len(frames), len(rows), self.shape[2]), self.dtype),
+            self.shape[2] * self.dtype.itemsize,
+        )
+        first, stop = rows[0] * row_bytes, (rows[-1] + 1) * row_bytes
+        with self.files[0].open("rb") as file:
+            for frame, target in zip(frames, out, strict=True):
+                data, (offsets, lengths) = bytearray(), self._runs[frame].T
+                for offset, length, start in zip(offsets, lengths, np.cumsum(lengths) - lengths, strict=True):
+                    if (count := min(stop, start + length) - max(first, start)) > 0:
+                        file.seek(offset + max(first - start, 0))
+                        data += file.read(count)
+                target[:] = np.frombuffer(data, self._stored).reshape(-1, self.shape[2])[rows - rows[0]]
+        return out
+
+
 class JoinedFrames(Frames):
     """Several stacks, one after the other."""
 
@@ -174,6 +202,25 @@ class TransposedFrames(Frames):
         for some, whole in self._frames.batches(np.arange(self.shape[2]), frames):
             out[some] = whole.swapaxes(1, 2)[:, rows]
         return out
+
+
+class ReversedFrames(Frames):
+    """Frames with their rows, their columns or both in reverse."""
+
+    def __init__(self, frames: Frames, rows: bool, columns: bool) -> None:
+        super().__init__(frames.name, frames.files, frames.shape, frames.dtype, frames.rows_at_once)
+        self._frames, self._down, self._across = frames, -1 if rows else 1, -1 if columns else 1
+
+    def _read(self, frames: Indices, rows: Indices) -> Projections:
+        stored = rows if self._down == 1 else self.shape[1] - 1 - rows[::-1]
+        return np.ascontiguousarray(self._frames.read(stored, frames)[:, :: self._down, :: self._across])
+
+
+def turned(frames: Frames, quarters: int) -> Frames:
+    """Return the frames as `numpy.rot90` turns them."""
+    quarters %= 4
+    frames = TransposedFrames(frames) if quarters % 2 else frames
+    return ReversedFrames(frames, rows=quarters < 3, columns=quarters > 1) if quarters else frames
 
 
 class RescaledFrames(Frames):

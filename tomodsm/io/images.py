@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from tomodsm.io import fits, mrc, png, tiff
+from tomodsm.io import edf, fits, mrc, png, tiff, zeiss
 from tomodsm.io.frames import Frames, JoinedFrames
 
 _FORMATS = {
@@ -10,9 +10,11 @@ _FORMATS = {
     "FITS": (fits.SUFFIXES, fits.FitsFrames),
     "MRC": (mrc.SUFFIXES, mrc.open_file),
     "PNG": (png.SUFFIXES, png.PngFrames),
+    "EDF": (edf.SUFFIXES, edf.open_file),
+    "Zeiss": (zeiss.SUFFIXES, zeiss.open_file),
 }
 _BY_SUFFIX = {suffix: name for name, (suffixes, _) in _FORMATS.items() for suffix in suffixes}
-NAMES = "TIFF, FITS, MRC or PNG"
+NAMES = "TIFF, FITS, MRC, EDF, PNG or Zeiss's"
 
 
 def format_of(path: Path) -> str | None:

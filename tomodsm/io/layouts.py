@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tomodsm.axes import Vector
-from tomodsm.io import hdf5
+from tomodsm.io import hdf5, nxtomo
 from tomodsm.io.frames import ConstantFrames, Frames, JoinedFrames
 from tomodsm.io.hdf5 import Hdf5Frames
 from tomodsm.io.scan_files import FIELDS, AngleList, Reading, ScanFiles, check_size
@@ -57,6 +57,7 @@ def open_hdf5(path: Path, reading: Reading, given: dict[str, Frames]) -> ScanFil
             _split_by_key(scan, hdf5.vector(file, key), key)
         elif folder.endswith("/exchange"):
             scan.kind = "Data Exchange"
+        marked = [frames for frames in (scan.flats, scan.darks) if frames]
         for role in FIELDS:
             named, keyed = getattr(reading, role), getattr(scan, role)
             names = [] if role in given else [named] if named else [] if keyed else _usual(tree, folder, role)
@@ -68,6 +69,11 @@ def open_hdf5(path: Path, reading: Reading, given: dict[str, Frames]) -> ScanFil
             used += names
             if role == "flats" and scan.flats and scan.flats is not keyed:
                 scan.flat_times = _halves(tree, scan.flats, scan.projections.shape[0]) if saved else None
+        if key:
+            marks = hdf5.vector(file, key)
+            roles = {"projections": 0} | {role: _IMAGE_KEYS[role] for role in FIELDS if getattr(scan, role) in marked}
+            places = {role: np.flatnonzero(marks == mark) for role, mark in roles.items()}
+            nxtomo.add_stated(scan, lambda ending: tree.get(_nearest(tree, name, [ending]) or ""), places, count)
         scan.unused += _other_stacks(file, tree, used)
         return scan
 

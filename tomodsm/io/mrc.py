@@ -17,6 +17,7 @@ from tomodsm.io.text import lines_of
 
 SUFFIXES = (".mrc", ".mrcs", ".st", ".ali")
 _LISTS = (".tlt", ".rawtlt", ".mdoc")  # IMOD refines the second into the first.
+_TILT_AXIS = re.compile(r"(tilt ?axis ?angle)\s*=\s*([-+]?\d{1,3}(?:[.,]\d+)?)", re.IGNORECASE)
 # From the MRC2014 standard, and IMOD's description of its own fields.
 HEADER_BYTES = 1024
 _IMOD_FIELDS = "16xhh20xii"  # In `extra2`: two counts that describe the extended header, IMOD's stamp, and its flags.
@@ -73,6 +74,12 @@ def describe(scan: ScanFiles, path: Path, wants_angles: bool) -> None:
     for source, size in sizes.items():
         if 0 < size < np.inf and size != 1:  # Those stand for none.
             scan.stated.setdefault("pixel_size", Stated(float(f"{size:.6g}"), "angstrom", source))
+    labels = header.label.tobytes().decode("latin-1")
+    titles = [
+        (f"the label of {path.name}", labels),
+        *((each.name, "\n".join(lines_of(each))) for each in lists if is_mdoc(each)),
+    ]
+    _add_tilt_axis(scan, path, titles)
     # The header's angles stay with the frames if those are sorted, and an .mdoc's do not.
     scan.angle_files = [each for each in lists if not is_mdoc(each)][:1] or scan.angle_files
     is_usable = len(tilts) == scan.projections.shape[0] and np.isfinite(tilts).all() and np.ptp(tilts) > 0
@@ -80,6 +87,22 @@ def describe(scan: ScanFiles, path: Path, wants_angles: bool) -> None:
         scan.angles = AngleList(tilts, f"the extended header of {path.name}", "degrees")
     scan.angle_files = scan.angle_files or lists[:1]
     scan.other_files = scan.other_files or lists
+
+
+def _add_tilt_axis(scan: ScanFiles, path: Path, titles: list[tuple[str, str]]) -> None:
+    """`titles` are texts with their sources. SerialEM's angle is anticlockwise from y, which rises with the row."""
+    for source, text in titles:
+        if not (found := _TILT_AXIS.search(text)):
+            continue
+        if found[1].lower() == "tiltaxisangle":
+            why = "Thermo's software may count it otherwise; --axis and --tilt give it"
+        elif re.search(r"[._]ali$", path.stem.lower()) or path.suffix.lower() == ".ali":
+            why = "an aligned stack is upright already"
+        else:
+            scan.tilt = Stated(0 - float(found[2].replace(",", ".")), "degrees", source)
+            return
+        scan.unused.append(f"the tilt axis's angle in {source} ({why})")
+        return
 
 
 def is_mdoc(path: Path) -> bool:

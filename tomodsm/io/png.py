@@ -1,4 +1,4 @@
-"""Frames in grey PNG files."""
+"""Frames in grey PNG files, which may have a palette of greys."""
 
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,11 @@ class PngFrames(Frames):
     def __init__(self, path: Path) -> None:
         with _opened(path) as image:
             mode, shape = image.mode, (1, image.height, image.width)
+            colours = np.frombuffer(image.palette.palette if mode == "P" and image.palette else b"", np.uint8)
+        colours = colours[: len(colours) // 3 * 3].reshape(-1, 3)
+        self._greys = None
+        if len(colours) and not np.ptp(colours, axis=1).any():
+            mode, self._greys = "L", np.pad(colours[:, 0], (0, 256))
         if mode not in _GREYS:
             raise ValueError(f"{path} must hold a grey frame, got a picture in mode {mode}; save it as 16-bit grey")
         check_size(str(path), shape, 2)
@@ -25,7 +30,8 @@ class PngFrames(Frames):
 
     def _read(self, frames: Indices, rows: Indices) -> Projections:
         with _opened(self.files[0]) as image:
-            return np.asarray(image)[None, rows]
+            stored = np.asarray(image)[None, rows]
+        return stored if self._greys is None else self._greys[stored]
 
 
 def is_deep(path: Path) -> bool:

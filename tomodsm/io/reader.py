@@ -6,7 +6,7 @@ from pathlib import Path
 import h5py
 
 from tomodsm.axes import Mask
-from tomodsm.io import images, layouts, mrc, scanners, series, tiff, views
+from tomodsm.io import images, layouts, mrc, scanners, series, tiff, unread, views, zeiss
 from tomodsm.io.angles import matched, parse_angles
 from tomodsm.io.contrast import Contrast, contrast_of
 from tomodsm.io.flat_times import times_by_name
@@ -19,6 +19,7 @@ from tomodsm.io.frames import (
     RescaledFrames,
     SwappedFrames,
     TransposedFrames,
+    turned,
 )
 from tomodsm.io.scan_files import FIELDS, Reading, ScanFiles, Scanner, check_size
 from tomodsm.io.vector_text import read_vectors
@@ -48,6 +49,9 @@ def open_raw(path: Path, reading: Reading, cone: bool = False) -> ScanFiles:
     )
     if header:
         scan = _open_scanner(path, scanners.read_header(header), reading, given)
+    elif images.format_of(path) == "Zeiss":
+        _refuse_layouts(path, reading)
+        scan = zeiss.open_scan(path, given, reading.angles is None)
     else:
         scan = layouts.open_hdf5(path, reading, given) if in_hdf5 else _open_plain(path, reading, given)
     check_size(scan.projections.name, scan.projections.shape, scan.projections.dtype.itemsize)
@@ -56,10 +60,7 @@ def open_raw(path: Path, reading: Reading, cone: bool = False) -> ScanFiles:
         scan.flats, scan.darks, scan.flat_times, scan.logged = None, None, None, True
     if scan.flats and scan.flat_times is None:
         scan.flat_times = times_by_name(scan.flats, scan.projections)
-    for role in (*FIELDS, "projections"):
-        if frames := getattr(scan, role):
-            frames = _fitted(frames, role, scan.projections)
-            setattr(scan, role, TransposedFrames(frames) if reading.axis == "horizontal" else frames)
+    _make_upright(scan, reading.axis)
     (_add_vectors if reading.vectors else _add_angles)(scan, reading)
     if reading.views is not None or reading.skip_views is not None:
         _choose_views(scan, reading)
@@ -67,6 +68,8 @@ def open_raw(path: Path, reading: Reading, cone: bool = False) -> ScanFiles:
         _as_counts_or_logged(scan, reading.bright_field)
     elif reading.bright_field:
         raise ValueError(f"--bright-field is for an MRC tilt series, got {scan.kind}; leave it out")
+    if scan.kind.startswith("EDF"):
+        scan.unused.append("the motors and the exposure times in the EDF headers (--angles gives the angles)")
     scan.unused += describe_others(scan)
     return scan
 
@@ -98,8 +101,7 @@ def _open_plain(path: Path, reading: Reading, given: dict[str, Frames]) -> ScanF
 
 
 def _open_scanner(path: Path, scanner: Scanner, reading: Reading, given: dict[str, Frames]) -> ScanFiles:
-    if reading.image_key or reading.sinogram_order or reading.axis != "vertical":
-        raise ValueError(f"{scanner.path.name} fixes the layout; leave out --image-key, --sinogram-order and --axis")
+    _refuse_layouts(scanner.path, dataclasses.replace(reading, data=None))
     folder = scanner.folder if scanner.folder.is_dir() else scanner.path.parent  # It may name the scanner's own disk.
     is_named = any(map(images.format_of, folder.glob(scanner.pattern)))
     data = reading.data or (scanner.pattern if is_named else None)
@@ -120,6 +122,10 @@ def _open_scanner(path: Path, scanner: Scanner, reading: Reading, given: dict[st
     ]
     for message in scanner.notices:
         notice(message)
+    scan.files += [Path(scanner.listed.source)] if scanner.listed and scanner.shifts else []
+    if scanner.shifts and len(scanner.shifts.values) < views:
+        raise ValueError(f"{scanner.shifts.source} has too few views for {views} frames; copy the scan again")
+    scan.shifts = scanner.shifts and dataclasses.replace(scanner.shifts, values=scanner.shifts.values[:views])
     if reading.angles is None:
         scan.angles = scanners.angles_of(scanner, views)
         scan.files.append(Path(scan.angles.source))
@@ -130,6 +136,37 @@ def _open_scanner(path: Path, scanner: Scanner, reading: Reading, given: dict[st
     elif scanner.white:
         scan.flats = ConstantFrames(scanner.path.name, scanner.white, tuple(shape))
     return scan
+
+
+def _refuse_layouts(path: Path, reading: Reading) -> None:
+    if reading.data or reading.image_key or reading.sinogram_order or reading.axis != "vertical":
+        raise ValueError(f"{path.name} fixes the layout; leave out --data, --image-key, --sinogram-order and --axis")
+
+
+def _make_upright(scan: ScanFiles, axis: str) -> None:
+    """Exchange the frames' rows and columns if the user says so, or else turn them as the file says."""
+    quarters, stated = 0, scan.tilt
+    if stated:
+        quarters = -round(stated.value / 90)
+        rest = round(stated.value + 90 * quarters, 3)
+        if axis == "as-saved" or (axis == "horizontal" and quarters % 2 == 0):
+            quarters, scan.tilt = 0, None
+            scan.unused.append(f"the tilt axis's angle in {stated.source} (--axis gives another)")
+        elif axis == "horizontal":  # That mirrors the frames.
+            quarters, scan.tilt = 0, dataclasses.replace(stated, value=0 - rest)
+        else:
+            scan.tilt = dataclasses.replace(stated, value=rest)
+    if quarters % 4 and stated:
+        notice(
+            f"the tilt axis is at {0 - stated.value:g} degrees, by {stated.source}, so the frames are turned upright, "
+            "and other flags count their rows and columns so; --axis as-saved leaves them"
+        )
+    for role in (*FIELDS, "projections"):
+        if frames := getattr(scan, role):
+            frames = _fitted(frames, role, scan.projections)
+            setattr(scan, role, TransposedFrames(frames) if axis == "horizontal" else turned(frames, quarters))
+    if scan.shifts and axis == "horizontal":
+        scan.shifts = dataclasses.replace(scan.shifts, values=scan.shifts.values[:, ::-1])
 
 
 def _later_parts(path: Path) -> list[Path]:
@@ -144,6 +181,7 @@ def _one_file(path: Path) -> Frames:
     if path.suffix.lower() == ".npy":
         return MappedFrames.of_npy(path)
     if not images.format_of(path):
+        unread.refuse_known([path])
         raise ValueError(
             f"{path} must be HDF5, .npy, {images.NAMES}, a scanner's header or a folder, "
             "and is none of them or is damaged"
@@ -203,7 +241,11 @@ def _add_vectors(scan: ScanFiles, reading: Reading) -> None:
     )
     replaced += [f"the geometry in {scan.scanner.path.name}"] if scan.scanner else []
     scan.unused += [f"{each} (--vectors gives the geometry)" for each in replaced]
-    scan.angles, scan.scanner = None, None
+    scan.unused += [
+        f"{each.source} (--vectors gives the geometry)" for each in (scan.shifts, scan.tilt, scan.pitch) if each
+    ]
+    scan.angles = scan.scanner = scan.shifts = scan.tilt = scan.pitch = None
+    scan.problem = ""
     scan.other_files = [each for each in scan.other_files if each not in scan.angle_files]
     scan.files.append(path)
 

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from tomodsm.axes import Array, Indices, PerView, Vector
+from tomodsm.axes import Array, Indices, PerView, Shifts, Vector
 from tomodsm.checks import TooLargeError
 from tomodsm.io.frames import Frames
 from tomodsm.io.stated import Stated
@@ -45,7 +45,7 @@ class Reading:
         A 3D array is (row, view, column), not (view, row, column).
     axis
         Which way the rotation axis runs in the frames. If horizontal, their rows and columns are
-        exchanged first, and every other flag counts them so.
+        exchanged first, and every other flag counts them so. as-saved ignores the axis that a tilt series states.
     bright_field
         The frames of an MRC tilt series are darker where the sample is denser. For dark field, give --logged.
         By default it is told from the frames.
@@ -66,7 +66,7 @@ class Reading:
     angle_unit: Literal["degrees", "radians"] | None = None
     logged: bool = False
     sinogram_order: bool = False
-    axis: Literal["vertical", "horizontal"] = "vertical"
+    axis: Literal["vertical", "horizontal", "as-saved"] = "vertical"
     bright_field: bool = False
     views: str | None = None
     skip_views: str | None = None
@@ -77,8 +77,8 @@ class Reading:
             raise ValueError("--vectors takes the place of --angles and --angle-unit; give one or the other")
         if self.bright_field and self.logged:
             raise ValueError("--bright-field frames are counts, and --logged ones are not; give one or the other")
-        if self.axis not in ("vertical", "horizontal"):
-            raise ValueError(f"--axis must be vertical or horizontal, got {self.axis!r}")
+        if self.axis not in ("vertical", "horizontal", "as-saved"):
+            raise ValueError(f"--axis must be vertical or horizontal, or else as-saved, got {self.axis!r}")
 
 
 @dataclass(frozen=True)
@@ -88,22 +88,31 @@ class AngleList:
     unit: str | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class StatedShifts:
+    values: Shifts  # By which each view has moved, in the frames' pixels.
+    source: str
+    is_sign_known: bool = False  # Whether other readers confirm it.
+
+
 @dataclass(frozen=True, kw_only=True)
 class Scanner:
-    """A cone beam as a scanner's header describes it. Lengths are in mm, and angles in degrees. 0 is not stated."""
+    """The beam as a scanner's header describes it. Lengths are in mm, and angles in degrees. 0 is not stated."""
 
     path: Path
-    folder: Path  # Of the frames,
-    pattern: str  # and their names.
-    shape: tuple[int, int]  # Of a frame.
-    views: int
-    source_origin: float
+    source_origin: float  # 0 for a parallel beam.
     origin_detector: float
     pixel_size: float
-    source_offset: float  # The row that is level with the source, less the middle row.
-    white: float  # The counts in air, of frames that are divided by their flat field already.
-    first_angle: float
-    step: float
+    source_offset: float = 0  # The row that is level with the source, less the middle row.
+    # These are for frames that lie in files of their own:
+    folder: Path = Path()
+    pattern: str = ""  # Of their names.
+    shape: tuple[int, int] = (0, 0)
+    views: int = 0
+    white: float = 0  # The counts in air, of frames that are divided by their flat field already.
+    first_angle: float = 0
+    step: float = 0
+    shifts: StatedShifts | None = None
     listed: AngleList | None = None  # The stage's own angles.
     unused: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
@@ -130,6 +139,9 @@ class ScanFiles:
     problem: str = ""  # What must be settled before the frames can be used. It does not stop `info`.
     views: Indices | None = None  # The projections' places among the file's, if only some are used.
     scanner: Scanner | None = None
+    shifts: StatedShifts | None = None
+    tilt: Stated | None = None  # The axis's angle in the frames, in degrees.
+    pitch: Stated | None = None  # Of a helix, in mm.
     flat_times: Vector | None = None  # When each flat was taken, in views from the first, if that is known and differs.
     stated: dict[str, Stated] = field(default_factory=dict)  # Any of "pixel_size", "energy" and "distance".
     files: list[Path] = field(default_factory=list)  # Others that are read than those of the frames.

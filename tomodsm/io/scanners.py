@@ -1,6 +1,6 @@
 """The geometry that laboratory scanners save beside their frames: Nikon's .xtekct, and Bruker SkyScan's .log.
 
-Neither format is published. Keys, units and senses follow the readers of CIL and TIGRE.
+Phoenix's .pca is in `phoenix`. No format is published. Keys, units and senses follow the readers of CIL and TIGRE.
 """
 
 import dataclasses
@@ -11,13 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
+from tomodsm.io import phoenix
+from tomodsm.io.keys import MOST_TILT, NUMBERED_TIFF, Keys, not_a_circle
 from tomodsm.io.scan_files import AngleList, Scanner
 from tomodsm.io.text import MOST_BYTES, decoded, lines_of
 
 _SKYSCAN_MARK = "object to source (mm)"
-_NUMBERED_TIFF = "[0-9]*.[tT][iI][fF]*"
 # Limits:
-_MOST_TILT = 1  # Degrees toward the source, which a circular orbit can still stand for.
 _SAME_PITCH, _SAME_SPAN = 0.02, 0.05  # Shares by which two statements of one thing may differ.
 _LISTED_ANGLE = re.compile(r"\W*\d+\W*[\s:;,]\W*?([-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)(?:[\s;,\"].*)?", re.IGNORECASE)
 
@@ -27,7 +27,7 @@ def is_header(path: Path) -> bool:
         return False
     if path.suffix.lower() == ".log":
         return path.stat().st_size <= MOST_BYTES and _SKYSCAN_MARK in decoded(path.read_bytes()).lower()
-    return path.suffix.lower() in (".xtekct", ".xtekhelixct")
+    return path.suffix.lower() in (".xtekct", ".xtekhelixct", ".pca")
 
 
 def header_in(folder: Path) -> Path | None:
@@ -49,48 +49,23 @@ def header_in(folder: Path) -> Path | None:
 
 def _geometry(scanner: Scanner) -> Scanner:
     """Return all that two headers of one scan share."""
-    return dataclasses.replace(scanner, path=Path(), listed=None, unused=[], notices=[], drift_tables=[])
+    return dataclasses.replace(scanner, path=Path(), listed=None, shifts=None, unused=[], notices=[], drift_tables=[])
 
 
 def read_header(path: Path) -> Scanner:
     if path.suffix.lower() == ".xtekhelixct":
-        raise _not_a_circle(path, "a helix")
-    return _skyscan(_Keys(path)) if path.suffix.lower() == ".log" else _nikon(_Keys(path))
+        raise not_a_circle(path, "a helix")
+    if path.suffix.lower() == ".pca":
+        return phoenix.read_header(path)
+    return _skyscan(Keys(path)) if path.suffix.lower() == ".log" else _nikon(Keys(path))
 
 
-class _Keys:
-    """The `key=value` lines of a file. Where a key comes again, as under [Reconstruction], the first counts."""
-
-    def __init__(self, path: Path) -> None:
-        self.path, self._values = path, dict[str, str]()
-        for line in lines_of(path):
-            key, equals, value = line.partition("=")
-            if equals:
-                self._values.setdefault(" ".join(key.lower().split()), value.strip())
-
-    def text(self, key: str) -> str:
-        return self._values.get(key.lower(), "")
-
-    def number(self, key: str, default: float | None = None, low: float = -math.inf) -> float:
-        text = self.text(key)
-        if not text and default is not None:
-            return default
-        try:
-            value = float(text.replace(",", "."))  # Windows writes the decimal mark of its language.
-        except ValueError:
-            value = math.nan
-        if not low < value < math.inf:
-            wanted = "a number" + f" above {low:g}" * math.isfinite(low)
-            raise ValueError(f"{key} in {self.path} must be {wanted}, got {repr(text) if text else 'none'}; mend it")
-        return value
-
-
-def _nikon(keys: _Keys) -> Scanner:
+def _nikon(keys: Keys) -> Scanner:
     path, name = keys.path, keys.text("Name")
     if keys.text("Units").lower() not in ("", "mm"):
         raise ValueError(f"Units in {path} must be mm, got {keys.text('Units')!r}; convert its lengths")
-    if abs(tilt := keys.number("ObjectTilt", 0)) > _MOST_TILT:
-        raise _not_a_circle(path, f"laminography at {tilt:g} degrees")
+    if abs(tilt := keys.number("ObjectTilt", 0)) > MOST_TILT:
+        raise not_a_circle(path, f"laminography at {tilt:g} degrees")
     source = keys.number("SrcToObject", low=0)
     pitch = keys.number("DetectorPixelSizeX", low=0)
     if not math.isclose(pitch, height := keys.number("DetectorPixelSizeY", pitch), rel_tol=1e-3):
@@ -105,7 +80,7 @@ def _nikon(keys: _Keys) -> Scanner:
     return Scanner(
         path=path,
         folder=path.parent / keys.text("InputFolderName").replace("\\", "/"),
-        pattern=glob.escape(name + (keys.text("InputSeparator") or "_")) + _NUMBERED_TIFF,
+        pattern=glob.escape(name + (keys.text("InputSeparator") or "_")) + NUMBERED_TIFF,
         shape=(int(keys.number("DetectorPixelsY", 0)), int(keys.number("DetectorPixelsX", 0))),
         views=int(keys.number("Projections", 0)),
         source_origin=source,
@@ -122,10 +97,10 @@ def _nikon(keys: _Keys) -> Scanner:
     )
 
 
-def _skyscan(keys: _Keys) -> Scanner:
+def _skyscan(keys: Keys) -> Scanner:
     path = keys.path
     if keys.text("Scanning Trajectory").upper() not in ("", "ROUND"):
-        raise _not_a_circle(path, f"a helix or the like ({keys.text('Scanning Trajectory')})")
+        raise not_a_circle(path, f"a helix or the like ({keys.text('Scanning Trajectory')})")
     if keys.number("Number Of Horizontal Offset Positions", 1) > 1:
         raise ValueError(f"{path} has several frames side by side for each view; join them, and give their folder")
     source = keys.number("Object to Source (mm)", low=0)
@@ -158,7 +133,7 @@ def _skyscan(keys: _Keys) -> Scanner:
     return Scanner(
         path=path,
         folder=path.parent,
-        pattern=glob.escape(prefix) + _NUMBERED_TIFF,
+        pattern=glob.escape(prefix) + NUMBERED_TIFF,
         shape=(rows, int(keys.number("Number of Columns", 0))),
         views=int(keys.number("Number of Files", 0)),
         source_origin=source,
@@ -205,7 +180,3 @@ def _listed_angles(path: Path) -> AngleList:
     if not values:
         raise ValueError(f"{path} must end in lines of a frame's number and its angle; mend it, or move it away")
     return AngleList(np.array(values), str(path), "degrees")
-
-
-def _not_a_circle(path: Path, what: str) -> ValueError:
-    return ValueError(f"{path} describes {what}, and only a circular orbit can be reconstructed")

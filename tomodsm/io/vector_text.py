@@ -7,7 +7,7 @@ import numpy as np
 
 from tomodsm import checks
 from tomodsm.axes import Array
-from tomodsm.io.angle_text import NUMBER, fields_of, without_comments
+from tomodsm.io.angle_text import NUMBER, SPREADSHEET_ERROR, fields_of, without_comments
 from tomodsm.io.scan_files import MOST_FRAMES
 from tomodsm.io.text import lines_of
 
@@ -26,9 +26,7 @@ def read_vectors(path: Path) -> Array:
     lines = without_comments(numbered)
     lines = [(number, line) for number, line in lines if fields_of(line.strip("`"), False)]
     # What comes first is a title or a header, unless it is mostly numbers.
-    start = next(
-        (at for at, (_, line) in enumerate(lines) if 2 * _numbers_in(line) > len(fields_of(line, False))), None
-    )
+    start = next((at for at, (_, line) in enumerate(lines) if _is_a_view(line)), None)
     if start is None:
         raise ValueError(f"{path} holds no line of numbers; give twelve a line, one line a view")
     tables = [[fields_of(line, decimal_comma) for _, line in lines[start:]] for decimal_comma in (False, True)]
@@ -67,8 +65,11 @@ def _named_columns(titles: list[str], path: Path) -> tuple[int, list[int]]:
     return _WIDTH, list(range(_WIDTH))
 
 
-def _numbers_in(line: str) -> int:
-    return sum(bool(NUMBER.fullmatch(field)) for field in fields_of(line, False))
+def _is_a_view(line: str) -> bool:
+    fields = fields_of(line, False)
+    return 2 * sum(bool(NUMBER.fullmatch(field)) for field in fields) > len(fields) or bool(
+        SPREADSHEET_ERROR.match(line)
+    )
 
 
 def _is_whole(row: list[str]) -> bool:

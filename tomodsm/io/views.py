@@ -38,6 +38,8 @@ def keep_only(scan: ScanFiles, views: Indices) -> None:
         scan.angles = dataclasses.replace(scan.angles, values=scan.angles.values[views])
     if scan.vectors is not None and len(scan.vectors) == count:
         scan.vectors = scan.vectors[views]
+    if scan.shifts:
+        scan.shifts = dataclasses.replace(scan.shifts, values=scan.shifts.values[views])
     scan.unused.append(f"{count - len(views)} of the {count} projections (--views or --skip-views leaves them out)")
     scan.projections, scan.views = scan.projections.pick(views), views
 

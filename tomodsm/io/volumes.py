@@ -19,14 +19,13 @@ import tifffile
 from tomodsm.axes import Image, Volume
 from tomodsm.io.durable import atomic, flush
 from tomodsm.io.mrc import HEADER_BYTES
+from tomodsm.io.ome_zarr import OmeZarr, require_zarr
+from tomodsm.io.records import Record as Record
+from tomodsm.io.records import stored_type
 
-Record = dict[str, Any]  # What `docs/files.md` describes; it has the volume's "shape" and "voxel_size".
-
-_ZARR_CHUNK = 1024  # Limit: pixels along a chunk's side.
 ROOM = 2**14  # Limit: bytes in a header, for what is known only once the slices are made.
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25
 _ANGSTROMS = {"m": 1e10, "cm": 1e8, "mm": 1e7, "um": 1e4, "nm": 10}
-_OME_UNITS = {"m": "meter", "cm": "centimeter", "mm": "millimeter", "um": "micrometer", "nm": "nanometer"}
 RECORD_FILE = "tomodsm.json"
 
 
@@ -45,38 +44,41 @@ class VolumeFile(Protocol):
     def annotate(self, record: Record) -> None:
         """Replace the record by one that is at most `ROOM` bytes longer."""
 
+    def complete(self) -> None:
+        """Add whatever the format derives from the slices, once all are written."""
+
     def missing(self, record: Record) -> list[int]:
         """Return the slices that have no storage, because they were not written or have since gone."""
 
 
 def volume_for(output: Path, path: Path) -> VolumeFile:
     """Return the format that the name of `output` asks for, stored at `path`."""
-    formats: dict[str, type[_Tiff | _Hdf5 | _Mrc | _Zarr | _Folder]] = {
-        ".tif": _Tiff, ".tiff": _Tiff, ".h5": _Hdf5, ".hdf5": _Hdf5, ".mrc": _Mrc, ".zarr": _Zarr, "": _Folder,
+    formats: dict[str, type[_Tiff | _Hdf5 | _Mrc | OmeZarr | _Folder]] = {
+        ".tif": _Tiff, ".tiff": _Tiff, ".h5": _Hdf5, ".hdf5": _Hdf5, ".mrc": _Mrc, ".zarr": OmeZarr, "": _Folder,
     }  # fmt: skip
     if output.suffix.lower() not in formats:
         raise ValueError(
             f"--output must end in .tif, .h5, .mrc or .zarr, or have no suffix for a TIFF folder, got {output.name!r}"
         )
-    if formats[output.suffix.lower()] is _Zarr:
-        _zarr()
+    if formats[output.suffix.lower()] is OmeZarr:
+        require_zarr()
     return formats[output.suffix.lower()](path)
 
 
 def strangers_in(folder: Path) -> list[str]:
     """Return the names in a folder that no record of ours lists. Replacing the folder would lose them."""
-    volume = _Zarr(folder) if (folder / ".zattrs").exists() else _Folder(folder)
+    volume = OmeZarr(folder) if (folder / ".zattrs").exists() else _Folder(folder)
     try:
         listed = volume.files(volume.record())
     except (OSError, ValueError, KeyError, TypeError):
         listed = set()
-    return sorted(
-        str(path.relative_to(folder)) for path in folder.rglob("*") if not path.is_dir() and path not in listed
-    )
+    others = (path for path in folder.rglob("*") if not (path.is_dir() or path in listed or is_litter(path)))
+    return sorted(str(path.relative_to(folder)) for path in others)
 
 
-def stored_type(record: Record) -> np.dtype[Any]:
-    return np.dtype(record.get("dtype", "float32")).newbyteorder("<")
+def is_litter(path: Path) -> bool:
+    """Return whether a file manager leaves such a file in any folder that it shows."""
+    return path.name.lower() in (".ds_store", "thumbs.db", "desktop.ini", ".directory") or path.name.startswith("._")
 
 
 def _size(record: Record, first_axis: int = 0) -> int:
@@ -108,6 +110,9 @@ class _OneFile(abc.ABC):
 
     @abc.abstractmethod
     def _offset(self) -> int: ...
+
+    def complete(self) -> None:  # noqa: B027
+        pass
 
     def write(self, first: int, slices: Volume) -> None:
         """Write in place, and not through the format's library, which allows only one writer."""
@@ -220,6 +225,9 @@ class _Folder:
         self.path.mkdir(exist_ok=True)
         self.annotate(record)
 
+    def complete(self) -> None:
+        pass
+
     def annotate(self, record: Record) -> None:
         with atomic(self.path / RECORD_FILE) as file:
             file.write(json.dumps(record, indent=2).encode())
@@ -249,60 +257,6 @@ class _Folder:
         return self.path / f"slice_{range(*record['rows'])[index]:05d}.tif"
 
 
-@dataclass(frozen=True)
-class _Zarr:
-    """OME-Zarr 0.4, with one level and one slice deep chunks."""
-
-    path: Path
-
-    def create(self, record: Record) -> None:
-        group = _zarr().open_group(self.path, mode="w", zarr_format=2)
-        shape = tuple(record["shape"])
-        chunks = (1, *(min(side, _ZARR_CHUNK) for side in shape[1:]))
-        group.create_array(
-            "0",
-            shape=shape,
-            dtype=stored_type(record),
-            chunks=chunks,
-            chunk_key_encoding={"name": "v2", "separator": "/"},
-        )
-        level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": record["voxel_size"]}]}
-        unit = {"unit": _OME_UNITS[record["unit"]]} if record.get("unit") in _OME_UNITS else {}
-        axes = [{"name": name, "type": "space", **unit} for name in "zyx"]
-        group.attrs.update(
-            multiscales=[{"version": "0.4", "name": "volume", "axes": axes, "datasets": [level]}], tomodsm=record
-        )
-
-    def write(self, first: int, slices: Volume) -> None:
-        # A chunk of zeros is written too, or it could not be told from one that has gone.
-        zarr = _zarr()
-        array = zarr.open_array(self.path / "0", mode="r+", zarr_format=2)
-        every_chunk = zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, {"write_empty_chunks": True}))
-        every_chunk[first : first + len(slices)] = slices
-
-    def read(self, index: int) -> Image:
-        return _zarr().open_array(self.path / "0", mode="r", zarr_format=2)[index]
-
-    def record(self) -> Record:
-        return json.loads((self.path / ".zattrs").read_bytes())["tomodsm"]
-
-    def annotate(self, record: Record) -> None:
-        _zarr().open_group(self.path, mode="r+", zarr_format=2).attrs.update(tomodsm=record)
-
-    def missing(self, record: Record) -> list[int]:
-        described = all((self.path / name).is_file() for name in (".zgroup", "0/.zarray"))
-        indices = range(record["shape"][0])
-        return [index for index in indices if not (described and all(map(Path.is_file, self._chunks(record, index))))]
-
-    def files(self, record: Record) -> set[Path]:
-        chunks = {path for index in range(record["shape"][0]) for path in self._chunks(record, index)}
-        return chunks | {self.path / name for name in (".zattrs", ".zgroup", "0/.zarray", "0/.zattrs")}
-
-    def _chunks(self, record: Record, index: int) -> list[Path]:
-        rows, columns = (range(math.ceil(side / _ZARR_CHUNK)) for side in record["shape"][1:])
-        return [self.path / f"0/{index}/{row}/{column}" for row in rows for column in columns]
-
-
 def _overwrite(path: Path, offset: int, size: int, content: dict[str, Any]) -> None:
     """Write JSON over so many bytes of a header. Its last byte stays the brace, which tifffile looks for."""
     text = json.dumps(content).encode()
@@ -322,11 +276,3 @@ def _errno_restored() -> Iterator[None]:
         if match := re.search(r"errno = (\d+)", str(error)):
             raise OSError(int(match[1]), os.strerror(int(match[1]))) from error
         raise
-
-
-def _zarr() -> Any:
-    try:
-        import zarr
-    except ImportError:
-        raise ImportError("a .zarr output needs Zarr; run `pip install zarr`, or write .tif or .h5") from None
-    return zarr

@@ -49,11 +49,12 @@ class Model:
                 if (version := int(saved["format_version"])) == FORMAT_VERSION:
                     weights = tuple(saved[f"weights_{at}"].astype(np.float32) for at in range(len(SHAPES)))
                     model = cls(weights, float(saved["noise"]), bool(saved.get("keeps_spots", False)))
-        except (OSError, ValueError, KeyError, TypeError, MemoryError, EOFError, zipfile.BadZipFile) as error:
+        except Exception as error:  # Damage may surface from zipfile, from any of its codecs, or from NumPy's parser.
             raise ValueError(f"--model {path} is not one of our models ({error}); {fix}") from None
         if version != FORMAT_VERSION:
             raise ValueError(f"{path} has format version {version}, and we read {FORMAT_VERSION}; upgrade tomodsm")
-        if [each.shape for each in weights] != SHAPES or not all(np.isfinite(each).all() for each in weights):
+        is_sound = 0 < model.noise < np.inf and all(np.isfinite(each).all() for each in weights)
+        if [each.shape for each in weights] != SHAPES or not is_sound:
             raise ValueError(f"--model {path} is damaged; {fix}")
         return model
 

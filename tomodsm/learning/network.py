@@ -1,6 +1,7 @@
 """The network, and how it is applied to a slab."""
 
 import itertools
+import os
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -33,13 +34,18 @@ _counts, _lock = list[int](), threading.Lock()
 
 
 def device() -> torch.device:
-    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    """Return the one that `TOMODSM_DEVICE` names, or else PyTorch's current GPU if it has one."""
+    name = os.environ.get("TOMODSM_DEVICE", "").strip().lower() or ("cuda" if torch.cuda.is_available() else "cpu")
+    gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count() if name != "cpu" else 0)]
+    if name not in (known := ["cpu", *["cuda"] * bool(gpus), *gpus]):
+        raise ValueError(f"TOMODSM_DEVICE must be {' or '.join(known)} on this machine, got {name!r}; set it so")
+    return torch.device(name)
 
 
 def has_bfloat16() -> bool:
     """Return whether bfloat16 is in the hardware. Where it is only emulated, it is slower."""
-    if torch.cuda.is_available():
-        return bool(torch.cuda.is_bf16_supported(including_emulation=False))
+    if (chosen := device()).type == "cuda":
+        return bool(torch.cuda.get_device_capability(chosen)[0] >= 8)
     is_native = any(
         getattr(torch.cpu, name, bool)() for name in ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
     )

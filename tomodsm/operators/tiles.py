@@ -2,17 +2,19 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from tomodsm.axes import Array, Spatial
+from tomodsm.axes import Array, Spatial, Vector, Volume
 from tomodsm.geometry import Grid
 from tomodsm.geometry.detectors import Detectors
-from tomodsm.operators.projector import Extent
+from tomodsm.operators.projector import Extent, overlap
 
-# Empirical: voxels round a tile that are solved for and dropped. With 12, tiles differed from the whole by 3% of its error.
-MARGIN = 16
+# Empirical: the voxels round a tile that are solved for too, at least and as a share of a ray's way sideways. With 16
+# alone, a thick plate's tiles differed from the whole by 3% of its error, but their seams could be seen.
+_LEAST_MARGIN, _MARGIN_SHARE = 16, 0.25
 LEAST_SIDE = 64  # Limit: of what is kept. The margins of a smaller tile would be most of the work.
 _SPARE = 2  # Pixels round a shadow, for the interpolation and for the rounding of each view's place.
 
@@ -24,6 +26,13 @@ class Tile(NamedTuple):
     free: Grid  # What refinement solves for.
     crossed: Grid  # All that the rays through that cross. Beyond `free` it stays as one pass made it.
     is_on_axis: bool = False  # Then one window serves all views.
+    shares: tuple[Vector, ...] = ()  # Of each kept row, and of each column. Neighbours fade into each other.
+
+    def add_to(self, out: Volume, grid: Grid, kept: Volume) -> None:
+        """Add the tile's share to some slices of the volume, which is on this grid."""
+        shares = np.outer(*self.shares).astype(np.float32)
+        for image, part in zip(out, kept, strict=False):
+            image[grid.places_of(self.kept)] += shares * part
 
 
 def tiles_of(whole: Grid, shown: Grid, side: float, crossing: float) -> list[Tile]:
@@ -31,24 +40,37 @@ def tiles_of(whole: Grid, shown: Grid, side: float, crossing: float) -> list[Til
 
     Rays go sideways by up to `crossing` voxels.
     """
-    place = whole.place_of(shown)
-    cuts = []
-    for size, first, count in zip(whole.shape, place, shown.shape, strict=True):
-        parts = math.ceil(size / side)
-        ends = [part * size // parts // 2 * 2 for part in range(parts)]  # Even, as the denoiser's blocks are.
-        runs = itertools.starmap(range, itertools.pairwise([*ends, size]))
-        cuts.append([(run, range(max(run.start, first), min(run.stop, first + count))) for run in runs])
-    return [
-        _tile(whole, rows, columns, crossing)._replace(kept=whole.part(kept_rows, kept_columns))
-        for (rows, kept_rows), (columns, kept_columns) in itertools.product(*cuts)
-        if kept_rows and kept_columns
+    places = zip(whole.shape, whole.place_of(shown), shown.shape, strict=True)
+    cuts = [
+        list(_cuts(size, side, range(first, first + count), _margin(crossing) // 2)) for size, first, count in places
     ]
+    tiles = []
+    for (rows, kept_rows, by_row), (columns, kept_columns, by_column) in itertools.product(*cuts):
+        kept = whole.part(kept_rows, kept_columns)
+        tiles.append(_tile(whole, rows, columns, crossing)._replace(kept=kept, shares=(by_row, by_column)))
+    return tiles
+
+
+def _cuts(size: int, side: float, shown: range, fade: int) -> Iterator[tuple[range, range, Vector]]:
+    """Along one axis, yield each tile's own voxels, those that it keeps, and its share of each of these."""
+    parts = math.ceil(size / side)
+    firsts = [part * size // parts // 2 * 2 for part in range(parts)]  # Even, as the denoiser's blocks are.
+    for first, stop in itertools.pairwise([*firsts, size]):
+        if kept := overlap(range(first - fade, stop + fade), shown):
+            rises = np.clip((np.array(kept)[:, None] + 0.5 - [first, stop]) / (2 * fade) + 0.5, 0, 1)
+            yield range(first, stop), kept, np.maximum(rises[:, 0], first == 0) - rises[:, 1] * (stop < size)
+
+
+def _margin(crossing: float) -> int:
+    return 2 * math.ceil(max(_LEAST_MARGIN, _MARGIN_SHARE * crossing) / 2)
 
 
 def middle_tile(whole: Grid, side: float, crossing: float) -> Tile:
     """Return the tile round the axis. No other is larger."""
     sides = [math.ceil(size / math.ceil(size / side)) + 2 for size in whole.shape]
-    rows, columns = (range(size)[max(size - part, 0) // 2 :][:part] for size, part in zip(whole.shape, sides, strict=True))
+    rows, columns = (
+        range(size)[max(size - part, 0) // 2 :][:part] for size, part in zip(whole.shape, sides, strict=True)
+    )
     return _tile(whole, rows, columns, crossing)._replace(is_on_axis=True)
 
 
@@ -57,7 +79,8 @@ def _tile(whole: Grid, rows: range, columns: range, crossing: float) -> Tile:
         runs = zip((rows, columns), whole.shape, strict=True)
         return whole.part(*(range(max(run.start - by, 0), min(run.stop + by, size)) for run, size in runs))
 
-    return Tile(wider(0), wider(MARGIN), wider(MARGIN + math.ceil(crossing) + _SPARE))
+    margin = _margin(crossing)
+    return Tile(wider(margin // 2), wider(margin), wider(margin + math.ceil(crossing) + _SPARE))
 
 
 def box(grid: Grid, low: float, high: float) -> Spatial:

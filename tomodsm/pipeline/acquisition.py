@@ -18,6 +18,7 @@ from tomodsm.geometry.vector_beam import pixel_of, running_on, views_numbered
 from tomodsm.io.angles import radians
 from tomodsm.io.reader import open_raw
 from tomodsm.io.scan_files import Reading, ScanFiles
+from tomodsm.io.shifts import checked_shifts
 from tomodsm.operators import projector_for
 from tomodsm.operators.projector import Projector
 from tomodsm.pipeline import motion
@@ -68,11 +69,13 @@ class Acquisition:
     blur: float  # The length of the phase filter in their pixels, or 0.
     findings: tuple[Finding, ...] = ()  # Of what calibration has changed in the setup.
     repeated: Calibration | None = None  # Another scan's, which this one is to share.
+    shifts: Shifts | None = None  # That the file states, as far as its frames bear them out.
 
     @classmethod
     def of(cls, path: Path, reading: Reading, setup: Setup) -> "Acquisition":
         files = open_raw(path, reading, setup.cone)
         angles = radians(files, reading) if files.vectors is None else np.zeros(len(files.vectors))
+        setup = motion.with_stated_pitch(setup, files)
         angles = running_on(angles, files.view_numbers) if setup.pitch else angles
         if files.problem:
             raise ValueError(files.problem)
@@ -91,7 +94,7 @@ class Acquisition:
             raise ValueError(f"--tilt needs several rows, and there is one, got {setup.tilt:g}; leave it out")
         if setup.rings and min(shape[::2]) < rings.FEWEST:
             raise ValueError(f"--rings needs at least {rings.FEWEST} views and columns, got {shape[::2]}; leave it out")
-        acquired = cls(files, angles, setup, region, shape, range(shape[1]), 0.0)
+        acquired = cls(files, angles, setup, region, shape, range(shape[1]), 0.0, shifts=checked_shifts(files))
         with views_numbered(files.view_numbers):
             projector = acquired.projector(setup.center)
         if files.vectors is not None:
@@ -152,8 +155,14 @@ class Acquisition:
 
     @property
     def as_saved(self) -> Placement:
-        """The placement that moves no frame."""
-        return Placement(self.region.file_column((self.shape[2] - 1) / 2))
+        """The placement that moves the frames only by the shifts that their file states."""
+        return Placement(self.region.file_column((self.shape[2] - 1) / 2), shifts=self.shifts)
+
+    @property
+    def tilt(self) -> float | None:
+        """The axis's, if a flag or the file gives it."""
+        stated = self.files.tilt.value if self.files.tilt and self.shape[1] > 1 else None
+        return stated if self.setup.tilt is None else self.setup.tilt
 
     @property
     def stated_pixel(self) -> float | None:
@@ -191,6 +200,11 @@ def _with_cone(setup: Setup, files: ScanFiles) -> Setup:
     is_path = setup.pitch is not None or setup.laminography is not None  # Even at zero, whole frames are meant.
     if setup.center_row is not None:
         checks.number("--center-row", setup.center_row, f"a row on the detector, 0 to {rows - 1}", -0.501, rows - 0.499)
+    if scanner and setup.unit not in (None, "mm"):
+        raise ValueError(f"the lengths in {scanner.path.name} are in mm, got --unit {setup.unit}; leave it out")
+    if scanner and not setup.has_pixel_size:
+        setup = dataclasses.replace(setup, pixel_size=scanner.pixel_size, unit="mm")
+    scanner = scanner if scanner and scanner.source_origin else None
     if not (scanner or setup.cone or (is_path and setup.source_origin)):
         if setup.center_row is not None and not setup.moves:
             raise ValueError(f"--center-row is for a cone beam, got {setup.center_row:g}; add --cone, or leave it out")
@@ -200,20 +214,16 @@ def _with_cone(setup: Setup, files: ScanFiles) -> Setup:
         found["center_row"] = round((rows - 1) / 2 + (scanner.source_offset if scanner else 0), 3)
         if scanner and not scanner.is_offset_known and abs(scanner.source_offset) >= 0.5:
             doubt(
-                f"other readers disagree on the sign of the detector's offset in {scanner.path.name}, so the source's "
+                f"other readers do not agree on the sign of the detector's offset in {scanner.path.name}, so the source's "
                 f"row, {found['center_row']:g}, is unsure; if slices far from it are blurred, try --center-row "
                 f"{rows - 1 - found['center_row']:g}"
             )
-    if scanner and setup.unit not in (None, "mm"):
-        raise ValueError(f"the lengths in {scanner.path.name} are in mm, got --unit {setup.unit}; leave it out")
     if scanner and setup.source_origin is None:
         found |= {"source_origin": scanner.source_origin, "origin_detector": scanner.origin_detector}
-    if scanner and not setup.has_pixel_size:
-        found |= {"pixel_size": scanner.pixel_size, "unit": "mm"}
     setup = dataclasses.replace(setup, **found)
     if setup.source_origin is None:
         raise ValueError(
-            "--cone needs --source-origin, --origin-detector and --pixel-size, or a .xtekct or SkyScan .log file "
+            "--cone needs --source-origin, --origin-detector and --pixel-size, or a scanner's .xtekct, .pca or .log "
             "beside the frames"
         )
     checks.number("--center-row", setup.center_row, f"a row on the detector, 0 to {rows - 1}", -0.501, rows - 0.499)

@@ -143,7 +143,7 @@ class Bench:
         if setup.align and axis not in self._aligned:
             self._aligned[axis] = self._placer(setup)()
         center = self.placed.center if setup.center is None else setup.center
-        placed = self._aligned.get(axis) or Placement(center, setup.tilt or 0.0)
+        placed = self._aligned.get(axis) or Placement(center, setup.tilt or 0.0, self.acquired.shifts)
         return dataclasses.replace(placed, calibration=self.placed.calibration if setup.kinds else None)
 
     def _kept(self, setup: Setup, settings: Settings) -> "_Kept":

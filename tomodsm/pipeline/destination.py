@@ -1,12 +1,13 @@
 """Checks that a run will destroy nothing, made before it starts."""
 
 import shutil
+import tempfile
 from pathlib import Path
 
 from tomodsm.checks import TooLargeError
 from tomodsm.io.images import format_of
 from tomodsm.io.scan_files import ScanFiles
-from tomodsm.io.volumes import strangers_in
+from tomodsm.io.volumes import is_litter, strangers_in
 from tomodsm.pipeline.workspace import Workspace
 
 
@@ -37,7 +38,7 @@ def check_apart(output: Path, files: ScanFiles) -> None:
 
 
 def check_replaceable(output: Path, allowed: bool) -> None:
-    if output.is_dir() and not any(output.iterdir()) and not output.suffix:
+    if output.is_dir() and all(map(is_litter, output.iterdir())) and not output.suffix:
         return
     if output.exists() and not allowed:
         raise FileExistsError(f"{output} exists; add --overwrite to replace it")
@@ -49,6 +50,18 @@ def check_replaceable(output: Path, allowed: bool) -> None:
         raise FileExistsError(f"{output} is a folder, where a file is to be written; choose another output")
     if output.is_file() and output.suffix.lower() in ("", ".zarr"):
         raise FileExistsError(f"{output} is a file, where a folder is to be written; choose another output")
+
+
+def check_writable(workspace: Path, given: Path) -> None:
+    """The error names the output as it was `given`, and not the folder beside it."""
+    try:
+        is_new = not workspace.exists()
+        workspace.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=workspace).close()
+        if is_new:
+            workspace.rmdir()
+    except OSError as error:
+        raise type(error)(f"cannot write --output {given}: {error.strerror}; choose another place") from None
 
 
 def check_room(folder: Path, size: float) -> None:

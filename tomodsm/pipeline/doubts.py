@@ -67,7 +67,12 @@ def _best(trial: GeometryTrial, guesses: list[_Guess], given: float) -> list[tup
 def _is_sense_assumed(acquired: Acquisition) -> bool:
     """Return whether the angles come from a scanner's header that does not say which way they count."""
     scanner, angles = acquired.files.scanner, acquired.files.angles
-    return bool(scanner and not scanner.is_sense_known and angles and angles.source == str(scanner.path))
+    return bool(
+        scanner
+        and not scanner.is_sense_known
+        and angles
+        and angles.source in (str(scanner.path), scanner.listed and scanner.listed.source)
+    )
 
 
 def _negated(acquired: Acquisition) -> _Guess:

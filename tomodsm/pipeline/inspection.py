@@ -79,10 +79,17 @@ def roles(files: ScanFiles, angles: PerView | str) -> str:
         lines.insert(3, ("", f"interpolated in time, between {len(np.unique(times))} groups of them"))
     if files.contrast:
         lines.append(("contrast", files.contrast))
-    if header := files.scanner:
+    if (header := files.scanner) and not header.source_origin:
+        lines.append(("pixel size", f"{header.pixel_size:g} mm, in a parallel beam: {header.path}"))
+    elif header:
         distances = f"source {header.source_origin:g} mm before the axis, detector {header.origin_detector:g} behind"
         use = " (used with --cone)" * files.path.is_dir()
         lines.append(("cone", f"{distances}, pixels of {header.pixel_size:g}: {header.path}{use}"))
+    if shifts := files.shifts:
+        lines.append(
+            ("shifts", "over {:.2g} rows and {:.2g} columns: {}".format(*np.ptp(shifts.values, 0), shifts.source))
+        )
+    lines += [(name, str(stated)) for name, stated in (("axis's tilt", files.tilt), ("pitch", files.pitch)) if stated]
     for name, stated in files.stated.items():
         use = "given as --pixel-size, or with --delta-beta" if name == "pixel_size" else "--delta-beta is given"
         note = "labels the voxels" if files.kind.startswith("MRC") else f"used only if {use}"

@@ -153,6 +153,7 @@ class Job:
         record = with_notices(record | self._measured(scan), self._minutes, ROOM - _FIGURES_ROOM)
         self.check_doubts(record)
         volume.annotate(record)
+        volume.complete()
         result = dataclasses.replace(self.result(record), **counts)
         with current.get().stage("drawing the preview"):
             save_preview(self.preview, self.acquired.files.path.name, volume, record)
@@ -178,7 +179,7 @@ class Job:
         known, placer = record or self.workspace.load("placement"), Placer(self._preparer)
         with stage("reading flats and darks"):
             sample = Sample(placer.rows, acquired.rays.order)
-        if not (known or acquired.blur or self.setup.align or self.setup.tilt):
+        if not (known or acquired.blur or self.setup.align or acquired.tilt or acquired.as_saved.moves_frames):
             self._stage(self._preparer.scan(acquired.as_saved), sample)  # So that each frame is decoded only once.
         with stage("aligning the views" if self.setup.align else "finding the axis"):
             placed = Placement.from_record(known) if known else placer()

@@ -8,8 +8,10 @@ import numpy as np
 from tomodsm.axes import Array
 from tomodsm.geometry import Beam, VectorBeam
 from tomodsm.io.scan_files import ScanFiles
+from tomodsm.io.stated import Stated
 from tomodsm.pipeline.options import Setup
 from tomodsm.pipeline.region import Region
+from tomodsm.watcher import notice
 
 _AGREE = 1e-3  # Limit: relative. Numbers in a text file have few digits.
 _FIXED_BY_VECTORS = "center", "center_row", "source_origin", "tilt", "align", "laminography", "pitch"
@@ -27,6 +29,19 @@ def moved(circle: Beam, setup: Setup, detector: tuple[int, int], center_row: flo
         if setup.cone
         else beam.with_triples(source, middle + ((detector[0] - 1) / 2 - center_row) * upward, along, upward)
     )
+
+
+def with_stated_pitch(setup: Setup, files: ScanFiles) -> Setup:
+    """Return the setup of the helix that the stage's translation describes, unless a flag gives the motion."""
+    if not (stated := files.pitch):
+        return setup
+    if setup.pitch is not None or setup.laminography is not None or setup.align:
+        files.unused.append(f"{stated.source} (a translation of {stated.value:g} mm a turn; a flag gives the motion)")
+        return setup
+    unit = Stated(1, setup.unit or "mm", "") if setup.has_pixel_size else files.stated["pixel_size"]
+    pitch = float(f"{stated.value / abs(unit.converted(is_energy=False) or 1):.6g}")
+    notice(f"the stage's translation in {stated.source} makes a helix, with --pitch {pitch:g}; --pitch 0 ignores it")
+    return dataclasses.replace(setup, pitch=pitch)
 
 
 def listed(files: ScanFiles, setup: Setup, region: Region) -> VectorBeam:

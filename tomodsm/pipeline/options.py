@@ -69,7 +69,7 @@ class Setup:
     range
         LOW:HIGH, the values of the least and the greatest integer. By default those of the whole volume.
     cone
-        The beam is a cone. Its geometry comes from the flags, or from a .xtekct or SkyScan .log file.
+        The beam is a cone. Its geometry comes from the flags, or from a .xtekct, .pca or SkyScan .log file.
     center_row
         For a cone, the detector row that is level with the source; for laminography, that which sees the
         volume's middle. By default the middle one.

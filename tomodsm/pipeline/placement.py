@@ -78,8 +78,14 @@ class Placer:
         return placed
 
     def axis(self) -> Placement:
-        setup = self.acquired.setup
-        placed = Placement(self.acquired.as_saved.center if setup.center is None else setup.center, setup.tilt or 0.0)
+        setup, saved = self.acquired.setup, self.acquired.as_saved
+        placed = Placement(
+            saved.center if setup.center is None else setup.center, self.acquired.tilt or 0.0, saved.shifts
+        )
+        if placed.tilt and setup.tilt is None and not setup.align:
+            notice(
+                f"the file says that the axis tilts by {placed.tilt:g} degrees, which is corrected; --align refines it"
+            )
         try:
             return placed if self.acquired.has_own_axis else self._found(placed)
         except NoCenterError:
@@ -90,13 +96,13 @@ class Placer:
         setup, region, middle = self.acquired.setup, self.acquired.region, self.acquired.as_saved.center
         if not self.acquired.rays.sinogram_rows:
             return self._centered(start) if setup.center is None else start
-        may_tilt = setup.tilt is None and len(self.rows) >= tilt.FEWEST_ROWS
+        may_tilt = self.acquired.tilt is None and len(self.rows) >= tilt.FEWEST_ROWS
         if setup.align:
             return self._aligned(start)
         if setup.center is None:
             axis = self._axis(start, may_tilt)
             center = trusted(axis.center, self.acquired.shape[2], region.first, region.across)
-            return self._tilted(Placement(center, start.tilt), axis)
+            return self._tilted(replace(start, center=center), axis)
         axis = self._any_axis(replace(start, center=middle), True) if may_tilt else tilt.Axis(None)
         if axis.tilt and axis.center and abs(axis.center.column - region.our_column(start.center)) > _SAME_CENTER:
             doubt(
@@ -175,11 +181,11 @@ class Placer:
             if guess and guess.error < _NEAR_ENOUGH * columns and 0 < guess.column < columns - 1:
                 placed = replace(placed, center=region.file_column(guess.column))
         search = alignment.Search(evidence, acquired.shape, as_beam(acquired.beam(placed.center)), budget.threads)
-        pose = search.pose(acquired.setup.tilt, scan.view_numbers, is_given)
+        pose = search.pose(acquired.setup.tilt, scan.view_numbers, is_given, start=acquired.tilt)
         shifts, center, usable = pose.shifts * [region.down, region.across], placed.center, evidence.usable
         miss = shifts[usable, 1].mean()  # What all views share is the centre's own error.
         if not is_given and 0 <= region.our_column(center + miss) <= columns - 1:
             center = round(center + float(miss), 2)
             shifts[usable, 1] -= center - placed.center
-        placed = Placement(center, pose.tilt, shifts.round(3))
+        placed = Placement(center, pose.tilt, (shifts + (0 if acquired.shifts is None else acquired.shifts)).round(3))
         return self._tilted(placed, tilt.Axis(None, pose.tilt)) if acquired.setup.tilt is None else placed

@@ -95,7 +95,9 @@ class PreparedScan:
 
     @functools.cached_property
     def _zingers(self) -> ZingerFilter:
-        return ZingerFilter(self.acquired.projector(self.placed.center).geometry.path, self.outliers is True)
+        shifts, path = self.placed.shifts, self.acquired.projector(self.placed.center).geometry.path
+        jitter = 0 if shifts is None else np.abs(np.diff(shifts[path.order], axis=0)).max(initial=0)
+        return ZingerFilter(path, self.outliers is True, float(jitter) / self.acquired.region.across)
 
     def read(self, rows: Indices, views: Indices | None = None) -> Block:
         """Return some rays. They come from the copy on disk if it has these rows, and else from the files."""

@@ -44,7 +44,7 @@ def reconstruct_file(
     Parameters
     ----------
     path
-        An HDF5 or NeXus file, a .npy file, a TIFF, FITS, MRC or PNG file or folder, or a scanner's header.
+        An HDF5 or NeXus file, a .npy file, a TIFF, FITS, MRC, EDF or PNG file or folder, or a scanner's header.
     output
         Ends in .tif, .h5, .mrc or .zarr, or has no suffix for a folder of TIFFs. It appears only once
         it is complete, with a preview beside it.
@@ -68,15 +68,16 @@ def reconstruct_file(
 
 
 def make_volume(path: Path, output: Path, recipe: Recipe, orders: Orders, watcher: Watcher) -> Result:
-    output = Path(os.path.abspath(output))  # noqa: PTH100  (Unlike `resolve`, it keeps a link's own name.)
+    given, output = output, Path(os.path.abspath(output))  # noqa: PTH100  (Unlike `resolve`, it keeps a link's own name.)
     with watching(Minutes(watcher)) as minutes:
         recipe = orders.applied(recipe)
         with minutes.stage("opening the scan"):
             acquired = acquire(path, recipe.reading, recipe.setup, recipe.calibration)
-        return _run(Job(acquired, recipe, output, orders, minutes), orders.overwrite, orders.resume)
+        job = Job(acquired, recipe, output, orders, minutes)
+        return _run(job, given, orders.overwrite, orders.resume)
 
 
-def _run(job: Job, overwrite: bool, resume: bool) -> Result:
+def _run(job: Job, given: Path, overwrite: bool, resume: bool) -> Result:
     workspace = job.workspace
     if resume and not workspace.has_volume and (record := job.finished_record()):
         if workspace.folder.exists():
@@ -100,6 +101,7 @@ def _run(job: Job, overwrite: bool, resume: bool) -> Result:
     if earlier and earlier.get("method_version") != METHOD_VERSION:
         notice("the unfinished run is from another version of the method, so all its slices are made again")
         earlier = None
+    destination.check_writable(workspace.folder, given)
     with connected(job.resources.scheduler) as client, workspace.locked():
         try:
             job.workspace = workspace.resumed(earlier) if earlier else workspace.begin(job.request)

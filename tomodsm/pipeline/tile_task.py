@@ -51,7 +51,7 @@ class Tiles(Task):
             path = self.scan.workspace.file_for(self.folder, range(at, at + 1))
             images = np.load(path, mmap_mode="r")
             own = images[self._shown.index(shown[0]) :][: len(shown)]
-            out[slab.index(shown[0]) :][: len(shown), *self.plan.projector.lattice.grid.places_of(tile.kept)] = own
+            tile.add_to(out[slab.index(shown[0]) :], self.plan.projector.lattice.grid, own)
             told, repairs = json.loads(np.fromfile(path, np.uint8, offset=images.offset + images.nbytes).tobytes())
             report.merge(told)
             for view, count in repairs:

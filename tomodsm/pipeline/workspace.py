@@ -30,6 +30,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from tomodsm.io.durable import atomic
+from tomodsm.io.volumes import is_litter
 from tomodsm.watcher import notice
 
 FORMAT_VERSION = 1
@@ -80,7 +81,9 @@ class Workspace:
     def locked(self) -> Iterator[None]:
         """Keep a second run off the same output. The lock goes with the process, however it ends."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        if others := [path.name for path in self.folder.iterdir() if not _OURS.fullmatch(path.name)]:
+        if others := [
+            path.name for path in self.folder.iterdir() if not (_OURS.fullmatch(path.name) or is_litter(path))
+        ]:
             raise FileExistsError(f"{self.folder} is needed for the work, but holds {others[0]}; move that away")
         with (self.folder / "lock").open("w") as file:
             self._lock(file)

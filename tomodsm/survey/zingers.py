@@ -34,7 +34,8 @@ _RUN = 64  # Limit: columns that are screened at once.
 class ZingerFilter:
     """For the views of one path. With `always`, views more than 3 degrees apart are compared too."""
 
-    def __init__(self, path: ViewPath, always: bool) -> None:
+    def __init__(self, path: ViewPath, always: bool, jitter: float = 0) -> None:
+        """The views may also jump by `jitter` pixels from one to the next."""
         order, steps = path.order, path.steps
         distinct = steps[(steps > 1e-6) & np.isfinite(steps)]
         widest = max(_WIDEST_STEP, 3 * median(distinct)) if always and len(distinct) else _WIDEST_STEP
@@ -47,7 +48,7 @@ class ZingerFilter:
 
         steps = np.where(has_next, steps, 0)
         self._travel = np.empty(len(order), np.intp)  # Columns that a point may move from view to view,
-        self._travel[order] = np.ceil(path.columns_a_radian * np.maximum(steps, np.roll(steps, 1)) + 0.5)
+        self._travel[order] = np.ceil(path.columns_a_radian * np.maximum(steps, np.roll(steps, 1)) + 0.5 + jitter)
         self.rise = math.ceil(self._travel.max() * path.rows_a_column) if has_next.any() else 0  # and rows.
 
     def __call__(self, sinogram: Sinogram, noise: Noise) -> tuple[Sinogram, int]:

@@ -10,10 +10,9 @@ contributions:
       python_name: tomodsm.viewer.panel:Panel
   readers:
     - command: tomodsm.read
-      accepts_directories: true
+      # napari asks which reader to use for any name that two claim, so TIFF, PNG, .npy and folders are left to it.
       filename_patterns:
-        ["*.h5", "*.hdf5", "*.hdf", "*.nxs", "*.nx", "*.npy", "*.tif", "*.tiff", "*.png", "*.fits", "*.fit", "*.fts",
-         "*.mrc", "*.mrcs", "*.st", "*.ali", "*.xtekct", "*.log", "*.zarr"]
+        ["*.h5", "*.hdf5", "*.nxs", "*.nx", "*.mrc", "*.mrcs", "*.st", "*.ali", "*.txrm", "*.pca", "*.xtekct", "*.log"]
   widgets:
     - command: tomodsm.panel
       display_name: Reconstruct

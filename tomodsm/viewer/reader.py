@@ -12,6 +12,8 @@ import numpy as np
 from tomodsm.axes import AnyShape, Image
 from tomodsm.flags import Request
 from tomodsm.io.frames import Frames
+from tomodsm.io.scan_files import Reading
+from tomodsm.io.scanners import is_header
 from tomodsm.io.volumes import Record, VolumeFile, volume_for
 from tomodsm.pipeline.inspection import opened, roles_of
 from tomodsm.watcher import Recorder, watching
@@ -22,8 +24,20 @@ _SHOWN = 0.1, 99.9  # Limit: the percentiles that are black and white.
 
 
 def get_reader(path: str | list[str]) -> Callable[[str], list[Layer]] | None:
-    """napari's hook for a dropped file or folder. What is wrong with one is said when it is read."""
-    return _dropped if isinstance(path, str) and Path(path).exists() else None
+    """napari's hook for a dropped file. It declines what is neither a scan nor our volume."""
+    return _dropped if isinstance(path, str) and _is_ours(Path(path)) else None
+
+
+def _is_ours(path: Path) -> bool:
+    """Frames that have angles, flats or a scanner's header are a scan. Its faults are told when it is read."""
+    if _record_in(path) or is_header(path) or path.suffix.lower() in (".txrm", ".nx"):
+        return path.exists()
+    try:
+        with watching(Recorder()):
+            files = opened(path, Reading())
+    except (OSError, ValueError, ImportError, MemoryError):
+        return False
+    return bool(files.angles or files.flats or files.kind == "Data Exchange")
 
 
 def _dropped(path: str) -> list[Layer]:

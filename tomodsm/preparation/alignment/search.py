@@ -87,8 +87,11 @@ class Search:
     beam: Beam
     workers: int
 
-    def pose(self, tilt: float | None, view_numbers: Indices, is_centered: bool) -> Pose:
-        """Return the shifts, and the tilt unless it is given. Unless the axis `is_centered`, they include its miss."""
+    def pose(self, tilt: float | None, view_numbers: Indices, is_centered: bool, start: float | None = None) -> Pose:
+        """Return the shifts, and the tilt unless it is given. That is sought near any `start`.
+
+        Unless the axis `is_centered`, the shifts include its miss.
+        """
         _, rows, columns = self.evidence.values.shape
         match_tilt = tilt is None and rows >= FEWEST_ROWS and self.evidence.is_isolated
         focus_tilt = tilt is None and rows >= FEWEST_PIXELS
@@ -96,11 +99,13 @@ class Search:
         tilt_error = 0.0
         with machine.team(self.workers):
             matcher, pixel = self._level(coarsest)
-            pose = self._start(matcher, tilt or 0.0, is_centered)
+            pose = self._start(matcher, (start if tilt is None else tilt) or 0.0, is_centered)
             for turn in range(_MOST_TURNS):  # Shifts take up part of a wrong tilt, so the two are found in turns.
                 before = pose.tilt
                 if focus_tilt:
-                    degrees, tilt_error = sharpest_tilt(matcher, pose, pose.tilt + NEARBY if turn else ANY_TILT)
+                    degrees, tilt_error = sharpest_tilt(
+                        matcher, pose, pose.tilt + NEARBY if turn or start is not None else ANY_TILT
+                    )
                     pose = Pose(pose.shifts, degrees)
                 pose = matcher.improved(pose, _STEPS, match_tilt)
                 # A move within the estimate's own error is no gain, and many such let the tilt drift.
