@@ -1,5 +1,6 @@
 """Drive the viewer's real window without a person, for its test, its benchmark and its pictures."""
 
+import subprocess
 import time
 
 
@@ -19,3 +20,31 @@ def wait_until(condition, seconds=180):
 
 def settle(panel):
     wait_until(lambda: not (panel.trials.is_busy or panel.runs.is_busy))
+
+
+def xdotool(*words):
+    """Send real mouse and key events through the X server, and let the window take them."""
+    process = subprocess.Popen(["xdotool", *map(str, words)])
+    wait_until(lambda: process.poll() is not None)
+    assert process.returncode == 0
+    end = time.monotonic() + 0.15
+    wait_until(lambda: time.monotonic() > end)
+
+
+def click(widget):
+    """Click a Qt widget or a magicgui one, near its left end, where a box is ticked."""
+    widget = getattr(widget, "native", widget)
+    assert widget.isVisible()
+    place = widget.mapToGlobal(widget.rect().center())
+    xdotool("mousemove", place.x() - widget.width() // 2 + 10, place.y(), "click", 1)
+
+
+def type_into(widget, text):
+    click(widget)
+    xdotool("key", "ctrl+a", "BackSpace", "type", "--delay", 2, "--", text)
+
+
+def turn_to(panel, title):
+    bar = panel.tabs.tabBar()
+    place = bar.mapToGlobal(bar.tabRect([bar.tabText(at) for at in range(bar.count())].index(title)).center())
+    xdotool("mousemove", place.x(), place.y(), "click", 1)

@@ -23,7 +23,9 @@ def save(picture, scan, flags):
     settle(panel)
     panel.controls.fbp.value = True
     settle(panel)
-    panel.buttons["Try refine"].native.click()
+    panel.controls.method.value = "refined"
+    settle(panel)
+    panel.buttons["Measure"].native.click()
     settle(panel)
     panel.output.line_edit.value = panel.output.value.name
     for box in (panel.command, panel.messages):  # The folder is only a temporary one.

@@ -9,6 +9,7 @@ from cyclopts import App, Group, Parameter
 
 from tomodsm.io.reader import read_mask
 from tomodsm.pipeline import Reading, Resources, Result, Setup
+from tomodsm.pipeline.acquisition import Alignment
 from tomodsm.pipeline.like import Orders, Recipe
 from tomodsm.pipeline.record import flags_for
 from tomodsm.pipeline.run import make_volume
@@ -175,7 +176,9 @@ class Request:
             return cls(path, reading, setup, settings, resources)
 
         app = App(default_command=request, default_parameter=Parameter(negative=()), help_flags=[], version_flags=[])
-        return request(**app.parse_args(shlex.split(flags), exit_on_error=False, print_error=False)[1].kwargs)
+        words = shlex.shlex(flags, posix=True)
+        words.whitespace_split, words.commenters, words.escape = True, "", ""  # A Windows path keeps its backslashes.
+        return request(**app.parse_args(list(words), exit_on_error=False, print_error=False)[1].kwargs)
 
     def flags(self) -> str:
         others = (
@@ -193,9 +196,13 @@ class Request:
         words = ["tomodsm", "recon", str(self.path.absolute()), "-o", str(output.absolute())]
         return f"{shlex.join(words + ['--overwrite'] * overwrite)} {self.flags()}".strip()
 
-    def run(self, output: Path, overwrite: bool, resume: bool, watcher: Watcher) -> Result:
+    def run(
+        self, output: Path, overwrite: bool, resume: bool, watcher: Watcher, aligned: Alignment | None = None
+    ) -> Result:
         recipe = Recipe(self.reading, self.setup, self.settings.settings())
-        return make_volume(self.path, output, recipe, Orders(self.resources, overwrite, resume), watcher)
+        return make_volume(
+            self.path, output, recipe, Orders(self.resources, overwrite, resume, aligned=aligned), watcher
+        )
 
 
 def command_for(scan: Path, recipe: Recipe, support: str, run: _Run, resources: Resources) -> str:

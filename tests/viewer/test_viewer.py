@@ -26,11 +26,13 @@ CONE = {"cone": True, "source_origin": 200, "origin_detector": 200, "pixel_size"
 
 def test_the_real_window(napari, tomopy, tmp_path):
     """Qt gets a process of its own, on a screen of its own."""
-    if not shutil.which("xvfb-run") and not os.environ.get("CI"):
-        pytest.skip("needs xvfb-run")
-    words = ["xvfb-run", "-a", sys.executable, "-m", "pytest", "-q", HERE / "in_the_window.py", "--basetemp", tmp_path]
+    if not (shutil.which("xvfb-run") and shutil.which("xdotool")) and not os.environ.get("CI"):
+        pytest.skip("needs xvfb-run and xdotool")
+    words = ["xvfb-run", "-a", "-s", "-screen 0 1500x950x24", sys.executable, "-m", "pytest", "-q", "-ra"]
+    words += [HERE / "in_the_window.py", "--basetemp", tmp_path]
     done = subprocess.run(words, capture_output=True, text=True, env=os.environ | {"QT_QPA_PLATFORM": "xcb"})
-    assert (done.returncode, "skipped" in done.stdout) == (0, False), done.stdout + done.stderr
+    skipped = [line for line in done.stdout.splitlines() if line.startswith("SKIPPED") and "TOMODSM_DATA" not in line]
+    assert (done.returncode, skipped) == (0, []), done.stdout + done.stderr
 
 
 def test_the_manifest_is_valid(napari):
@@ -94,3 +96,8 @@ def test_without_napari_or_a_screen_one_line_says_so(command, napari, tmp_path, 
     assert "needs a screen" in command("view", scan := exchange(tmp_path / "scan.h5"))[2]
     monkeypatch.setitem(sys.modules, "napari", None)
     assert '".[viewer]"' in command("view", scan)[2]
+
+
+def test_typed_flags_keep_a_windows_path():
+    request = Request.parsed(Path("scan.h5"), r'--flats D:\scans\#1\flats --darks "C:\My Scans\dark.tif"')
+    assert (request.reading.flats, request.reading.darks) == (r"D:\scans\#1\flats", r"C:\My Scans\dark.tif")

@@ -242,7 +242,9 @@ class Plan:
         shared, a_slice, a_thread = self.one_pass.memory(self._halo + _OVERLAP * self.has_fixed_slabs, row_ahead)
         if self.has_fixed_slabs:
             asked = [slab for slab in self._fixed_slabs if not self.only or self.only[0] < slab.stop]
-            shared += max(self._solver_memory(slab) for slab in asked if not self.only or slab.start <= self.only[-1])
+            solver = max(self._solver_memory(slab) for slab in asked if not self.only or slab.start <= self.only[-1])
+            # A tile's frames are all read before it is solved for, while it holds a third of what it will.
+            shared = max(shared + solver / 3, solver) if self.one_pass.tile else shared + solver
         elif self.settings.refine:
             a_thread += self._solver_memory(range(1))
         if self.settings.learn:

@@ -4,7 +4,7 @@ import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,6 +56,13 @@ class Placement:
         shifts = np.array(record["shifts"]) if "shifts" in record else None
         calibration = Calibration.from_record(record["calibration"]) if "calibration" in record else None
         return cls(record["center"], record.get("tilt", 0.0), shifts, calibration)
+
+
+class Alignment(NamedTuple):
+    """One that was made before a job, which need not make it again."""
+
+    placed: Placement
+    notices: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,7 +221,7 @@ def _with_cone(setup: Setup, files: ScanFiles) -> Setup:
         found["center_row"] = round((rows - 1) / 2 + (scanner.source_offset if scanner else 0), 3)
         if scanner and not scanner.is_offset_known and abs(scanner.source_offset) >= 0.5:
             doubt(
-                f"other readers do not agree on the sign of the detector's offset in {scanner.path.name}, so the source's "
+                f"no two readers agree on the sign of the detector's offset in {scanner.path.name}, so the source's "
                 f"row, {found['center_row']:g}, is unsure; if slices far from it are blurred, try --center-row "
                 f"{rows - 1 - found['center_row']:g}"
             )

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from tomodsm import checks
-from tomodsm.axes import Image, Indices, Sinograms, Volume
+from tomodsm.axes import Image, Indices, Sinogram, Sinograms, Volume
 from tomodsm.calibration.results import Calibration
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.planning import ThisMachine, make_plan
@@ -17,7 +17,7 @@ from tomodsm.engine.quality import Trial
 from tomodsm.engine.slabs import run
 from tomodsm.io.scan_files import Reading
 from tomodsm.learning.model import Model
-from tomodsm.pipeline.acquisition import Placement
+from tomodsm.pipeline.acquisition import Alignment, Placement
 from tomodsm.pipeline.inspection import acquire, placer_in
 from tomodsm.pipeline.options import Setup
 from tomodsm.pipeline.placement import Placer
@@ -25,7 +25,7 @@ from tomodsm.pipeline.prepared import PreparedScan
 from tomodsm.rows import Measured
 from tomodsm.settings import Settings, without_idle
 from tomodsm.survey.rows import Sample
-from tomodsm.watcher import current
+from tomodsm.watcher import Minutes, current, watching
 
 _RAMP = Settings(gamma=0.5, width=0.01, alpha=8, support="disc", outliers=False)  # A probe of no width is FBP.
 _SLAB = 8  # Limit: slices on which refinement or learning is tried.
@@ -43,9 +43,13 @@ class Bench:
         placer = self._placer(setup)
         with current.get().stage("aligning the views" if setup.align else "finding the axis"):
             start = time.perf_counter()
-            self.placed = placer()
+            with watching(Minutes(current.get())) as minutes:
+                self.placed = placer()
             self._seconds = time.perf_counter() - start
-        self.acquired, self._aligned = placer.acquired, {(setup.center, setup.tilt): self.placed}
+        self.acquired, self._aligned = (
+            placer.acquired,
+            {(setup.center, setup.tilt): Alignment(self.placed, minutes.messages)},
+        )
         self._rows: _Kept | None = None
 
     @property
@@ -53,6 +57,18 @@ class Bench:
         """How many rows `--rows` counts."""
         acquired = self.acquired
         return acquired.projector(self.placed.center).numbered_rows * acquired.region.down
+
+    @property
+    def voxel_size(self) -> float:
+        """In the acquisition's unit."""
+        acquired = self.acquired
+        voxel = acquired.projector(self.placed.center).lattice.grid.voxel
+        return voxel * acquired.rays.scan.pixel * (acquired.stated_pixel or 1)
+
+    def alignment(self, setup: Setup) -> Alignment | None:
+        """Return the one that the slices of this setup are shown with, if it asks for any."""
+        known = self._aligned.get((setup.center, setup.tilt)) if setup.align else None
+        return known and known._replace(placed=dataclasses.replace(known.placed, calibration=None))
 
     def first_row(self, setup: Setup) -> int:
         """Return a row that is worth showing: the middle of those asked for, or else of the sample."""
@@ -74,6 +90,11 @@ class Bench:
 
     def plain_fbp(self, setup: Setup, settings: Settings, row: int) -> Image:
         return self._made(setup, _RAMP, row, 1, prepared_for=settings)[0][0]
+
+    def sinogram(self, setup: Setup, settings: Settings, row: int) -> Sinogram:
+        """Return a detector row as it is prepared. Where `row` counts slices, it is the nearest one."""
+        row = min(row // self.acquired.region.down, self.acquired.shape[1] - 1)
+        return self._kept(setup, settings).read(np.array([row])).values[0]
 
     def slab(self, setup: Setup, settings: Settings, row: int) -> tuple[Volume, int]:
         """Return a few slices round a row, refined or learnt as the settings say, and which is the row's own."""
@@ -141,9 +162,11 @@ class Bench:
     def _placed(self, setup: Setup) -> Placement:
         axis = setup.center, setup.tilt
         if setup.align and axis not in self._aligned:
-            self._aligned[axis] = self._placer(setup)()
+            with watching(Minutes(current.get())) as minutes:
+                self._aligned[axis] = Alignment(self._placer(setup)(), minutes.messages)
         center = self.placed.center if setup.center is None else setup.center
-        placed = self._aligned.get(axis) or Placement(center, setup.tilt or 0.0, self.acquired.shifts)
+        known = self._aligned.get(axis)
+        placed = known.placed if known else Placement(center, setup.tilt or 0.0, self.acquired.shifts)
         return dataclasses.replace(placed, calibration=self.placed.calibration if setup.kinds else None)
 
     def _kept(self, setup: Setup, settings: Settings) -> "_Kept":

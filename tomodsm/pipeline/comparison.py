@@ -60,12 +60,8 @@ def compare(path: Path, sheet: Path, recipe: Recipe, orders: Orders) -> list[Cho
         tried = [
             _tried(bench, recipe._replace(setup=setup), row) for setup in [plain, calibrated][: 1 + bool(findings)]
         ]
-    acquired = bench.acquired
-    voxel = acquired.projector(bench.placed.center).lattice.grid.voxel * acquired.rays.scan.pixel
     panels = [[panel for _, panel in each] for each in tried]
-    save_comparison(
-        sheet, f"{path.absolute().name}, row {row}", panels, voxel * (acquired.stated_pixel or 1), acquired.unit
-    )
+    save_comparison(sheet, f"{path.absolute().name}, row {row}", panels, bench.voxel_size, bench.acquired.unit)
     return [choice for each in tried for choice, _ in each]
 
 

@@ -176,7 +176,7 @@ class Job:
         """Find the axis, stage the frames and make the plan, as far as an earlier attempt has not."""
         acquired, stage = self.acquired, current.get().stage
         self._check_room(0)
-        known, placer = record or self.workspace.load("placement"), Placer(self._preparer)
+        known, placer = record or self.workspace.load("placement"), Placer(self._preparer, self.orders.aligned)
         with stage("reading flats and darks"):
             sample = Sample(placer.rows, acquired.rays.order)
         if not (known or acquired.blur or self.setup.align or acquired.tilt or acquired.as_saved.moves_frames):

@@ -11,6 +11,7 @@ from tomodsm.calibration.results import Calibration
 from tomodsm.io.scan_files import Reading
 from tomodsm.io.volumes import Record, volume_for
 from tomodsm.pipeline import destination
+from tomodsm.pipeline.acquisition import Alignment
 from tomodsm.pipeline.options import Resources, Setup
 from tomodsm.pipeline.workspace import FORMAT_VERSION, METHOD_VERSION
 from tomodsm.settings import Settings, changed, without_idle
@@ -40,6 +41,7 @@ class Orders(NamedTuple):
     strict: bool = False
     like: Path | None = None
     typed: frozenset[str] = frozenset()  # Options that were given, even if at their default.
+    aligned: Alignment | None = None
 
     def applied(self, recipe: Recipe) -> Recipe:
         """Return the recipe with what it takes from `like`, and from its model."""

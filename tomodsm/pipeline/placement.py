@@ -10,7 +10,7 @@ from tomodsm.core.weights import Circle
 from tomodsm.geometry import ScanGeometry, as_beam
 from tomodsm.numerics.arrays import block_means
 from tomodsm.operators.projector import overlap
-from tomodsm.pipeline.acquisition import Acquisition, Placement
+from tomodsm.pipeline.acquisition import Acquisition, Alignment, Placement
 from tomodsm.pipeline.calibrating import calibrated, suggest_calibration
 from tomodsm.pipeline.doubts import doubt_geometry
 from tomodsm.pipeline.preparer import Preparer
@@ -34,6 +34,7 @@ class Placer:
     """It reads the scan without the zinger step, as each search has its own. So no setting changes the axis."""
 
     preparer: Preparer
+    aligned: Alignment | None = None
 
     @property
     def acquired(self) -> Acquisition:
@@ -78,6 +79,10 @@ class Placer:
         return placed
 
     def axis(self) -> Placement:
+        if self.aligned:
+            for message in self.aligned.notices:
+                notice(message)
+            return self.aligned.placed
         setup, saved = self.acquired.setup, self.acquired.as_saved
         placed = Placement(
             saved.center if setup.center is None else setup.center, self.acquired.tilt or 0.0, saved.shifts

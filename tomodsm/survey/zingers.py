@@ -49,7 +49,7 @@ class ZingerFilter:
         steps = np.where(has_next, steps, 0)
         self._travel = np.empty(len(order), np.intp)  # Columns that a point may move from view to view,
         self._travel[order] = np.ceil(path.columns_a_radian * np.maximum(steps, np.roll(steps, 1)) + 0.5 + jitter)
-        self.rise = math.ceil(self._travel.max() * path.rows_a_column) if has_next.any() else 0  # and rows.
+        self.rise = math.ceil(self._travel.max() * path.rows_a_column + jitter) if has_next.any() else 0  # and rows.
 
     def __call__(self, sinogram: Sinogram, noise: Noise) -> tuple[Sinogram, int]:
         """Return a (view, column) sinogram without its zingers (itself, if it has none), and their number."""

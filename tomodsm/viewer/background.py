@@ -1,12 +1,12 @@
 """Work that runs beside the window, one job at a time."""
 
+import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any
 
-from napari.qt.threading import create_worker
 from qtpy.QtCore import QObject, Signal
 
 from tomodsm.watcher import Advance, Watcher, watching
@@ -22,12 +22,15 @@ class Background(QObject):
     said = Signal(str)  # A line, as the command would print it.
     advanced = Signal(str, float)  # A stage, and the share of it that is done, or -1 if that is not known.
     busy = Signal(bool)
+    failed = Signal(str)
+    _returned = Signal(object, object)
 
     def __init__(self) -> None:
         super().__init__()
         self._watcher: Watcher | None = None
         self._waiting: Errand | None = None
         self._since = 0.0
+        self._returned.connect(self._finish)
 
     @property
     def is_busy(self) -> bool:
@@ -41,9 +44,9 @@ class Background(QObject):
             return
         self._watcher, self._since = _Signalling(self), time.monotonic()
         self.busy.emit(True)
-        worker = create_worker(self._attempt, work, self._watcher, _start_thread=False)
-        worker.returned.connect(lambda results: self._finish(results, then))
-        worker.start()
+        watcher = self._watcher
+        # Not a worker of napari's, which would ask a question of its own when the window is closed.
+        threading.Thread(target=lambda: self._returned.emit(self._attempt(work, watcher), then)).start()
 
     def cancel(self) -> None:
         self._waiting = None
@@ -58,7 +61,7 @@ class Background(QObject):
         except CancelledError:
             return []
         except Exception as error:
-            self.said.emit(f"error: {' '.join(str(error).split()) or type(error).__name__}")
+            self.failed.emit(" ".join(str(error).split()) or type(error).__name__)
             return []
 
     def _finish(self, results: list[Any], then: Callable[[Any], object]) -> None:

@@ -5,17 +5,19 @@ from pathlib import Path
 from typing import Any
 
 from magicgui import widgets
+from qtpy.QtWidgets import QDoubleSpinBox, QSlider
 
 from tomodsm.flags import Request
 from tomodsm.pipeline.bench import Bench
 
 METHODS: dict[str, dict[str, Any]] = {  # Limit: the settings that the manual recommends.
     "one pass": {"refine": 0, "learn": False},
-    "refine": {"refine": 15, "learn": False, "volumetric": True},
-    "learn": {"refine": 0, "learn": True},
+    "refined": {"refine": 15, "learn": False, "volumetric": True},
+    "learnt": {"refine": 0, "learn": True, "volumetric": False},
 }
-_AS_FLAGS = "as the flags say"
-_CENTER_RANGE, _LEAST_RANGE = 0.05, 20  # Limit: to each side, as a share of the detector and in columns.
+# Limits:
+_CENTER_RANGE, _LEAST_RANGE = 0.05, 20  # To each side, as a share of the detector and in columns.
+_ARROW_STEPS = {"center": 0.25, "tilt": 0.05, "sharpness": 0.5, "phase": 50}  # Each is about the least that shows.
 
 
 class Controls(widgets.Container):  # type: ignore[type-arg]
@@ -27,8 +29,12 @@ class Controls(widgets.Container):  # type: ignore[type-arg]
         self.phase = widgets.FloatSlider(label="phase, delta/beta", max=3000, step=1, tooltip="0 retrieves no phase")
         self.rings = widgets.CheckBox(text="remove rings")
         self.fbp = widgets.CheckBox(text="show plain FBP beside it")
-        super().__init__(widgets=[self.row, self.center, self.tilt, self.sharpness, self.phase, self.rings, self.fbp])
-        self.method = widgets.ComboBox(label="run with", choices=[_AS_FLAGS, *METHODS])
+        self.sinogram = widgets.CheckBox(text="show the sinogram beside it")
+        self.method = widgets.RadioButtons(
+            label="method", choices=list(METHODS), value="one pass", orientation="horizontal"
+        )
+        sliders = [self.row, self.center, self.tilt, self.sharpness, self.phase]
+        super().__init__(widgets=[self.method, *sliders, self.rings, self.fbp, self.sinogram])
         self._given = Request(Path())
         self._found = self._first = 0.0, 0.0, 0.0
 
@@ -42,7 +48,15 @@ class Controls(widgets.Container):  # type: ignore[type-arg]
             self.tilt.range = max(round(placed.tilt) - 3, -45), min(round(placed.tilt) + 3, 45)
             self.phase.max = max(3000, 2 * (setup.delta_beta or 0))
             self.center.value, self.tilt.value, self.phase.value = placed.center, placed.tilt, setup.delta_beta or 0
-            self.sharpness.value, self.rings.value = given.settings.sharpness, setup.rings
+            # What the user has chosen here stays, unless the flags have changed it.
+            if given.settings.sharpness != self._given.settings.sharpness:
+                self.sharpness.value = given.settings.sharpness
+            if setup.rings != self._given.setup.rings:
+                self.rings.value = setup.rings
+            if _method_of(given) != _method_of(self._given):
+                self.method.value = _method_of(given)
+        for name, step in _ARROW_STEPS.items():
+            _set_arrow_step(getattr(self, name), step)
         self.center.enabled = given.reading.vectors is None
         self.tilt.enabled = self.center.enabled and rows > 1
         self._given, self._found, self._first = (
@@ -51,7 +65,13 @@ class Controls(widgets.Container):  # type: ignore[type-arg]
             self._values(),
         )
 
-    def request(self, method: str | None = None) -> Request:
+    def reset(self) -> None:
+        """Go back to the axis that was found, and to the automatic filter."""
+        with self.changed.blocked():
+            self.center.value, self.tilt.value, self.sharpness.value = *self._first[:2], 0
+        self.changed.emit(self)
+
+    def request(self) -> Request:
         given, setup = self._given, self._given.setup
         # A slider has few digits, so one that has not moved stands for the exact value.
         center, tilt, phase = (
@@ -64,10 +84,25 @@ class Controls(widgets.Container):  # type: ignore[type-arg]
         setup = (
             replace(setup, delta_beta=phase) if phase else replace(setup, delta_beta=None, energy=None, distance=None)
         )
-        changes = METHODS.get(method or self.method.value, {}) | {"sharpness": round(self.sharpness.value, 3)}
+        method = self.method.value  # If the flags chose it, they may have its details too.
+        changes = ({} if method == _method_of(given) else METHODS[method]) | {
+            "sharpness": round(self.sharpness.value, 3)
+        }
         if self.row.max == 0:
             changes.pop("volumetric", None)
         return replace(given, setup=replace(setup, rings=self.rings.value), settings=replace(given.settings, **changes))
 
     def _values(self) -> tuple[float, float, float]:
         return round(self.center.value, 3), round(self.tilt.value, 3), round(self.phase.value, 3)
+
+
+def _method_of(request: Request) -> str:
+    return "learnt" if request.settings.learn else "refined" if request.settings.refine else "one pass"
+
+
+def _set_arrow_step(widget: Any, step: float) -> None:
+    """magicgui's own step is also the slider's precision, which must be finer."""
+    slider = widget.native.findChild(QSlider)
+    slider.setSingleStep(round(step * (slider.maximum() - slider.minimum()) / (widget.max - widget.min or 1)))
+    slider.setPageStep(4 * slider.singleStep())
+    widget.native.findChild(QDoubleSpinBox).setSingleStep(step)

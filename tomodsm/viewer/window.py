@@ -27,6 +27,7 @@ def open_window(request: Request) -> tuple[Any, Any]:
     viewer = napari.Viewer(title=f"tomodsm: {request.path.name}")
     for data, options, _ in layers:
         viewer.add_image(data, **options)
+    viewer.canvas.overlays.scale_bar.visible = True
     return viewer, viewer.window.add_plugin_dock_widget("tomodsm")[1] if is_scan else None
 
 
