@@ -1,5 +1,6 @@
 """The viewer as a person uses it. `test_viewer.py` runs this under Xvfb."""
 
+import gc
 import os
 import shlex
 import shutil
@@ -10,7 +11,6 @@ import napari
 import numpy as np
 import pytest
 from driving import click, settle, turn_to, type_into, wait_until, xdotool
-from PIL import Image
 from qtpy.QtWidgets import QMessageBox, QRadioButton, QSlider
 from scans import exchange, read_volume
 
@@ -33,6 +33,7 @@ def closed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     yield
     napari.Viewer.close_all()
+    gc.collect()  # Until then, a closed window would still hear of napari's progress bars.
 
 
 def press(panel, text):
@@ -122,7 +123,7 @@ def test_a_tilt_series_is_aligned_once(data_folder, tmp_path, monkeypatch):
 
 
 def test_closing_during_a_run_asks_and_keeps_the_slices(tmp_path, monkeypatch):
-    viewer, panel = opened(Request(exchange(tmp_path / "scan.h5")))
+    _, panel = opened(Request(exchange(tmp_path / "scan.h5")))
     started = held_at_the_second_slab(monkeypatch)
     press(panel, "Run")
     wait_until(lambda: started == [0, 1] and list(tmp_path.glob("*.partial/done/0-1.*")))
@@ -140,7 +141,6 @@ def test_closing_during_a_run_asks_and_keeps_the_slices(tmp_path, monkeypatch):
     wait_until(lambda: closed)
     monkeypatch.undo()
     assert (closed, len(list(tmp_path.glob("*.partial/done/0-1.*")))) == ([False], 1)
-    del viewer
 
 
 def held_at_the_second_slab(monkeypatch):
@@ -158,18 +158,6 @@ def held_at_the_second_slab(monkeypatch):
         "tomodsm.engine.plan.Plan.slabs", lambda _, wanted, *__: [wanted[at : at + 1] for at in range(len(wanted))]
     )
     return started
-
-
-@pytest.mark.parametrize("name", ["plain.tif", "plain.png", "plain.npy", "folder"])
-def test_napari_opens_ordinary_images_without_asking(tmp_path, name):
-    image, path = np.arange(48, dtype=np.uint8).reshape(6, 8), tmp_path / name
-    if name == "folder":
-        path.mkdir()
-    save = np.save if name.endswith("npy") else lambda where, values: Image.fromarray(values).save(where)
-    save(path / "a.tif" if name == "folder" else path, image)
-    (layer,) = napari.components.ViewerModel().open(path, plugin=None)
-    np.testing.assert_array_equal(np.squeeze(layer.data), image)
-    assert get_reader(str(path)) is None
 
 
 def test_the_tooth_from_opening_to_a_resumed_volume(tomopy, tmp_path, command, monkeypatch):

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from PIL import Image
 from scans import CENTER, exchange, read_volume
 
 from tomodsm import Settings
@@ -101,3 +102,19 @@ def test_without_napari_or_a_screen_one_line_says_so(command, napari, tmp_path, 
 def test_typed_flags_keep_a_windows_path():
     request = Request.parsed(Path("scan.h5"), r'--flats D:\scans\#1\flats --darks "C:\My Scans\dark.tif"')
     assert (request.reading.flats, request.reading.darks) == (r"D:\scans\#1\flats", r"C:\My Scans\dark.tif")
+
+
+@pytest.mark.parametrize("name", ["plain.tif", "plain.png", "plain.npy", "folder"])
+def test_napari_opens_ordinary_images_without_asking(napari, tmp_path, name):
+    from napari.components import ViewerModel
+
+    from tomodsm.viewer.reader import get_reader
+
+    image, path = np.arange(48, dtype=np.uint8).reshape(6, 8), tmp_path / name
+    if name == "folder":
+        path.mkdir()
+    save = np.save if name.endswith("npy") else lambda where, values: Image.fromarray(values).save(where)
+    save(path / "a.tif" if name == "folder" else path, image)
+    (layer,) = ViewerModel().open(path, plugin=None)
+    np.testing.assert_array_equal(np.squeeze(layer.data), image)
+    assert get_reader(str(path)) is None

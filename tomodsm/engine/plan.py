@@ -263,7 +263,8 @@ class Plan:
         if self.found and not (one_pass.given or one_pass.tile):
             pixels *= max(radius_beyond_view(scan, self.found.overhang) / one_pass.reach, 1) ** 2
         free = len(self.free_slices(slab)) * (math.prod(one_pass.tile.free.shape) if one_pass.tile else pixels)
-        voxels = max(_VOXEL_ARRAYS * free, _CROSSED_ARRAYS * len(extent.slices) * pixels)
+        crossed = (_CROSSED_ARRAYS / 2 if one_pass.tile else _CROSSED_ARRAYS) * len(extent.slices) * pixels
+        voxels = max(_VOXEL_ARRAYS * free, crossed)  # The cone's projector holds two copies, and a plate's far less.
         return 4.0 * (_RAY_ARRAYS * math.prod(extent.shape_in(scan)) + voxels)
 
     def _learning_memory(self, row_ahead: float) -> float:

@@ -11,6 +11,7 @@ from tomodsm.axes import AnyShape, Image
 from tomodsm.viewer.reader import Layer, limits_of
 
 _CAPTIONS = "captions"
+_MOST = 4  # Limit: pictures. napari fails if the number of points with a text changes.
 _GAP = 0.04  # Limit: between pictures, as a share of the first one's width.
 
 
@@ -69,7 +70,7 @@ class Pictures:
                 _set_limits(layers[name], limits_of(image))
             else:
                 _set_limits(layers[name], layers[first_name].contrast_limits)
-            corners.append((0, left + image.shape[1] / 2))
+            corners.append((-_GAP * len(first.image), left + image.shape[1] / 2))
             left += image.shape[1] + _GAP * first.image.shape[1]
         self._caption(corners, [picture.caption for picture in pictures.values()])
         self._show_only([*pictures, _CAPTIONS])
@@ -78,15 +79,15 @@ class Pictures:
             self._fit_view()
         self._shown = layout
 
-    def _caption(self, places: list[tuple[int, float]], texts: list[str]) -> None:
-        layers = self._viewer.layers
+    def _caption(self, places: list[tuple[float, float]], texts: list[str]) -> None:
+        layers, spare = self._viewer.layers, _MOST - len(texts)
+        places, features = places + places[:1] * spare, {"caption": texts + [""] * spare}
         if _CAPTIONS not in layers:
             options = {"size": 0, "border_width": 0, "metadata": {"is_picture": True}} | self._scale(2)
-            self._viewer.add_points(places, name=_CAPTIONS, **options)
+            text = {"string": "{caption}", "color": "white", "size": 10, "anchor": "center"}
+            self._viewer.add_points(places, name=_CAPTIONS, features=features, text=text, **options)
         layer = layers[_CAPTIONS]
-        layer.data = places
-        layer.features = {"caption": texts}
-        layer.text = {"string": "{caption}", "color": "white", "size": 10, "anchor": "center"}
+        layer.data, layer.features = places, features
         layer.editable = False
         layers.move(layers.index(layer), len(layers))
 
@@ -95,7 +96,11 @@ class Pictures:
 
     def _fill(self, layer: Any) -> None:
         stack = self._stacks.get(layer.name, layer.data)
-        layer.data = stack if layer.visible else stack[:1]
+        is_visible = layer.visible
+        with layer.events.visible.blocker():  # napari finds a layer's new extent only while that is visible.
+            layer.visible = True
+            layer.data = stack if is_visible else stack[:1]
+            layer.visible = is_visible
 
     def _show_only(self, names: list[str]) -> None:
         layers = self._viewer.layers
