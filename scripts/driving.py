@@ -27,13 +27,14 @@ def xdotool(*words):
     process = subprocess.Popen(["xdotool", *map(str, words)])
     wait_until(lambda: process.poll() is not None)
     assert process.returncode == 0
-    end = time.monotonic() + 0.15
-    wait_until(lambda: time.monotonic() > end)
+    rounds = iter(range(40, -1, -1))  # Not seconds, of which a busy machine may give the window none.
+    wait_until(lambda: not next(rounds))
 
 
 def click(widget):
     """Click a Qt widget or a magicgui one, near its left end, where a box is ticked."""
     widget = getattr(widget, "native", widget)
+    xdotool("sleep", 0)  # The layout may be about to change.
     assert widget.isVisible()
     place = widget.mapToGlobal(widget.rect().center())
     xdotool("mousemove", place.x() - widget.width() // 2 + 10, place.y(), "click", 1)
@@ -45,6 +46,7 @@ def type_into(widget, text):
 
 
 def turn_to(panel, title):
+    xdotool("sleep", 0)
     bar = panel.tabs.tabBar()
     place = bar.mapToGlobal(bar.tabRect([bar.tabText(at) for at in range(bar.count())].index(title)).center())
     xdotool("mousemove", place.x(), place.y(), "click", 1)

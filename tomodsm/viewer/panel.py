@@ -59,9 +59,11 @@ class Panel(QWidget):
             for part in parts:
                 part.margins = 0, 0, 0, 0
                 page.addWidget(part.native)
+            page.addStretch()
             self.tabs.addTab(page.parentWidget(), title)
         page.insertWidget(2, self.figures)
-        page.addWidget(self.command, stretch=1)
+        page.insertWidget(page.count() - 1, self.command)
+        self.command.setMaximumHeight(5 * self.command.fontMetrics().height())
         self.error.setStyleSheet("background: #b3261e; color: white; font-weight: bold; padding: 6px")
         self.error.hide()
         layout = QVBoxLayout(self)
