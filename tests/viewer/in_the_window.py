@@ -60,7 +60,7 @@ def choose(panel, method):
 
 
 def captions(viewer):
-    return list(viewer.layers["captions"].features["caption"])
+    return list(filter(None, viewer.layers["captions"].features["caption"]))
 
 
 def save_screenshot(viewer, name):
