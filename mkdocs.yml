@@ -8,6 +8,7 @@ nav:
   - index.md
   - Using it:
       - install.md
+      - first-scan.md
       - symptoms.md
       - viewer.md
       - settings.md

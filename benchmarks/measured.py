@@ -8,7 +8,6 @@ import sys
 from pathlib import Path
 
 import astra
-import inside
 import numpy as np
 import peers
 import scipy.io
@@ -113,18 +112,6 @@ def neutron(folder):
     return whole, tomodsm.reconstruct(stack[0, :, 200:], offset, shape=503, settings=settings)
 
 
-def textures():
-    """Return part of a slice of drawn texture at low dose, by each method."""
-    case, title = inside.case_of("soft", 5, 192, 24, "low dose", 5), "drawn texture, low dose"
-    volumes = {
-        f"DSM, {title}": tomodsm.reconstruct(case.data, case.angles),
-        "refine=15, volumetric=True": tomodsm.reconstruct(case.data, case.angles, refine=15, volumetric=True),
-        "learn=True": tomodsm.reconstruct(case.data, case.angles, learn=True),
-        "the truth": case.truth,
-    }
-    return {name: (volume[12, 40:-40, 40:-40] - 0.2) / 1.6 for name, volume in volumes.items()}
-
-
 def main(picture=None):
     tooth = Tooth()
     once, refined, full = tooth.dsm(tooth.few), tooth.dsm(tooth.few, refine=15), tooth.dsm()
@@ -141,7 +128,7 @@ def main(picture=None):
             "DSM, all 181 views": full,
         }
         teeth = {title: (image[170:500, 180:510] + 0.002) / 0.012 for title, image in images.items()}
-        save_sheet(Path(picture), teeth | textures(), 4, (0, 1), 3.2)
+        save_sheet(Path(picture), teeth, 4, (0, 1), 3.2)
     if folder := os.environ.get("TOMODSM_DATA"):
         htc = Htc(Path(folder))
         whole = htc.dsm("full")

@@ -11,7 +11,7 @@ from markdown.extensions.toc import slugify
 from tomodsm.examples import phantoms
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def need_hosts(code, request):
@@ -75,3 +75,20 @@ def test_a_notebook_runs_and_shows_pictures(path, request, tmp_path):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not [output for output in outputs if "Warning" in output.get("text", "")]
+
+
+def test_the_first_scan_prints_what_its_page_shows(tomopy, tmp_path, monkeypatch, command):
+    """In the page, ... stands for any text. Numbers may differ by 5%."""
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs" / "first-scan.md").read_text()
+    exec(re.search(r'python -c "(.*)"', page)[1])
+    sessions = re.findall(r"```console\n\$ tomodsm (.*?)\n(.*?)```", page, re.DOTALL)
+    assert len(sessions) == 3
+    for words, shown in sessions:
+        status, printed, _ = command(*words.split())
+        texts, numbers = (parts := re.split(r"(\d+\.\d+)", shown))[::2], parts[1::2]
+        pattern = r"(\d+\.\d+)".join(re.escape(text).replace(re.escape("..."), ".*?") for text in texts)
+        assert status == 0
+        assert (found := re.match(pattern, printed, re.DOTALL)), printed
+        np.testing.assert_allclose(np.array(found.groups(), float), np.array(numbers, float), rtol=0.05)
+    assert (tmp_path / "tooth-compare.png").exists()

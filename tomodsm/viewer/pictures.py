@@ -83,7 +83,11 @@ class Pictures:
         layers, spare = self._viewer.layers, _MOST - len(texts)
         places, features = places + places[:1] * spare, {"caption": texts + [""] * spare}
         if _CAPTIONS not in layers:
-            options = {"face_color": "transparent", "border_color": "transparent", "metadata": {"is_picture": True}} | self._scale(2)
+            options = {
+                "face_color": "transparent",
+                "border_color": "transparent",
+                "metadata": {"is_picture": True},
+            } | self._scale(2)
             text = {"string": "{caption}", "color": "white", "size": 10, "anchor": "center"}
             self._viewer.add_points(places, name=_CAPTIONS, features=features, text=text, **options)
         layer = layers[_CAPTIONS]
