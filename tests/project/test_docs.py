@@ -89,6 +89,7 @@ def test_the_first_scan_prints_what_its_page_shows(tomopy, tmp_path, monkeypatch
         texts, numbers = (parts := re.split(r"(\d+\.\d+)", shown))[::2], parts[1::2]
         pattern = r"(\d+\.\d+)".join(re.escape(text).replace(re.escape("..."), ".*?") for text in texts)
         assert status == 0
-        assert (found := re.match(pattern, printed, re.DOTALL)), printed
+        found = re.match(pattern, printed, re.DOTALL)
+        assert found, printed
         np.testing.assert_allclose(np.array(found.groups(), float), np.array(numbers, float), rtol=0.05)
     assert (tmp_path / "tooth-compare.png").exists()

@@ -122,9 +122,11 @@ class ConeProjector:
                     places = np.arange(view * columns, (view + 1) * columns, dtype=np.uintp)
                     footprints.tabulate(rows.reshape(len(rows), -1), places, table)
 
-            def back_project(part: slice, arrays: tuple[Tables, ...] = (tables, cos, sin, bundles)) -> None:
+            views = tables, cos, sin, bundles
+
+            def back_project(part: slice, views: tuple[Tables, PerView, PerView, Indices] = views) -> None:
                 placed = Placed.empty(footprint, entries)
-                footprints.back_project(*arrays, self._x[part], self._y[part], footprint, placed, voxels[part])
+                footprints.back_project(*views, self._x[part], self._y[part], footprint, placed, voxels[part])
 
             fews = [range(len(cos))[at : at + FLOATS] for at in range(0, len(cos), FLOATS)]
             machine.each(tabulate, fews, self._workers)

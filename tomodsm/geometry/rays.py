@@ -99,7 +99,7 @@ class ScanGeometry:
         """Return the column whose ray passes the axis at `offset`."""
         return self.center + offset / np.sqrt(1 - (offset * self.divergence) ** 2)
 
-    def subset(self, views: Indices) -> "ScanGeometry":
+    def subset(self, views: Indices | slice) -> "ScanGeometry":
         return dataclasses.replace(self, angles=self.angles[views])
 
     def without(self, views: ArrayLike) -> "ScanGeometry":

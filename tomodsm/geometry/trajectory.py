@@ -78,7 +78,7 @@ class Trajectory(BeamGeometry):
         """Whether the source moves round it. If not, views do not repeat each other's directions."""
         return _is_round(_across(self.headings, self.facing.rays_to(self.aims)), self.axis)
 
-    def subset(self, views: Indices) -> "Trajectory":
+    def subset(self, views: Indices | slice) -> "Trajectory":
         return dataclasses.replace(
             self,
             measured=self.measured.subset(views),

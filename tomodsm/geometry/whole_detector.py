@@ -26,7 +26,7 @@ class BeamGeometry(abc.ABC):
     def detector_rows(self) -> int: ...
 
     @abc.abstractmethod
-    def subset(self, views: Indices) -> Self: ...
+    def subset(self, views: Indices | slice) -> Self: ...
 
     def with_columns(self, columns: range) -> Self:
         """Return the geometry of a narrower detector."""
@@ -116,7 +116,7 @@ class Planes(BeamGeometry):
     def planar_rows(self) -> range:
         return range(self.rows)
 
-    def subset(self, views: Indices) -> Self:
+    def subset(self, views: Indices | slice) -> Self:
         return dataclasses.replace(self, scan=self.scan.subset(views))
 
     def stretches(self, view: int) -> list[Indices]:
@@ -160,7 +160,7 @@ class Cone(BeamGeometry):
     def prism_rows(self) -> range:
         return range(self.rows)
 
-    def subset(self, views: Indices) -> Self:
+    def subset(self, views: Indices | slice) -> Self:
         return dataclasses.replace(self, scan=self.scan.subset(views))
 
     def cropped(self, rows: range) -> "Cone":

@@ -128,7 +128,9 @@ class _AnyKeyword(list[str]):
 
 def _by_name(tomo: Sinograms, center: Vector, recon: Volume, theta: PerView, **keywords: Any) -> None:
     """TomoPy wraps the keywords of a named algorithm in arrays."""
-    plain = {name: value[()] if isinstance(value, np.ndarray) else value for name, value in keywords.items()}
+    plain: dict[str, Any] = {
+        name: value[()] if isinstance(value, np.ndarray) else value for name, value in keywords.items()
+    }
     plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in plain.items()}
     dsm(tomo, center, recon, theta, **plain)
 

@@ -86,9 +86,8 @@ def roles(files: ScanFiles, angles: PerView | str) -> str:
         use = " (used with --cone)" * files.path.is_dir()
         lines.append(("cone", f"{distances}, pixels of {header.pixel_size:g}: {header.path}{use}"))
     if shifts := files.shifts:
-        lines.append(
-            ("shifts", "over {:.2g} rows and {:.2g} columns: {}".format(*np.ptp(shifts.values, 0), shifts.source))
-        )
+        down, across = np.ptp(shifts.values, axis=0)
+        lines.append(("shifts", f"over {down:.2g} rows and {across:.2g} columns: {shifts.source}"))
     lines += [(name, str(stated)) for name, stated in (("axis's tilt", files.tilt), ("pitch", files.pitch)) if stated]
     for name, stated in files.stated.items():
         use = "given as --pixel-size, or with --delta-beta" if name == "pixel_size" else "--delta-beta is given"

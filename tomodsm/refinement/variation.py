@@ -39,7 +39,7 @@ class TotalVariation:
         distinct = {id(each): each for each in inside}  # Like slices share theirs.
         self._inside = np.stack(list(distinct.values())) if len(distinct) > 1 else inside[0][None]
         self._which_inside = np.array([list(distinct).index(id(each)) for each in inside])
-        self._spans = _spans(self._inside.any(axis=0))
+        self._spans = _spans(np.logical_or.reduce(self._inside))
         self._floor = 0 if positive else -3e38
         self._workers = workers
         self._across = across if slices > 1 else 0

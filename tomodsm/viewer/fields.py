@@ -52,9 +52,8 @@ class Fields(widgets.Container):  # type: ignore[type-arg]
         self.axis.value = reading.axis
         self.values.value = next((text for text, name in _VALUES.items() if given.get(name)), "counts")
         shown = {*_TYPED, *_TICKED, *_VALUES.values(), "axis"}
-        reading, setup = (
-            replace(part, **{name: usual[name] for name in shown & vars(part).keys()}) for part in (reading, setup)
-        )
+        reading = replace(reading, **{name: usual[name] for name in shown & vars(reading).keys()})
+        setup = replace(setup, **{name: usual[name] for name in shown & vars(setup).keys()})
         self.more.value = replace(request, reading=reading, setup=setup).flags()
 
     def request(self, path: Path) -> Request:
