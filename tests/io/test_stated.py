@@ -100,11 +100,15 @@ def test_alignment_starts_from_the_stated_axis(tmp_path):
     """A tilt shows only in detail that lies far along the axis."""
     rod = [rays.ball(0.01, (0, 0, 0), (11, 11, 19)), *rays.grains(0, 30, (9, 9, 16))]
     paths = rays.line_integrals(rod, VectorBeam.helix(BEAM, 0), 40, 48).swapaxes(0, 1)
-    path, _ = series(tmp_path / "a.mrc", 60, "Tilt axis angle = 62.0", paths)
-    result = reconstruct_file(
-        path, tmp_path / "out.tif", reading=Reading(logged=True), setup=Setup(align=True, rows="24")
-    )
-    assert result.tilt == pytest.approx(30, abs=0.4)
+
+    def miss(degrees, label):
+        path, _ = series(tmp_path / f"{degrees}.mrc", degrees, label, paths)
+        setup = Setup(align=True, rows="24")
+        result = reconstruct_file(path, tmp_path / f"{degrees}.tif", reading=Reading(logged=True), setup=setup)
+        return abs(abs(result.tilt) - min(degrees, 90 - degrees))
+
+    # Without a label, alignment reaches 18 degrees. With one that is 2 degrees off, it does as well at 30.
+    assert miss(60, "Tilt axis angle = 62.0") == pytest.approx(miss(10, "Unlabelled"), abs=0.1)
 
 
 @pytest.mark.parametrize(

@@ -107,9 +107,12 @@ def test_typed_flags_keep_a_windows_path():
 @pytest.mark.parametrize("name", ["plain.tif", "plain.png", "plain.npy", "folder"])
 def test_napari_opens_ordinary_images_without_asking(napari, tmp_path, name):
     from napari.components import ViewerModel
+    from npe2 import PluginManager
 
     from tomodsm.viewer.reader import get_reader
 
+    PluginManager.instance().discover()  # As napari's window does when it opens.
+    assert "tomodsm" in PluginManager.instance()
     image, path = np.arange(48, dtype=np.uint8).reshape(6, 8), tmp_path / name
     if name == "folder":
         path.mkdir()

@@ -25,14 +25,14 @@ _TILE_WIDTH = 8  # Voxel columns. A square tile is seen on the fewest detector c
 VIEWS_BACK = 5 * BUNDLE  # Views that are back-projected at one visit to the voxels. One bundle is projected at a visit.
 _PARTS_A_THREAD = 4
 # Empirical: rows by which the outermost voxel's shadow may move within a bundle. The error inside rose by under 0.5%.
-SLIP = 1.2
+_SLIP = 1.2
 
 
 class ConeProjector:
     """Between some `slices` of a lattice and a cone's detector, for voxels within `reach` of the axis.
 
     A `smooth` one takes no voxel as smaller than a detector pixel, and so interpolates. It is for back-projection only.
-    Views are bundled as far as no voxel's shadow moves up or down by more than `slip` rows.
+    Views within `bundle` radians share a look-up. The default is `widest_bundle`.
     """
 
     def __init__(
@@ -43,7 +43,7 @@ class ConeProjector:
         reach: float,
         workers: int,
         smooth: bool = False,
-        slip: float = SLIP,
+        bundle: float | None = None,
     ) -> None:
         self._cone, self._lattice, self._slices, self._workers = cone, lattice, slices, workers
         grid, scan = lattice.grid, cone.scan
@@ -62,8 +62,7 @@ class ConeProjector:
         widest = self._width / (1 - nearness) / math.sqrt(1 - nearness**2)
         self._taps = TAPS * math.ceil((widest + 1) / TAPS)
         self._distances = 1 + np.array([-nearness, nearness])
-        rows_a_radian = nearness * max(abs(cone.center_row), abs(cone.rows - 1 - cone.center_row), 1)
-        self._bundles = _bundles(scan.angles, slip / (rows_a_radian or 1e-9))
+        self._bundles = _bundles(scan.angles, widest_bundle(cone) if bundle is None else bundle)
         self._scratch = Scratch()
 
     def forward(self, slab: Volume, out: Sinograms) -> None:
@@ -183,6 +182,12 @@ class ConeProjector:
         margin = _entries(math.ceil(((FLOATS + self._spread) * steps + WIDTH * np.abs(steps - 1)).max()) + WIDTH)
         terms = self._taps // TAPS
         return Footprint._make([*np.array(numbers, np.float32), blocks.start, blocks.stop, terms, is_forward, margin])
+
+
+def widest_bundle(cone: Cone) -> float:
+    """Return the turn in which no shadow in view moves by over `_SLIP` rows."""
+    farthest_row = max(abs(cone.center_row), abs(cone.rows - 1 - cone.center_row), 1)
+    return _SLIP / (cone.scan.radii[1] * cone.scan.divergence * farthest_row or 1e-9)
 
 
 def _bundles(angles: PerView, widest: float) -> Indices:

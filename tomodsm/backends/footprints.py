@@ -191,7 +191,7 @@ def _mix(tables: Array, placed: Placed, terms: int, i: int, to: int) -> None:
 
 @inlined
 def _added(sums: tuple[Any, Any, Any, Any], tables: Array, at: int, share: np.float32) -> tuple[Any, Any, Any, Any]:
-    """Return the sums, plus a share of the `GROUP` entries from `at` on."""
+    """Return the sums, plus a share of the `GROUP` entries from `at` on in the (view, column, entry) tables."""
     shares = halves(share, share)
     return (
         fused(load(tables, at), shares, sums[0]),

@@ -61,6 +61,7 @@ class Detectors:
         return Detectors(self.sources, firsts, across * self.alongs, down * self.upwards, shape, self.is_parallel)
 
     def at(self, row: float | Array, column: float | Array) -> Spatial:
+        """Return where a pixel lies in each view. Its row and column are numbers, or (view, 1)."""
         return self.firsts + row * self.upwards + column * self.alongs
 
     @property

@@ -118,9 +118,10 @@ class MappedFrames(Frames):
 
 
 class ScatteredFrames(Frames):
-    """Raw frames within one file. Each lies in some runs of bytes, given as (run, offset or length)."""
+    """Raw frames within one file. Each lies in some runs of bytes."""
 
     def __init__(self, name: str, path: Path, runs: list[Array], shape: tuple[int, int], dtype: Any) -> None:
+        """Each frame's `runs` are (run, offset or length)."""
         super().__init__(name, [path], (len(runs), *shape), dtype, 1)
         self._runs, self._stored = runs, np.dtype(dtype)
         self.is_stack = len(runs) > 1

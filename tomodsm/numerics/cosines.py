@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tomodsm.axes import Array
+from tomodsm.axes import AnyShape, Array
 from tomodsm.numerics.jit import inlined, subroutine
 from tomodsm.numerics.lanes import FLOATS, load, store
 
@@ -19,6 +19,7 @@ _C1, _C2, _C3, _C4, _C5, _C6, _C7 = (np.float32(np.cos(k * np.pi / 16) / 2) for 
 
 @subroutine
 def to_cosines(blocks: Array) -> None:
+    """Transform (voxel, block) blocks in place, along each of their axes."""
     step = FLOATS
     while step < blocks.size:
         for start in range(0, blocks.size, step * SIDE):
@@ -34,6 +35,7 @@ def to_cosines(blocks: Array) -> None:
 
 @subroutine
 def from_cosines(blocks: Array) -> None:
+    """Undo `to_cosines` on (coefficient, block) blocks."""
     step = FLOATS
     while step < blocks.size:
         for start in range(0, blocks.size, step * SIDE):
@@ -66,12 +68,12 @@ def _turned(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
 
 
 @inlined
-def _load_four(blocks: Array, at: int, step: int) -> tuple[Any, Any, Any, Any]:
+def _load_four(blocks: AnyShape, at: int, step: int) -> tuple[Any, Any, Any, Any]:
     return load(blocks, at), load(blocks, at + step), load(blocks, at + 2 * step), load(blocks, at + 3 * step)
 
 
 @inlined
-def _store_four(blocks: Array, at: int, step: int, four: tuple[Any, Any, Any, Any]) -> None:
+def _store_four(blocks: AnyShape, at: int, step: int, four: tuple[Any, Any, Any, Any]) -> None:
     store(blocks, at, four[0])
     store(blocks, at + step, four[1])
     store(blocks, at + 2 * step, four[2])

@@ -33,7 +33,7 @@ class CircularConeProjector(Projector):
 
     def whole_pair(self, reach: float, workers: int) -> ProjectorPair:
         self.geometry.refuse_reaching_source(reach, "image")
-        return ConeProjector(self.geometry, self.lattice, range(self.lattice.count), reach, workers, slip=0)
+        return ConeProjector(self.geometry, self.lattice, range(self.lattice.count), reach, workers, bundle=0)
 
     def cosine_weights(self, rows: range) -> Sinograms:
         return np.array([self.geometry.cosines(row, np.arange(self.scan.columns)) for row in rows])[:, None]

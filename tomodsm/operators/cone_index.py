@@ -14,7 +14,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from tomodsm.axes import Image, Sinogram, Sinograms, Vector, Volume
-from tomodsm.backends.cone_projector import ConeProjector
+from tomodsm.backends.cone_projector import ConeProjector, widest_bundle
 from tomodsm.backends.footprints import RUN
 from tomodsm.core.division import division_by_map, mixed
 from tomodsm.core.domain import Domain, Support
@@ -46,7 +46,8 @@ class ConeIndexFunction:
             self._divisions[probe] = mixed(
                 [self._division(each, probe, workers) for each in support.domains], support.shares
             )
-        projector = ConeProjector(self._filter.filtered, self._lattice, slices, self._reach, workers, smooth=True)
+        cone, bundle = self._filter.filtered, widest_bundle(self._cone)  # The filtered rows widen with the grid.
+        projector = ConeProjector(cone, self._lattice, slices, self._reach, workers, smooth=True, bundle=bundle)
         voxels = projector.empty_voxels()
         filtered, mended = dict[int, Sinogram](), dict[int, MendedRow]()
         runs = runs_seeing(self._cone, self._lattice, slices, self._reach)
@@ -92,7 +93,7 @@ class ConeIndexFunction:
         # One slice at the source's height, in the middle of a run of rows that are all alike.
         level = dataclasses.replace(self._filter.filtered, center_row=RUN // 2, row_pitch=1.0)
         one_slice = Lattice(grid, 1, 1.0)
-        projector = ConeProjector(level, one_slice, range(1), self._reach, workers, smooth=True, slip=math.inf)
+        projector = ConeProjector(level, one_slice, range(1), self._reach, workers, smooth=True, bundle=math.inf)
         voxels = projector.empty_voxels()
         values = np.empty((1, *grid.shape), np.float32)
         projector.add(lambda views: np.tile(chords[views], (RUN, 1, 1)), range(RUN), voxels)

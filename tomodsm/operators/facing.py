@@ -14,6 +14,7 @@ from tomodsm.rows import Measured, Rows
 
 # Limits:
 _FEWEST_VIEWS, _MOST_VIEWS, _PIXELS = 4, 32, 4e6  # Frames in memory at once, and the pixels in them.
+_MOST_READ = 16  # Of those frames. Reading takes several copies of each.
 _SAME_PIXEL = 0.02  # A facing pixel that is so near a real one takes its value.
 _FADE = 4  # Pixels over which a ray ceases to count, toward the real detector's edge.
 
@@ -38,7 +39,7 @@ class FacingRows:
     def read(self, rows: Indices, views: Indices | None = None) -> Measured:
         views = np.arange(len(self.view_numbers)) if views is None else views
         out = Measured(np.empty((len(rows), len(views), self.trajectory.facing.shape[1]), np.float32), None)
-        count = views_at_once(self.trajectory)
+        count = min(views_at_once(self.trajectory), _MOST_READ)
         for first in range(0, len(views), count):
             some, places = np.unique(views[first : first + count], return_inverse=True)
             part = _read_frames(self.source, self.trajectory, some, rows, self.workers)

@@ -250,8 +250,7 @@ class OnePass(abc.ABC):
         scans = {each.scan for each in data.surveys}
         if any(data.truncated) or not all(Convolution.serves(scan, grid, data.overhang) for scan in scans):
             return None
-        geometry = self.projector.geometry
-        return Convolution(self.scan, grid, knee, crosses_slices=len(geometry.planar_rows) < geometry.detector_rows)
+        return Convolution(self.scan, grid, knee)
 
     def subsets(self, data: SlabData, knee: float) -> int:
         """Return among how many of refinement's steps the views may be shared. It pays if each view costs the same."""

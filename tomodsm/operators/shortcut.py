@@ -19,16 +19,12 @@ from tomodsm.tuning.sampling import Sampling, is_complete
 # Empirical:
 _MOST_APART = 3  # Cells of the image's spectrum between neighbouring views, at its highest frequency.
 _SLIGHT = 0.04  # Of the field's radius. An object that leaves the view by more needs exact steps.
-# Steps from one exact step to the next. With these the result was within 1% of that of exact steps. The longer run
-# serves where noise hides the finest detail, at which the convolution errs, and so keeps the knee below `_LOW_KNEE`.
-_EXACT_EVERY, _EXACT_EVERY_IF_NOISY, _LOW_KNEE = 8, 16, 0.04
 _WRAP = 8  # Wide pixels of padding, so that little of the kernel wraps round.
 _FLAT_FROM = 0.33  # Cycles a voxel. The response here stands for all that is finer.
 
 
 class Convolution:
-    def __init__(self, scan: ScanGeometry, grid: Grid, knee: float, crosses_slices: bool) -> None:
-        self.exact_every = _EXACT_EVERY if crosses_slices or knee > _LOW_KNEE else _EXACT_EVERY_IF_NOISY
+    def __init__(self, scan: ScanGeometry, grid: Grid, knee: float) -> None:
         self._shape = tuple((side + 1) // 2 for side in grid.shape)
         self._height, self._width = (fft.fast_length(side + _WRAP) for side in self._shape)
         self._scratch = Scratch()

@@ -23,6 +23,7 @@ from tomodsm.watcher import Advance, unwatched
 
 # Empirical, from trials on simulated samples:
 _MOST_MOMENTUM = 7  # Reached after 12 steps. With more, the prior's small errors would add up.
+_EXACT_EVERY = 8  # Empirical: steps, with a shortcut. The result was within 1% of that of exact steps; not with 16.
 _REPEAT_EVERY = 4  # Steps.
 _WHOLE_STEPS = 3  # The last ones take all the views, which removes the noise of a subset.
 _FAST_STEPS = 24  # These may take the shortcut, and are long. Later ones are exact and short, so that they settle.
@@ -110,7 +111,7 @@ def _minimise(problem: Problem, prior: Prior, start: Volume, steps: int, advance
 
 
 def _is_exact(problem: Problem, step: int) -> bool:
-    return problem.shortcut is None or step >= _FAST_STEPS or step % problem.shortcut.exact_every == 0
+    return problem.shortcut is None or step >= _FAST_STEPS or step % _EXACT_EVERY == 0
 
 
 def _subset_for(problem: Problem, step: int, steps: int) -> Subset | None:

@@ -72,7 +72,7 @@ def _powers(pilot: Volume, noisy: Volume, noise: Volume, depth: int) -> Array:
 def _add_powers(pilot: Volume, noisy: Volume, noise: Volume, first: int, row: int, arrays: Array, sums: Array) -> float:
     """Add a row of blocks to the `sums` of `_powers`, each weighted by the pilot's mean. Return the sum of the weights.
 
-    `arrays` is room for two `Blocks`, each with one row more.
+    `arrays` is room for (2, voxel and one more, block) values.
     """
     guide, other, weights, mass = arrays[0, :-1], arrays[1, :-1], arrays[0, -1], 0.0
     for column in range(0, pilot.shape[2], SIDE * FLOATS):

@@ -36,6 +36,7 @@ class TotalVariation:
 
     def __init__(self, inside: Sequence[Image], positive: bool, across: float, workers: int) -> None:
         slices, (rows, columns) = len(inside), inside[0].shape
+        inside = list(inside)  # An array gives new views, with new identities, each time that it is walked.
         distinct = {id(each): each for each in inside}  # Like slices share theirs.
         self._inside = np.stack(list(distinct.values())) if len(distinct) > 1 else inside[0][None]
         self._which_inside = np.array([list(distinct).index(id(each)) for each in inside])
@@ -83,6 +84,7 @@ def _iterate(
     """Iterate on some rows of every slice. At each iteration they gain `widening` rows on either side.
 
     Each iteration follows the last down the slices, a row behind, so that all of them take one pass over memory.
+    `spans` is (row, first or stop column).
     """
     slices, rows, _ = slab.shape
     for front in range(top - iterations, bottom + 2 * iterations + 1):
