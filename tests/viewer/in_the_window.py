@@ -100,6 +100,8 @@ def test_the_cone_from_its_first_error_to_a_volume(data_folder, tmp_path):
     press(panel, "Measure")
     settle(panel)
     assert panel.figures.text().startswith("refined: noise")
+    drawn = viewer.window._qt_viewer.canvas.layer_to_visual
+    assert [drawn[layer].node.visible for layer in viewer.layers] == [layer.visible for layer in viewer.layers]
     save_screenshot(viewer, "cone")
     shown = viewer.layers[BETTER].data
     press(panel, "Run")

@@ -103,8 +103,15 @@ class ConeProjector:
         voxels.fill(0)
         return voxels
 
-    def add(self, rows_in: Callable[[slice], Sinograms], run: range, voxels: VoxelColumns) -> None:
-        """Back-project a run of detector rows, which `rows_in` gives for a few views at a time."""
+    def add(
+        self, rows_in: Callable[[slice], Sinograms], run: range, voxels: VoxelColumns, stop: float = math.inf
+    ) -> None:
+        """Back-project a run of detector rows, which `rows_in` gives for a few views at a time.
+
+        Slices from `stop` on do not see the run. They get nothing, not even its rounding errors.
+        """
+        is_seen = aligned((voxels.shape[1],), np.float32)
+        is_seen[:] = _blocks(self._slices).start * FLOATS + np.arange(len(is_seen)) < stop
         footprint, entries = self._going_back(run.start), _entries(len(run), GROUP)
         columns = self._cone.scan.columns
         size = TILE * math.ceil(len(self._places) / TILE / (_PARTS_A_THREAD * self._workers))
@@ -125,7 +132,7 @@ class ConeProjector:
 
             def back_project(part: slice, views: tuple[Tables, PerView, PerView, Indices] = views) -> None:
                 placed = Placed.empty(footprint, entries)
-                footprints.back_project(*views, self._x[part], self._y[part], footprint, placed, voxels[part])
+                footprints.back_project(*views, self._x[part], self._y[part], footprint, placed, is_seen, voxels[part])
 
             fews = [range(len(cos))[at : at + FLOATS] for at in range(0, len(cos), FLOATS)]
             machine.each(tabulate, fews, self._workers)

@@ -105,11 +105,11 @@ class Line(NamedTuple):
 @kernel
 def back_project(
     tables: Array, cos: PerView, sin: PerView, bundles: Indices, x: Vector, y: Vector,
-    footprint: Footprint, placed: Placed, voxels: Array,
+    footprint: Footprint, placed: Placed, is_seen: Vector, voxels: Array,
 ) -> None:  # fmt: skip
     """Add the (view, column, entry) running sums of some rows to the (voxel column, slice) voxels at `x` and `y`.
 
-    `bundles` holds the first view of each, and then the number of views.
+    `bundles` holds the first view of each, and then the number of views. `is_seen` is 1 or 0 for each slice.
     """
     _, columns, entries = tables.shape
     floats, blocks, mixed, margin = placed.floats, placed.blocks, placed.tables, footprint.margin
@@ -139,7 +139,8 @@ def back_project(
                             lower = preceding(earlier, upper)
                         else:
                             lower = _read(mixed, table, lowers, block)
-                        store(voxels, to + block * FLOATS, load(voxels, to + block * FLOATS) + less(upper, lower))
+                        at, seen = to + block * FLOATS, load(is_seen, (block - footprint.first_block) * FLOATS)
+                        store(voxels, at, fused(less(upper, lower), seen, load(voxels, at)))
 
 
 @kernel

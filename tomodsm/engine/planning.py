@@ -166,6 +166,7 @@ def fitted(plan: Plan, allowance: Allowance) -> Plan:
 
 def _ever_smaller(plan: Plan) -> Iterator[Plan]:
     yield plan
+    yield (plan := replace(plan, one_pass=plan.one_pass.frugal()))
     while plan.has_fixed_slabs and plan.thickest_slab > 1:
         thinner = replace(plan, most_refined=plan.thickest_slab * 3 // 4)
         if thinner.thickest_slab >= plan.thickest_slab:  # Where every ray crosses every slice, there is one slab.

@@ -74,6 +74,7 @@ class CircularConeProjector(Projector):
 @dataclass(frozen=True, eq=False)
 class ConePass(OnePass):
     projector: CircularConeProjector
+    is_frugal: bool = False
 
     def __post_init__(self) -> None:
         if self.backend is not backends.native:
@@ -95,7 +96,7 @@ class ConePass(OnePass):
         columns = max(2 * (float(scan.column(np.array(self._voxel_reach))) - scan.center), scan.columns)
         filtered = 4 * columns * _WITH_TAPERS * views * (RUN + 2 * (halo + self.smooths_across))
         tables = 4 * columns * 3 * (RUN + 1) * min(views, VIEWS_BACK)
-        surveyed_ahead = 5 * RUN * min(views * scan.columns, SMALL_ROW)
+        surveyed_ahead = 5 * RUN * views * scan.columns * self._surveys_ahead
         shared = filtered + tables + surveyed_ahead + _READ_RAY * ROWS_READ * views * scan.columns + _PIXEL * pixels
         return Memory(shared, 8.0 * pixels, _SURVEYED_RAY * views * scan.columns)  # A slice is in two layouts.
 
@@ -106,10 +107,20 @@ class ConePass(OnePass):
         self.projector.geometry.refuse_reaching_source(reach, "support")
         return reach
 
+    def frugal(self) -> "ConePass":
+        return replace(self, is_frugal=True)
+
+    @property
+    def _surveys_ahead(self) -> bool:
+        """The survey of a small row holds the GIL. So one thread does it while the others back-project earlier rows."""
+        return len(self.scan.angles) * self.scan.columns < SMALL_ROW and not self.is_frugal
+
     @cached_property
     def _index(self) -> ConeIndexFunction:
         lattice = replace(self.lattice, grid=self.grid)
-        return ConeIndexFunction(self.projector.geometry, lattice, self._voxel_reach, self.settings.taper, self.support)
+        return ConeIndexFunction(
+            self.projector.geometry, lattice, self._voxel_reach, self.settings.taper, self.support, self._surveys_ahead
+        )
 
     def _unblurred(self, taps: Vector) -> Vector:
         """Return the probe across rows, less the blur of the linear interpolation from rows to slices."""

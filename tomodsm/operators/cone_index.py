@@ -5,6 +5,7 @@ of the middle plane serves all slices. The detector's first and last rows are re
 object that goes on unchanged.
 """
 
+import bisect
 import dataclasses
 import functools
 import itertools
@@ -25,18 +26,18 @@ from tomodsm.core.probe import Probe
 from tomodsm.geometry import Cone, Lattice
 from tomodsm.numerics import machine
 from tomodsm.operators.one_pass import ROWS_READ, Feed, Work
-from tomodsm.survey.mending import SMALL_ROW
 from tomodsm.survey.surveyor import MendedRow
 
 
 class ConeIndexFunction:
     """For a cone without its bad views, and voxels within `reach` of the axis."""
 
-    def __init__(self, cone: Cone, lattice: Lattice, reach: float, taper: float, support: Support) -> None:
+    def __init__(
+        self, cone: Cone, lattice: Lattice, reach: float, taper: float, support: Support, surveys_ahead: bool
+    ) -> None:
         self._cone, self._lattice, self._reach, self._support = cone, lattice, reach, support
         self._filter = ConeFilter(cone, taper, reach, lattice.grid.voxel)
-        # The survey of a small row holds the GIL. So one thread does it, while the others back-project earlier rows.
-        self._surveys_ahead = len(cone.scan.angles) * cone.scan.columns < SMALL_ROW
+        self._surveys_ahead = surveys_ahead
         self._divisions: dict[Probe, InPlace] = {}  # Made with the first slab, when threads can share the work.
 
     def write(self, feed: Feed, slices: range, probe: Probe, taps: Vector, out: Volume, work: Work) -> None:
@@ -51,6 +52,7 @@ class ConeIndexFunction:
         voxels = projector.empty_voxels()
         filtered, mended = dict[int, Sinogram](), dict[int, MendedRow]()
         runs = runs_seeing(self._cone, self._lattice, slices, self._reach)
+        first_runs = [runs_seeing(self._cone, self._lattice, range(at, at + 1), self._reach).start for at in slices]
         halo = len(taps) // 2
         for first in runs:
             rows = np.arange(first - halo, first + RUN + halo).clip(0, self._cone.rows - 1).tolist()
@@ -62,7 +64,8 @@ class ConeIndexFunction:
             ahead = following if self._surveys_ahead and first != runs[-1] else range(0)
             with machine.meanwhile(functools.partial(_mend, feed, ahead, mended, 1), workers):
                 across = functools.partial(_across_rows, [filtered[row] for row in rows], taps)
-                projector.add(across, range(first, first + RUN), voxels)
+                stop = slices.start + bisect.bisect_right(first_runs, first)
+                projector.add(across, range(first, first + RUN), voxels, stop)
             work.advance(1 / len(runs))
         projector.write(voxels, out)
         machine.each(self._divisions[probe], list(out), workers)

@@ -109,6 +109,10 @@ class OnePass(abc.ABC):
         """Return the pass for an object that was found to lie there."""
         return dataclasses.replace(self, bounds=bounds)
 
+    def frugal(self) -> "OnePass":
+        """Return a pass with the same result, which may be slower and need less memory."""
+        return self
+
     def confined(self) -> Self | None:
         """Return a pass that refines only the slices which likely hold the object, if that halves the work."""
         return None

@@ -105,6 +105,7 @@ class Pictures:
             layer.visible = True
             layer.data = stack if is_visible else stack[:1]
             layer.visible = is_visible
+        layer.events.set_data()  # The canvas last heard of the layer while it was visible.
 
     def _show_only(self, names: list[str]) -> None:
         layers = self._viewer.layers
