@@ -143,6 +143,14 @@ def test_the_measured_zeiss_files(data_folder):
     assert images.open_files([data_folder / "zeiss/test_chip00.xrm"]).shape == (1, 512, 512)
 
 
+def test_zeiss_counts_without_flats_or_air_are_made_with_a_doubt(command, tmp_path):
+    vignetted = (COUNTS * np.hanning(COUNTS.shape[2] + 8)[4:-4]).astype("u2")
+    path = zeiss(tmp_path / "scan.txrm", vignetted, scans.DEGREES)
+    status, _, said = command("recon", path, "-o", tmp_path / "out.tif")
+    assert (status, "no air at the detector's edges" in said) == (0, True)
+    assert command("recon", path, "-o", tmp_path / "strict.tif", "--strict")[0] != 0
+
+
 # Phoenix.
 
 

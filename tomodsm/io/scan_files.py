@@ -136,6 +136,7 @@ class ScanFiles:
     vectors: Array | None = None  # (view, 12), in their place.
     logged: bool = False
     contrast: str = ""  # Of a tilt series with no flat field: which kind it is taken as, and why.
+    holds_counts: bool = False  # Whether the format rules out line integrals.
     problem: str = ""  # What must be settled before the frames can be used. It does not stop `info`.
     views: Indices | None = None  # The projections' places among the file's, if only some are used.
     scanner: Scanner | None = None

@@ -50,6 +50,7 @@ def open_scan(path: Path, given: dict[str, Frames], wants_angles: bool) -> ScanF
     """`given` holds the flats and darks that come from other files."""
     with _opened(path) as file:
         scan = ScanFiles(path, "Zeiss", file.frames(), given.get("flats"), given.get("darks"))
+        scan.holds_counts = np.dtype(scan.projections.dtype).kind == "u"
         views = scan.projections.shape[0]
         if views < 2:
             raise ValueError(f"{path} holds one frame, and no scan; give the .txrm file, or a folder of .xrm frames")

@@ -119,6 +119,12 @@ def _open_beam(counts: Projections, files: ScanFiles) -> np.float32:
     if files.contrast:  # A film has no air beside it, and its level hardly matters.
         level = max(level, float(counts.mean()))
     if not level > _BRIGHT_AIR * counts.mean() or level <= 0:
+        if files.holds_counts and (level := float(np.quantile(counts, 0.99))) > 0:
+            doubt(
+                f"no flats, and no air at the detector's edges: the open beam is taken as {level:.6g} counts, from the "
+                "brightest pixels; grey levels are off, and the beam's pattern stays, until --flats gives real ones"
+            )
+            return np.float32(level)
         raise ValueError(
             f"{files.path} has no flats, and its edges are not bright as air would be; "
             "add --flats, or --logged if it holds line integrals"
