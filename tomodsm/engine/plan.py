@@ -30,10 +30,8 @@ from tomodsm.tuning.tuner import Choice, Tuner
 
 # Refined slabs are fixed, so that a slice depends on neither the threads nor the other slices asked for.
 _OVERLAP = 5  # Empirical: slices beyond so many moved a slab's own by under 1%.
-_LEAST_FREE, _FREE_SHARE = (
-    8,
-    0.25,
-)  # Empirical: slices to each side of a slab that are solved for, and their share of it.
+# Empirical: the slices to each side of a slab that are solved for too, at least and as a share of it.
+_LEAST_FREE, _FREE_SHARE = 8, 0.25
 _COSTLY = 1e7  # Limit: voxels. A larger slab is not refined whole for the sake of a few of its slices.
 _ONE_PASS_SLICES, _ONE_PASS_VOXELS = 32, 1e8  # Limit: beside so thick a slab, the rows that it shares cost little.
 _CHECKED_SLICES = 12  # Limit: on which learning is checked.

@@ -130,10 +130,8 @@ class ScatteredFrames(Frames):
             raise ValueError(f"{path} is cut short: it promises more frames than it holds; copy it again")
 
     def _read(self, frames: Indices, rows: Indices) -> Projections:
-        out, row_bytes = (
-            np.empty((len(frames), len(rows), self.shape[2]), self.dtype),
-            self.shape[2] * self.dtype.itemsize,
-        )
+        out = np.empty((len(frames), len(rows), self.shape[2]), self.dtype)
+        row_bytes = self.shape[2] * self.dtype.itemsize
         first, stop = rows[0] * row_bytes, (rows[-1] + 1) * row_bytes
         with self.files[0].open("rb") as file:
             for frame, target in zip(frames, out, strict=True):

@@ -175,12 +175,8 @@ class _File:
             return self._chain(entry.isectStart, entry.size)
         # A small stream lies in small sectors, which themselves lie in the root's stream.
         ole.openstream(name)
-        root, size, sector, runs = (
-            self._chain(ole.root.isectStart, ole.root.size),
-            ole.minisectorsize,
-            entry.isectStart,
-            [],
-        )
+        root = self._chain(ole.root.isectStart, ole.root.size)
+        size, sector, runs = ole.minisectorsize, entry.isectStart, []
         starts = np.cumsum(root[:, 1]) - root[:, 1]
         for done in range(0, entry.size, size):
             run = np.searchsorted(starts, sector * size, "right") - 1

@@ -10,7 +10,6 @@ from tomodsm.axes import Image, Indices, PerView, Sinograms, Volume
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import dot
 from tomodsm.operators.projector import ProjectorPair
-from tomodsm.operators.shortcut import Convolution
 from tomodsm.refinement.misfit import Misfit
 
 # Empirical: with so many views in the image of noise, no error moved by over 0.5%.
@@ -58,7 +57,8 @@ class Problem:
     origin: tuple[int, int, int]  # The slab's first voxel in its volume.
     workers: int
     subsets: Sequence[Subset] = ()  # If early steps may take their gradient from one of these in turn.
-    shortcut: Convolution | None = None  # It follows the gradient's change without projecting.
+    # From the move of a slice and the step size, this updates the end of its gradient step without projecting.
+    shortcut: Callable[[Image, float, Image], None] | None = None
 
     def residual(self, slab: Volume, subset: Subset | None = None) -> Sinograms:
         """Return what the slab's line integrals exceed the data by. It is zero beyond any `subset`."""
