@@ -11,7 +11,8 @@ import numpy as np
 
 from tomodsm.axes import Array, Indices, PerView, Sinograms, Vector, Volume
 from tomodsm.backends import footprints
-from tomodsm.backends.footprints import BUNDLE, GROUP, LONG_RUN, TAPS, TILE, Footprint, Placed
+from tomodsm.backends.footprints import GROUP, LONG_RUN
+from tomodsm.backends.placing import BUNDLE, TAPS, TILE, Footprint, Placed
 from tomodsm.geometry import Cone, Lattice
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Scratch, aligned
