@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike
 
 from tomodsm.axes import Image, Points, Vector
 
+# Limit: of a pixel. A circle's polygon overhangs by less, and must not turn 1024 pixels into a slow 1026.
+_SLIVER = 0.05
+
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
@@ -34,9 +37,8 @@ class Grid:
     def spanning(self, low: ArrayLike, high: ArrayLike) -> "Grid":
         """Return the pixels, in step with these, that cover the box between two (x, y) corners."""
         origin = np.array([self.x[0], self.y[0]])
-        # A box that ends on a pixel's edge must not gain that pixel by rounding.
-        first = np.round((np.asarray(low) - origin) / self.voxel + 1e-3)
-        last = np.maximum(np.round((np.asarray(high) - origin) / self.voxel - 1e-3), first)
+        first = np.round((np.asarray(low) - origin) / self.voxel + _SLIVER)
+        last = np.maximum(np.round((np.asarray(high) - origin) / self.voxel - _SLIVER), first)
         columns, rows = (last - first + 1).astype(int).tolist()
         x, y = (origin + (first + last) / 2 * self.voxel).tolist()
         return Grid((rows, columns), self.voxel, (x, y))
