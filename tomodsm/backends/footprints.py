@@ -25,11 +25,12 @@ from tomodsm.numerics.lanes import (
     WIDTH,
     counting,
     counting_on,
+    filled,
     fused,
+    greater,
     halves,
     less,
     load,
-    positive_part,
     preceding,
     store,
     zeros,
@@ -145,7 +146,7 @@ def _mix(tables: Array, placed: Placed, terms: int, i: int, to: int) -> None:
 @inlined
 def _added(sums: tuple[Any, Any, Any, Any], tables: Array, at: int, share: np.float32) -> tuple[Any, Any, Any, Any]:
     """Return the sums, plus a share of the `GROUP` entries from `at` on in the (view, column, entry) tables."""
-    shares = halves(share, share)
+    shares = filled(share)
     return (
         fused(load(tables, at), shares, sums[0]),
         fused(load(tables, at + FLOATS), shares, sums[1]),
@@ -175,7 +176,7 @@ def _continue(tables: Array, i: int, margin: int) -> None:
     width = tables.shape[1]
     last = tables[i, width - margin - 1]
     for entry in range(width - margin, width, FLOATS):
-        store(tables, i * width + entry, halves(last, last))
+        store(tables, i * width + entry, filled(last))
 
 
 @inlined
@@ -187,8 +188,8 @@ def _line(end: np.float32, step: np.float32) -> Line:
     return Line(
         int(end * unit) + int(least * unit),
         int(step * unit) * WIDTH,
-        fused(counting(), halves(drift, drift), halves(-least, -least)),
-        fused(counting_on(), halves(step, step), halves(-least, -least)),
+        fused(counting(), filled(drift), filled(-least)),
+        fused(counting_on(), filled(step), filled(-least)),
         int(np.ceil(abs(drift) * np.float32(WIDTH - 1))),
     )
 
@@ -202,8 +203,8 @@ def _read(tables: Array, table: int, line: Line, block: int) -> Any:
     unit, fraction = np.float32(2.0**-_BITS), 2**_BITS - 1
     if can_look_up() and bends < WIDTH:  # Then the step is 2 at most, and a block spans under 32 entries.
         part = np.float32(first & fraction)
-        return looked_up(tables, table + (first >> _BITS), fused(halves(part, part), halves(unit, unit), places))
-    beyond = fused(halves(np.float32(first & fraction), np.float32(second & fraction)), halves(unit, unit), excess)
+        return looked_up(tables, table + (first >> _BITS), fused(filled(part), filled(unit), places))
+    beyond = fused(halves(np.float32(first & fraction), np.float32(second & fraction)), filled(unit), excess)
     low, high = table + (first >> _BITS), table + (second >> _BITS)
     here, after = load_halves(tables, low, high), load_halves(tables, low + 1, high + 1)
     slope = less(after, here)
@@ -221,8 +222,8 @@ def _read(tables: Array, table: int, line: Line, block: int) -> Any:
 def _bent(state: tuple[Any, Any, Any, Any], after: Any) -> tuple[Any, Any, Any, Any]:
     """Go on by one entry. The state is the result so far, how far it is past an entry, the next, and the slope."""
     value, beyond, here, earlier = state
-    slope, beyond = less(after, here), less(beyond, halves(np.float32(1), np.float32(1)))
-    return fused(positive_part(beyond), less(slope, earlier), value), beyond, after, slope
+    slope, beyond = less(after, here), less(beyond, filled(np.float32(1)))
+    return fused(greater(beyond, zeros()), less(slope, earlier), value), beyond, after, slope
 
 
 @kernel

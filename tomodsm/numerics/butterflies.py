@@ -1,6 +1,6 @@
 """The parts of our FFT. Sixteen rows at a time are transposed into a block of lanes, and transformed together.
 
-The transform is decimation in frequency (Gentleman and Sande 1966). `docs/vectors.md` explains the whole.
+The transform is decimation in frequency (Gentleman and Sande 1966). `docs/simd.md` explains the whole.
 """
 
 from functools import lru_cache

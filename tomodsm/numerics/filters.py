@@ -21,6 +21,8 @@ def gaussian(sigma: float) -> Vector:
 
 @subroutine
 def mirrored(index: int, size: int) -> int:
+    if 0 <= index < size:  # Dividing is slow.
+        return index
     index %= 2 * size
     return min(index, 2 * size - 1 - index)
 

@@ -47,7 +47,7 @@ def address_of(context: Any, builder: Any, array_type: Any, array: Any, index: A
 
 
 def repeated(builder: Any, number: Any) -> Any:
-    first = builder.insert_element(ir.Constant(VECTOR, None), number, ir.IntType(32)(0))
+    first = builder.insert_element(ir.Constant(ir.VectorType(number.type, FLOATS), None), number, ir.IntType(32)(0))
     return pick(builder, first, [0] * 2 * WIDTH)
 
 
@@ -119,6 +119,12 @@ def counting_on(_: Any) -> Any:
 
 
 @intrinsic
+def filled(_: Any, number: Any) -> Any:
+    """Return one float sixteen times."""
+    return LANES(types.float32), lambda _, builder, __, args: repeated(builder, *args)
+
+
+@intrinsic
 def halves(_: Any, first: Any, second: Any) -> Any:
     """Return one float eight times, and then another."""
 
@@ -159,12 +165,29 @@ def over(_: Any, one: Any, other: Any) -> Any:
 
 
 @intrinsic
-def positive_part(_: Any, lanes: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        nothing = ir.Constant(VECTOR, None)
-        return builder.select(builder.fcmp_ordered(">", args[0], nothing, flags=_FAST), args[0], nothing, flags=_FAST)
+def times(_: Any, one: Any, other: Any) -> Any:
+    """Multiply float by float."""
+    return LANES(one, other), lambda _, builder, __, args: builder.fmul(*args)
 
-    return LANES(lanes), emit
+
+@intrinsic
+def over_root(_: Any, one: Any, other: Any) -> Any:
+    """Divide by the square root, float by float. The last digit may be wrong."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fdiv(args[0], called(builder, "llvm.sqrt.v16f32", args[1]), flags=_FAST)
+
+    return LANES(one, other), emit
+
+
+@intrinsic
+def greater(_: Any, one: Any, other: Any) -> Any:
+    """Return the greater of each two floats."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *args, flags=_FAST), *args, flags=_FAST)
+
+    return LANES(one, other), emit
 
 
 def _typed(_: Any) -> Any:
