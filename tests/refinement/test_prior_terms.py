@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 from common import LOPSIDED, counted, half_turn, radii, surveyed
+from hypothesis import given
+from hypothesis import strategies as st
 
 from tomodsm import Settings, backends, reconstruct
 from tomodsm.engine.plan import Plan
@@ -24,16 +26,16 @@ RNG = np.random.default_rng(0)
 def test_shrinkage_keeps_all_without_noise_and_removes_what_the_pilot_lacks(shape):
     slab, noise = RNG.standard_normal((2, *shape), np.float32)
     out, flat = np.empty_like(slab), np.ones_like(slab)
-    texture.Shrinkage(slab, slab, 0 * slab, 1)(slab, slab, (3, 0, -5), out, 2)
+    texture.Shrinkage(slab, slab, 0 * slab, 1, 2)(slab, slab, (3, 0, -5), out, 2)
     np.testing.assert_allclose(out, slab, atol=1e-4)
-    texture.Shrinkage(flat, 1 + noise, noise, 1)(flat, 1 + noise, (0, 0, 0), out, 2)
+    texture.Shrinkage(flat, 1 + noise, noise, 1, 2)(flat, 1 + noise, (0, 0, 0), out, 2)
     assert out.std() < 0.3
 
 
 def test_shrinkage_of_a_wide_slab_is_that_of_a_narrow_part():
-    """Whole runs of blocks are copied by shuffles, and those at a face voxel by voxel."""
+    """Blocks at a face are copied by way of a spare line, and the others directly."""
     pilot, noise = np.random.default_rng(1).standard_normal((2, 9, 10, 300), np.float32)
-    shrinkage, wide = texture.Shrinkage(pilot, pilot + noise, noise, 1), np.empty_like(pilot)
+    shrinkage, wide = texture.Shrinkage(pilot, pilot + noise, noise, 1, 2), np.empty_like(pilot)
     shrinkage(pilot, pilot + noise, (0, 0, 0), wide, 2)
     part = np.s_[..., 141:221]
     shrinkage(pilot[part].copy(), (pilot + noise)[part].copy(), (0, 0, 141), narrow := wide[part] * 0, 2)
@@ -57,6 +59,31 @@ def test_total_variation_lowers_a_step_by_what_theory_says(axis):
     for _ in range(60):
         denoise(step, 0.4, 0, 8, out)
     np.testing.assert_allclose(out, 0.1 + 0.8 * step, atol=0.01)
+
+
+def plainly_denoised(slab, inside, weight, huber, across, iterations):
+    scales = [across * (len(slab) > 1), 1, 1]
+    rate, duals = 0.7 / ((4 + 2 * scales[0] ** 2) * weight), np.zeros((3, *slab.shape))
+    for _ in range(iterations + 1):
+        divergence = sum(scale * np.diff(duals[axis], axis=axis, prepend=0) for axis, scale in enumerate(scales))
+        result = inside * np.maximum(slab + weight * divergence, 0)
+        for axis, scale in enumerate(scales):
+            duals[axis] += rate * scale * np.diff(result, axis=axis, append=result.take([-1], axis))
+        duals /= np.maximum(np.linalg.norm(duals, axis=0), 1 + rate * huber)
+    return result
+
+
+@given(
+    st.tuples(st.integers(1, 7), st.integers(1, 45), st.sampled_from([1, 15, 16, 17, 48, 700, 1500, 4100])),
+    st.integers(1, 5),
+    st.integers(1, 3),
+)
+def test_total_variation_in_strips_and_bands_is_that_of_the_plain_iteration(shape, iterations, workers):
+    slab, out = np.random.default_rng(0).standard_normal((2, *shape), np.float32)
+    rows, columns = np.indices(shape[1:])
+    inside = np.broadcast_to(np.float32(columns >= 2 * rows) * 0.9, shape).astype(np.float32)
+    TotalVariation(inside, True, 0.8, workers)(slab, 0.3, 0.1, iterations, out)
+    np.testing.assert_allclose(out, plainly_denoised(slab, inside, 0.3, 0.1, 0.8, iterations), atol=2e-4)
 
 
 def test_one_slice_is_denoised_as_a_slab_of_like_ones_is():

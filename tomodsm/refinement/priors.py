@@ -52,7 +52,8 @@ class VariationAndTexture:
         """Give the slab its texture back. The `noise` is overwritten."""
         problem, workers = self._problem, self._workers
         noise *= np.float32(self._choice.noise_gain)
-        shrinkage, pilot, shrunk = Shrinkage(slab, noisy, noise, self._choice.shrinkage), np.empty_like(slab), noise
+        shrinkage = Shrinkage(slab, noisy, noise, self._choice.shrinkage, workers)
+        pilot, shrunk = np.empty_like(slab), noise
         plateaus.soften(slab, pilot, workers)
         shrinkage(pilot, noisy, problem.origin, shrunk, workers)
         plateaus.mix(slab, shrunk, self._choice.weight / problem.unit, shrinkage.most_restored, pilot, workers)

@@ -4,6 +4,7 @@ Small steps count by their square (Huber), so that a slope does not become a sta
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,12 +13,13 @@ import numpy as np
 from tomodsm.axes import Array, Flat, Image, Indices, Mask, Volume
 from tomodsm.numerics import machine
 from tomodsm.numerics.jit import inlined, kernel
-from tomodsm.numerics.lanes import FLOATS
+from tomodsm.numerics.lanes import FLOATS, filled, fused, greater, over_root, prefetch, times, zeros
+from tomodsm.numerics.transfers import load_first, load_shorts, store_first, store_shorts
 
 # Chosen, each for the reason beside it:
 _DAMPING = 0.7  # Of the longest stable step, at which a chequerboard would never die out.
 _ONE = 32_000  # Duals lie within 1, and are kept as 16-bit integers in this unit, for half the memory and its traffic.
-_TINY = np.float32(1e-20)
+_STRIP = 4096  # Empirical, from timings: the voxels of a slice that are in hand at once.
 
 
 class _Constants(NamedTuple):
@@ -25,7 +27,7 @@ class _Constants(NamedTuple):
     floor: np.float32
     across: np.float32
     rate: np.float32  # Of the dual's step.
-    keep: np.float32  # The most of the dual that is kept, which is what rounds the corner at zero.
+    least_square: np.float32  # A shorter dual is shrunk as if it were this long, which rounds the corner at zero.
 
 
 class TotalVariation:
@@ -44,14 +46,16 @@ class TotalVariation:
         self._floor = 0 if positive else -3e38
         self._workers = workers
         self._across = across if slices > 1 else 0
-        # The duals of the steps from each voxel to the next. Each starts with a layer of zeros, for before the first.
-        self._down, self._right = np.zeros((2, slices, rows + 1, columns + 1), np.int16)
-        self._onward = np.zeros((slices + 1, rows, columns), np.int16) if slices > 1 else None
+        # The duals of the steps from each voxel to the next. Zeros come first, for the steps to the first voxels.
+        layer = rows + 1, (1 + math.ceil(columns / FLOATS)) * FLOATS
+        self._down, self._right = np.zeros((2, slices, *layer), np.int16)
+        self._onward = np.zeros((slices + 1, *layer), np.int16) if slices > 1 else None
 
     def __call__(self, slab: Volume, weight: float, huber_threshold: float, iterations: int, out: Volume) -> None:
         """Write the denoised slab to `out`, from the last dual. Steps below `huber_threshold` count by their square."""
         rate = _DAMPING / ((4 + 2 * self._across**2) * weight)
-        numbers = weight / _ONE, self._floor, self._across, rate * _ONE, 1 / (1 + rate * huber_threshold)
+        least = min(_ONE * (1 + rate * huber_threshold), 1e18)  # Its square must fit single precision.
+        numbers = weight / _ONE, self._floor, self._across, rate * _ONE, least**2
         fixed = _Constants(*np.array(numbers, np.float32))
         arrays = slab, self._inside, self._which_inside, self._spans, self._down, self._right, self._onward
         rows, reach = slab.shape[1], iterations + 1
@@ -68,12 +72,15 @@ class TotalVariation:
 
 
 def _spans(is_free: Mask) -> Array:
-    """Return the (row, first or stop) columns beyond which there is neither a free voxel nor a step to one."""
+    """Return the (row, first or stop) columns beyond which there is neither a free voxel nor a step to one.
+
+    They are whole vectors, so the last may overhang the row.
+    """
     is_near = is_free.copy()
     is_near[:-1] |= is_free[1:]
-    firsts = (is_near.argmax(axis=1) - 1).clip(0) // FLOATS * FLOATS  # Whole vectors are quicker.
+    firsts = (is_near.argmax(axis=1) - 1).clip(0) // FLOATS * FLOATS
     stops = -((is_near[:, ::-1].argmax(axis=1) - is_near.shape[1]) // FLOATS) * FLOATS
-    return np.column_stack([firsts, stops.clip(max=is_near.shape[1])]) * is_near.any(axis=1, keepdims=True)
+    return np.column_stack([firsts, stops]) * is_near.any(axis=1, keepdims=True)
 
 
 @kernel
@@ -83,24 +90,26 @@ def _iterate(
 ) -> None:  # fmt: skip
     """Iterate on some rows of every slice. At each iteration they gain `widening` rows on either side.
 
-    Each iteration follows the last down the slices, a row behind, so that all of them take one pass over memory.
-    `spans` is (row, first or stop column).
+    The rows go in strips, and each strip goes down the slices. An iteration follows the last one row and one slice
+    behind, so all of them take one pass over memory. `spans` is (row, first or stop column).
     """
-    slices, rows, _ = slab.shape
-    for front in range(top - iterations, bottom + 2 * iterations + 1):
-        for iteration in range(iterations + 1):
-            row = front - iteration
-            first, stop = top - widening * iteration, bottom + widening * iteration
-            has_primal = max(first, 0) <= row < min(stop, rows)
-            # The dual of a step needs the primal at both of its ends. A wedge finds the outer ones made.
-            first_step, stop_step = (first - 1, stop) if widening > 0 else (first, stop - 1)
-            has_dual = iteration < iterations and max(first_step, 0) <= row - 1 < min(stop_step, rows)
-            for at in range(slices if has_primal else 0):
-                if iteration == 0:
-                    _clear_beyond(out[at, row], spans[row])
-                _primal(slab, inside[which_inside[at]], down, right, onward, fixed, at, row, spans[row], out)
-            for at in range(slices if has_dual else 0):
-                _dual(out, down, right, onward, fixed, at, row - 1, spans[row - 1])
+    slices, rows, columns = slab.shape
+    height = max(_STRIP // columns, 1)
+    for strip in range(top - iterations, bottom + 2 * iterations + 1, height):
+        for front in range(slices + iterations):
+            for iteration in range(max(front - slices, 0), min(front, iterations) + 1):
+                at, low, high = front - iteration, strip - iteration, strip - iteration + height
+                first, stop = top - widening * iteration, bottom + widening * iteration
+                if at < slices:
+                    for i in range(max(low, first, 0), min(high, stop, rows)):
+                        if iteration == 0:
+                            _clear_beyond(out[at, i], spans[i])
+                        _primal_row(slab, inside[which_inside[at]], down, right, onward, fixed, at, i, spans[i], out)
+                if at > 0 and iteration < iterations:
+                    # The dual of a step needs the primal at both of its ends. A wedge finds the outer ones made.
+                    first, stop = (first - 1, stop) if widening > 0 else (first, stop - 1)
+                    for i in range(max(low - 1, first, 0), min(high - 1, stop, rows)):
+                        _dual_row(out, down, right, onward, fixed, at - 1, i, spans[i])
 
 
 @inlined
@@ -111,50 +120,82 @@ def _clear_beyond(row: Flat, span: Indices) -> None:
 
 
 @inlined
-def _primal(
+def _primal_row(
     slab: Volume, inside: Image, down: Volume, right: Volume, onward: Volume | None,
     fixed: _Constants, at: int, i: int, span: Indices, out: Volume,
 ) -> None:  # fmt: skip
-    """Write one row of one slice, plus the duals' divergence."""
-    weight, floor, across = fixed.weight, fixed.floor, fixed.across
-    source, mask, target = slab[at, i], inside[i], out[at, i]
-    above, below = down[at, i, 1:], down[at, i + 1, 1:]
-    left, beside = right[at, i + 1], right[at, i + 1, 1:]
-    for j in range(np.uintp(span[0]), np.uintp(span[1])):
-        divergence = np.float32(np.int32(below[j] - above[j] + beside[j] - left[j]))
-        if onward is not None:
-            divergence += across * np.float32(np.int32(onward[at + 1, i, j] - onward[at, i, j]))
-        target[j] = mask[j] * max(source[j] + weight * divergence, floor)
+    for j in range(span[0], span[1], FLOATS):
+        if j + FLOATS <= slab.shape[2]:  # A fixed count compiles to plain loads.
+            _primal(slab, inside, down, right, onward, fixed, at, i, j, FLOATS, out)
+        else:
+            _primal(slab, inside, down, right, onward, fixed, at, i, j, slab.shape[2] - j, out)
+
+
+@inlined
+def _dual_row(
+    slab: Volume, down: Volume, right: Volume, onward: Volume | None, fixed: _Constants, at: int, i: int, span: Indices
+) -> None:
+    for j in range(span[0], span[1], FLOATS):
+        if j + FLOATS < slab.shape[2]:
+            _dual(slab, down, right, onward, fixed, at, i, j, FLOATS + 1)
+        else:
+            _dual(slab, down, right, onward, fixed, at, i, j, slab.shape[2] - j)
+
+
+@inlined
+def _primal(
+    slab: Volume, inside: Image, down: Volume, right: Volume, onward: Volume | None,
+    fixed: _Constants, at: int, i: int, j: int, count: int, out: Volume,
+) -> None:  # fmt: skip
+    """Write `count` voxels of a row, from column `j` on, plus the duals' divergence."""
+    _, rows, columns = slab.shape
+    voxel, a_slice = (at * rows + i) * columns + j, rows * columns
+    dual, a_row, a_layer = _dual_of(down, at, i, j)
+    divergence = load_shorts(down, dual) - load_shorts(down, dual - a_row)
+    divergence = divergence + load_shorts(right, dual) - load_shorts(right, dual - 1)
+    if onward is not None:
+        divergence = divergence + (load_shorts(onward, dual + a_layer) - load_shorts(onward, dual)) * fixed.across
+        # The next slice is too far away for the processor to foresee.
+        prefetch(slab, voxel + a_slice)
+        prefetch(out, voxel + a_slice)
+        prefetch(down, dual + a_layer)
+        prefetch(right, dual + a_layer)
+        prefetch(onward, dual + 2 * a_layer)
+    value = greater(load_first(slab, voxel, count) + divergence * fixed.weight, filled(fixed.floor))
+    store_first(out, voxel, count, times(value, load_first(inside, i * columns + j, count)))
 
 
 @inlined
 def _dual(
-    slab: Volume, down: Volume, right: Volume, onward: Volume | None, fixed: _Constants, at: int, i: int, span: Indices
-) -> None:
-    """Move one row of one slice's duals along the slab's steps, and keep each voxel's within the unit ball."""
-    rate, keep, one = fixed.rate, fixed.keep, np.float32(_ONE)
-    rate_across = fixed.rate * fixed.across
-    here, after = slab[at, i], slab[at, i, 1:]
-    under = slab[at, min(i + 1, slab.shape[1] - 1)]
-    behind = slab[min(at + 1, len(slab) - 1), i]
-    p, q = down[at, i + 1, 1:], right[at, i + 1, 1:]
-    for j in range(np.uintp(span[0]), np.uintp(min(span[1], len(after)))):
-        a = np.float32(p[j]) + rate * (under[j] - here[j])
-        b = np.float32(q[j]) + rate * (after[j] - here[j])
-        c = np.float32(0)
-        if onward is not None:
-            c = np.float32(onward[at + 1, i, j]) + rate_across * (behind[j] - here[j])
-        shrink = min(one / np.sqrt(a * a + b * b + c * c + _TINY), keep)
-        p[j], q[j] = _stored(a * shrink), _stored(b * shrink)
-        if onward is not None:
-            onward[at + 1, i, j] = _stored(c * shrink)
-    # The last column has no step to its right.
-    p[len(after)] = _stored(min(max(keep * (p[len(after)] + rate * (under[-1] - here[-1])), -one), one))
+    slab: Volume, down: Volume, right: Volume, onward: Volume | None,
+    fixed: _Constants, at: int, i: int, j: int, count: int,
+) -> None:  # fmt: skip
+    """Move a vector of duals along the slab's steps, and keep each voxel's within the unit ball.
+
+    The row has at least `count` voxels from column `j` on. Its last has no step to the right.
+    """
+    slices, rows, columns = slab.shape
+    voxel = (at * rows + i) * columns + j
+    dual, _, a_layer = _dual_of(down, at, i, j)
+    here = load_first(slab, voxel, count)
+    under = load_first(slab, voxel + columns * (i + 1 < rows), count)
+    to_the_right = load_first(slab, voxel + 1, count - 1) - load_first(slab, voxel, count - 1)
+    a = load_shorts(down, dual) + (under - here) * fixed.rate
+    b = load_shorts(right, dual) + to_the_right * fixed.rate
+    c = zeros()
     if onward is not None:
-        last = keep * (onward[at + 1, i, -1] + rate_across * (behind[-1] - here[-1]))
-        onward[at + 1, i, -1] = _stored(min(max(last, -one), one))
+        behind = load_first(slab, voxel + rows * columns * (at + 1 < slices), count)
+        c = load_shorts(onward, dual + a_layer) + (behind - here) * (fixed.rate * fixed.across)
+    square = fused(a, a, fused(b, b, times(c, c)))
+    shrink = over_root(filled(_ONE), greater(square, filled(fixed.least_square)))
+    store_shorts(down, dual, times(a, shrink))
+    store_shorts(right, dual, times(b, shrink))
+    if onward is not None:
+        store_shorts(onward, dual + a_layer, times(c, shrink))
 
 
 @inlined
-def _stored(dual: np.float32) -> np.int16:
-    return np.int16(np.int32(np.rint(dual)))
+def _dual_of(duals: Volume, at: int, i: int, j: int) -> tuple[int, int, int]:
+    """Return the flat index of a voxel's dual, and the steps from it to the next row's and the next slice's."""
+    _, rows, columns = duals.shape
+    return (at * rows + i + 1) * columns + FLOATS + j, columns, rows * columns
