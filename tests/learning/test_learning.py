@@ -14,7 +14,7 @@ from tomodsm.engine.learnt import learn
 from tomodsm.engine.planning import tuned
 from tomodsm.engine.slabs import run
 from tomodsm.examples.phantoms import error, noisy
-from tomodsm.learning import network, training
+from tomodsm.learning import denoising, training
 from tomodsm.learning.examples import slabs_to_learn_from
 from tomodsm.learning.model import Learnt
 from tomodsm.reconstruction import _drafted
@@ -86,12 +86,12 @@ def test_the_blocks_pattern_goes_and_texture_and_edges_stay():
     rows, columns = np.indices((41, 60))
     texture = np.cos(2 * np.pi * rows / 10).astype(np.float32)
     image = texture + 0.03 * (-1.0) ** rows + 0.03 * (-1.0) ** (rows + columns)
-    network.remove_grain(image, noise=1.0)
+    denoising.remove_grain(image, noise=1.0)
     np.testing.assert_allclose(image, texture, atol=0.002)
 
     edge = np.where(columns < 30, 0, 50).astype(np.float32)
     image = edge.copy()
-    network.remove_grain(image, noise=1.0)
+    denoising.remove_grain(image, noise=1.0)
     np.testing.assert_allclose(image, edge, atol=0.101)
 
 

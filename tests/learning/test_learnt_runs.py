@@ -17,7 +17,7 @@ from scans import exchange, read_volume
 import tomodsm
 from tomodsm import ConeBeam, FanBeam, Settings, reconstruct
 from tomodsm.examples.phantoms import error
-from tomodsm.learning import network, training
+from tomodsm.learning import denoising, training
 from tomodsm.learning.model import SHAPES, Model
 from tomodsm.pipeline import Resources, Setup, load_sinograms, reconstruct_file
 from tomodsm.watcher import Recorder, Watcher
@@ -61,7 +61,6 @@ def saved(folder, kind="parallel", seed=0, photons=300):
 
 
 def assert_same(volume, expected, share=1e-5):
-    share = 1e-2 if network.has_bfloat16() else share
     np.testing.assert_allclose(volume, expected, rtol=0, atol=share * np.abs(expected).max())
 
 
@@ -90,7 +89,7 @@ def test_the_command_in_thin_slabs_and_resumed_gives_the_same_better_volume(tmp_
 
     monkeypatch.setattr("tomodsm.engine.plan._ONE_PASS_VOXELS", 0)
     monkeypatch.setattr("tomodsm.engine.plan._ONE_PASS_SLICES", 7)
-    monkeypatch.setattr(network, "_SIDE", 20)
+    monkeypatch.setattr(denoising, "_SIDE", 20)
     command = functools.partial(reconstruct_file, scan, tmp_path / "out.h5", setup=setup, settings=LEARN)
     with pytest.raises(CancelledError):
         command(progress=Stops("reconstructing", 20))

@@ -81,7 +81,7 @@ def _one_pass(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, repo
 
 
 def _denoised(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, report: Report) -> None:
-    from tomodsm.learning.network import denoise
+    from tomodsm.learning.denoising import denoise
 
     assert plan.learnt
     read = plan.denoiser_input(slab)

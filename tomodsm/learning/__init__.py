@@ -1,6 +1,6 @@
 """A denoiser that is learnt from the scan itself: our extension, and not part of the paper's method.
 
-Only `network` and `training` import PyTorch, and nothing imports them unless `learn` is set.
+Only `network`, `training` and `denoising` import PyTorch, and nothing imports them unless `learn` is set.
 """
 
 import importlib.util

@@ -67,7 +67,7 @@ class WithDenoiser(VariationAndTexture):
         self._learnt, self._look = learnt, look
 
     def _restore(self, slab: Volume, noisy: Volume, noise: Volume) -> None:
-        from tomodsm.learning.network import denoise
+        from tomodsm.learning.denoising import denoise
 
         super()._restore(slab, noisy, noise)
         noisy -= slab
