@@ -100,9 +100,7 @@ class ConeProjector:
 
     def empty_voxels(self) -> VoxelColumns:
         """Return the (voxel column, slice) zeros to which rows are added."""
-        voxels = aligned((len(self._places), _depth(_blocks(self._slices))), np.float32)
-        voxels.fill(0)
-        return voxels
+        return aligned((len(self._places), _depth(_blocks(self._slices))), np.float32, zero=True)
 
     def add(
         self, rows_in: Callable[[slice], Sinograms], run: range, voxels: VoxelColumns, stop: float = math.inf

@@ -34,8 +34,7 @@ def _window(distance: AnyShape) -> AnyShape:
 @cache
 def window_table() -> Weights:
     """Return the (phase, cell) weights. Zeros follow each row, and fill the first, so that a row can be shifted."""
-    table = aligned((1 + _PHASES, WIDTH), np.complex64)
-    table[:] = 0
+    table = aligned((1 + _PHASES, WIDTH), np.complex64, zero=True)
     table[1:, :_SPREAD] = _window(np.arange(_SPREAD) + 1 - _SPREAD / 2 - (np.arange(_PHASES)[:, None] + 0.5) / _PHASES)
     return table
 

@@ -13,10 +13,10 @@ _CACHE_LINE = 64  # Bytes, on x86 and most Arm processors.
 _shared: "weakref.WeakValueDictionary[str, Scratch]" = weakref.WeakValueDictionary()
 
 
-def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> AnyShape:
-    """Return an uninitialised array that starts on a cache line."""
+def aligned(shape: tuple[int, ...], dtype: DTypeLike, zero: bool = False) -> AnyShape:
+    """Return an array that starts on a cache line. It is uninitialised, unless it is to be `zero`."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + _CACHE_LINE, np.uint8)
+    memory = (np.zeros if zero else np.empty)(size + _CACHE_LINE, np.uint8)
     skip = -memory.ctypes.data % _CACHE_LINE
     return memory[skip : skip + size].view(dtype).reshape(shape)
 

@@ -46,8 +46,8 @@ class Layer(NamedTuple):
         """`kernels` is (channel after, channel before, 3, 3, 3), as in PyTorch."""
         after, before = kernels.shape[:2]
         terms = np.einsum("ik,jl,abzkl->ijzba", _TAPS_TO_TERMS, _TAPS_TO_TERMS, kernels).reshape(_TERMS, 3, before, -1)
-        weights = aligned((_TERMS, 3, before, FLOATS), np.float32)
-        weights[..., :after], weights[..., after:] = terms, 0
+        weights = aligned((_TERMS, 3, before, FLOATS), np.float32, zero=True)
+        weights[..., :after] = terms
         return cls(weights, np.pad(bias, (0, FLOATS - after)), np.float32(0 if rectifies else -3e38))
 
 

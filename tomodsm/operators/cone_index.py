@@ -52,7 +52,6 @@ class ConeIndexFunction:
         voxels = projector.empty_voxels()
         filtered, mended = dict[int, Sinogram](), dict[int, MendedRow]()
         runs = runs_seeing(self._cone, self._lattice, slices, self._reach)
-        first_runs = [runs_seeing(self._cone, self._lattice, range(at, at + 1), self._reach).start for at in slices]
         halo = len(taps) // 2
         for first in runs:
             rows = np.arange(first - halo, first + RUN + halo).clip(0, self._cone.rows - 1).tolist()
@@ -64,11 +63,14 @@ class ConeIndexFunction:
             ahead = following if self._surveys_ahead and first != runs[-1] else range(0)
             with machine.meanwhile(functools.partial(_mend, feed, ahead, mended, 1), workers):
                 across = functools.partial(_across_rows, [filtered[row] for row in rows], taps)
-                stop = slices.start + bisect.bisect_right(first_runs, first)
+                stop = slices.start + bisect.bisect_right(slices, first, key=self._first_run_seeing)
                 projector.add(across, range(first, first + RUN), voxels, stop)
             work.advance(1 / len(runs))
         projector.write(voxels, out)
         machine.each(self._divisions[probe], list(out), workers)
+
+    def _first_run_seeing(self, index: int) -> int:
+        return runs_seeing(self._cone, self._lattice, range(index, index + 1), self._reach).start
 
     def _filtered(
         self, feed: Feed, rows: list[int], mended: dict[int, MendedRow], probe: Probe, workers: int

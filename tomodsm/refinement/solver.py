@@ -82,7 +82,7 @@ def _minimise(problem: Problem, prior: Prior, start: Volume, steps: int, advance
         moved = scratch("move", start.shape[1:])
         images = following[at], current[at], extrapolated[at], descended[at], moved
         sums = _extrapolate(np.float32(inertia), *(each.reshape(-1) for each in images))
-        if problem.shortcut and step + 1 < steps and not _is_exact(problem, step + 1):
+        if problem.shortcut and not _is_exact(problem, step + 1):
             problem.shortcut(moved, step_size, descended[at])
         return sums
 
@@ -104,7 +104,8 @@ def _minimise(problem: Problem, prior: Prior, start: Volume, steps: int, advance
 
         next_momentum = min((1 + math.sqrt(1 + 4 * momentum**2)) / 2, _MOST_MOMENTUM)
         inertia = (momentum - 1) / next_momentum
-        move = _Move(*np.sum(list(machine.threaded(extrapolate, slices, workers)), axis=0))
+        if step + 1 < steps:
+            move = _Move(*np.sum(list(machine.threaded(extrapolate, slices, workers)), axis=0))
         current, following, momentum = following, current, next_momentum
         advance(1 / steps)
     return current

@@ -12,8 +12,9 @@ import numpy as np
 
 from tomodsm.axes import Array, Flat, Image, Indices, Mask, Volume
 from tomodsm.numerics import machine
+from tomodsm.numerics.arrays import aligned
 from tomodsm.numerics.jit import inlined, kernel
-from tomodsm.numerics.lanes import FLOATS, filled, fused, greater, over_root, prefetch, times, zeros
+from tomodsm.numerics.lanes import FLOATS, filled, fused, greater, over_root, times, zeros
 from tomodsm.numerics.transfers import load_first, load_shorts, store_first, store_shorts
 
 # Chosen, each for the reason beside it:
@@ -48,8 +49,8 @@ class TotalVariation:
         self._across = across if slices > 1 else 0
         # The duals of the steps from each voxel to the next. Zeros come first, for the steps to the first voxels.
         layer = rows + 1, (1 + math.ceil(columns / FLOATS)) * FLOATS
-        self._down, self._right = np.zeros((2, slices, *layer), np.int16)
-        self._onward = np.zeros((slices + 1, *layer), np.int16) if slices > 1 else None
+        self._down, self._right = aligned((2, slices, *layer), np.int16, zero=True)
+        self._onward = aligned((slices + 1, *layer), np.int16, zero=True) if slices > 1 else None
 
     def __call__(self, slab: Volume, weight: float, huber_threshold: float, iterations: int, out: Volume) -> None:
         """Write the denoised slab to `out`, from the last dual. Steps below `huber_threshold` count by their square."""
@@ -149,18 +150,12 @@ def _primal(
 ) -> None:  # fmt: skip
     """Write `count` voxels of a row, from column `j` on, plus the duals' divergence."""
     _, rows, columns = slab.shape
-    voxel, a_slice = (at * rows + i) * columns + j, rows * columns
+    voxel = (at * rows + i) * columns + j
     dual, a_row, a_layer = _dual_of(down, at, i, j)
     divergence = load_shorts(down, dual) - load_shorts(down, dual - a_row)
     divergence = divergence + load_shorts(right, dual) - load_shorts(right, dual - 1)
     if onward is not None:
         divergence = divergence + (load_shorts(onward, dual + a_layer) - load_shorts(onward, dual)) * fixed.across
-        # The next slice is too far away for the processor to foresee.
-        prefetch(slab, voxel + a_slice)
-        prefetch(out, voxel + a_slice)
-        prefetch(down, dual + a_layer)
-        prefetch(right, dual + a_layer)
-        prefetch(onward, dual + 2 * a_layer)
     value = greater(load_first(slab, voxel, count) + divergence * fixed.weight, filled(fixed.floor))
     store_first(out, voxel, count, times(value, load_first(inside, i * columns + j, count)))
 
