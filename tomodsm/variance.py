@@ -19,6 +19,7 @@ from tomodsm.core.index import IndexFunction
 from tomodsm.core.probe import Probe, response
 from tomodsm.core.rebinning import BySide, RayDirections, RayShares, Rebinning
 from tomodsm.core.views import Views
+from tomodsm.engine.needs import memory_for
 from tomodsm.engine.plan import Plan
 from tomodsm.geometry import BeamLike, Lattice, ScanGeometry, as_beam, as_planar_beam
 from tomodsm.geometry.data import checked_scan
@@ -99,7 +100,7 @@ def noise_map(
         raise ValueError("gamma, width and alpha are chosen from data; give sinogram=..., or settings from tune()")
     grid = grid_for(scan, shape, voxel_size)
     draft = Plan.draft(projector_for_planes(scan, Lattice(grid, 1)), settings, backends.native)
-    checks.fits(f"a map of shape {grid.shape}", draft.memory().a_thread, "use a smaller shape")
+    checks.fits(f"a map of shape {grid.shape}", memory_for(draft).a_thread, "use a smaller shape")
     tuner = draft.tuner
     nothing = np.zeros((len(scan.angles), scan.columns), np.float32)
     options = tuner.options if data is not None else dataclasses.replace(tuner.options, outline=None)

@@ -16,6 +16,7 @@ from scans import exchange
 import tomodsm
 from tomodsm import ConeBeam, ParallelBeam, Settings, VectorBeam, backends, reconstruct, tune
 from tomodsm.engine import planning
+from tomodsm.engine.needs import memory_for
 from tomodsm.engine.plan import Plan
 from tomodsm.operators import projector_for
 from tomodsm.survey.surveyor import Surveyor
@@ -74,7 +75,7 @@ def test_threads_do_not_change_a_volume_when_memory_is_tight(monkeypatch):
     data, options = scanned(ParallelBeam(TURN)), {"refine": 3, "volumetric": True}
     draft = Plan.draft(projector_for(ParallelBeam(TURN), (ROWS, COLUMNS)), Settings(**options), backends.native)
     machine = planning.ThisMachine(1)
-    room = machine.result_bytes(draft) + machine.work_bytes(draft) - 0.3 * draft.memory().shared
+    room = machine.result_bytes(draft) + machine.work_bytes(draft) - 0.3 * memory_for(draft).shared
     monkeypatch.setattr("tomodsm.numerics.machine.memory", lambda: room)
     one, many = (reconstruct(data, TURN, workers=count, progress=(heard := Recorder()), **options) for count in (1, 8))
     np.testing.assert_array_equal(one, many)

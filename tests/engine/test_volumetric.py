@@ -8,6 +8,7 @@ from scans import exchange, read_volume
 
 from tomodsm import Settings, Stream, dsm, noise_map, reconstruct, tune
 from tomodsm.engine import planning
+from tomodsm.engine.needs import memory_for
 from tomodsm.examples import phantoms
 from tomodsm.pipeline import Resources, Setup, load_sinograms, reconstruct_file
 from tomodsm.pipeline.slab_task import Slabs
@@ -140,7 +141,7 @@ def test_a_small_budget_gives_thinner_slabs_and_nearly_the_same_volume(solid, mo
     usual, plans, run = reconstruct(data, ANGLES, refine=15, volumetric=True), [], planning.run
     monkeypatch.setattr(planning, "run", lambda plan, *rest: plans.append(plan) or run(plan, *rest))
     reconstruct(data, ANGLES, refine=1, volumetric=True, workers=1)
-    shared, _, a_thread = plans[0].memory()
+    shared, _, a_thread = memory_for(plans[0])
     monkeypatch.setattr("tomodsm.numerics.machine.memory", lambda: 0.6 * shared + a_thread + usual.nbytes)
     thin = reconstruct(data, ANGLES, refine=15, volumetric=True, workers=1)
     assert plans[1].thickest_slab < plans[0].thickest_slab / 2

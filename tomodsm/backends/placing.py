@@ -48,8 +48,7 @@ class Placed(NamedTuple):
     @classmethod
     def empty(cls, footprint: Footprint, entries: int) -> "Placed":
         terms = BUNDLE * footprint.terms
-        tables = aligned((TILE + 1, entries + 2 * footprint.margin), np.float32)
-        tables.fill(0)
+        tables = aligned((TILE + 1, entries + 2 * footprint.margin), np.float32, zero=True)
         return cls(
             np.empty((6, TILE), np.float32),
             np.empty((2, TILE), np.int32),

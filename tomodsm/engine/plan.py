@@ -1,4 +1,4 @@
-"""All that is decided once for a volume: what was "auto", the slabs, and the rows and the memory that they need."""
+"""All that is decided once for a volume: what was "auto", and the slabs or tiles in which it is made."""
 
 import dataclasses
 import itertools
@@ -12,12 +12,11 @@ import numpy as np
 
 from tomodsm.axes import Indices, Sinograms
 from tomodsm.core.backprojector import Backend
-from tomodsm.core.domain import radius_beyond_view
 from tomodsm.geometry import ScanGeometry
 from tomodsm.learning import examples, model
 from tomodsm.learning.model import Learnt, Look
 from tomodsm.operators import one_pass_for
-from tomodsm.operators.one_pass import Memory, OnePass
+from tomodsm.operators.one_pass import OnePass
 from tomodsm.operators.projector import Extent, Projector, overlap
 from tomodsm.operators.tiles import Tile, middle_tile, tiles_of
 from tomodsm.rows import Rows
@@ -25,21 +24,16 @@ from tomodsm.settings import Settings
 from tomodsm.survey.findings import Findings
 from tomodsm.survey.mending import Mender
 from tomodsm.survey.rows import Sample
-from tomodsm.tuning import across
 from tomodsm.tuning.tuner import Choice, Tuner
 
 # Refined slabs are fixed, so that a slice depends on neither the threads nor the other slices asked for.
-_OVERLAP = 5  # Empirical: slices beyond so many moved a slab's own by under 1%.
+OVERLAP = 5  # Empirical: slices beyond so many moved a slab's own by under 1%.
 # Empirical: the slices to each side of a slab that are solved for too, at least and as a share of it.
 _LEAST_FREE, _FREE_SHARE = 8, 0.25
 _COSTLY = 1e7  # Limit: voxels. A larger slab is not refined whole for the sake of a few of its slices.
 _ONE_PASS_SLICES, _ONE_PASS_VOXELS = 32, 1e8  # Limit: beside so thick a slab, the rows that it shares cost little.
 _CHECKED_SLICES = 12  # Limit: on which learning is checked.
 _LONGEST_SKIP = 16  # The cone's kernels make so many slices at once, wanted or not.
-# The most arrays of floats that are held at once: by refinement, and while noise like a slab's rays is made.
-_VOXEL_ARRAYS, _CROSSED_ARRAYS, _RAY_ARRAYS, _NOISE_ARRAYS = 8, 3, 4, 6
-# Empirical: PyTorch's own bytes; a tile's work over its size; and its largest slice.
-_PYTORCH, _TILE_BYTES, _TILE_IMAGE = 4e8, 24, 4 * 152**2
 
 
 class Addition(NamedTuple):
@@ -129,7 +123,7 @@ class Plan:
     def slabs(self, wanted: range, thickest: int | None = None) -> list[range]:
         """Return the runs of wanted slices that are made together. Unless fixed, each spans at most `thickest`."""
         if self.has_fixed_slabs:
-            ends = (np.searchsorted(wanted, [slab.start, slab.stop]) for slab in self._fixed_slabs)
+            ends = (np.searchsorted(wanted, [slab.start, slab.stop]) for slab in self.fixed_slabs)
             return [wanted[first:stop] for first, stop in ends if stop > first]
         size = thickest or len(wanted)
         if not self.one_pass.is_slice_by_slice:
@@ -142,7 +136,7 @@ class Plan:
         if self.one_pass.is_slice_by_slice:
             return Extent(slab, slab)
         whole = self._fixed_slab_with(slab)
-        return self.one_pass.extent(range(whole.start - _OVERLAP, whole.stop + _OVERLAP))
+        return self.one_pass.extent(range(whole.start - OVERLAP, whole.stop + OVERLAP))
 
     def free_slices(self, slab: range) -> range:
         """Return those of the extent's slices that are solved for. The others stay as one pass made them."""
@@ -171,10 +165,10 @@ class Plan:
         return self.one_pass.extent(slab[max(len(slab) - _CHECKED_SLICES, 0) // 2 :][:_CHECKED_SLICES])
 
     def _fixed_slab_with(self, slab: range) -> range:
-        return next(each for each in self._fixed_slabs if slab[0] in each)
+        return next(each for each in self.fixed_slabs if slab[0] in each)
 
     @cached_property
-    def _fixed_slabs(self) -> list[range]:
+    def fixed_slabs(self) -> list[range]:
         one_pass, count = self.one_pass, self.projector.lattice.count
         parts = max(one_pass.refined_slabs, math.ceil(count / self.most_refined))
         ends = {part * count // parts for part in range(parts + 1)}
@@ -207,73 +201,3 @@ class Plan:
         if self.tile_side == math.inf:
             return self
         return self.on(middle_tile(self.one_pass.whole_grid, self.tile_side, self.one_pass.crossing or 0))
-
-    # Rows and memory.
-
-    def rows_for(self, wanted: range) -> Indices:
-        """Return every detector row that is read to make these slices."""
-        if self.refines_tiles:
-            return self.on_axis().rows_for(wanted)
-        slabs = self.slabs(wanted)
-        made = (self.extent(slab).slices if self.settings.refine else self.denoiser_input(slab) for slab in slabs)
-        return np.unique(np.concatenate([self.one_pass.rows_read(slices, self._halo) for slices in made]))
-
-    def rows_to_choose_from(self, sample: Sample) -> Indices:
-        """Return every detector row that `make_plan` reads."""
-        one_pass, geometry = self.one_pass, self.projector.geometry
-        rows = np.union1d(sample.rows, sample.pairs(geometry.detector_rows)) if one_pass.smooths_across else sample.rows
-        if self.settings.cuts_to_hull:
-            rows = np.union1d(rows, np.array(geometry.prism_rows, int))
-        rows = geometry.measured_rows(rows)
-        if not self.settings.learn or len(rows) == geometry.measured_shape[0]:
-            return rows
-        slabs = [one_pass.extent(slab).slices for slab in examples.slabs_to_learn_from(one_pass, sample)]
-        checked = self.rows_for(overlap(self.extent_to_check(sample).slices, one_pass.shown_slices))
-        return np.unique(np.concatenate([rows, checked, *(one_pass.rows_read(slices, 0) for slices in slabs)]))
-
-    def memory(self, row_ahead: float = 0) -> Memory:
-        """Return what making slabs needs. A detector row that is read ahead of its slab takes `row_ahead` bytes."""
-        if self.refines_tiles:  # A slab is then put together from the finished tiles.
-            shared, _, a_thread = (tile := self.on_axis()).memory(row_ahead)
-            kept = 4.0 * len(self.one_pass.shown_slices) * math.prod(tile.one_pass.result_grid.shape)
-            return Memory(shared + kept, 4.0 * math.prod(self.projector.lattice.grid.shape), a_thread)
-        shared, a_slice, a_thread = self.one_pass.memory(self._halo + _OVERLAP * self.has_fixed_slabs, row_ahead)
-        if self.has_fixed_slabs:
-            asked = [slab for slab in self._fixed_slabs if not self.only or self.only[0] < slab.stop]
-            solver = max(self._solver_memory(slab) for slab in asked if not self.only or slab.start <= self.only[-1])
-            # A tile's frames are all read before it is solved for, while it holds a third of what it will.
-            shared = max(shared + solver / 3, solver) if self.one_pass.tile else shared + solver
-        elif self.settings.refine:
-            a_thread += self._solver_memory(range(1))
-        if self.settings.learn:
-            image = 4.0 * math.prod(self.one_pass.grid.shape)
-            a_slice += 2.25 * image + _TILE_BYTES * min(image, _TILE_IMAGE)
-            shared += _PYTORCH + max(2 * (model.REACH + 1) * a_slice, self.on_axis()._learning_memory(row_ahead))
-        return Memory(shared, a_slice, a_thread)
-
-    @property
-    def _halo(self) -> int:
-        return across.REACH if self.one_pass.smooths_across and not self.found else self.choice.halo
-
-    def _solver_memory(self, slab: range) -> float:
-        one_pass, scan, extent = self.one_pass, self.projector.scan, self.extent(slab)
-        pixels = float(math.prod(one_pass.grid.shape))
-        if self.found and not (one_pass.given or one_pass.tile):
-            pixels *= max(radius_beyond_view(scan, self.found.overhang) / one_pass.reach, 1) ** 2
-        free = len(self.free_slices(slab)) * (math.prod(one_pass.tile.free.shape) if one_pass.tile else pixels)
-        crossed = (_CROSSED_ARRAYS / 2 if one_pass.tile else _CROSSED_ARRAYS) * len(extent.slices) * pixels
-        voxels = max(_VOXEL_ARRAYS * free, crossed)  # The cone's projector holds two copies, and a plate's far less.
-        return 4.0 * (_RAY_ARRAYS * math.prod(extent.shape_in(scan)) + voxels)
-
-    def _learning_memory(self, row_ahead: float) -> float:
-        """Return the bytes for the examples, and for the largest slab that they may be cut from."""
-        one_pass, scan, shown = self.one_pass, self.projector.scan, self.one_pass.shown_slices
-        middle = shown[len(shown) // 2]
-        extent = one_pass.extent(range(middle - examples.DEPTH // 2, middle + examples.DEPTH // 2))
-        pixels = math.prod(one_pass.grid.shape)
-        # Slabs at the volume's ends may cross more slices.
-        at_ends = max(len(one_pass.extent(slab).slices) for slab in (shown[: examples.DEPTH], shown[-examples.DEPTH :]))
-        growth = max(min(at_ends, examples.most_crossed(pixels, len(extent.slices))) / len(extent.slices), 1)
-        rays = _NOISE_ARRAYS * math.prod(extent.shape_in(scan)[1:])
-        a_slab = len(extent.rows) * (4 * rays + row_ahead) + 4 * pixels * (len(extent.slices) + 2 * examples.DEPTH)
-        return examples.TILE_BYTES + growth * a_slab

@@ -10,6 +10,7 @@ import numpy as np
 from tomodsm import checks
 from tomodsm.axes import AnyShape, Volume
 from tomodsm.engine.learnt import announce, learn
+from tomodsm.engine.needs import memory_for
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.slabs import run
 from tomodsm.learning import require_torch
@@ -54,14 +55,14 @@ class ThisMachine:
         )
         checks.fits(what, result := self.result_bytes(plan), fix)
         checks.fits(what, least := result + self.work_bytes(plan), fix)
-        return min(self.workers, 1 + int((machine.memory() - least) / plan.memory().a_thread))
+        return min(self.workers, 1 + int((machine.memory() - least) / memory_for(plan).a_thread))
 
     def result_bytes(self, plan: Plan) -> float:
         return 4.0 * math.prod(self._shape(plan))
 
     def work_bytes(self, plan: Plan) -> float:
         """Return what one thread needs beside the result."""
-        shared, a_slice, a_thread = plan.memory()
+        shared, a_slice, a_thread = memory_for(plan)
         slices, *sides = self._shape(plan)
         thickest = plan.thickest_slab if plan.has_fixed_slabs else min(plan.thickest_slab, slices)
         return shared + thickest * (a_slice - 4.0 * math.prod(sides)) + a_thread

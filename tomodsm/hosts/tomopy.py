@@ -15,6 +15,7 @@ import numpy as np
 from tomodsm import checks
 from tomodsm.axes import AnyShape, PerView, Sinograms, Vector, Volume
 from tomodsm.backends.gridrec import Gridrec
+from tomodsm.engine.needs import rows_to_choose_from
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.planning import ThisMachine, make_plan, unpadded
 from tomodsm.engine.slabs import run
@@ -147,7 +148,7 @@ def _shared(rows: Rows, draft: Plan, allowance: ThisMachine) -> _Shared:
     scan, sample = draft.projector.scan, draft.sample(rows)
     digest = hashlib.sha256(pickle.dumps((scan.angles, scan.center, draft.projector.lattice.shape, machine.memory())))
     digest.update(pickle.dumps((draft.settings.as_options(), id(draft.one_pass.backend), sample.rows)))
-    for row in draft.rows_to_choose_from(sample):
+    for row in rows_to_choose_from(draft, sample):
         digest.update(rows.read(np.array([row])).values.tobytes())
     with _planning:
         if (key := digest.digest()) not in _last_shared:

@@ -11,6 +11,7 @@ import numpy as np
 from tomodsm import checks
 from tomodsm.axes import Image, Indices, Sinogram, Sinograms, Volume
 from tomodsm.calibration.results import Calibration
+from tomodsm.engine.needs import rows_for, rows_to_choose_from
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.planning import ThisMachine, make_plan
 from tomodsm.engine.quality import Trial
@@ -143,9 +144,9 @@ class Bench:
         first = max(min(own - depth // 2, count - depth), 0)
         slices = range(first, min(first + depth, count))
         draft = dataclasses.replace(draft, only=slices)
-        needed = draft.rows_for(slices)
+        needed = rows_for(draft, slices)
         if not (draft.one_pass.is_slice_by_slice and settings.is_fixed):
-            needed = np.union1d(needed, draft.rows_to_choose_from(rows.sample))
+            needed = np.union1d(needed, rows_to_choose_from(draft, rows.sample))
         rows.keep(np.intersect1d(needed, projector.geometry.sinogram_rows))
         return make_plan(rows, draft, ThisMachine(self._workers, len(slices)), rows.sample, model), rows, slices, own
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from tomodsm.checks import TooLargeError
+from tomodsm.engine.needs import memory_for
 from tomodsm.engine.plan import Plan
 from tomodsm.numerics.lanes import FLOATS
 from tomodsm.operators.one_pass import Memory
@@ -86,7 +87,8 @@ def least_memory(acquired: Acquisition, plan: Plan) -> float:
 
 
 def _memory(acquired: Acquisition, plan: Plan) -> Memory:
-    memory, frame = plan.memory(_sinogram_memory(acquired)), math.prod(acquired.shape[1:]) * acquired.region.across**2
+    memory = memory_for(plan, _sinogram_memory(acquired))
+    frame = math.prod(acquired.shape[1:]) * acquired.region.across**2
     return memory._replace(a_thread=max(memory.a_thread, _FRAME_BYTES * frame))
 
 

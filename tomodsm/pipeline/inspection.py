@@ -14,6 +14,7 @@ from tomodsm import checks
 from tomodsm.axes import PerView, Sinograms
 from tomodsm.calibration.results import Calibration
 from tomodsm.core.weights import Circle
+from tomodsm.engine.needs import memory_for
 from tomodsm.geometry import AnyBeam
 from tomodsm.io.angles import radians
 from tomodsm.io.pictures import save_sheet
@@ -145,7 +146,7 @@ def save_center_sheet(
         raise ValueError("--vectors gives the centre, so there is none to find; use `tomodsm recon --rows` for a slice")
     plan = acquired.draft(setup.center, DEFAULTS)
     shape = plan.projector.lattice.grid.shape
-    needed = plan.memory().a_thread + 3 * 4.0 * TRIALS * math.prod(shape)
+    needed = memory_for(plan).a_thread + 3 * 4.0 * TRIALS * math.prod(shape)
     with placer_for(acquired, f"{TRIALS} trial slices of {shape[0]} x {shape[1]}", needed, "lower --size") as placer:
         placed = placer()
         trials = trial_slices(placer, placed, step)

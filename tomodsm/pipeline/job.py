@@ -11,6 +11,7 @@ import numpy as np
 
 from tomodsm.axes import Array, Vector
 from tomodsm.calibration.results import Calibration
+from tomodsm.engine.needs import rows_for, rows_to_choose_from
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.planning import check, fitted, make_plan
 from tomodsm.engine.quality import Quality, Trial, middle_slice
@@ -221,7 +222,7 @@ class Job:
         return Preparer(self.acquired, self.workspace, execute, self.budget)
 
     def _stage(self, scan: PreparedScan, sample: Sample) -> None:
-        rows = np.union1d(self.plan.rows_for(self.slices), self.plan.rows_to_choose_from(sample))
+        rows = np.union1d(rows_for(self.plan, self.slices), rows_to_choose_from(self.plan, sample))
         step = self.slices.step if self.plan.one_pass.is_slice_by_slice else 1
         self._check_room(self._preparer.bytes_to_stage(scan, rows, step))
         self._preparer.stage(scan, rows, step)

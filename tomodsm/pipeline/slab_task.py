@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tomodsm.axes import Volume
+from tomodsm.engine.needs import rows_for
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.slabs import run
 from tomodsm.io.durable import atomic
@@ -30,7 +31,7 @@ class Slabs(Task):
     scale: Scale | None  # If the slices are stored as integers at once.
 
     def read(self, part: range) -> HeldRows:
-        rows = self.plan.one_pass.rows_ahead(self.plan.rows_for(self.wanted[part.start : part.stop]))
+        rows = self.plan.one_pass.rows_ahead(rows_for(self.plan, self.wanted[part.start : part.stop]))
         return HeldRows(self.scan, self.scan.read(rows) if len(rows) else None)
 
     def compute(self, part: range, data: HeldRows, advance: Advance) -> tuple[Volume, list[int], Report]:

@@ -23,10 +23,10 @@ from tomodsm.watcher import Advance, unwatched
 
 # Empirical, from trials on simulated samples:
 _MOST_MOMENTUM = 7  # Reached after 12 steps. With more, the prior's small errors would add up.
-_EXACT_EVERY = 8  # Empirical: steps, with a shortcut. The result was within 1% of that of exact steps; not with 16.
-_REPEAT_EVERY = 4  # Steps.
+_EXACT_EVERY = 8  # Steps, with a shortcut. The result was within 1% of that of exact steps; not with 16.
 _WHOLE_STEPS = 3  # The last ones take all the views, which removes the noise of a subset.
 _FAST_STEPS = 24  # These may take the shortcut, and are long. Later ones are exact and short, so that they settle.
+_REPEAT_EVERY = 4  # Limit: steps for which one that is too long can go unseen, with subsets.
 # Steps diverge if the curvature is taken as less than 3/4 of the true one. Limits, with a margin over that:
 _SHORTCUT_CURVATURE = 0.8  # Assumed while it cannot be checked, for a true one of at most 1.
 _FAST, _SAFE = 0.9, 1.2  # Times the greatest curvature that was seen.
