@@ -104,7 +104,7 @@ def test_refined_slabs_leave_no_seam(monkeypatch):
     monkeypatch.setattr("tomodsm.operators.one_pass._CROSSED_VOXELS", 1)
     monkeypatch.setattr("tomodsm.operators.one_pass._CROSSED_SLICES", 16)
     in_slabs = reconstruct(data, beam, shape=SHAPE, refine=10)
-    assert 0 < np.sqrt(((in_slabs - whole) ** 2).mean(axis=(1, 2))).max() < 0.01
+    assert 0 < np.sqrt(((in_slabs - whole) ** 2).mean(axis=(1, 2))).max() < 0.006
 
 
 def test_bad_frames_and_a_jump_in_the_beam_are_mended():

@@ -57,11 +57,13 @@ class Shrinkage:
 
 def _powers(pilot: Volume, noisy: Volume, noise: Volume, depth: int, workers: int) -> Array:
     """Return the (2, coefficient) mean squares, in the object's blocks, of the noise and of `noisy - pilot`."""
+    last = len(pilot) - depth  # The last block ends with the slab, or a sample's tip alone might be measured.
     # A thin slab is mirrored, so some coefficients vanish in a block that starts with it, but not in shifted ones.
-    starts = range(0, len(pilot) - depth + 1, depth) or range(depth)
+    starts = [*range(0, last, depth), last] if last >= 0 else list(range(depth))
     rows = range(0, pilot.shape[1], SIDE * (1 + pilot.shape[1] // (SIDE * _NOISE_STRIPS)))
 
     def strip(row: int) -> tuple[Array, float]:
+        """Return a row of blocks' weighted (2, coefficient) sums, and the sum of the weights."""
         arrays, line = aligned((2, depth * SIDE**2 + 1, FLOATS), np.float32), aligned((_LINE,), np.float32)
         sums = np.zeros((2, depth * SIDE**2))
         return sums, sum(_add_powers(pilot, noisy, noise, start, row, arrays, line, sums) for start in starts)
