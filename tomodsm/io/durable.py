@@ -2,10 +2,10 @@
 
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -24,13 +24,18 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
         temporary.unlink(missing_ok=True)
 
 
-def save_array(path: Path, array: AnyShape, then: bytes = b"") -> None:
-    """Write a .npy file, and `then` more. `numpy.save` would hide that the disk is full."""
-    array = np.ascontiguousarray(array)
+@contextmanager
+def array_file(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Iterator[Callable[[AnyShape], object]]:
+    """Start a .npy file, and yield a function that appends values. `numpy.save` would hide that the disk is full."""
     with atomic(path) as file:
-        np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
-        file.write(array.ravel().view(np.uint8).data)
-        file.write(then)
+        header = {"descr": np.lib.format.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        yield lambda values: file.write(values.ravel().view(np.uint8).data)
+
+
+def save_array(path: Path, array: AnyShape) -> None:
+    with array_file(path, array.shape, array.dtype) as write:
+        write(array)
 
 
 def flush(file: IO[bytes]) -> None:

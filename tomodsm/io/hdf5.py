@@ -35,18 +35,14 @@ class Hdf5Frames(Frames):
         super().__init__(f"{name} in {self._path}", [self._path, *_sources(found)], shape, found.dtype, rows_at_once)
 
     def _read(self, frames: Indices, rows: Indices) -> Projections:
-        out = np.empty((len(frames), len(rows), self.shape[2]), self.dtype)
         band = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
+        runs = []
         with opened(self._path) as file:
             found = file[self._dataset]
-            for run in np.split(np.arange(len(frames)), np.flatnonzero(np.diff(frames) != 1) + 1):
-                wanted = dict(
-                    zip(self._order, (slice(frames[run[0]], frames[run[-1]] + 1), band, slice(None)), strict=True)
-                )
-                out[run[0] : run[-1] + 1] = oriented(
-                    found[tuple(wanted[axis] for axis in range(found.ndim))], self._order
-                )
-        return out
+            for run in np.split(frames, np.flatnonzero(np.diff(frames) != 1) + 1):
+                wanted = dict(zip(self._order, (slice(run[0], run[-1] + 1), band, slice(None)), strict=True))
+                runs.append(oriented(found[tuple(wanted[axis] for axis in range(found.ndim))], self._order))
+        return np.ascontiguousarray(runs[0] if len(runs) == 1 else np.concatenate(runs))
 
 
 def dataset(file: Any, name: str) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 
 from tomodsm.axes import AnyShape, Indices, Projection
 from tomodsm.calibration.results import BeamPatterns, Calibration, MetalPaths
-from tomodsm.io.durable import save_array
+from tomodsm.io.durable import array_file, save_array
 from tomodsm.pipeline.workspace import Workspace
 from tomodsm.preparation.steps import Block
 from tomodsm.rows import as_slice
@@ -23,11 +23,13 @@ _WITH_FRAMES: dict[str, Any] = {"drift": BeamPatterns, "wide_rings": BeamPattern
 
 def write(path: Path, block: Block) -> None:
     """Save a record for each row, and then the rows' numbers."""
-    parts = dict(zip(_PARTS, (block.values, np.packbits(block.made_up, axis=2), block.repairs), strict=True))
-    records = np.empty(len(block.rows), [(name, part.dtype, part.shape[1:]) for name, part in parts.items()])
-    for name, part in parts.items():
-        records[name] = part
-    save_array(path, records, then=block.rows.astype("<i8").tobytes())
+    parts = block.values, np.packbits(block.made_up, axis=2), block.repairs
+    record = np.dtype([(name, part.dtype, part.shape[1:]) for name, part in zip(_PARTS, parts, strict=True)])
+    with array_file(path, (len(block.rows),), record) as write:
+        for row in range(len(block.rows)):
+            for part in parts:
+                write(part[row])
+        write(block.rows.astype("<i8"))
 
 
 def has_rows(path: Path, rows: Indices) -> bool:

@@ -11,6 +11,7 @@ from tomodsm.axes import Indices, Sinograms
 from tomodsm.calibration.response import Response
 from tomodsm.calibration.results import Calibration
 from tomodsm.io.frames import BATCH_BYTES
+from tomodsm.numerics.arrays import Scratch
 from tomodsm.pipeline import copies
 from tomodsm.pipeline.acquisition import Acquisition, Placement
 from tomodsm.pipeline.fields import saved_fields
@@ -129,10 +130,10 @@ class PreparedScan:
         out = Block.of(np.empty((len(rows), len(views), self.acquired.shape[2]), np.float32), rows, views)
         frames = self.acquired.files.projections
         frame_bytes = len(steps.needed(first, rows, views)[0]) * frames.shape[2] * frames.dtype.itemsize
-        size = max(BATCH_BYTES // frame_bytes, self.workers)
+        size, scratch = max(BATCH_BYTES // frame_bytes, self.workers), Scratch()
         for some in np.split(views, range(size, len(views), size)):
             raw = self.acquired.raw_block(*steps.needed(first, rows, some))
-            steps.by_frames(first, raw, out.part(rows, some), self.workers)
+            steps.by_frames(first, raw, out.part(rows, some), self.workers, scratch)
         return out
 
 

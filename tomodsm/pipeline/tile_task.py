@@ -8,7 +8,7 @@ import numpy as np
 from tomodsm.axes import Volume
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.slabs import run
-from tomodsm.io.durable import save_array
+from tomodsm.io.durable import array_file
 from tomodsm.pipeline.executors import Task
 from tomodsm.pipeline.prepared import HeldRows, PreparedScan
 from tomodsm.survey.report import Report
@@ -41,7 +41,9 @@ class Tiles(Task):
     def write(self, part: range, result: tuple[Volume, Report, dict[int, int]]) -> None:
         images, report, repairs = result
         told = json.dumps([vars(report), [[int(view), int(count)] for view, count in repairs.items()]])
-        save_array(self.scan.workspace.file_for(self.folder, part), images, told.encode())
+        with array_file(self.scan.workspace.file_for(self.folder, part), images.shape, images.dtype) as write:
+            write(images)
+            write(np.frombuffer(told.encode(), np.uint8))
 
     def put_together(self, slab: range, out: Volume, rows: HeldRows) -> Report:
         """Write some of the wanted slices, and note in `rows` the most pixels that any tile repaired in each view."""

@@ -11,6 +11,7 @@ from tomodsm.axes import Indices, Projection, Projections, Sinograms
 from tomodsm.calibration.drift import FEWEST_FLATS
 from tomodsm.calibration.results import KINDS, Calibration, Finding, checked_kinds
 from tomodsm.geometry import AnyBeam, AnyBeamLike, VectorBeam, as_any_beam
+from tomodsm.numerics.arrays import Scratch
 from tomodsm.operators import projector_for
 from tomodsm.preparation import rings, steps
 from tomodsm.preparation.arrays import line_integrals
@@ -116,7 +117,7 @@ class _InMemory:
         block = steps.Block.of(self._stack[np.ix_(*wanted)], *wanted)
         if first:
             raw, block = block, steps.Block.of(np.empty((len(rows), *block.values.shape[1:]), np.float32), rows, views)
-            steps.by_frames(first, raw, block, self.workers)
+            steps.by_frames(first, raw, block, self.workers, Scratch())
         return steps.by_sinograms(last, block, self.workers).values
 
     def _found_stripes(self, found: Calibration) -> Projections:

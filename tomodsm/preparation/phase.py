@@ -3,6 +3,7 @@
 Propagation sharpens the transmission by `1 + (length k)^2`, at k radians a unit of length. Retrieval divides by that.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -10,7 +11,7 @@ import scipy.fft
 from numpy.typing import ArrayLike
 
 from tomodsm import checks
-from tomodsm.axes import AnyShape
+from tomodsm.axes import AnyShape, Indices, Projection
 
 _DARKEST = 1e-6  # Limit: of the beam.
 _KEV_MM = 1.239841984e-6  # A photon's energy in keV times its wavelength in mm.
@@ -53,14 +54,23 @@ def blur_length(delta_beta: float, energy: float, distance: float, pixel_size: f
     return blur
 
 
-def retrieved(contrast: AnyShape, blur: float) -> AnyShape:
-    """Return line integrals from float32 frames of the transmission less 1, which keeps a faint sample's digits."""
-    rows, columns = contrast.shape[-2:]
+def retrieved(contrast: AnyShape, blur: float, rows: Indices | slice = slice(None)) -> AnyShape:
+    """Return some rows' line integrals, from float32 frames of the transmission less 1. Those are overwritten.
+
+    Taking 1 away keeps a faint sample's digits.
+    """
+    shape = contrast.shape[-2:]
     # The cosine transform mirrors each frame at its edges, so that none leaks into the opposite one.
-    extra = [(0, scipy.fft.next_fast_len(n, real=True) - n) for n in (rows, columns)]
-    padded = np.pad(contrast, [(0, 0)] * (contrast.ndim - 2) + extra, "symmetric")
-    down, across = (np.linspace(0, np.pi * blur, n, endpoint=False, dtype=np.float32) for n in padded.shape[-2:])
+    extra = [(0, scipy.fft.next_fast_len(n, real=True) - n) for n in shape]
+    padded = np.pad(contrast, [(0, 0)] * (contrast.ndim - 2) + extra, "symmetric") if np.any(extra) else contrast
     spectrum = scipy.fft.dctn(padded, axes=(-2, -1), overwrite_x=True)
-    spectrum /= 1 + down[:, None] ** 2 + across**2
-    smooth = scipy.fft.idctn(spectrum, axes=(-2, -1), overwrite_x=True)[..., :rows, :columns]
-    return -np.log1p(np.maximum(smooth, _DARKEST - 1))
+    spectrum *= _response(padded.shape[-2:], blur)
+    by_row = scipy.fft.idct(spectrum, axis=-2, overwrite_x=True)[..., : shape[0], :][..., rows, :]
+    smooth = scipy.fft.idct(by_row, axis=-1, overwrite_x=True)[..., : shape[1]]
+    return -np.log1p(np.maximum(smooth, _DARKEST - 1, out=smooth), out=smooth)
+
+
+@functools.lru_cache(maxsize=1)
+def _response(shape: tuple[int, ...], blur: float) -> Projection:
+    down, across = (np.linspace(0, np.pi * blur, n, endpoint=False, dtype=np.float32) for n in shape)
+    return 1 / (1 + down[:, None] ** 2 + across**2)

@@ -16,7 +16,7 @@ from tomodsm.axes import Array, Indices, Projection, Shifts
 from tomodsm.calibration.response import Response, polynomial, scattered_light, without_metal_artefacts, without_scatter
 from tomodsm.calibration.results import BeamPatterns, Calibration, MetalPaths
 from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import block_means
+from tomodsm.numerics.arrays import Scratch, block_means
 from tomodsm.preparation import rings
 from tomodsm.preparation.counts import Fields, to_line_integrals
 from tomodsm.preparation.phase import retrieved
@@ -26,6 +26,8 @@ from tomodsm.survey.repair import repair
 from tomodsm.survey.zingers import ZingerFilter
 
 RowsAndViews = tuple[Indices, Indices]  # Rising detector rows, and rising views.
+
+_RUN_RAYS = 2**19  # Limit: those that a thread takes through the steps at once, so that they stay in cache.
 
 
 @dataclass(eq=False)
@@ -49,9 +51,11 @@ class Block(Measured):
         return Block(values, made_up, repairs, rows, views)
 
     def put(self, part: "Block") -> None:
-        """Copy in a block of consecutive rows and views of this one."""
+        """Copy in a block of consecutive rows and views of this one, where none is made up so far."""
         target = self.part(part.rows, part.views)
-        target.values[:], target.made_up[:], target.repairs[:] = part.values, part.made_up, part.repairs
+        target.values[:], target.repairs[:] = part.values, part.repairs
+        if part.made_up.any():  # A mask that is never written takes no memory.
+            target.made_up[:] = part.made_up
 
 
 class Step(abc.ABC):
@@ -232,8 +236,9 @@ class Phase(Step):
         return np.arange(self.detector_rows), views
 
     def __call__(self, block: Block, rows: Indices, views: Indices) -> Block:
-        block.values[:, 0] = retrieved(np.expm1(-block.values[:, 0]), self.blur)
-        return block.part(rows, views)
+        part = block.part(rows, views)
+        part.values[:, 0] = retrieved(np.expm1(-block.values[:, 0]), self.blur, as_slice(rows))
+        return part
 
 
 @dataclass(frozen=True, eq=False)
@@ -295,13 +300,13 @@ def needed(steps: Sequence[Step], rows: Indices, views: Indices) -> RowsAndViews
     return rows, views
 
 
-def by_frames(steps: Sequence[Step], raw: Block, out: Block, workers: int) -> None:
-    """Write a block, from one that has all that is `needed` for it."""
+def by_frames(steps: Sequence[Step], raw: Block, out: Block, workers: int, scratch: Scratch) -> None:
+    """Write a new block, from one that has all that is `needed` for it."""
     early = next((at for at, step in enumerate(steps) if step.needs_frames), 0)
     rows, views = needed(steps[early:], out.rows, out.views)
     if early and len(views) > len(out.views):  # Each frame is a neighbour of others, and would be prepared for each.
-        shared = Block.of(np.empty((len(rows), len(views), out.values.shape[2]), np.float32), rows, views)
-        by_frames(steps[:early], raw, shared, workers)
+        shared = Block.of(scratch("shared", (len(rows), len(views), out.values.shape[2])), rows, views)
+        by_frames(steps[:early], raw, shared, workers, scratch)
         steps, raw = steps[early:], shared
 
     def some_frames(views: Indices) -> None:
@@ -309,8 +314,8 @@ def by_frames(steps: Sequence[Step], raw: Block, out: Block, workers: int) -> No
         own = Block(part.values.astype(np.float32), part.made_up.copy(), part.repairs.copy(), part.rows, part.views)
         out.put(applied(steps, own, out.rows, views))
 
-    count = len(out.views) if any(step.needs_frames for step in steps) else min(workers, len(out.views))
-    machine.each(some_frames, np.array_split(out.views, count), workers)
+    runs = len(out.views) if any(step.needs_frames for step in steps) else max(raw.values.size // _RUN_RAYS, workers)
+    machine.each(some_frames, np.array_split(out.views, min(runs, len(out.views))), workers)
 
 
 def by_sinograms(steps: Sequence[Step], given: Block, workers: int) -> Block:
