@@ -12,8 +12,9 @@ from instrument import Scan
 from scans import exchange, read_volume
 
 from tomodsm import ParallelBeam, VectorBeam
+from tomodsm.examples.phantoms import error
 from tomodsm.io.volumes import volume_for
-from tomodsm.pipeline import Resources, Setup, load_sinograms, reconstruct_file
+from tomodsm.pipeline import Reading, Resources, Setup, load_sinograms, reconstruct_file
 from tomodsm.preparation import calibrate, line_integrals
 
 SCAN = Scan("parallel", seed=4, columns=72, rows=44)
@@ -45,6 +46,22 @@ def test_every_fault_at_once_is_corrected_as_on_arrays_for_any_rows_and_after_a_
     part = reconstruct_file(path, tmp_path / "some.tif", resume=True, **some)
     assert part.calibration == whole.calibration
     np.testing.assert_array_equal(read_volume(part.output), read_volume(whole.output)[20:40])
+
+
+def test_frames_that_must_be_flipped_are_calibrated_too(tmp_path):
+    path, counts, flats = saved(tmp_path / "scan.h5", ["hardening"])
+    upright = reconstruct_file(path, tmp_path / "upright.tif", setup=Setup(calibrate=True, **GIVEN))
+    assert [each.kind for each in upright.calibration] == ["hardening"]
+
+    ray, middle, along, upward = (beam := VectorBeam.helix(SCAN.beam, 0, detector=counts.shape[1:])).triples
+    np.save(vectors := tmp_path / "vectors.npy", beam.with_triples(ray, middle, along, -upward).vectors)
+    path = exchange(
+        tmp_path / "flipped.h5", data=counts[:, ::-1], data_white=flats[:, ::-1], data_dark=None, theta=None
+    )
+    flipped = reconstruct_file(
+        path, tmp_path / "flipped.tif", reading=Reading(vectors=str(vectors)), setup=Setup(calibrate=True)
+    )
+    assert error(read_volume(flipped.output), read_volume(upright.output)) < 0.01
 
 
 def test_a_calibrated_batch_on_a_cluster_gives_the_same_volumes(command, tmp_path):

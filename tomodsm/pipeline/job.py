@@ -180,8 +180,8 @@ class Job:
         known, placer = record or self.workspace.load("placement"), Placer(self._preparer, self.orders.aligned)
         with stage("reading flats and darks"):
             sample = Sample(placer.rows, acquired.rays.order)
-        if not (known or acquired.blur or self.setup.align or acquired.tilt or acquired.as_saved.moves_frames):
-            self._stage(self._preparer.scan(acquired.as_saved), sample)  # So that each frame is decoded only once.
+        if not (known or self.setup.align or acquired.tilt or acquired.as_saved.moves_frames):
+            self._stage(placer.as_saved, sample)  # So that each frame is decoded, and its phase retrieved, only once.
         with stage("aligning the views" if self.setup.align else "finding the axis"):
             placed = Placement.from_record(known) if known else placer()
         said = with_notices({name: (known or {}).get(name, []) for name in ("notices", "doubts")}, self._minutes)

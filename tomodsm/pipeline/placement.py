@@ -13,6 +13,7 @@ from tomodsm.operators.projector import overlap
 from tomodsm.pipeline.acquisition import Acquisition, Alignment, Placement
 from tomodsm.pipeline.calibrating import calibrated, suggest_calibration
 from tomodsm.pipeline.doubts import doubt_geometry
+from tomodsm.pipeline.prepared import PreparedScan
 from tomodsm.pipeline.preparer import Preparer
 from tomodsm.preparation.alignment import search as alignment
 from tomodsm.preparation.alignment.frames import ReducedFrames
@@ -31,7 +32,7 @@ _NEAR_ENOUGH = 0.05  # Empirical: of the detector. So good a centre is alignment
 
 @dataclass(frozen=True, eq=False)
 class Placer:
-    """It reads the scan without the zinger step, as each search has its own. So no setting changes the axis."""
+    """It takes no settings, so that none changes the axis."""
 
     preparer: Preparer
     aligned: Alignment | None = None
@@ -39,6 +40,10 @@ class Placer:
     @property
     def acquired(self) -> Acquisition:
         return self.preparer.acquired
+
+    @property
+    def as_saved(self) -> PreparedScan:
+        return self.preparer.scan(self.acquired.as_saved, "auto")
 
     @cached_property
     def rows(self) -> Indices:
@@ -60,7 +65,7 @@ class Placer:
     @cached_property
     def sample(self) -> Block:
         """Those rows, before the frames are straightened."""
-        block = self.preparer.scan(self.acquired.as_saved).read(self.rows)
+        block = self.as_saved.read(self.rows)
         views, _, columns = self.acquired.shape
         if not self.acquired.files.logged and (blank := np.count_nonzero((block.repairs == columns).all(axis=0))):
             doubt(f"{blank} of the {views} frames hold only zeros, as when a scan is aborted")

@@ -96,7 +96,10 @@ class PreparedScan:
 
     @functools.cached_property
     def _zingers(self) -> ZingerFilter:
-        shifts, path = self.placed.shifts, self.acquired.projector(self.placed.center).geometry.path
+        return self._zingers_about(self.placed.center)
+
+    def _zingers_about(self, center: float) -> ZingerFilter:
+        shifts, path = self.placed.shifts, self.acquired.projector(center).geometry.path
         jitter = 0 if shifts is None else np.abs(np.diff(shifts[path.order], axis=0)).max(initial=0)
         return ZingerFilter(path, self.outliers is True, float(jitter) / self.acquired.region.across)
 
@@ -119,9 +122,16 @@ class PreparedScan:
         first, last = steps.split([step for step in listed if not isinstance(step, steps.Stripes) or step.found])
         return steps.by_sinograms(last, self.by_frames(first, rows, views), self.workers)
 
-    @property
+    @functools.cached_property
     def copy_folder(self) -> str:
-        return "corrected" if self.needs_frames else "staged"
+        """Frames are "staged" before the axis is known. They serve afterwards, unless their steps have changed."""
+        placed = self.placed
+        if not self.needs_frames:
+            return "staged"
+        if placed.moves_frames or placed.calibration or self.outliers != "auto":
+            return "corrected"
+        as_staged = self._zingers_about(self.acquired.as_saved.center)
+        return "staged" if np.array_equal(self._zingers.travel, as_staged.travel) else "corrected"
 
     def by_frames(self, first: Sequence[Step], rows: Indices, views: Indices) -> Block:
         """Return some rays after the steps that are run by frames. With no such step, they are as in the files."""

@@ -27,7 +27,7 @@ _HARMLESS = 0.02  # Of the data's range. A smaller zinger does not show in the i
 _CROWDED = 1e-3  # Of all samples. Above this share, one zinger often lies beside another in the next view.
 _CROWD = 20  # Fewer are no crowd, however small the sinogram.
 _REACH = 2  # Columns to each side that give a sample's background.
-_NOISE_ROWS = 32  # Limit: rows of a frame in which its noise is measured.
+_NOISE_ROWS = 8, 32  # Limit: a frame's noise is measured in every fourth row, but in no fewer or more than these.
 _RUN = 64  # Limit: columns that are screened at once.
 
 
@@ -47,13 +47,13 @@ class ZingerFilter:
         self._neighbours[order] = np.column_stack([before, np.where(has_next, after, before)])
 
         steps = np.where(has_next, steps, 0)
-        self._travel = np.empty(len(order), np.intp)  # Columns that a point may move from view to view,
-        self._travel[order] = np.ceil(path.columns_a_radian * np.maximum(steps, np.roll(steps, 1)) + 0.5 + jitter)
-        self.rise = math.ceil(self._travel.max() * path.rows_a_column + jitter) if has_next.any() else 0  # and rows.
+        self.travel = np.empty(len(order), np.intp)  # Columns that a point may move from view to view,
+        self.travel[order] = np.ceil(path.columns_a_radian * np.maximum(steps, np.roll(steps, 1)) + 0.5 + jitter)
+        self.rise = math.ceil(self.travel.max() * path.rows_a_column + jitter) if has_next.any() else 0  # and rows.
 
     def __call__(self, sinogram: Sinogram, noise: Noise) -> tuple[Sinogram, int]:
         """Return a (view, column) sinogram without its zingers (itself, if it has none), and their number."""
-        return _without_zingers(sinogram, self._neighbours, self._travel, noise)
+        return _without_zingers(sinogram, self._neighbours, self.travel, noise)
 
     def with_neighbours(self, views: Indices) -> Indices:
         """Return the rising views that `of_frames` needs, to clean these."""
@@ -76,17 +76,18 @@ class ZingerFilter:
         neighbours = np.full((len(given), len(held), 2), -1)
         neighbours[:, searched] = first_lines + pairs
         if noise is None:
-            triples = first_lines[evenly(len(given), _NOISE_ROWS)] + np.insert(pairs, 1, searched, axis=1)
+            measured = evenly(len(given), int(np.clip(len(given) // 4, *_NOISE_ROWS)))
+            triples = first_lines[measured] + np.insert(pairs, 1, searched, axis=1)
             noise = Noise.of(lines, ViewDifferences.of_triples(triples.reshape(-1, 3)))
         cleaned, count = _without_zingers(
-            lines, neighbours.reshape(-1, 2), np.tile(self._travel[held], len(given)), noise
+            lines, neighbours.reshape(-1, 2), np.tile(self.travel[held], len(given)), noise
         )
         cleaned = cleaned.reshape(given.shape)
 
         # A speck that moves from row to row was missed by the search within a row, and is put back.
         first_row = range(len(frames))[rows].start
         for row, at, column in np.argwhere(cleaned != given) if count and self.rise else []:
-            travel, background = self._travel[held[at]], cleaned[row, at, column]
+            travel, background = self.travel[held[at]], cleaned[row, at, column]
             near_rows = slice(max(first_row + row - self.rise, 0), first_row + row + self.rise + 1)
             near = frames[near_rows, neighbours[0, at], max(column - travel, 0) : column + travel + 1]
             if ((near - background) / (given[row, at, column] - background)).max() >= 0.5:
