@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from common import LOPSIDED, SHARP, counted, degrees, half_turn, radii
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from tomodsm import ParallelBeam, reconstruct
@@ -45,6 +45,7 @@ def test_a_faulty_column_goes(fault):
 
 
 @given(st.floats(0.3, 0.9), st.floats(0.02, 0.1), st.floats(0, 0.03))
+@example(0.39599609375, 0.046875, 0.018402099609375)  # The wall's median steps look like those of a band.
 def test_a_tube_near_the_axis_keeps_its_wall(radius, wall, off_axis):
     data = paths([(1, disc(off_axis, 0, radius)), (-1, disc(off_axis, 0, radius - wall))])
     before, after = reconstruct([data, remove_rings(data)], ANGLES, gamma=0.5, width=0.5, alpha=8)
