@@ -50,12 +50,12 @@ def load_shorts(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def store_shorts(_: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """Round to the nearest. The values must fit."""
+def store_shorts(_: Any, array: Any, index: Any, lanes: Any, factors: Any) -> Any:
+    """Round the products to the nearest, alike in every kernel. They must fit."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address = builder.bitcast(address_of(context, builder, array, *args[:2]), _SHORTS.as_pointer())
-        rounded = builder.fadd(args[2], ir.Constant(VECTOR, [_ROUNDER] * FLOATS))
+        rounded = called(builder, "llvm.fmuladd.v16f32", *args[2:], ir.Constant(VECTOR, [_ROUNDER] * FLOATS))
         builder.store(builder.trunc(builder.bitcast(rounded, _WORDS), _SHORTS), address, align=2)
 
-    return types.void(array, types.intp, lanes), emit
+    return types.void(array, types.intp, lanes, factors), emit

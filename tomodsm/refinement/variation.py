@@ -175,18 +175,18 @@ def _dual(
     here = load_first(slab, voxel, count)
     under = load_first(slab, voxel + columns * (i + 1 < rows), count)
     to_the_right = load_first(slab, voxel + 1, count - 1) - load_first(slab, voxel, count - 1)
-    a = load_shorts(down, dual) + (under - here) * fixed.rate
-    b = load_shorts(right, dual) + to_the_right * fixed.rate
+    a = fused(under - here, filled(fixed.rate), load_shorts(down, dual))
+    b = fused(to_the_right, filled(fixed.rate), load_shorts(right, dual))
     c = zeros()
     if onward is not None:
         behind = load_first(slab, voxel + rows * columns * (at + 1 < slices), count)
         c = load_shorts(onward, dual + a_layer) + (behind - here) * (fixed.rate * fixed.across)
     square = fused(a, a, fused(b, b, times(c, c)))
     shrink = over_root(filled(_ONE), greater(square, filled(fixed.least_square)))
-    store_shorts(down, dual, times(a, shrink))
-    store_shorts(right, dual, times(b, shrink))
+    store_shorts(down, dual, a, shrink)
+    store_shorts(right, dual, b, shrink)
     if onward is not None:
-        store_shorts(onward, dual + a_layer, times(c, shrink))
+        store_shorts(onward, dual + a_layer, c, shrink)
 
 
 @inlined
