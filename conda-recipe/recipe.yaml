@@ -42,7 +42,7 @@ requirements:
     - tomopy >=1.15
     - astra-toolbox >=2.4
     - astropy >=6.1
-    - distributed >=2024.8
+    - distributed >=2024.12.1
     - napari >=0.9
     - pytorch >=2.4
     - zarr >=3.0.8
