@@ -1,11 +1,22 @@
 """Timing, tables, and the smoothing that FBP is allowed."""
 
+import subprocess
+import sys
 import time
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
 GAUSSIANS = (0, 0.3, 0.4, 0.5, 0.6, 0.75, 0.9, 1.1, 1.35, 1.65, 2, 2.5, 3.1, 3.8)  # Standard deviations, in voxels.
+# The peak is read from /proc, since `getrusage` would count that of the parent process too.
+RUN = """
+import pathlib, sys, time
+from tomodsm.cli import main
+start = time.perf_counter()
+assert not main(sys.argv[1:])
+kilobytes = pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+print(time.perf_counter() - start, int(kilobytes) / 1e6)
+"""
 
 
 def smoothings(volume, across):
@@ -21,6 +32,12 @@ def timed(job):
     start = time.perf_counter()
     result = job()
     return time.perf_counter() - start, result
+
+
+def recon(*words):
+    """Run `tomodsm recon` in a new process, on Linux. Return its seconds, and its peak memory in GB."""
+    done = subprocess.run([sys.executable, "-c", RUN, "recon", *words], check=True, stdout=subprocess.PIPE, text=True)
+    return tuple(map(float, done.stdout.split()[-2:]))
 
 
 def ratio(job, baseline, turns=5):

@@ -3,14 +3,13 @@
 python benchmarks/trajectories.py quality [PICTURE] | speed | length FOLDER
 """
 
-import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import rays
 from cone import cone
-from report import geometric_mean, header, row, smoothings, timed
+from report import geometric_mean, header, recon, row, smoothings, timed
 from scipy.ndimage import map_coordinates
 
 import tomodsm
@@ -162,15 +161,6 @@ def speed(size=256):
         row(name, f"{time:.1f}", *(time / each for each in list(seconds.values())[:2]))
 
 
-RUN = """
-import resource, sys, time
-from tomodsm.cli import main
-start = time.perf_counter()
-assert not main(sys.argv[1:])
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
-"""
-
-
 def length(folder):
     """The command on a helix of 32 x 256 pixels and 360 views a turn, each run in a new process."""
     import h5py
@@ -188,10 +178,9 @@ def length(folder):
                 )
         flags = f"--logged --angles 0:{360 * turns} --pitch 24 --source-origin 600 --origin-detector 600 --pixel-size 2"
         flags += " --center 127.5 --memory 550MB --quiet --overwrite"
-        words = [sys.executable, "-c", RUN, "recon", scan, "-o", Path(folder, "helix.tif"), *flags.split()]
-        figures = subprocess.run(words, check=True, stdout=subprocess.PIPE, text=True).stdout.split()[-2:]
+        figures = recon(scan, "-o", Path(folder, "helix.tif"), *flags.split())
         if turns > 2:
-            row(turns, *map(float, figures))
+            row(turns, *figures)
 
 
 if __name__ == "__main__":
