@@ -1,6 +1,6 @@
-"""What part of a refined volume costs: a few slices of a cone, and a plate in tiles. About 10 minutes each; Linux.
+"""What part of a refined volume costs: a few slices of a cone, and a plate in tiles. For Linux.
 
-python benchmarks/parts.py cone FOLDER | plate FOLDER [SIDE]
+python benchmarks/parts.py cone FOLDER | plate FOLDER [SIDE]    (5 minutes | 20 minutes, or hours with a side of 1024)
 """
 
 import sys
