@@ -59,3 +59,15 @@ def test_a_cache_of_another_version_is_not_unpickled(tmp_path):
     index._index_path, index._cache_path = str(tmp_path / "stale.nbi"), str(tmp_path)
     (tmp_path / "stale.nbi").write_bytes(pickle.dumps(numba.__version__) + b"ctomodsm\nAClassThatHasGone\n.")
     assert compiled(3) == 6
+
+
+def test_a_kernels_cache_is_keyed_on_every_module_that_it_imports():
+    for module, tree in TREES.items():
+        imported = {
+            name
+            for node in ast.walk(tree)
+            if isinstance(node, ast.ImportFrom)
+            for name in (node.module, *(f"{node.module}.{each.name}" for each in node.names))
+            if name in TREES
+        }
+        assert imported <= jit._imports_of(module.removesuffix(".__init__"))

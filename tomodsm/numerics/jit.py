@@ -6,6 +6,7 @@ counting, which halves the time to compile. Assigning one array to a slice of an
 
 import functools
 import hashlib
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -19,6 +20,7 @@ from tomodsm.progress import fresh_line
 Function = TypeVar("Function", bound=Callable[..., object])
 
 _OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_IMPORT = re.compile(r"^ *from (tomodsm[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
 def kernel(function: Function) -> Function:
@@ -30,16 +32,36 @@ def kernel(function: Function) -> Function:
     if numba.extending.is_jitted(compiled):
         # Numba stamps a cache with the kernel's own file alone, though other files' code is compiled into it.
         index = compiled._cache._cache_file
-        index._source_stamp = _source_digest()
+        index._source_stamp = digest = _source_digest(function.__module__)
         # It also unpickles a stale index before it reads the stamp, which fails if a class has been renamed since.
-        index._version = f"{numba.__version__} {_source_digest()}"
+        index._version = f"{numba.__version__} {digest}"
     return cast(Function, compiled)
 
 
 @functools.cache
-def _source_digest() -> str:
-    paths = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+def _source_digest(module: str) -> str:
+    """Return a digest of all our source that a module can use: its own, and what it imports, however indirectly."""
+    reached, waiting = set[str](), {module}
+    while waiting:
+        reached.add(name := waiting.pop())
+        waiting |= _imports_of(name) - reached
+    return hashlib.sha256("".join(map(_source_of, sorted(reached))).encode()).hexdigest()
+
+
+@functools.cache
+def _imports_of(module: str) -> set[str]:
+    """Return the names that may be modules: `from a import b` may take b from a, or be the module a.b."""
+    names = set[str]()
+    for package, imported in _IMPORT.findall(_source_of(module)):
+        names |= {package, *(f"{package}.{name}" for name in re.findall(r"\b[a-z_]\w*", imported))}
+    return names
+
+
+@functools.cache
+def _source_of(module: str) -> str:
+    stem = Path(__file__).parents[2].joinpath(*module.split("."))
+    paths = stem.with_suffix(".py"), stem / "__init__.py"
+    return "".join(path.read_text("utf-8") for path in paths if path.is_file())
 
 
 def subroutine(function: Function) -> Function:
