@@ -16,7 +16,7 @@ from tomodsm.core.padding import end_band
 from tomodsm.geometry import Grid, ScanGeometry
 from tomodsm.numerics.jit import kernel
 from tomodsm.survey.noise import Noise
-from tomodsm.survey.shadows import Extents, RunningSums
+from tomodsm.survey.shadows import Extents, RunningSums, cast_by
 from tomodsm.survey.statistics import SURE, mean, mean_along
 
 _OCTAGON = np.column_stack([np.cos(np.arange(8) * np.pi / 4), np.sin(np.arange(8) * np.pi / 4)])  # Round a place.
@@ -83,13 +83,7 @@ def faint_material(
 
 def shadow_of(corners: Polygon, scan: ScanGeometry) -> Extents:
     """Return the (first, stop) columns that a polygon touches in each view. They may be off the detector."""
-    cos, sin = np.cos(scan.angles), np.sin(scan.angles)
-    x, y = corners.T[..., None]
-    seen_at = x * cos + y * sin  # (corner, view)
-    if scan.divergence:
-        seen_at /= 1 + scan.divergence * (y * cos - x * sin)
-    first = seen_at.min(axis=0) + scan.center - _BLUR
-    last = seen_at.max(axis=0) + scan.center + _BLUR
+    first, last = (cast_by(corners, scan) + np.array([-_BLUR, _BLUR])).T
     return np.column_stack([np.ceil(first - 0.5), np.floor(last + 1.5)]).astype(int)
 
 

@@ -21,7 +21,7 @@ Windows = Array  # (window, view in it)
 _FEWEST_RAYS = 24  # In one range. Their median is good to a quarter.
 _LONGEST_LAG = 12  # Columns at which even that correlation has died out.
 # Limits:
-_LEAST_GENTLE_WINDOW = 8
+_LEAST_GENTLE_WINDOW, _LEAST_ZIGZAG_ORDER = 8, 6
 _RANKED, _RANKED_A_VIEW = 1500, 256  # Values that give a quantile, and a view's median, well enough.
 _MOST_CORRELATION = 0.95  # That of a blur of 2.2 pixels. More is the object's slope, not noise.
 # Empirical:
@@ -53,10 +53,13 @@ class ViewDifferences:
         views = views[spans <= 2 * median(spans)]  # Not those that cross a gap.
         offsets = angles[views] - angles[views].mean(axis=1, keepdims=True)
         scaled = offsets / np.maximum(np.abs(offsets).max(axis=1, keepdims=True), 1e-12)
-        polynomials = np.polynomial.legendre.legvander(scaled, order)
-        # The last orthonormal polynomial is at right angles to all those of lower degree.
-        basis = np.linalg.qr(polynomials)[0].astype(np.float32)
-        return cls(views, basis[:, :, -1].copy(), median(spans) / max(order, 1), basis[:, :, order // 2].copy())
+        patterns = np.polynomial.legendre.legvander(scaled, order)  # (window, view in it, degree)
+        if order >= _LEAST_ZIGZAG_ORDER:  # Every other view may be moved, as by the lag of a zigzag scan.
+            patterns[..., 1:] = patterns[..., :-1].copy()
+            patterns[..., 0] = (-1) ** np.arange(order + 1)
+        # Each orthonormal pattern is at right angles to all those before it.
+        basis = np.linalg.qr(patterns)[0].astype(np.float32)
+        return cls(views, basis[:, :, -1].copy(), median(spans) / max(order, 1), basis[:, :, min(order // 2 + 1, order)].copy())
 
     @classmethod
     def of_triples(cls, views: Windows) -> "ViewDifferences":
@@ -101,6 +104,7 @@ class Noise:
     quantum: float  # The smallest usual step between values: one count, if the data are counts.
     in_air: float  # The standard deviation at the detector's quieter end.
     correlation: float  # Between neighbouring columns there, as behind a scintillator.
+    most_correlation: float  # That the data leave room for.
 
     @classmethod
     def of(cls, sinogram: Sinogram, differences: ViewDifferences) -> "Noise":
@@ -118,6 +122,12 @@ class Noise:
         ranked = np.sort(levels.ravel()[:: 1 + levels.size // _RANKED])
         low, usual, high = (float(ranked[int(share * ranked.size)]) for share in (_RAREST, _USUAL, 1 - _RAREST))
         return cls(*_by_level(levels, low, high, noise), usual, quantum, *_at_quieter_end(noise, quantum))
+
+    def steepest_spectrum(self, frequency: Vector) -> Vector:
+        """Return the power at these cycles a pixel, for a variance of 1, behind the widest likely Gaussian blur."""
+        lags = np.arange(1, _LONGEST_LAG)
+        power = 1 + 2 * np.cos(2 * np.pi * np.outer(frequency, lags)) @ self.most_correlation ** (lags**2)
+        return np.maximum(power, 1e-6)
 
     def of_band(self, columns: int) -> float:
         """Return the standard deviation of the mean of so many neighbouring rays in air."""
@@ -147,8 +157,8 @@ def _quantum(first: Sinogram, last: Sinogram) -> float:
     return quantile(steps[:: 1 + len(steps) // _RANKED], 0.1)
 
 
-def _at_quieter_end(noise: Sinogram, quantum: float) -> tuple[float, float]:
-    """Return the standard deviation and the correlation. The object, where it reaches an end, only adds to both."""
+def _at_quieter_end(noise: Sinogram, quantum: float) -> tuple[float, float, float]:
+    """Return the standard deviation, the correlation and its upper bound. An object at the ends only adds to them."""
     band, found = end_band(noise.shape[1]), []
     for end in (noise[:, :band].astype(float), noise[:, -band:].astype(float)):
         # Rare single counts are noise here, and zingers are not.
@@ -160,7 +170,8 @@ def _at_quieter_end(noise: Sinogram, quantum: float) -> tuple[float, float]:
     variance, covariance = (sum(both) / len(quiet) for both in zip(*quiet, strict=True))
     correlation = min(covariance / (variance or 1), _MOST_CORRELATION)
     error = 1 / math.sqrt(len(noise) * band)
-    return math.sqrt(variance), correlation * ramp(correlation, 2 * error, 4 * error)
+    most = min(max(correlation, 0) + 2 * error, _MOST_CORRELATION)
+    return math.sqrt(variance), correlation * ramp(correlation, 2 * error, 4 * error), most
 
 
 @kernel

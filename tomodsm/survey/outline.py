@@ -15,12 +15,14 @@ from tomodsm.geometry import ScanGeometry
 from tomodsm.survey.air import Air
 from tomodsm.survey.faint import AirScatter, faint_material
 from tomodsm.survey.noise import Noise
-from tomodsm.survey.shadows import BANDS, Extents, RunningSums, Shadows, running_sums
-from tomodsm.survey.statistics import SURE
+from tomodsm.survey.rim import RimCheck
+from tomodsm.survey.shadows import BANDS, Extents, RunningSums, Shadows, cast_by, running_sums
+from tomodsm.survey.statistics import SURE, median
 from tomodsm.survey.unseen import UnseenBounds
 
 # Empirical, from trials on faint and noisy outlines:
 _GROUP = np.radians(1.5)  # Views this close are averaged, which can only widen a shadow.
+_EDGE_SCATTER = 0.2  # Columns by which the edges of even exact shadows disagree.
 _FAINTEST_SHADOW = 0.015  # Of the peak line integral. What is fainter is left to the extent.
 _MOST_UNEVENNESS = 0.0015  # Of the peak line integral. More could be a container, and is treated as one.
 
@@ -33,6 +35,7 @@ class Outline:
     body: Polygon  # What every view shows. With a limited angle, the part of that which the object is likely to fill.
     extent: Polygon  # That and all fainter material.
     fringe_strength: float  # From 0 if the fringe is barely seen, to 1 if it is beyond doubt.
+    clarity: float  # From 0 if noise hides the body's edge, which is then drawn well outside it, to 1 if that is sharp.
 
 
 class OutlineFinder:
@@ -54,15 +57,18 @@ class OutlineFinder:
         body = self._within(shadows.with_fringe)
         if body is None:
             return None
+        rim = RimCheck(sums, self._sizes, self._scan, scatter)
+        if (clarity := rim.clarity(body)) < 1:
+            body = polygon.common(self._field, body, (1 - clarity) * rim.margin(body))
         core = self._within(shadows.without_fringe) if shadows.strength < 1 else None
-        # An intersection follows the narrowest of many uncertain shadows, so the extent starts a little wider.
+        strength = 1.0 if core is None else max(shadows.strength, 1 - rim.clarity(core))
         extent = polygon.common(self._field, body, shadows.edge_error) if shadows.edge_error else body
         if points := faint_material(sums, self._sizes, self._scan, body, extent, scatter):
             extent = polygon.common(polygon.around(np.vstack([extent, *points])), self._field)
         if self._unseen.are_needed:
             body = self._unseen.likely_part(body, np.diff(sums, axis=1), shadows.with_fringe)
             core = core if core is None or len(within := polygon.common(core, body)) < 3 else within
-        return Outline(body if core is None else core, body, extent, shadows.strength)
+        return Outline(body if core is None else core, body, extent, strength, clarity)
 
     def _shadows(self, sums: RunningSums, scatter: AirScatter, peak: float) -> Shadows:
         sigmas = [np.hypot(scatter.random(band) / np.sqrt(self._sizes), scatter.fixed(band)) for band in BANDS]
@@ -79,4 +85,8 @@ class OutlineFinder:
             return None
         normals, offsets = bounds(self._scan, shadows)
         corners = polygon.clip(self._field, normals[seen], offsets[seen])
-        return corners if len(corners) >= 3 and polygon.area(polygon.edges(corners)) >= 1 else None
+        if len(corners) < 3 or polygon.area(polygon.edges(corners)) < 1:
+            return None
+        # An intersection follows the narrowest of many uncertain shadows. It should follow the typical one.
+        short = median(((cast_by(corners, self._scan) - shadows) * [1, -1]).ravel()[seen]) - _EDGE_SCATTER
+        return polygon.clip(self._field, normals[seen], offsets[seen] + short) if short > 0 else corners

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomodsm.axes import Array, PerColumn, PerView, Sinogram, Vector
+from tomodsm.axes import Array, PerColumn, PerView, Polygon, Sinogram, Vector
+from tomodsm.geometry import ScanGeometry
 from tomodsm.numerics.jit import kernel, subroutine
 
 RunningSums = Array  # (view, column + 1), from 0.
@@ -43,6 +44,16 @@ class Shadows:
         fringed = inner != outer
         typical = float(strength[fringed].mean()) if fringed.any() else 1.0
         return cls(ends + inward * outer, ends + inward * inner, typical, float(np.floor(hidden.mean() + 0.5)))
+
+
+def cast_by(corners: Polygon, scan: ScanGeometry) -> Extents:
+    """Return where a polygon's shadow begins and ends in each view. That may be off the detector."""
+    cos, sin = np.cos(scan.angles), np.sin(scan.angles)
+    x, y = corners.T[..., None]
+    seen_at = x * cos + y * sin  # (corner, view)
+    if scan.divergence:
+        seen_at /= 1 + scan.divergence * (y * cos - x * sin)
+    return np.column_stack([seen_at.min(axis=0), seen_at.max(axis=0)]) + scan.center
 
 
 @kernel

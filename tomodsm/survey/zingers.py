@@ -13,47 +13,44 @@ from tomodsm.geometry.rays import ViewPath
 from tomodsm.numerics.jit import kernel, subroutine
 from tomodsm.survey.noise import Noise, ViewDifferences
 from tomodsm.survey.rows import evenly
+from tomodsm.survey.sparse_zingers import HARMLESS, PEAK_SEEN, SIGMAS, without_bright_spots
 from tomodsm.survey.statistics import median, middle
 
 # Chosen, each for the reason beside it:
-_PEAK_SEEN = 1 / 3  # A wire that falls between two pixels keeps half its peak, less the noise.
 _MASS_SEEN = 1 / 2  # Midway between a plate, which keeps all its mass, and a zinger, which leaves none.
 # Limits:
 _WIDEST_STEP = math.radians(3.01)  # Between views farther apart, a wire cannot be followed.
 _PASSES = 4  # Zingers in consecutive views hide each other, and go from the ends inward.
 # Empirical:
-_SIGMAS = 8  # More than a Gaussian needs, since the logarithm of few counts has a long tail.
-_HARMLESS = 0.02  # Of the data's range. A smaller zinger does not show in the image.
 _CROWDED = 1e-3  # Of all samples. Above this share, one zinger often lies beside another in the next view.
 _CROWD = 20  # Fewer are no crowd, however small the sinogram.
 _REACH = 2  # Columns to each side that give a sample's background.
 _NOISE_ROWS = 8, 32  # Limit: a frame's noise is measured in every fourth row, but in no fewer or more than these.
+_LEVEL_SAMPLES = 31  # Limit: columns at which two views' levels are compared.
 _RUN = 64  # Limit: columns that are screened at once.
 
 
 class ZingerFilter:
-    """For the views of one path. With `always`, views more than 3 degrees apart are compared too."""
+    """For the views of one path. With `always`, views more than 3 degrees apart are compared as nearer ones are."""
 
     def __init__(self, path: ViewPath, always: bool, jitter: float = 0) -> None:
         """The views may also jump by `jitter` pixels from one to the next."""
-        order, steps = path.order, path.steps
-        distinct = steps[(steps > 1e-6) & np.isfinite(steps)]
-        widest = max(_WIDEST_STEP, 3 * median(distinct)) if always and len(distinct) else _WIDEST_STEP
-        has_next = steps <= widest
-        # At the end of an arc the one neighbour serves twice. A view with none gets -1, and is left alone.
-        after = np.where(has_next, np.roll(order, -1), -1)
-        before = np.where(np.roll(has_next, 1), np.roll(order, 1), after)
-        self._neighbours = np.empty((len(order), 2), np.intp)
-        self._neighbours[order] = np.column_stack([before, np.where(has_next, after, before)])
-
-        steps = np.where(has_next, steps, 0)
-        self.travel = np.empty(len(order), np.intp)  # Columns that a point may move from view to view,
-        self.travel[order] = np.ceil(path.columns_a_radian * np.maximum(steps, np.roll(steps, 1)) + 0.5 + jitter)
-        self.rise = math.ceil(self.travel.max() * path.rows_a_column + jitter) if has_next.any() else 0  # and rows.
+        distinct = path.steps[(path.steps > 1e-6) & np.isfinite(path.steps)]
+        any_step = max(_WIDEST_STEP, 3 * median(distinct))
+        self._distant = _neighbours_within(path, any_step, jitter)
+        self._neighbours, self.travel = self._distant if always else _neighbours_within(path, _WIDEST_STEP, jitter)
+        self._is_alone = self._neighbours[:, 0] < 0
+        # Rows that are looked at, above and below: those that a point may move by, or for a lone view the next.
+        self.rise = 1 if self._is_alone.all() else math.ceil(self.travel.max() * path.rows_a_column + jitter)
 
     def __call__(self, sinogram: Sinogram, noise: Noise) -> tuple[Sinogram, int]:
         """Return a (view, column) sinogram without its zingers (itself, if it has none), and their number."""
-        return _without_zingers(sinogram, self._neighbours, self.travel, noise)
+        cleaned, count = _without_zingers(sinogram, self._neighbours, self.travel, noise)
+        if not self._is_alone.any():
+            return cleaned, count
+        neighbours, travel = self._distant
+        cleaned, more = without_bright_spots(cleaned, np.where(self._is_alone[:, None], neighbours, -1), travel, noise)
+        return cleaned, count + more
 
     def with_neighbours(self, views: Indices) -> Indices:
         """Return the rising views that `of_frames` needs, to clean these."""
@@ -68,7 +65,7 @@ class ZingerFilter:
         held, given = self.with_neighbours(views), frames[rows]
         own, has_neighbours = np.searchsorted(held, views), self._neighbours[views, 0] >= 0
         if not has_neighbours.any():
-            return given[:, own]
+            return np.stack([_of_lone_frame(frames[:, at], noise)[rows] for at in own], axis=1)
         searched, pairs = own[has_neighbours], np.searchsorted(held, self._neighbours[views[has_neighbours]])
         # Each row of each frame is one line, whose neighbours are the same row of two other frames.
         lines = np.ascontiguousarray(given).reshape(-1, given.shape[2])
@@ -95,14 +92,41 @@ class ZingerFilter:
         return cleaned[:, own]
 
 
+def _neighbours_within(path: ViewPath, widest: float, jitter: float) -> tuple[Signals, Vector]:
+    """Return each view's two neighbours, no more than an angle away, and the columns that a point may move to them.
+
+    At the end of an arc the one neighbour serves twice. A view with none gets -1.
+    """
+    order, has_next = path.order, path.steps <= widest
+    after = np.where(has_next, np.roll(order, -1), -1)
+    before = np.where(np.roll(has_next, 1), np.roll(order, 1), after)
+    neighbours = np.empty((len(order), 2), np.intp)
+    neighbours[order] = np.column_stack([before, np.where(has_next, after, before)])
+
+    steps = np.where(has_next, path.steps, 0)
+    travel = np.empty(len(order), np.intp)
+    travel[order] = np.ceil(path.columns_a_radian * np.maximum(steps, np.roll(steps, 1)) + 0.5 + jitter)
+    return neighbours, travel
+
+
+def _of_lone_frame(frame: Signals, noise: Noise | None) -> Signals:
+    """Return a (row, column) frame without its bright spots. The rows above and below stand in for the next views."""
+    if len(frame) < 3:
+        return frame
+    frame, rows = np.ascontiguousarray(frame), np.arange(len(frame))
+    neighbours = (rows[:, None] + [-1, 1]).clip(0, len(frame) - 1)
+    noise = noise or Noise.of(frame, ViewDifferences.of_triples(evenly(len(frame) - 2, _NOISE_ROWS[1])[:, None] + [0, 1, 2]))
+    return without_bright_spots(frame, neighbours, np.full(len(frame), _REACH), noise)[0]
+
+
 def _without_zingers(lines: Signals, neighbours: Signals, travel: Vector, noise: Noise) -> tuple[Signals, int]:
     """Return the lines without their zingers, and how many. Each has two `neighbours`, or -1, and a `travel`."""
     # A single count is never a zinger, even where the median ray has no noise at all.
-    thresholds = np.maximum(_SIGMAS * np.hypot(noise.sigmas, noise.quantum), _HARMLESS * np.ptp(noise.levels))
-    work = np.empty(3 * (2 * _REACH + 1), np.float32)
+    thresholds = np.maximum(SIGMAS * np.hypot(noise.sigmas, noise.quantum), HARMLESS * np.ptp(noise.levels))
+    work = np.empty(max(3 * (2 * _REACH + 1), _LEVEL_SAMPLES), np.float32), np.empty((2, lines.shape[1]), np.float32)
 
     def one_pass(given: Signals, crowded: bool) -> tuple[Signals, int]:
-        search = given, neighbours, travel, noise.levels, thresholds, np.float32(thresholds.min()), crowded, work
+        search = given, neighbours, travel, noise.levels, thresholds, np.float32(thresholds.min()), crowded, *work
         if not _replace(*search, given[:0]):  # Most sinograms have none, and are not copied.
             return given, 0
         cleaned = given.copy()
@@ -121,7 +145,7 @@ def _without_zingers(lines: Signals, neighbours: Signals, travel: Vector, noise:
 @kernel
 def _replace(
     sinogram: Sinogram, neighbours: Signals, travel: PerView, levels: Vector, thresholds: Vector, least: np.float32,
-    crowded: bool, work: Vector, cleaned: Sinogram,
+    crowded: bool, work: Vector, levelled: Signals, cleaned: Sinogram,
 ) -> int:  # fmt: skip
     """Replace the zingers in `cleaned` and count them, or stop at the first if that is empty.
 
@@ -134,6 +158,10 @@ def _replace(
         rays = sinogram[view]
         before = sinogram[neighbours[view, 0]]
         after = sinogram[neighbours[view, 1]]
+        if not _any_jump(rays, before, after, least):
+            continue
+        before = _levelled(before, rays, work, levelled[0])
+        after = _levelled(after, rays, work, levelled[1])
         for first in range(0, len(rays), _RUN):
             stop = min(first + _RUN, len(rays))
             if not _any_jump(rays[first:stop], before[first:stop], after[first:stop], least):
@@ -141,7 +169,7 @@ def _replace(
             for column in range(first, stop):
                 if max(abs(rays[column] - before[column]), abs(rays[column] - after[column])) <= least:
                     continue
-                # A change in the beam lifts the whole view, so the sample must stand out of its own view too.
+                # An edge may have moved, so the sample must stand out of its own view too.
                 standing = abs(rays[column] - _own_background(rays, column))
                 if standing <= least / 2 and not crowded:
                     continue
@@ -191,18 +219,34 @@ def _own_background(rays: PerColumn, column: int) -> float:
 
 @subroutine
 def _background(before: PerColumn, rays: PerColumn, after: PerColumn, column: int, work: Vector) -> float:
-    """Return the median of the three views round a column, by insertion sort."""
+    """Return the median of the three views round a column."""
     count = 0
     for view in (before, rays, after):
         for near in range(column - _REACH, column + _REACH + 1):
-            value = view[min(max(near, 0), len(view) - 1)]
-            place = count
-            while place > 0 and work[place - 1] > value:
-                work[place] = work[place - 1]
-                place -= 1
-            work[place] = value
+            _insert(view[min(max(near, 0), len(view) - 1)], work, count)
             count += 1
     return work[count // 2]  # type: ignore[no-any-return]
+
+
+@subroutine
+def _levelled(other: PerColumn, rays: PerColumn, work: Vector, out: PerColumn) -> PerColumn:
+    """Return the other view at the level of this one. The beam may have changed between them."""
+    for count in range(_LEVEL_SAMPLES):
+        column = count * (len(rays) - 1) // (_LEVEL_SAMPLES - 1)
+        _insert(rays[column] - other[column], work, count)
+    for column in range(len(rays)):
+        out[column] = other[column] + work[_LEVEL_SAMPLES // 2]
+    return out
+
+
+@subroutine
+def _insert(value: float, ordered: Vector, count: int) -> None:
+    """Put a value in its place among the first `count`, which are rising."""
+    place = count
+    while place > 0 and ordered[place - 1] > value:
+        ordered[place] = ordered[place - 1]
+        place -= 1
+    ordered[place] = value
 
 
 @subroutine
@@ -222,4 +266,4 @@ def _confirms(rays: PerColumn, other: PerColumn, column: int, travel: int, backg
         peak, mass = max(peak, gain), mass + gain
         if not crowded:  # On a slope, a moving edge could hide the peak.
             peak = max(peak, sign * (other[near] - background))
-    return bool(peak >= _PEAK_SEEN * excess or mass >= _MASS_SEEN * excess)
+    return bool(peak >= PEAK_SEEN * excess or mass >= _MASS_SEEN * excess)

@@ -6,6 +6,7 @@ from tomodsm.core.domain import Domain, Support, beyond_view
 from tomodsm.survey.air import maybe_material
 from tomodsm.survey.statistics import ramp
 from tomodsm.survey.surveyor import Survey
+from tomodsm.tuning.sampling import is_complete
 
 # Empirical:
 _CLEAR_FRINGE = 0.25, 0.75  # Over these strengths a fringe goes from none to all of its part in the map.
@@ -25,6 +26,8 @@ def choose_support(survey: Survey, flat_is_air: bool) -> Support:
     air, outline = survey.air, survey.outline
     at_ends = air.at_ends + (0 if flat_is_air else air.matrix)
     uncut = 1.0 if outline is None else maybe_material(at_ends, air.peak)
+    if outline is not None and not flat_is_air and is_complete(survey.scan):
+        uncut = max(uncut, 1 - outline.clarity)  # A loose hull helps only where a range of angles is missing.
     parts = [(beyond_view(survey.scan, air.overhang), uncut)] if uncut else []
     if outline is not None:
         # A fringe enters the normalisation by degrees, since with a limited angle it moves the grey level.
