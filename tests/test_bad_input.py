@@ -82,9 +82,9 @@ def test_a_size_that_cannot_fit_is_refused_at_once(options):
 @pytest.mark.parametrize(
     "angles", [np.arange(180), np.arange(0, 360, 0.1), np.arange(-20, 21, 2), np.arange(0, 180, 30)]
 )
-def test_degrees_give_a_warning(angles):
-    with pytest.warns(UserWarning, match="looks like degrees"):
-        ParallelBeam(angles)
+def test_degrees_are_refused(angles):
+    with pytest.raises(ValueError, match=r"looks like degrees; convert them with numpy\.radians"):
+        reconstruct(np.ones((len(angles), 16)), ParallelBeam(angles))
 
 
 @pytest.mark.parametrize("options", [{"width": 1, "sharpness": 1}, {"positive": True}])

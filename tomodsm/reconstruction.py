@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from tomodsm import backends, checks
 from tomodsm.axes import AnyShape, Array
+from tomodsm.engine.centering import centered
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.planning import ThisMachine, make_plan, tuned, unpadded, whole_volume
 from tomodsm.engine.quality import Quality, Trial, middle_slice
@@ -41,6 +42,7 @@ def reconstruct(
         In a parallel or a fan beam, each detector row gives one slice.
     geometry
         A `ParallelBeam`, a `FanBeam`, a `ConeBeam`, a `VectorBeam`, or bare angles in radians for a parallel beam.
+        Without a `center`, the axis is at the middle column, unless the data surely put it elsewhere.
     shape
         The image's (rows, columns). By default it spans the detector, or the whole wider field
         of an offset-axis scan. For a cone or vectors it may also be (slices, rows, columns).
@@ -71,8 +73,8 @@ def reconstruct(
     ((64, 64), 1.0, 0.0)
     """
     threads = checks.workers(workers)
-    stack, draft = _drafted(sinograms, geometry, shape, voxel_size, changed(settings, changes_to_settings), backend)
     with watching(watcher_for(progress)):
+        stack, draft = _drafted(sinograms, geometry, shape, voxel_size, changed(settings, changes_to_settings), backend)
         volume = whole_volume(*unpadded(stack, draft), threads)
     return volume if stack.ndim == 3 else volume[0]
 
@@ -89,7 +91,8 @@ def tune(
     """Choose the probe, and the strengths of any refinement or learning, once for a volume or for a series of them.
 
     The arguments are those of `reconstruct`. Up to nine slices that hold the sample count. The
-    outline and the zingers belong to each slice, so `support` and `outliers` stay as they are.
+    outline and the zingers belong to each slice. But if the slices together show faint material
+    round the object, `support` becomes "uncut".
     """
     stack, draft = _drafted(sinograms, geometry, shape, voxel_size, changed(settings, changes_to_settings), "auto")
     rows, draft = unpadded(stack, draft)
@@ -123,4 +126,6 @@ def _drafted(
 ) -> tuple[AnyShape, Plan]:
     stack, beam = checked_data(sinograms, geometry)
     detector = len(stack) if stack.ndim == 3 else 1, stack.shape[-1]
-    return stack, Plan.draft(projector_for(beam, detector, shape, voxel_size), settings, backends.named(backend))
+    back_projector = backends.named(backend)
+    projector = projector_for(centered(stack, beam), detector, shape, voxel_size)
+    return stack, Plan.draft(projector, settings, back_projector)

@@ -35,8 +35,8 @@ class Rows(Protocol):
 class InMemory:
     """A caller's sinogram or stack of them, of any real type."""
 
-    def __init__(self, sinograms: AnyShape, made_up: Sinograms | None = None) -> None:
-        self._given = sinograms
+    def __init__(self, sinograms: AnyShape, made_up: Sinograms | None = None, name: str = "sinograms") -> None:
+        self._given, self._name = sinograms, name
         self._stack = sinograms if sinograms.ndim == 3 else sinograms[None]
         self._made_up = made_up
         self.view_numbers = np.arange(sinograms.shape[-2])
@@ -47,7 +47,7 @@ class InMemory:
             # Writable too, though it is never written to: a read-only array would compile every kernel again.
             values = np.require(self._stack[some], np.float32, ("C", "A", "W"))
         if not all(map(checks.is_finite, values)):
-            checks.finite("sinograms", self._given, checks.FIX_THE_LOGARITHM)
+            checks.finite(self._name, self._given, checks.FIX_THE_LOGARITHM)
         return Measured(values, None if self._made_up is None else self._made_up[some])
 
     def glance(self, rows: Indices, views: Indices) -> Sinograms:
@@ -77,21 +77,6 @@ class _SomeViews:
 def some_views(rows: Rows, views: Indices | None) -> Rows:
     """Return some rising views of the rows. None is all of them."""
     return rows if views is None or len(views) == len(rows.view_numbers) else _SomeViews(rows, views)
-
-
-def measured_columns(sinograms: AnyShape) -> range:
-    """Return the columns of a sinogram, or of a stack, that are not copies of its first or last measured one.
-
-    Scripts pad views so for gridrec. Exact data of a changing beam have flat ends too, but the same at both.
-    """
-    columns = sinograms.shape[-1]
-    lines = sinograms.reshape(1, *sinograms.shape) if sinograms.ndim == 2 else sinograms
-    some = lines[[0, len(lines) // 2, -1], :: 1 + lines.shape[1] // 16]
-    first, last = (int((each == each[..., :1]).all(axis=(0, 1)).argmin()) for each in (some, some[..., ::-1]))
-    is_padded = min(first, last) > 1 and first + last < columns and np.mean(some[..., 0] != some[..., -1]) > 0.5
-    if is_padded and all((end == end[..., :1]).all() for end in (lines[..., :first], lines[..., columns - last :])):
-        return range(first - 1, columns - last + 1)
-    return range(columns)
 
 
 def as_slice(indices: Indices) -> slice | Indices:

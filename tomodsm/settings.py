@@ -14,7 +14,7 @@ from tomodsm.watcher import warn
 
 Auto = Literal["auto"]
 
-_SUPPORTS = ("auto", "hull", "disc", "square")
+_SUPPORTS = ("auto", "uncut", "hull", "disc", "square")
 _SOLID_SUPPORTS = {"ball": "disc", "cube": "square"}
 OF_THE_PRIOR = "strength", "softness", "knee", "coupling"
 _RANGES = {  # The first three are from the paper, whose integrals converge within them.
@@ -29,7 +29,7 @@ _RANGES = {  # The first three are from the paper, whose integrals converge with
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Settings:
-    """How to reconstruct. What is "auto" is chosen from each slice; the rest is used as given.
+    """How to reconstruct. What is "auto" is chosen from the data; the rest is used as given.
 
     Parameters
     ----------
@@ -42,14 +42,15 @@ class Settings:
         Decay of the probe outside its top, above 2. Less gives a longer tail.
     support
         Where the object may be, outside which the image is zero: "auto" (the field of view on a dense,
-        complete scan, and else the object's hull if only air lies round it), "hull" (on any scan,
+        complete scan, and else the object's hull if that is clear, with only air round it), "uncut"
+        (as "auto", but all the field of view is shown), "hull" (on any scan,
         with a warning if it cannot be found), "square" (the image), "disc" (inscribed in it), or a
         boolean mask of the image's shape. "cube" and "ball" are the same as "square" and "disc".
     taper
         Angle in radians over which the views at the edges of a gap fade out.
     outliers
-        Whether to leave out bad frames, level a changing beam and replace zingers. "auto" replaces
-        zingers only if views are at most 3 degrees apart, since only then can one be told from a wire.
+        Whether to leave out bad frames, level a changing beam and replace zingers. If views are over 3 degrees
+        apart, "auto" replaces only the zingers that read below air, since others could be wires or cracks.
     sharpness
         Moves the automatic choice to detail (+) or smoothness (-), from -5 to 5. One step
         halves the automatic width, and the weight of total variation in refinement.

@@ -19,6 +19,7 @@ from tomodsm.core.index import IndexFunction
 from tomodsm.core.probe import Probe, response
 from tomodsm.core.rebinning import BySide, RayDirections, RayShares, Rebinning
 from tomodsm.core.views import Views
+from tomodsm.engine.centering import centered
 from tomodsm.engine.needs import memory_for
 from tomodsm.engine.plan import Plan
 from tomodsm.geometry import BeamLike, Lattice, ScanGeometry, as_beam, as_planar_beam
@@ -91,7 +92,10 @@ def noise_map(
     """
     settings = changed(settings, changes_to_settings)
     sigmas = checks.array("sigma", sigma, "(view, column)", (0, 1, 2))
-    scan, data = _scan(as_planar_beam(geometry, "noise_map"), sigmas, columns, sinogram)
+    beam = as_planar_beam(geometry, "noise_map")
+    scan, data = _scan(beam, sigmas, columns, sinogram)
+    if data is not None:
+        scan = ScanGeometry.of(as_beam(centered(data, beam)), scan.columns)
     if settings.refine:
         raise ValueError(f"refine must be 0, since refinement is not linear, got {settings.refine}")
     if name := settings.joins_slices:

@@ -42,7 +42,7 @@ class Domain:
     @classmethod
     def asked_for(cls, support: str | Mask, grid: Grid) -> "Domain | None":
         """Return the domain that a setting gives, or None if it is to be found from the data."""
-        return None if isinstance(support, str) and support in ("auto", "hull") else cls.given(support, grid)
+        return None if isinstance(support, str) and support in ("auto", "uncut", "hull") else cls.given(support, grid)
 
     @classmethod
     def hull(cls, corners: Polygon, shown: Polygon | None = None) -> "Domain":

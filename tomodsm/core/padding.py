@@ -18,6 +18,11 @@ def end_band(columns: int) -> int:
     return min(max(columns // 24, 8), columns // 2)
 
 
+def end_means(views: Sinogram) -> AtEnds:
+    """Return the (side, view) means of those columns."""
+    return _means(views, 0, end_band(views.shape[1]))
+
+
 def overhang(views: Sinogram, noise: float) -> tuple[AtEnds, AtEnds]:
     """Return the value at both ends of each view, and how far a cylinder's shadow would go on, as (side, view).
 

@@ -110,6 +110,12 @@ class Plan:
         one_pass = dataclasses.replace(self.one_pass, projector=self.projector.with_views(views))
         return dataclasses.replace(self, one_pass=one_pass, views=views if self.views is None else self.views[views])
 
+    def with_negatives(self) -> "Plan":
+        """Return the plan whose refinement may go below zero."""
+        one_pass = dataclasses.replace(self.one_pass, settings=dataclasses.replace(self.settings, positive=False))
+        prior = self.choice.prior and dataclasses.replace(self.choice.prior, positive=False)
+        return dataclasses.replace(self, one_pass=one_pass, choice=dataclasses.replace(self.choice, prior=prior))
+
     # Slabs.
 
     @property

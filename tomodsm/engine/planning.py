@@ -17,9 +17,10 @@ from tomodsm.learning import require_torch
 from tomodsm.learning.model import Learnt, Model
 from tomodsm.numerics import machine
 from tomodsm.operators.tiles import LEAST_SIDE
-from tomodsm.rows import InMemory, Rows, measured_columns
+from tomodsm.rows import InMemory, Rows
 from tomodsm.settings import warn_if_idle
 from tomodsm.survey.findings import survey
+from tomodsm.survey.padding import measured_columns
 from tomodsm.survey.report import counted
 from tomodsm.survey.rows import Sample
 from tomodsm.tuning.tuner import Tuner
@@ -73,13 +74,18 @@ class ThisMachine:
 
 
 def unpadded(sinograms: AnyShape, draft: Plan) -> tuple[Rows, Plan]:
-    """Return a caller's data, and their draft, without any padding. That would pass for air which is not zero."""
-    columns, projector = measured_columns(sinograms), draft.projector
-    if len(columns) == sinograms.shape[-1] or not 0 <= projector.scan.center - columns.start <= len(columns) - 1:
-        return InMemory(sinograms), draft
+    """Return a caller's data, and their draft, without any padding."""
+    columns, draft = narrowed(draft, measured_columns(sinograms))
+    return InMemory(sinograms[..., columns.start : columns.stop]), draft
+
+
+def narrowed(draft: Plan, columns: range) -> tuple[range, Plan]:
+    """Return the columns that are used, and the draft for them: those given, or all if the axis is not among them."""
+    projector = draft.projector
+    if len(columns) == projector.scan.columns or not columns[0] <= projector.scan.center <= columns[-1]:
+        return range(projector.geometry.measured_shape[2]), draft
     projector = replace(projector, geometry=projector.geometry.with_columns(columns))
-    rows = InMemory(sinograms[..., columns.start : columns.stop])
-    return rows, Plan.draft(projector, draft.settings, draft.one_pass.backend)
+    return columns, Plan.draft(projector, draft.settings, draft.one_pass.backend)
 
 
 def whole_volume(rows: Rows, draft: Plan, workers: int) -> Volume:
@@ -101,8 +107,8 @@ def make_plan(
 ) -> Plan:
     """Return a plan that can be run.
 
-    Slice by slice, each slice chooses its own probe, unless a `sample` is given. A `denoiser` takes the place of
-    training, and if it is `Learnt`, of its check too. A `quiet` plan does not say that learning wins.
+    One probe serves all slices. It is chosen from the `sample`, which is found here if it is not given. A `denoiser`
+    takes the place of training, and if it is `Learnt`, of its check too. A `quiet` plan does not say that it wins.
     """
     fitted(draft, allowance)  # What cannot fit is refused before any work.
     plan = fitted(unfitted := tuned(rows, draft, sample), allowance)
@@ -140,13 +146,18 @@ def tuned(rows: Rows, draft: Plan, sample: Sample | None = None) -> Plan:
                 "measure the vectors' heights from the middle of the sample"
             )
         )
-    if draft.one_pass.is_slice_by_slice and (settings.is_fixed or sample is None):
+    # One pass of one slice chooses as it goes, which saves a survey.
+    is_one_slice = sample is None and projector.lattice.count == 1 and not settings.refine
+    if draft.one_pass.is_slice_by_slice and (settings.is_fixed or is_one_slice):
         return draft
 
     with current.get().stage("choosing the filter"):
         sample = sample or draft.sample(rows)
         across = draft.one_pass.smooths_across
         found = survey(projector.facing(rows), projector.geometry, draft.tuner.options, sample, across)
+        if projector.geometry.planar_rows and draft.tuner.wants_square(found, projector.lattice.grid):
+            draft = Plan.draft(projector, replace(settings, support="square"), draft.one_pass.backend)
+            found = survey(projector.facing(rows), projector.geometry, draft.tuner.options, sample, across)
         plan = draft.with_views(np.flatnonzero(~found.faults.is_bad)) if found.faults else draft
         one_pass = plan.one_pass.within(plan.tuner.bounds(found))
         tuner = Tuner(one_pass.scan, one_pass.given, one_pass.settings)

@@ -113,6 +113,11 @@ def _refined(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, repor
     if plan.learnt and plan.denoises:
         prior = WithDenoiser(strengths, posed.problem, plan.learnt, plan.look)
     result, fit = solve(posed.problem, prior, posed.take_start(), settings.refine, work.advance)
+    if prior.holds_back and settings.positive == "auto":
+        del result, prior, posed, data
+        report.add("negative", slab)
+        _refined(plan.with_negatives(), rows, slab, out, work._replace(advance=unwatched), report)
+        return
     if fit.cause:
         report.add(fit.cause, slab, fit.over_noise)
     posed.to_image(result)

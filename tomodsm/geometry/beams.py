@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from tomodsm import checks
 from tomodsm.axes import PerView
-from tomodsm.watcher import Doubt, warn
 
 _GOLDEN_STEPS = np.pi * np.outer(
     [1, 2], ((math.sqrt(5) - 1) / 2) ** np.arange(-1, 3)
@@ -53,7 +52,8 @@ class ParallelBeam(_Beam):
     angles
         One angle a view, in radians, in any order and over any range.
     center
-        Column index of the rotation axis. None is the middle, `(columns - 1) / 2`.
+        Column index of the rotation axis. None is the middle, `(columns - 1) / 2`,
+        unless the data that are being reconstructed surely put it elsewhere.
     pixel_size
         Detector pitch. Images are attenuation per unit of this length.
     attenuation
@@ -95,7 +95,8 @@ class FanBeam(_PointSource):
     source_origin, origin_detector
         Distances from the source to the axis, and on to the detector, in the unit of `pixel_size`.
     center
-        Column index at which the axis is seen. None is the middle, `(columns - 1) / 2`.
+        Column index at which the axis is seen. None is the middle, `(columns - 1) / 2`,
+        unless the data that are being reconstructed surely put it elsewhere.
     pixel_size
         Pitch on the detector itself. Images are attenuation per unit of this length.
     """
@@ -116,7 +117,8 @@ class ConeBeam(_PointSource):
     source_origin, origin_detector
         Distances from the source to the axis, and on to the detector, in the unit of `pixel_size`.
     center
-        Column index at which the axis is seen. None is the middle, `(columns - 1) / 2`.
+        Column index at which the axis is seen. None is the middle, `(columns - 1) / 2`,
+        unless the data that are being reconstructed surely put it elsewhere.
     center_row
         Index of the detector row that is level with the source. None is the middle, `(rows - 1) / 2`.
     pixel_size
@@ -141,9 +143,12 @@ BeamLike = Beam | ArrayLike
 
 
 def as_beam(geometry: Any) -> Beam:
+    """Return the beam of a caller's argument."""
     if hasattr(geometry, "vectors"):
         raise ValueError(f"geometry must be a circular scan here, got {geometry!r}; give its beam without the vectors")
-    return geometry if isinstance(geometry, Beam) else ParallelBeam(np.asarray(geometry))
+    beam = geometry if isinstance(geometry, Beam) else ParallelBeam(np.asarray(geometry))
+    refuse_degrees(beam.angles)
+    return beam
 
 
 def as_planar_beam(geometry: BeamLike, user: str) -> ParallelBeam | FanBeam:
@@ -178,16 +183,21 @@ def _radians(value: ArrayLike) -> PerView:
     angles = checks.array("angles", value, "one-dimensional", (1,)).astype(float)
     checks.finite("angles", angles, "remove those views")
     angles.flags.writeable = False
-    # By span and step, since true radians may start anywhere and run for several turns.
-    if (span := np.ptp(angles)) > 4.2 * np.pi:
-        step = np.median(np.diff(np.unique(angles)))
-        divides_a_turn = abs((2 * np.pi / step + 0.5) % 1 - 0.5) < 1e-4  # As on a long helix.
-        is_natural = divides_a_turn or np.abs(step - _GOLDEN_STEPS).min() <= 1e-3
-        if step > (0.02 if span > 20 * np.pi else 0.2) and not is_natural:
-            warn(
-                Doubt(
-                    f"angles span {span:.4g} in steps of {step:.3g}, which looks like degrees; "
-                    "they are taken as radians, so convert them with numpy.radians"
-                )
-            )
     return angles
+
+
+def refuse_degrees(angles: PerView) -> None:
+    """Judge by span and step, since true radians may start anywhere and run for several turns.
+
+    It is for angles that a caller passes. Those of a file have a known unit, and may be as odd as they like.
+    """
+    if (span := np.ptp(angles)) <= 4.2 * np.pi:
+        return
+    step = np.median(np.diff(np.unique(angles)))
+    divides_a_turn = abs((2 * np.pi / step + 0.5) % 1 - 0.5) < 1e-4  # As on a long helix.
+    is_natural = divides_a_turn or np.abs(step - _GOLDEN_STEPS).min() <= 1e-3
+    if step > (0.02 if span > 20 * np.pi else 0.2) and not is_natural:
+        raise ValueError(
+            f"angles must be in radians, got a span of {span:.4g} in steps of {step:.3g}, which looks like degrees; "
+            "convert them with numpy.radians, or if they are radians, give angles % (2 * numpy.pi)"
+        )

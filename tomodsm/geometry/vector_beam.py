@@ -74,7 +74,7 @@ class VectorBeam:
         """
         wanted = "in radians, and less than a right angle"
         tilt = checks.number("tilt", tilt, wanted, -math.pi / 2 + _LEAST_SINE, math.pi / 2 - _LEAST_SINE)
-        return _orbit(as_beam(beam), detector, tilt, 0.0)
+        return orbit_vectors(as_beam(beam), detector, tilt, 0.0)
 
     @classmethod
     def helix(cls, beam: BeamLike, pitch: float, *, detector: tuple[int, int] | None = None) -> "VectorBeam":
@@ -87,7 +87,7 @@ class VectorBeam:
         pitch
             The rise along z while the angle grows by a turn, in the unit of the beam's `pixel_size`.
         """
-        return _orbit(as_beam(beam), detector, 0.0, checks.number("pitch", pitch))
+        return orbit_vectors(as_beam(beam), detector, 0.0, checks.number("pitch", pitch))
 
     @property
     def triples(self) -> Array:
@@ -167,7 +167,8 @@ def _length(vectors: Spatial) -> PerView:
     return np.linalg.norm(vectors, axis=1)
 
 
-def _orbit(beam: Beam, detector: tuple[int, int] | None, tilt: float, pitch: float) -> VectorBeam:
+def orbit_vectors(beam: Beam, detector: tuple[int, int] | None, tilt: float, pitch: float) -> VectorBeam:
+    """Return a circular scan whose rays are lifted by `tilt`, and which rises by `pitch` in a turn."""
     if not isinstance(beam, ParallelBeam | ConeBeam) or vars(beam).get("attenuation"):
         raise ValueError(f"beam must be a ConeBeam, a ParallelBeam with no attenuation or bare angles, got {beam!r}")
     centers = getattr(beam, "center_row", None), beam.center

@@ -14,16 +14,17 @@ from tomodsm.axes import Image, Sinogram, Sinograms, Volume
 from tomodsm.backends.astra_projector import AstraBackprojector, ScriptProjector, import_astra
 from tomodsm.core.backprojector import Backend
 from tomodsm.engine.plan import Plan
-from tomodsm.engine.planning import unpadded, whole_volume
+from tomodsm.engine.planning import whole_volume
 from tomodsm.geometry import Lattice
 from tomodsm.geometry.orbits import Orbit
 from tomodsm.hosts.astra_geometry import read_beam, read_lattice, read_vectors, read_volume
+from tomodsm.hosts.astra_mask import masked
 from tomodsm.hosts.astra_options import AstraOptions, axes_of, shared
 from tomodsm.hosts.host_options import parse
 from tomodsm.numerics import machine
 from tomodsm.operators import projector_for_planes, projector_for_vectors
 from tomodsm.settings import Settings
-from tomodsm.watcher import warn
+from tomodsm.watcher import Recorder, warn, watching
 
 log = logging.getLogger("tomodsm")
 
@@ -61,17 +62,17 @@ class _Plugin:
                 raise ValueError(f"DSM needs {name} in its config")
         axes = axes_of(cfg[_DATA[0]])
         self._data, self._volume = (shared(name, cfg[name], axes) for name in _DATA)
-        self._options = AstraOptions.of(cfg, self._volume.shape)
-        self._reconstruct = (_for_slice if axes == 2 else _for_volume)(cfg, self._options)
+        self._options = AstraOptions.of(cfg, self._data, self._volume)
+        self._method_for = functools.partial(_for_slice if axes == 2 else _for_volume, cfg, self._options)
+        self._methods = {1: self._method_for(1)}  # By the count of iterations. A bad config is refused at once.
 
     def run(self, iterations: int) -> None:
-        """Reconstruct. As for FBP there is one pass; steps of refinement are the option `refine`."""
-        if iterations > 1 and not self._options.asks_for_refinement:
-            warn(
-                f"DSM makes one pass, and not {iterations} iterations; for iterative steps set the option refine, to 15"
-            )
+        """Reconstruct. More than one iteration means refinement, unless the option `refine` is given."""
         with self._errors_shown():
-            result = self._reconstruct(self._data)
+            if iterations not in self._methods:
+                with watching(Recorder()):  # What there is to say of the config has been said.
+                    self._methods[iterations] = self._method_for(iterations)
+            result = self._methods[iterations](self._data)
         self._options.write(result, self._volume)
 
     @contextmanager
@@ -85,7 +86,7 @@ class _Plugin:
             raise
 
 
-def _for_slice(cfg: dict[str, Any], options: AstraOptions) -> Callable[[Sinogram], Image]:
+def _for_slice(cfg: dict[str, Any], options: AstraOptions, iterations: int) -> Callable[[Sinogram], Image]:
     astra = import_astra()
     projector = cfg.get("ProjectorId")
     if projector is None:  # As for FBP_CUDA, the data carry the geometry.
@@ -101,22 +102,22 @@ def _for_slice(cfg: dict[str, Any], options: AstraOptions) -> Callable[[Sinogram
     script = None if projector is None else ScriptProjector(projector, grid, beam.scan if beam.is_plain else None)
     cuda = bool(astra.use_cuda() if projector is None else astra.projector.is_cuda(projector))
     own = functools.partial(AstraBackprojector, script=script, cuda=cuda, gpu=options.gpu)
-    settings, backend = _parsed(options, own, cuda)
+    settings, backend = _parsed(options, own, cuda, iterations)
     if setting := settings.joins_slices:
         raise ValueError(f"{setting} needs a stack, and ASTRA's 2D data are one slice; use astra.data3d")
     backend = own if backend is AstraBackprojector else backend
     draft = Plan.draft(projector_for_planes(beam.scan, Lattice(grid, 1)), settings, backend)
-    return lambda sinogram: whole_volume(*unpadded(beam.aligned(sinogram), draft), 1)[0]
+    return lambda sinogram: whole_volume(*masked(sinogram, options.measured, beam.aligned, draft), 1)[0]
 
 
-def _for_volume(cfg: dict[str, Any], options: AstraOptions) -> Callable[[Sinograms], Volume]:
+def _for_volume(cfg: dict[str, Any], options: AstraOptions, iterations: int) -> Callable[[Sinograms], Volume]:
     """ASTRA has no 3D projector for the CPU, so the default is ours. The data carry the geometry, as for FDK_CUDA.
 
     In its 3D volumes y rises with the row, unlike in its 2D images and in ours.
     """
     rays, voxels = (import_astra().data3d.get_geometry(cfg[name]) for name in _DATA)
     beam = read_vectors(rays)
-    settings, backend = _parsed(options, backends.native, cuda=False)
+    settings, backend = _parsed(options, backends.native, False, iterations)
     if isinstance(settings.support, np.ndarray):
         settings = dataclasses.replace(settings, support=settings.support[..., ::-1, :])
     detector = rays["DetectorRowCount"], rays["DetectorColCount"]
@@ -126,13 +127,14 @@ def _for_volume(cfg: dict[str, Any], options: AstraOptions) -> Callable[[Sinogra
     draft = Plan.draft(projector, settings, backend)
 
     def reconstruct(data: Sinograms) -> Volume:
-        return whole_volume(*unpadded(orbit.aligned(data) if orbit else data, draft), machine.cores())[:, ::-1]
+        aligned = orbit.aligned if orbit else np.asarray
+        return whole_volume(*masked(data, options.measured, aligned, draft), machine.cores())[:, ::-1]
 
     return reconstruct
 
 
-def _parsed(options: AstraOptions, own: Backend, cuda: bool) -> tuple[Settings, Backend]:
-    settings, backend = parse(options.ours, own)
+def _parsed(options: AstraOptions, own: Backend, cuda: bool, iterations: int) -> tuple[Settings, Backend]:
+    settings, backend = parse(options.ours, own, iterations)
     if options.gpu is not None and not (cuda and backend in (own, AstraBackprojector)):
         warn("GPUindex has no effect, since DSM runs on the CPU with this back end")
     if options.limits[0] >= 0 and settings.refine and settings.positive == "auto":

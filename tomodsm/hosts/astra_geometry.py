@@ -6,7 +6,8 @@ import numpy as np
 
 from tomodsm import checks
 from tomodsm.backends.astra_projector import import_astra
-from tomodsm.geometry import Beam, FanBeam, Grid, Lattice, ParallelBeam, ScanGeometry, VectorBeam
+from tomodsm.geometry import Beam, FanBeam, Grid, Lattice, ParallelBeam, ScanGeometry, VectorBeam, as_beam
+from tomodsm.geometry.beams import refuse_degrees
 from tomodsm.geometry.orbits import TOLERANCE, Plane, fan_of, parallel_of
 
 _KINDS_3D = "cone", "cone_vec", "parallel3d", "parallel3d_vec"
@@ -31,7 +32,7 @@ def read_beam(geometry: dict[str, Any]) -> Plane:
         beam = FanBeam(np.asarray(angles), pixel_size=geometry["DetectorWidth"], **distances)
     else:
         raise ValueError(f"DSM takes the geometries parallel, parallel_vec, fanflat and fanflat_vec, got {kind!r}")
-    return Plane(ScanGeometry.of(beam, columns))
+    return Plane(ScanGeometry.of(as_beam(beam), columns))
 
 
 def read_volume(geometry: dict[str, Any], scan: ScanGeometry) -> Grid:
@@ -47,6 +48,8 @@ def read_volume(geometry: dict[str, Any], scan: ScanGeometry) -> Grid:
 def read_vectors(geometry: dict[str, Any]) -> VectorBeam:
     if (kind := geometry["type"]) not in _KINDS_3D:
         raise ValueError(f"DSM takes the 3D geometries {', '.join(_KINDS_3D)}, got {kind!r}")
+    if "ProjectionAngles" in geometry:
+        refuse_degrees(np.asarray(geometry["ProjectionAngles"], float))
     return VectorBeam(import_astra().geom_2vec(geometry)["Vectors"], parallel=kind.startswith("parallel"))
 
 

@@ -10,20 +10,16 @@ import numpy as np
 from tomodsm import checks
 from tomodsm.axes import AnyShape
 from tomodsm.backends.astra_projector import import_astra
-from tomodsm.hosts.host_options import without_filter
+from tomodsm.hosts.host_options import without_unused
 from tomodsm.watcher import warn
 
 _FILTER = ("FilterType", "FilterParameter", "FilterD", "FilterSinogramId")
 _GPU = ("GPUindex", "GPUIndex")
-_NOT_NEEDED = {
-    "ShortScan": "short scans are recognised from their angles, and always weighted",
-    "PixelSuperSampling": "the filter already allows for the voxel's size",
-    "VoxelSuperSampling": "the filter already allows for the voxel's size",
-    "DetectorSuperSampling": "the filter already allows for the detector pixel's size",
-    "Relaxation": "refinement finds its own step length",
-    "ProjectionOrder": "all views are used at once",
-    "ProjectionOrderList": "all views are used at once",
-}
+# Short scans and the pixels' sizes are always allowed for, and refinement finds its own steps. At 1 these do nothing.
+_NOT_NEEDED = (
+    "ShortScan", "PixelSuperSampling", "VoxelSuperSampling", "DetectorSuperSampling",
+    "Relaxation", "ProjectionOrder", "ProjectionOrderList",
+)  # fmt: skip
 _NAMES = (*_FILTER, *_GPU, *_NOT_NEEDED, "MinConstraint", "MaxConstraint", "ReconstructionMaskId", "SinogramMaskId")
 
 
@@ -33,25 +29,21 @@ class AstraOptions:
     gpu: int | None
     limits: tuple[float, float]
     mask: AnyShape | None  # Like the volume: the voxels to reconstruct. ASTRA leaves the others as they are.
+    measured: AnyShape | None  # Like the data: the rays that count.
 
     @classmethod
-    def of(cls, config: Mapping[str, Any], shape: tuple[int, ...]) -> "AstraOptions":
-        """Read an algorithm's config, for a volume of this shape. Older scripts have some options at its top."""
+    def of(cls, config: Mapping[str, Any], data: AnyShape, volume: AnyShape) -> "AstraOptions":
+        """Read an algorithm's config. Older scripts have some options at its top."""
         options = {name: config[name] for name in _NAMES if name in config}
-        options = without_filter(options | config.get("option", {}) | config.get("options", {}), _FILTER)
+        options |= config.get("option", {}) | config.get("options", {})
         if "UseMinConstraint" in options:  # `create_reconstruction` gives every algorithm these, and an order.
             options.pop("ProjectionOrder", None)
         for end in ("Min", "Max"):
             is_used, value = options.pop(f"Use{end}Constraint", "no"), options.pop(f"{end}ConstraintValue", 0)
             if is_used in ("yes", True):
                 options[f"{end}Constraint"] = value
-        for name, reason in _NOT_NEEDED.items():
-            if not np.array_equal(options.pop(name, 1), 1):
-                warn(f"DSM does not use {name}: {reason}")
-        if "SinogramMaskId" in options:
-            raise ValueError(
-                "DSM cannot use SinogramMaskId; leave those views out of the geometry, or fill in the rays"
-            )
+        idle = [name for name in _NOT_NEEDED if np.array_equal(options.get(name), 1)]
+        options = without_unused({name: options[name] for name in options if name not in idle}, _FILTER, _NOT_NEEDED)
         gpus = [checks.count(name, gpu, -1) for name in _GPU for gpu in np.ravel(options.pop(name, [])).tolist()]
         if len(gpus) > 1:
             warn(f"DSM uses at most one GPU, the first of GPUindex, got {gpus}")
@@ -61,12 +53,11 @@ class AstraOptions:
         )
         if low >= high:
             raise ValueError(f"MinConstraint must be below MaxConstraint, got {low:g} and {high:g}")
-        mask = _mask(options.pop("ReconstructionMaskId"), shape) if "ReconstructionMaskId" in options else None
-        return cls(options, gpus[0] if gpus and gpus[0] >= 0 else None, (low, high), mask)
-
-    @property
-    def asks_for_refinement(self) -> bool:
-        return bool(self.ours.get("refine", getattr(self.ours.get("settings"), "refine", 0)))
+        mask, measured = (
+            _mask(name, options.pop(name), like.shape) if name in options else None
+            for name, like in (("ReconstructionMaskId", volume), ("SinogramMaskId", data))
+        )
+        return cls(options, gpus[0] if gpus and gpus[0] >= 0 else None, (low, high), mask, measured)
 
     def write(self, image: AnyShape, volume: AnyShape) -> None:
         np.copyto(volume, np.clip(image, *self.limits), where=True if self.mask is None else self.mask)
@@ -96,8 +87,11 @@ def shared(name: str, identifier: Any, axes: int) -> AnyShape:
     return array
 
 
-def _mask(identifier: Any, shape: tuple[int, ...]) -> AnyShape:
-    mask = checks.mask("ReconstructionMaskId", shared("ReconstructionMaskId", identifier, len(shape)) != 0, (2, 3))
+def _mask(name: str, identifier: Any, shape: tuple[int, ...]) -> AnyShape:
+    mask = shared(name, identifier, len(shape)) != 0
     if mask.shape != shape:
-        raise ValueError(f"ReconstructionMaskId must have the volume's shape, {shape}, got {mask.shape}")
+        owner = "data's" if name == "SinogramMaskId" else "volume's"
+        raise ValueError(f"{name} must have the {owner} shape, {shape}, got {mask.shape}")
+    if not mask.any():
+        raise ValueError(f"{name} is False everywhere; set it to 1 at what is to be used")
     return mask

@@ -1,44 +1,52 @@
 """The algorithm for `tomopy.recon`."""
 
 import dataclasses
-import hashlib
 import importlib
 import itertools
 import math
-import pickle
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tomodsm import checks
-from tomodsm.axes import AnyShape, PerView, Sinograms, Vector, Volume
+from tomodsm.axes import PerView, Sinograms, Vector, Volume
 from tomodsm.backends.gridrec import Gridrec
-from tomodsm.engine.needs import rows_to_choose_from
+from tomodsm.core.backprojector import Backend
+from tomodsm.engine.centering import centered
 from tomodsm.engine.plan import Plan
-from tomodsm.engine.planning import ThisMachine, make_plan, unpadded
+from tomodsm.engine.planning import ThisMachine, make_plan, narrowed
 from tomodsm.engine.slabs import run
-from tomodsm.geometry import ParallelBeam
-from tomodsm.hosts.host_options import parse, without_filter
+from tomodsm.geometry import AnyBeam, ParallelBeam, as_beam
+from tomodsm.hosts.host_options import parse, without_unused
+from tomodsm.hosts.tomopy_chunks import Calls, Chunk
 from tomodsm.numerics import machine
 from tomodsm.operators import projector_for
-from tomodsm.rows import Rows
+from tomodsm.progress import watcher_for
+from tomodsm.rows import InMemory, Rows
 from tomodsm.settings import Settings
-from tomodsm.watcher import Recorder, current, replay, warn, watching
+from tomodsm.survey.padding import measured_columns
+from tomodsm.watcher import Recorder, replay, warn, watching
 
+_TOMO = "tomo, as (slice, view, column),"
 _FILTER = ("filter_name", "filter_par")
+# The keywords of TomoPy's iterative algorithms, with those of their accelerated forms.
+_ITERATIVE = (
+    "reg_par", "reg_data", "num_block", "ind_block",
+    "accelerated", "pool_size", "interpolation", "device", "grid_size", "block_size",
+)  # fmt: skip
 
 
-class _Shared(NamedTuple):
-    """A volume's plan, which the first chunk makes while the others wait."""
+class _Volume(NamedTuple):
+    """What the chunks of one call share."""
 
     plan: Plan
-    heard: list[tuple[str, str]]
+    columns: range  # Those that are not padding.
     room: threading.Semaphore  # For as many chunks at once as fit the memory.
 
 
-_last_shared, _planning = dict[bytes, _Shared](), threading.Lock()
+_calls = Calls[_Volume]()
 
 
 class _GridrecOnChunks(Gridrec):
@@ -61,43 +69,80 @@ def dsm(
     """The Direct Sampling Method, as `tomopy.recon(projections, theta, algorithm=dsm)`.
 
     Give any field of `Settings`, a whole `settings`, or a `backend` ("tomopy", the default, or
-    "native" or "astra") to `tomopy.recon` as a keyword or in `options`. `center` is the column
-    index of the axis, as for gridrec; left out, TomoPy makes it `columns / 2`. gridrec's
-    `filter_name` and `filter_par` give a warning, since the probe replaces the filter.
+    "native" or "astra") to `tomopy.recon` as a keyword or in `options`. All slices of a call get
+    one probe. `center` is the column index of the axis, as for gridrec. Left out, it is the middle
+    column, unless the data surely put it elsewhere. A `num_iter` above 1 means refinement, unless
+    `refine` is given, and `progress=True` shows a progress bar. The keywords of TomoPy's other
+    algorithms give one warning.
     """
-    settings, backend = parse(without_filter(_merged(options, keywords), _FILTER), own=_GridrecOnChunks)
-    if recon.shape != (wanted := (len(tomo), int(num_gridx), int(num_gridy))):
+    given = _merged(options, keywords)
+    watcher = watcher_for(given.pop("progress", False))
+    iterations = checks.count("num_iter", given.pop("num_iter", 1), 0)
+    with watching(Recorder(watcher)) as of_options:
+        settings, backend = parse(without_unused(given, _FILTER, _ITERATIVE), _GridrecOnChunks, iterations)
+    shape = int(num_gridx), int(num_gridy)
+    if recon.shape != (len(tomo), *shape):
         raise ValueError(
-            f"init_recon must have one image of shape {wanted[1:]} for each slice, got {recon.shape} for {len(tomo)} "
+            f"init_recon must have one image of shape {shape} for each slice, got {recon.shape} for {len(tomo)} "
             "slices; leave it out, since DSM does not start from it"
         )
-    found = _whole(tomo, center, recon)
-    whole, first = found or (tomo, 0)
+    chunk = Chunk.of(tomo, center, recon)
     if not checks.is_finite(tomo):
-        checks.finite("tomo, as (slice, view, column),", whole, checks.FIX_THE_LOGARITHM)
-    name = settings.joins_slices
-    if name and np.ptp(center if (centers := _around(center, first, len(whole))) is None else centers):
+        checks.finite(_TOMO, chunk.stack, checks.FIX_THE_LOGARITHM)
+
+    def planned() -> _Volume:
+        replay(of_options.heard)
+        return _planned(chunk, theta, shape, settings, backend)
+
+    request = settings, backend, shape, theta.tobytes()
+    with watching(watcher), _calls.joined(chunk, request, planned) as (volume, advance), volume.room:
+        for slices, plan, rows in _runs(chunk, volume, theta):
+            # One thread, with caches of its own: TomoPy has already given each core a chunk.
+            alone = dataclasses.replace(plan, one_pass=dataclasses.replace(plan.one_pass), threads=1)
+            images = recon[slices.start - chunk.slices.start :][: len(slices)]
+            run(alone, rows, slices, images, advance).tell(rows.view_numbers)
+
+
+def _planned(chunk: Chunk, theta: PerView, shape: tuple[int, int], settings: Settings, backend: Backend) -> _Volume:
+    stack, centers, name = chunk.stack, chunk.centers, settings.joins_slices
+    if name and np.ptp(centers):
         raise ValueError(f"{name} needs one center for all slices, got several; give one, or leave {name} off")
-    if name and not found:
+    if chunk.is_cut_off and (name or not settings.is_fixed):
+        harm = f"{name} may leave seams" if name else "each chunk gets a filter of its own"
         warn(
-            f"{name} cannot see beyond this chunk of TomoPy's, so chunks may leave seams; "
+            f"DSM cannot see beyond this chunk of TomoPy's, so {harm}; "
             "pass TomoPy's own arrays on to dsm, or use tomodsm.reconstruct"
         )
-    done = 0
-    allowance = ThisMachine(min(math.ceil(len(whole) / len(tomo)), machine.cores()))
-    for axis, group in itertools.groupby(center.tolist()):
-        some = range(done, done := done + len(list(group)))
-        projector = projector_for(ParallelBeam(theta, center=axis), whole.shape[::2], (num_gridx, num_gridy))
-        rows, draft = unpadded(whole, Plan.draft(projector, settings, backend))
-        plan, heard, room = (_shared if name else _planned)(rows, draft, allowance)
-        if first + some.start == 0:
-            replay(heard)
-        # One thread, with caches of its own: TomoPy has already given each core a chunk.
-        plan = dataclasses.replace(plan, one_pass=dataclasses.replace(plan.one_pass), threads=1)
-        with room:
-            run(plan, rows, range(first + some.start, first + some.stop), recon[some.start : some.stop]).tell(
-                rows.view_numbers
-            )
+    is_left_out = (centers == stack.shape[2] / 2).all()  # That is what TomoPy fills in.
+    given = as_beam(ParallelBeam(theta, center=None if is_left_out else float(np.median(centers))))
+    beam = centered(stack, given, _TOMO)
+    columns = measured_columns(stack)
+    rows, draft = _drafted(stack, columns, beam, shape, settings, backend)
+    allowance = ThisMachine(min(math.ceil(len(stack) / len(chunk.slices)), machine.cores()))
+    plan = make_plan(rows, draft, allowance)
+    at_once = (machine.memory() - allowance.result_bytes(plan)) // allowance.work_bytes(plan)
+    is_narrowed = plan.projector.scan.columns < stack.shape[2]
+    return _Volume(plan, columns if is_narrowed else range(stack.shape[2]), threading.Semaphore(max(int(at_once), 1)))
+
+
+def _runs(chunk: Chunk, volume: _Volume, theta: PerView) -> Iterator[tuple[range, Plan, Rows]]:
+    """Yield each run of the chunk's slices that have one centre, with its plan and its data."""
+    plan, columns = volume.plan, volume.columns
+    if not np.ptp(chunk.centers):
+        yield chunk.slices, plan, InMemory(chunk.stack[..., columns.start : columns.stop], name=_TOMO)
+        return
+    for axis, group in itertools.groupby(chunk.slices, lambda index: float(chunk.centers[index])):
+        indices, beam = list(group), ParallelBeam(theta, center=axis)
+        shape = plan.projector.lattice.grid.shape
+        rows, draft = _drafted(chunk.stack, columns, beam, shape, plan.settings, plan.one_pass.backend)
+        yield range(indices[0], indices[-1] + 1), draft, rows
+
+
+def _drafted(
+    stack: Sinograms, columns: range, beam: AnyBeam, shape: tuple[int, ...], settings: Settings, backend: Backend
+) -> tuple[Rows, Plan]:
+    columns, draft = narrowed(Plan.draft(projector_for(beam, stack.shape[::2], shape), settings, backend), columns)
+    return InMemory(stack[..., columns.start : columns.stop], name=_TOMO), draft
 
 
 def register_tomopy() -> None:
@@ -136,27 +181,6 @@ def _by_name(tomo: Sinograms, center: Vector, recon: Volume, theta: PerView, **k
     dsm(tomo, center, recon, theta, **plain)
 
 
-def _planned(rows: Rows, draft: Plan, allowance: ThisMachine) -> _Shared:
-    with watching(Recorder(current.get())) as recorder:
-        plan = make_plan(rows, draft, allowance)
-    chunks = (machine.memory() - allowance.result_bytes(plan)) // allowance.work_bytes(plan)
-    return _Shared(plan, recorder.heard, threading.Semaphore(max(int(chunks), 1)))
-
-
-def _shared(rows: Rows, draft: Plan, allowance: ThisMachine) -> _Shared:
-    """Chunks know nothing of each other, so a plan is known by all that it depends on."""
-    scan, sample = draft.projector.scan, draft.sample(rows)
-    digest = hashlib.sha256(pickle.dumps((scan.angles, scan.center, draft.projector.lattice.shape, machine.memory())))
-    digest.update(pickle.dumps((draft.settings.as_options(), id(draft.one_pass.backend), sample.rows)))
-    for row in rows_to_choose_from(draft, sample):
-        digest.update(rows.read(np.array([row])).values.tobytes())
-    with _planning:
-        if (key := digest.digest()) not in _last_shared:
-            _last_shared.clear()
-            _last_shared[key] = _planned(rows, draft, allowance)
-        return _last_shared[key]
-
-
 def _merged(options: Mapping[str, Any] | Settings | None, keywords: dict[str, Any]) -> dict[str, Any]:
     options = {"settings": options} if isinstance(options, Settings) else {} if options is None else options
     if not isinstance(options, Mapping):
@@ -164,34 +188,3 @@ def _merged(options: Mapping[str, Any] | Settings | None, keywords: dict[str, An
     if twice := sorted(options.keys() & keywords.keys()):
         raise ValueError(f"{', '.join(twice)} was given both in options and as a keyword; give it once")
     return {**options, **keywords}
-
-
-def _whole(chunk: Sinograms, center: Vector, recon: Volume) -> tuple[Sinograms, int] | None:
-    """Return the stack that TomoPy cut this chunk from, and where in that it begins, if that can be told.
-
-    TomoPy cuts the data, the centres and the result alike. Each may be part of a larger array of the user's, so
-    the shorter of the last two tells the stack's extent.
-    """
-    places = [place for part in (center, recon) if (place := _place_of(part))]
-    count, first = min(places, default=(len(chunk), 0))
-    stack = _around(chunk, first, count)
-    return None if stack is None else (stack, first)
-
-
-def _place_of(part: AnyShape) -> tuple[int, int] | None:
-    """Return how many slices the array that this is part of could hold, and which of them is the part's first."""
-    base = part if part.base is None else part.base
-    if not (isinstance(base, np.ndarray) and base.flags.forc and part.flags.c_contiguous):
-        return None
-    return base.nbytes // part[:1].nbytes, (part.ctypes.data - base.ctypes.data) // part[:1].nbytes
-
-
-def _around(part: AnyShape, first: int, count: int) -> AnyShape | None:
-    """Return `count` slices of the same array, of which the part begins at `first`, if it has them."""
-    place = _place_of(part)
-    if place is None or not 0 <= place[1] - first <= place[0] - count:
-        return None
-    base = part if part.base is None else part.base
-    start = part.ctypes.data - base.ctypes.data - first * part[:1].nbytes
-    memory = base.reshape(-1, order="A").view(np.uint8)[start : start + count * part[:1].nbytes]
-    return memory.view(part.dtype).reshape(-1, *part.shape[1:])

@@ -11,7 +11,7 @@ from tomodsm.backends.ray_projector import RayProjector
 from tomodsm.geometry import AnyBeam, ConeBeam, Grid, Lattice, ScanGeometry, VectorBeam
 from tomodsm.geometry.beams import binned_beam
 from tomodsm.geometry.detectors import Detectors
-from tomodsm.geometry.vector_beam import pixel_of
+from tomodsm.geometry.vector_beam import orbit_vectors, pixel_of
 from tomodsm.operators import projector_for
 from tomodsm.operators.projector import Projector, ProjectorPair
 
@@ -24,7 +24,7 @@ def trial_pair(
     """The beam is that of the whole (rows, columns) detector. The volume is so many times `wider` than the view."""
     rows, columns = (side // factor for side, factor in zip(detector, binning, strict=True))
     if isinstance(beam, ConeBeam):
-        beam = VectorBeam.helix(beam, 0, detector=detector)
+        beam = orbit_vectors(beam, detector, 0.0, 0.0)
     if not isinstance(beam, VectorBeam):
         scan = ScanGeometry.of(binned_beam(beam, detector, *binning), columns).subset(views)
         radius = min(wider * scan.radii[1], _NEAREST_SOURCE / (scan.divergence + 1e-9))

@@ -7,6 +7,7 @@ import numpy as np
 
 from tomodsm.axes import Array
 from tomodsm.geometry import Beam, VectorBeam
+from tomodsm.geometry.vector_beam import orbit_vectors
 from tomodsm.io.scan_files import ScanFiles
 from tomodsm.io.stated import Stated
 from tomodsm.pipeline.options import Setup
@@ -22,7 +23,7 @@ def moved(circle: Beam, setup: Setup, detector: tuple[int, int], center_row: flo
     if setup.pitch is None:
         beam = VectorBeam.laminography(circle, math.radians(setup.laminography or 0), detector=detector)
     else:
-        beam = VectorBeam.helix(circle, setup.pitch, detector=detector)
+        beam = orbit_vectors(circle, detector, 0.0, setup.pitch)
     source, middle, along, upward = beam.triples
     return (
         beam

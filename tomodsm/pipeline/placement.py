@@ -7,7 +7,7 @@ import numpy as np
 
 from tomodsm.axes import Indices, Sinograms
 from tomodsm.core.weights import Circle
-from tomodsm.geometry import ScanGeometry, as_beam
+from tomodsm.geometry import ScanGeometry
 from tomodsm.numerics.arrays import block_means
 from tomodsm.operators.projector import overlap
 from tomodsm.pipeline.acquisition import Acquisition, Alignment, Placement
@@ -18,10 +18,10 @@ from tomodsm.pipeline.preparer import Preparer
 from tomodsm.preparation.alignment import search as alignment
 from tomodsm.preparation.alignment.frames import ReducedFrames
 from tomodsm.preparation.center import tilt
-from tomodsm.preparation.center.estimate import combined
 from tomodsm.preparation.center.search import NoCenterError, by_row, trusted
 from tomodsm.preparation.steps import Block
 from tomodsm.settings import DEFAULTS
+from tomodsm.survey.center.estimate import combined
 from tomodsm.survey.rows import GLANCE_VIEWS, evenly, sample_rows
 from tomodsm.watcher import doubt, notice
 
@@ -190,7 +190,7 @@ class Placer:
             guess = self._any_axis(placed, False).center
             if guess and guess.error < _NEAR_ENOUGH * columns and 0 < guess.column < columns - 1:
                 placed = replace(placed, center=region.file_column(guess.column))
-        search = alignment.Search(evidence, acquired.shape, as_beam(acquired.beam(placed.center)), budget.threads)
+        search = alignment.Search(evidence, acquired.shape, acquired.beam(placed.center), budget.threads)
         pose = search.pose(acquired.setup.tilt, scan.view_numbers, is_given, start=acquired.tilt)
         shifts, center, usable = pose.shifts * [region.down, region.across], placed.center, evidence.usable
         miss = shifts[usable, 1].mean()  # What all views share is the centre's own error.

@@ -10,6 +10,7 @@ from tomodsm import checks
 from tomodsm.axes import Indices, Projection, Projections, Sinograms
 from tomodsm.calibration.drift import FEWEST_FLATS
 from tomodsm.calibration.results import KINDS, Calibration, Finding, checked_kinds
+from tomodsm.engine.centering import centered
 from tomodsm.geometry import AnyBeam, AnyBeamLike, VectorBeam, as_any_beam
 from tomodsm.numerics.arrays import Scratch
 from tomodsm.operators import projector_for
@@ -38,7 +39,7 @@ def calibrate(
     frames
         Line integrals as (view, row, column), which is TomoPy's order, or one (view, column) sinogram.
     geometry
-        As for `reconstruct`, with the right centre.
+        As for `reconstruct`, which also finds a centre that is not given.
     flats, darks
         The counts that the line integrals were made with. A moving beam shows only in four or more single flats.
     kinds
@@ -54,7 +55,7 @@ def calibrate(
     given = checks.array("frames", frames, "(view, row, column) or (view, column)", (2, 3))
     checks.finite("frames", given, checks.FIX_THE_LOGARITHM)
     stack = given.swapaxes(0, 1) if given.ndim == 3 else given[None]
-    beam = _checked_beam(stack, geometry)
+    beam = centered(stack, _checked_beam(stack, geometry), "frames")
     scan = _InMemory(stack, beam, _logged_flats(flats, darks, stack), checks.workers(workers))
     found = find_calibration(scan, checked_kinds("kinds", kinds, _ON_ARRAYS), Calibration())
     listed = scan.first_steps(found) + steps.calibrated(found, len(stack))

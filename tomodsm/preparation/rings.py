@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
 from tomodsm import checks
-from tomodsm.axes import Array, PerColumn, PerView, Projections, Sinogram, Sinograms
+from tomodsm.axes import AnyShape, Array, PerColumn, PerView, Projections, Sinogram, Sinograms
 from tomodsm.numerics import machine
 from tomodsm.preparation.bands import ERRATIC, STUCK, find_bands
 from tomodsm.preparation.gains import find_gains
@@ -43,16 +43,23 @@ _STRETCHES = 12  # Parts of the detector, in each of which the stripes are measu
 _QUIETEST = 2  # Stripes are at most so many times as strong as in the quietest stretch. More is a layered sample.
 
 
-def remove_rings(sinogram: ArrayLike) -> Sinogram:
-    """Return (view, column) line integrals without their stripes. The views are in the order of the scan."""
-    given = checks.array("sinogram", sinogram, "(view, column)", (2,))
-    if min(given.shape) < FEWEST:
+def remove_rings(sinogram: ArrayLike) -> AnyShape:
+    """Return line integrals without their stripes: one (view, column) sinogram, or a (slice, view, column) stack.
+
+    The views are in the order of the scan.
+    """
+    given = checks.array("sinogram", sinogram, "(view, column) or (slice, view, column)", (2, 3))
+    if min(given.shape[-2:]) < FEWEST:
         raise ValueError(f"ring removal needs at least {FEWEST} views and columns, got {given.shape}; leave it out")
     cleaned = given.astype(np.float32, order="C")
     if not checks.is_finite(cleaned):
         checks.finite("sinogram", given)
-    subtract_stripes(cleaned)
-    repair(cleaned)
+
+    def clean(one: Sinogram) -> None:
+        subtract_stripes(one)
+        repair(one)
+
+    machine.by_slice(clean, machine.cores(), cleaned.reshape(-1, *cleaned.shape[-2:]))
     return cleaned
 
 

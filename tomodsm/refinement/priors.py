@@ -9,6 +9,7 @@ from tomodsm.axes import Sinograms, Volume
 from tomodsm.learning.model import Learnt, Look
 from tomodsm.numerics import machine
 from tomodsm.refinement import plateaus
+from tomodsm.refinement.negative import is_held_back
 from tomodsm.refinement.problem import Problem
 from tomodsm.refinement.texture import Shrinkage
 from tomodsm.refinement.variation import TotalVariation
@@ -26,6 +27,7 @@ class VariationAndTexture:
     def __init__(self, choice: PriorChoice, problem: Problem) -> None:
         self._choice, self._problem, self._workers = choice, problem, problem.workers
         self._denoise = TotalVariation(problem.inside, choice.positive, choice.across, problem.workers)
+        self.holds_back = False  # Whether the slab was kept positive against the data. `finish` finds that.
 
     def prox(self, slab: Volume, step_size: float, is_fast: bool, out: Volume) -> None:
         unit = self._problem.unit
@@ -38,7 +40,10 @@ class VariationAndTexture:
 
     def finish(self, slab: Volume, residual: Sinograms) -> Volume:
         del self._denoise  # Its duals are half of what a step holds.
-        self._restore(slab, *self._problem.unsmoothed(slab, residual))
+        noisy, noise = self._problem.unsmoothed(slab, residual)
+        self.holds_back = self._choice.positive and is_held_back(slab, noisy, noise)
+        self._restore(slab, noisy, noise)
+        del noisy, noise
         floor = np.float32(0 if self._choice.positive else -np.inf)
         machine.by_slice(
             lambda image, inside: np.maximum(image * (inside > 0), floor, out=image),

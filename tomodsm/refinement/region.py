@@ -42,4 +42,4 @@ class FreeRegion:
             free[unseen] = support.open_share
             if truncated:
                 held = shown * np.float32(math.sqrt(truncated / max(shown.sum(), 1)))
-        return Masks(free, shown, unseen, held)
+        return Masks(free, free > 0, unseen, held)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tomodsm.axes import AnyShape, Array, AtEnds, Indices, PerView, Sinogram, Vector
-from tomodsm.core.padding import WIDEST_OBJECT, end_band, overhang
+from tomodsm.core.padding import WIDEST_OBJECT, end_band, end_means, overhang
 from tomodsm.core.views import is_offset
 from tomodsm.geometry import ScanGeometry
 from tomodsm.survey.noise import Noise
@@ -56,6 +56,7 @@ class Air:
     unevenness: float  # The same of what changes slowly with column and angle, so that no averaging removes it.
     at_ends: float  # The most material that is seen at an end which should be in air.
     overhang: float  # Columns by which the object typically goes on beyond the detector.
+    ends: AtEnds  # The mean of the outermost `end_band` columns, as they were measured.
 
     @property
     def matrix(self) -> float:
@@ -134,6 +135,7 @@ class AirGauge:
             max(_unevenness(uneven[:, order], ends.band, noise, stripes), _QUANTISATION * peak),
             _most_at_ends(outermost[..., order], noise, stripes),
             median(lengths[ends.sides]),
+            end_means(sinogram),
         )
 
 
@@ -267,13 +269,18 @@ def _air_level(in_air: _InAir, sign: int, noise: Noise, stripes: float) -> float
     sectors = _sector_means(in_air.levels)
     sigma = noise.of_band(band) / math.sqrt(views / len(sectors))
     level = mean(sectors[sign * sectors <= (sign * sectors).min() + SURE * sigma])
-    # If the outermost columns read significantly less, the band holds faint material, and they give the level.
-    outermost = mean(in_air.profile[:_FEWEST_COLUMNS])
-    outer_error, band_error = (
-        math.sqrt(noise.of_band(n) ** 2 / views + stripes**2 / n) for n in (_FEWEST_COLUMNS, band)
-    )
-    level += (outermost - level) * ramp(sign * (level - outermost), 2 * outer_error, 4 * outer_error)
-    return level * ramp(abs(level), 2 * band_error, SURE * band_error)
+
+    def error_of(columns: int) -> float:
+        return math.sqrt(noise.of_band(columns) ** 2 / views + stripes**2 / columns)
+
+    # If the outer columns read significantly less, the band holds faint material, and they give the level.
+    error = error_of(band)
+    for columns in (max(band // 2, _FEWEST_COLUMNS), _FEWEST_COLUMNS):
+        outer, outer_error = mean(in_air.profile[:columns]), error_of(columns)
+        share = ramp(sign * (level - outer), 2 * outer_error, 4 * outer_error)
+        level += share * (outer - level)
+        error += share * (outer_error - error)
+    return level * ramp(abs(level), 2 * error, SURE * error)
 
 
 def _outside_walls(level: float, in_air: _InAir, sign: int, noise: Noise, stripes: float) -> float:

@@ -12,6 +12,7 @@ import numpy as np
 
 from tomodsm.axes import Array, PerView, Sinogram
 from tomodsm.numerics.jit import kernel
+from tomodsm.survey.covered import covered_views
 from tomodsm.survey.statistics import abrupt, local_step, mean_along, median, middle, polarity
 
 _FEWEST_VIEWS = 8  # Limit: with fewer there is no usual view to compare with.
@@ -28,10 +29,16 @@ _HARMLESS_NOISE = 0.02  # Of the peak line integral.
 
 def find_bad_views(sinogram: Sinogram, angles: PerView) -> PerView:
     """Return which views of a (view, column) sinogram are bad. They are in the order in which they were taken."""
-    bad = np.zeros(len(sinogram), bool)
     if len(sinogram) < _FEWEST_VIEWS or sinogram.shape[1] < _BLOCKS + 2:
-        return bad
+        return np.zeros(len(sinogram), bool)
     means = mean_along(sinogram)
+    bad = _after_jumps(sinogram, angles, means)
+    with_covered = bad | covered_views(sinogram, means, bad)
+    return with_covered if np.count_nonzero(~with_covered) >= 2 else bad
+
+
+def _after_jumps(sinogram: Sinogram, angles: PerView, means: PerView) -> PerView:
+    bad = np.zeros(len(sinogram), bool)
     if not (is_abrupt := abrupt(means)).any():
         return bad
     turns = np.abs(np.diff(angles))

@@ -28,6 +28,7 @@ class Findings:
     prism: list[Survey]  # Those of the surveys whose shadows bound one outline for all slices.
     silhouette: Survey | None = None  # Of the most that those rows hold, if an outline was asked for.
     plate: Plate | None = None  # If the rays are steep.
+    has_faint_parts: bool = False  # Whether the slices together show material round the object's outline.
 
     @property
     def typical(self) -> Survey:
@@ -55,7 +56,8 @@ def survey(rows: Rows, geometry: BeamGeometry, options: SurveyOptions, sample: S
     prism = [each for row, each in zip(chosen, surveys, strict=True) if row in geometry.prism_rows]
     found = Findings(sample, surveys, faults, correlation, max(row.farthest_overhang for row in own), prism)
     if not faults:
-        return found
+        is_cut = options.outline and options.outline(found.typical.scan)
+        return replace(found, has_faint_parts=_show_faint_parts(own)) if is_cut else found
 
     views = np.flatnonzero(~faults.is_bad)
     rows, geometry = some_views(rows, views), geometry.subset(views)
@@ -93,6 +95,16 @@ def _surveyed(
         # Only their faults are wanted, and a long helix has many stretches.
         found.append((views, [replace(row, sinogram=row.sinogram[:, :0].copy(), made_up=None) for row in others]))
     return surveyor, found[0][1], Faults.of(count, found)
+
+
+def _show_faint_parts(rows: list[MendedRow]) -> bool:
+    """A fibre or a wall runs through many slices, so their mean shows it where no one of them is sure."""
+    alike = [row.sinogram for row in rows if np.array_equal(row.bad_views, rows[0].bad_views)]
+    if len(alike) < 2:
+        return False
+    outliner = Surveyor(rows[0].scan, SurveyOptions(mend=False, outline=lambda _: True, spectrum=False))
+    outline = outliner(np.asarray(sum(alike)) / np.float32(len(alike))).outline
+    return outline is not None and outline.has_faint_parts
 
 
 def _most_in_any_row(rows: Rows, wanted: range, mender: Mender, known: dict[int, MendedRow]) -> Sinogram:

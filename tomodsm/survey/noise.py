@@ -59,7 +59,8 @@ class ViewDifferences:
             patterns[..., 0] = (-1) ** np.arange(order + 1)
         # Each orthonormal pattern is at right angles to all those before it.
         basis = np.linalg.qr(patterns)[0].astype(np.float32)
-        return cls(views, basis[:, :, -1].copy(), median(spans) / max(order, 1), basis[:, :, min(order // 2 + 1, order)].copy())
+        steep, gentle = basis[..., -1].copy(), basis[..., min(order // 2 + 1, order)].copy()
+        return cls(views, steep, median(spans) / max(order, 1), gentle)
 
     @classmethod
     def of_triples(cls, views: Windows) -> "ViewDifferences":

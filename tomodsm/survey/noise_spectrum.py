@@ -131,9 +131,7 @@ def _without_detail(power: PerFrequency, samples: PerFrequency, clean: int) -> t
     return np.maximum(noise, np.minimum(power, mean(power[-_HIGHEST_BANDS:]))), np.array(basis)
 
 
-def _ceiling(
-    views: Sinogram, windows: Tapers, noise: Noise, power: PerFrequency, samples: PerFrequency
-) -> float:
+def _ceiling(views: Sinogram, windows: Tapers, noise: Noise, power: PerFrequency, samples: PerFrequency) -> float:
     """Return the most noise that the differences' `power`, and the roughness of the views themselves, leave room for.
 
     With a dozen views the object does not cancel even at the lowest frequencies, and only the highest show the noise.

@@ -36,6 +36,7 @@ class Outline:
     extent: Polygon  # That and all fainter material.
     fringe_strength: float  # From 0 if the fringe is barely seen, to 1 if it is beyond doubt.
     clarity: float  # From 0 if noise hides the body's edge, which is then drawn well outside it, to 1 if that is sharp.
+    has_faint_parts: bool  # Whether the views together show material beyond the body.
 
 
 class OutlineFinder:
@@ -68,7 +69,7 @@ class OutlineFinder:
         if self._unseen.are_needed:
             body = self._unseen.likely_part(body, np.diff(sums, axis=1), shadows.with_fringe)
             core = core if core is None or len(within := polygon.common(core, body)) < 3 else within
-        return Outline(body if core is None else core, body, extent, strength, clarity)
+        return Outline(body if core is None else core, body, extent, strength, clarity, bool(points))
 
     def _shadows(self, sums: RunningSums, scatter: AirScatter, peak: float) -> Shadows:
         sigmas = [np.hypot(scatter.random(band) / np.sqrt(self._sizes), scatter.fixed(band)) for band in BANDS]

@@ -12,14 +12,15 @@ _MOST_LISTED = 8  # Limit: runs of indices that one message names.
 # What may happen to a row or a slice, and what is said of it.
 _SAID = {
     "bad views": (
-        "left out {count} of the {total} views as bad frames (black, blank or overexposed), in {rows}: {views}; "
-        "outliers=False keeps them"
+        "left out {count} of the {total} views as bad frames (black, covered, blank or overexposed), "
+        "in {rows}: {views}; outliers=False keeps them"
     ),
     "drift": (
         "the beam drifts or jumps, by about {size:.1g} in the line integrals of {rows}, so the views were levelled; "
         "outliers=False leaves them as they are"
     ),
     "no hull": "support='hull' found no outline with air all round it in {rows}, and uses the field of view",
+    "negative": "a region of {slices} reads below zero, so refinement did not keep it positive; positive=True does",
     "empty": "refinement found nothing in {slices}; if that is wrong, use positive=False or refine=0",
 }
 _MISFIT = "the refined {slices} missed the data by {size:.2g} times their noise; the likeliest cause is "

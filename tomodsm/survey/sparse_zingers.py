@@ -8,7 +8,7 @@ do for a fringe of phase contrast.
 import numpy as np
 
 from tomodsm.axes import Signals, Vector
-from tomodsm.core.padding import end_band
+from tomodsm.core.padding import end_means
 from tomodsm.survey.noise import Noise
 from tomodsm.survey.statistics import SURE, mean_along, polarity
 
@@ -26,15 +26,14 @@ def without_bright_spots(lines: Signals, neighbours: Signals, travel: Vector, no
 
     Each line has two `neighbours`, or -1 if it is to be left alone, and a `travel` in columns to them.
     """
-    columns, band = lines.shape[1], end_band(lines.shape[1])
     sigma, harmless = float(np.hypot(noise.in_air, noise.quantum)), HARMLESS * np.ptp(noise.levels)
     below_air = max(SURE * sigma, harmless)
-    ends = np.array([mean_along(lines[:, :band]), mean_along(lines[:, -band:])])
+    ends = end_means(lines)
     suspects = np.flatnonzero((lines.min(axis=1) < ends.min(axis=0) - below_air / 2) & (neighbours[:, 0] >= 0))
     if not len(suspects) or polarity(mean_along(lines), ends) < 0:
         return lines, 0
 
-    rank = int(_AIR_SHARE * columns)
+    rank = int(_AIR_SHARE * lines.shape[1])
     air = np.partition(lines, rank, axis=1)[:, rank]
     depths = air[:, None] - lines
     cleaned, count = lines.copy(), 0

@@ -90,9 +90,7 @@ class Spectrum:
         surely = np.maximum(total - most_noise, excess - 3 * error)
         edges = _signal(bands.frequency, excess, error, surely, slope)
         features = _small_features(bands.frequency, excess - edges, error, slope)
-        return cls(
-            bands.frequency, bands.bandwidth, edges, features, noise.power, width, excess, error, total
-        )
+        return cls(bands.frequency, bands.bandwidth, edges, features, noise.power, width, excess, error, total)
 
 
 def pooled(spectra: Sequence[Spectrum]) -> list[Spectrum]:

@@ -14,6 +14,7 @@ from tomodsm.survey.leaving import farthest_overhang
 from tomodsm.survey.neighbours import Correlation
 from tomodsm.survey.noise import Noise, ViewDifferences
 from tomodsm.survey.outline import Outline, OutlineFinder
+from tomodsm.survey.padding import continued, filled_with_zeros
 from tomodsm.survey.spectrum import Spectrum
 from tomodsm.survey.statistics import SURE
 from tomodsm.survey.zingers import ZingerFilter
@@ -93,6 +94,8 @@ class Surveyor:
     def together(self, rows: Sequence[tuple[Sinogram, Sinogram | None]]) -> list[MendedRow]:
         """Survey several such rows. A view is bad if most of them say so, and the beam's drift is their median."""
         options, bad = self._options, np.zeros(0, int)
+        if options.mend:
+            rows = [_without_filled_zeros(*row) for row in rows]
         if options.mend and options.bad_views:
             votes = sum(find_bad_views(sinogram, self._scan.angles) for sinogram, _ in rows)
             bad = np.flatnonzero(2 * votes > len(rows))
@@ -137,6 +140,13 @@ class Surveyor:
         if zingers:
             made_up = (cleaned != good) | (False if made_up is None else made_up)
         return cleaned, noise, zingers, made_up
+
+
+def _without_filled_zeros(sinogram: Sinogram, made_up: Sinogram | None) -> tuple[Sinogram, Sinogram | None]:
+    if (zeros := filled_with_zeros(sinogram)) is None:
+        return sinogram, made_up
+    sinogram, filled = continued(sinogram, zeros)
+    return sinogram, filled if made_up is None else filled | made_up
 
 
 class _Filters:

@@ -115,7 +115,8 @@ def _of_lone_frame(frame: Signals, noise: Noise | None) -> Signals:
         return frame
     frame, rows = np.ascontiguousarray(frame), np.arange(len(frame))
     neighbours = (rows[:, None] + [-1, 1]).clip(0, len(frame) - 1)
-    noise = noise or Noise.of(frame, ViewDifferences.of_triples(evenly(len(frame) - 2, _NOISE_ROWS[1])[:, None] + [0, 1, 2]))
+    triples = evenly(len(frame) - 2, _NOISE_ROWS[1])[:, None] + np.arange(3)
+    noise = noise or Noise.of(frame, ViewDifferences.of_triples(triples))
     return without_bright_spots(frame, neighbours, np.full(len(frame), _REACH), noise)[0]
 
 

@@ -26,8 +26,8 @@ class Solid:
             if support.shape != shape:
                 raise ValueError(f"support must have the volume's shape, {shape}, got {support.shape}")
             return cls(support, voxel)
-        if support == "hull":
-            raise ValueError("support must be 'auto', 'cube', 'ball' or a mask in 3D, got 'hull'")
+        if support in ("hull", "uncut"):
+            raise ValueError(f"support must be 'auto', 'cube', 'ball' or a mask in 3D, got {support!r}")
         return (
             cls.round(min(shape) * voxel / 2, shape, voxel) if support == "disc" else cls(np.ones(shape, bool), voxel)
         )

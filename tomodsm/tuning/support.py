@@ -2,13 +2,20 @@
 
 import numpy as np
 
-from tomodsm.core.domain import Domain, Support, beyond_view
+from tomodsm.core.domain import Domain, Support, beyond_view, field_of_view
+from tomodsm.core.padding import end_means
+from tomodsm.geometry import Grid
 from tomodsm.survey.air import maybe_material
 from tomodsm.survey.statistics import ramp
 from tomodsm.survey.surveyor import Survey
 from tomodsm.tuning.sampling import is_complete
 
+# Limits:
+_NEAREST_CORNER = 0.5  # Of the distance from the axis to a source.
+_FEWEST_VIEWS = 12  # An oval has five terms.
 # Empirical:
+_SOLID_END = 0.1  # Of the peak line integral. Fainter corners do not matter.
+_LIKE_THE_IMAGE = 0.7  # A correlation.
 _CLEAR_FRINGE = 0.25, 0.75  # Over these strengths a fringe goes from none to all of its part in the map.
 _TRUNCATED = 0.02, 0.08  # Of the field's radius. Over these typical overhangs the views cease to fix the grey level.
 
@@ -17,22 +24,44 @@ def truncation(survey: Survey) -> float:
     return ramp(survey.air.overhang / survey.scan.radii[1], *_TRUNCATED)
 
 
-def choose_support(survey: Survey, flat_is_air: bool) -> Support:
+def fills_the_image(survey: Survey, grid: Grid) -> bool:
+    """Return whether the object ends at the image's own sides, as a picture that was projected does.
+
+    The corners then leave the detector and return, four times a turn. No round or oval outline does that.
+    """
+    scan, ends = survey.scan, survey.air.ends
+    if grid.radius * scan.divergence > _NEAREST_CORNER or len(scan.angles) < _FEWEST_VIEWS:
+        return False
+    if np.ptp(ends) < _SOLID_END * survey.air.peak:
+        return False
+    of_image = end_means(Domain.given("square", grid).chords(scan))
+    waves = np.column_stack([wave(turns * scan.angles) for turns in (1, 2) for wave in (np.cos, np.sin)])
+    oval = np.linalg.qr(np.column_stack([np.ones(len(waves)), waves]))[0]  # (view, term)
+    measured, expected = ((each - each @ oval @ oval.T).ravel() for each in (ends, of_image))
+    if not (expected.any() and measured.any()):
+        return False
+    density = measured @ expected / (expected @ expected)
+    likeness = measured @ expected / (np.linalg.norm(measured) * np.linalg.norm(expected))
+    return bool(abs(likeness) > _LIKE_THE_IMAGE and density * of_image.mean() / ends.mean() > 0.5)
+
+
+def choose_support(survey: Survey, kind: str) -> Support:
     """Return the hull, as far as it is sure that only air lies outside it, and else the field of view.
 
-    A wide matrix adds the same to every ray, just as a wrong flat field does. Unless the user has said
-    that such a `flat_is_air`, it is not cut.
+    A wide matrix adds the same to every ray, just as a wrong flat field does. It is cut only if the
+    `kind` of support is "hull". For the kind "uncut" the hull makes the map, and all the field of view is shown.
     """
-    air, outline = survey.air, survey.outline
-    at_ends = air.at_ends + (0 if flat_is_air else air.matrix)
+    air, outline, is_asked_for = survey.air, survey.outline, kind == "hull"
+    at_ends = air.at_ends + (0 if is_asked_for else air.matrix)
     uncut = 1.0 if outline is None else maybe_material(at_ends, air.peak)
-    if outline is not None and not flat_is_air and is_complete(survey.scan):
+    if outline is not None and not is_asked_for and is_complete(survey.scan):
         uncut = max(uncut, 1 - outline.clarity)  # A loose hull helps only where a range of angles is missing.
     parts = [(beyond_view(survey.scan, air.overhang), uncut)] if uncut else []
     if outline is not None:
         # A fringe enters the normalisation by degrees, since with a limited angle it moves the grey level.
         fringe = 1.0 if np.array_equal(outline.core, outline.body) else ramp(outline.fringe_strength, *_CLEAR_FRINGE)
+        shown = field_of_view(survey.scan) if kind == "uncut" else outline.extent
         for corners, share in ((outline.body, fringe), (outline.core, 1 - fringe)):
-            parts += [(Domain.hull(corners, outline.extent), (1 - uncut) * share)] if (1 - uncut) * share else []
+            parts += [(Domain.hull(corners, shown), (1 - uncut) * share)] if (1 - uncut) * share else []
     domains, shares = zip(*parts, strict=True)
     return Support(domains, shares, truncated=uncut * truncation(survey))

@@ -8,7 +8,7 @@ import numpy as np
 from tomodsm.axes import Vector
 from tomodsm.core.domain import Domain, Support, field_of_view
 from tomodsm.core.probe import Probe
-from tomodsm.geometry import ScanGeometry
+from tomodsm.geometry import Grid, ScanGeometry
 from tomodsm.settings import Settings, given_or
 from tomodsm.survey.air import maybe_material
 from tomodsm.survey.findings import Findings
@@ -19,7 +19,7 @@ from tomodsm.tuning import across
 from tomodsm.tuning.prior import DIGITS, PriorChoice, choose_prior, ray_noise, with_strengths
 from tomodsm.tuning.probe_choice import Evidence, choose_probe
 from tomodsm.tuning.sampling import Sampling, is_complete, is_dense
-from tomodsm.tuning.support import choose_support, truncation
+from tomodsm.tuning.support import choose_support, fills_the_image, truncation
 from tomodsm.watcher import warn
 
 _PRISM = 0.98  # Empirical: a prism's typical row cast at least this share of the widest shadow.
@@ -54,7 +54,7 @@ class Tuner:
 
     def __init__(self, scan: ScanGeometry, given: Domain | None, settings: Settings) -> None:
         self._scan, self._settings = scan, settings
-        self._is_auto = isinstance(settings.support, str) and settings.support == "auto"
+        self._kind = settings.support if isinstance(settings.support, str) else "mask"
         self.given = given
 
     @property
@@ -78,7 +78,7 @@ class Tuner:
     def support(self, survey: Survey) -> Support:
         if self.given:
             return Support((self.given,), truncated=truncation(survey))
-        return choose_support(survey, flat_is_air=self._settings.cuts_to_hull)
+        return choose_support(survey, self._kind)
 
     def bounds(self, found: Findings) -> Bounds:
         support = self._prism(found.prism, found.silhouette) if found.prism else None
@@ -117,6 +117,8 @@ class Tuner:
         Slices inform each other if their correlation was measured. `aspect` is a voxel's width over its depth.
         """
         surveys, correlation, fixed = found.surveys, found.correlation, self._settings
+        if found.has_faint_parts and self._kind == "auto":
+            fixed = dataclasses.replace(fixed, support="uncut")
         if fixed.refine:
             fixed = with_strengths(surveys, fixed)
         if fixed.refine or fixed.learn:
@@ -154,9 +156,13 @@ class Tuner:
         for name in unheeded + ["volumetric"] * settings.volumetric:
             warn(f"{name} has next to no effect on a learnt volume, as the denoiser replaces the probe; use sharpness")
 
+    def wants_square(self, found: Findings, grid: Grid) -> bool:
+        """Refinement must know if the object ends with the image, or it would spread the corners beyond that."""
+        return self._kind == "auto" and self._settings.refine > 0 and fills_the_image(found.typical, grid)
+
     def wants_hull(self, good_views: ScanGeometry) -> bool:
         """The hull helps where views are few or a range is missing. Elsewhere it would only blank the air."""
-        if not self._is_auto:
+        if self._kind not in ("auto", "uncut"):
             return self._settings.cuts_to_hull
         return not (is_dense(self._scan) and is_complete(good_views))
 

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from tomodsm import checks
 from tomodsm.axes import Indices, PerView, Sinograms, Vector
 from tomodsm.geometry import BeamLike, ScanGeometry, as_beam
-from tomodsm.preparation.center.estimate import FINEST, Estimate, combined
 from tomodsm.preparation.center.search import by_row, trusted
 from tomodsm.preparation.straightening import straightened_rows
+from tomodsm.survey.center.estimate import FINEST, Estimate, combined
 from tomodsm.survey.rows import evenly, holds_sample, sample_rows
 from tomodsm.watcher import doubt
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from tomodsm.axes import PerColumn, PerView, Sinogram
-from tomodsm.preparation.center.estimate import Estimate
+from tomodsm.survey.center.estimate import Estimate
 from tomodsm.survey.rows import evenly
 from tomodsm.survey.statistics import SURE, median, robust_sigma
 

@@ -13,7 +13,7 @@ import scipy.fft
 
 from tomodsm.axes import AnyShape, Array, PerView, Sinogram, Vector
 from tomodsm.core.weights import Circle
-from tomodsm.preparation.center.estimate import Estimate, combined
+from tomodsm.survey.center.estimate import Estimate, combined
 
 PerCenter = Array  # One axis. Index k is for a centre at column k / 2.
 

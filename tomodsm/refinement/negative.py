@@ -1,0 +1,42 @@
+"""Whether keeping the image positive flattens a region that really lies below zero.
+
+The data need not show it: a pore in water reads below zero, though every ray through the sample reads above. But what
+the constraint holds back is left in the residual, and the residual's image shows it there as one patch.
+"""
+
+import numpy as np
+
+from tomodsm.axes import Image, Volume
+from tomodsm.numerics.arrays import block_means
+from tomodsm.survey.statistics import SURE, robust_sigma, usual_density
+
+# Empirical:
+_BLOCKS = 48  # Across a slice. Patches of this size, and of twice it, are looked for.
+_DEEP = 0.05  # Of the object's usual density. Streaks, hardening and the fringes of edges left shallower patches.
+
+
+def is_held_back(slab: Volume, unsmoothed: Volume, noise: Volume) -> bool:
+    """Return whether the `unsmoothed` slab has such a patch where the positive one is zero. `noise` is like its own."""
+    size = max(min(slab.shape[1:]) // _BLOCKS, 2)
+    if min(slab.shape[1:]) < 6 * size:
+        return False
+    for images in zip(slab, unsmoothed, noise, strict=True):
+        fine = [block_means(image, size, size) for image in images]
+        if _has_patch(*fine) or _has_patch(*(block_means(image, 2, 2) for image in fine)):
+            return True
+    return False
+
+
+def _has_patch(kept: Image, unsmoothed: Image, noise: Image) -> bool:
+    density = usual_density(kept)
+    is_flattened = (kept <= _DEEP * density / 10) & (unsmoothed < -_DEEP * density)
+    if not is_flattened.any():
+        return False
+    # The air is zero too. A patch must lie between material, along both its row and its column.
+    is_solid = kept > density / 2
+    is_enclosed = np.ones_like(is_solid)
+    for axis in (0, 1):
+        before = np.cumsum(is_solid, axis)
+        is_enclosed &= (before > 0) & (before < is_solid.sum(axis, keepdims=True))
+    by_chance = SURE * robust_sigma(noise[is_enclosed])
+    return bool((is_enclosed & is_flattened & (unsmoothed < -by_chance)).any())

@@ -1,0 +1,1 @@
+"""The column of the rotation axis, as one sinogram shows it."""
