@@ -7,7 +7,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.special import j1
 
-from tomodsm import PAPER, FanBeam, ParallelBeam, Settings, reconstruct
+from tomodsm import PAPER, FanBeam, ParallelBeam, Settings, reconstruct, tune
 from tomodsm.examples import phantoms
 from tomodsm.examples.shapes import box, disc
 
@@ -90,13 +90,16 @@ def test_values_are_per_unit_of_pixel_size(pitch, voxel):
 
 
 @pytest.mark.parametrize("refine", [0, 3])
-def test_a_slice_depends_on_nothing_else_in_the_stack(refine):
-    stack = np.stack([DATA, 50 * DATA[::-1], 0 * DATA, DATA**2, DATA])
-    volume = reconstruct(stack, ANGLES, workers=3, refine=refine)
+def test_a_call_has_one_probe_and_with_that_a_slice_depends_on_nothing_else(refine):
+    stack, beam = (
+        np.stack([DATA, 50 * DATA[::-1], 0 * DATA, DATA**2, DATA]),
+        ParallelBeam(ANGLES, center=(DATA.shape[1] - 1) / 2),
+    )
+    volume, settings = reconstruct(stack, beam, workers=3, refine=refine), tune(stack, beam, refine=refine)
     assert volume.dtype == np.float32
     assert not volume[2].any()
     for sinogram, image in zip(stack, volume, strict=True):
-        np.testing.assert_array_equal(reconstruct(sinogram, ANGLES, refine=refine), image)
+        np.testing.assert_array_equal(reconstruct(sinogram, beam, settings=settings), image)
 
 
 def test_any_real_array_works_and_is_left_alone():
@@ -162,3 +165,28 @@ def test_settings_are_values():
 def test_progress_is_shown_on_request(capsys):
     reconstruct(np.stack([DATA] * 3), ANGLES, settings=SHARP, progress=True)
     assert "3/3" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "beam",
+    [
+        ParallelBeam(half_turn(120), center=52.3),
+        ParallelBeam(half_turn(20), center=44.0),
+        ParallelBeam(2 * half_turn(151), center=48.0),
+        FanBeam(2 * half_turn(180), source_origin=300, origin_detector=100, center=45.6),
+    ],
+    ids=str,
+)
+def test_a_centre_that_is_not_given_is_the_datas(beam, caplog):
+    data = phantoms.noisy(phantoms.sinogram(LOPSIDED, beam, 80, 96), "gaussian", 0.01)
+    found = reconstruct(data, dataclasses.replace(beam, center=None), shape=80)
+    assert phantoms.error(found, reconstruct(data, beam, shape=80)) < 0.03
+    assert "the data put the centre at column" in caplog.text
+
+
+def test_it_is_the_middle_if_the_data_agree_or_are_unsure(caplog):
+    angles = half_turn(90)
+    beam = ParallelBeam(angles, center=47.5)
+    for data in (phantoms.sinogram(LOPSIDED, angles, 96), np.random.default_rng(0).normal(size=(90, 96))):
+        np.testing.assert_array_equal(reconstruct(data, angles), reconstruct(data, beam))
+    assert "centre" not in caplog.text

@@ -12,6 +12,7 @@ from instrument import Scan
 
 from tomodsm import ParallelBeam, VectorBeam, reconstruct
 from tomodsm.calibration.response import polynomial
+from tomodsm.examples import phantoms
 from tomodsm.preparation import calibrate, line_integrals
 from tomodsm.watcher import Recorder, watching
 
@@ -137,3 +138,12 @@ def test_bad_input_is_named(changes, message):
 
 def test_a_fitted_polynomial_goes_on_as_its_tangent():
     np.testing.assert_allclose(polynomial(np.array([1.0, 2, 5]), (1, 0.5, -0.05), 2), [1.45, 3.6, 3.6 + 3 * 2.4], 1e-6)
+
+
+def test_a_centre_that_is_not_given_is_found():
+    beam = ParallelBeam(np.radians(np.arange(0, 180, 1.5)), center=43.2)
+    paths = phantoms.sinogram(phantoms.BRACKET, beam, 80, 96) / 20
+    hardened = paths - 0.1 * paths**2
+    (found, findings), (given, _) = (calibrate(hardened, each) for each in (beam.angles, beam))
+    assert [each.kind for each in findings] == ["hardening"]
+    assert phantoms.error(found, given) < 0.01

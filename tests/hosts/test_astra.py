@@ -4,6 +4,7 @@ from common import LOPSIDED, SHARP, degrees, displacement, grey_level, half_turn
 
 from tomodsm import PAPER, FanBeam, ParallelBeam, reconstruct, register_astra
 from tomodsm.examples import phantoms
+from tomodsm.examples.shapes import box
 
 ANGLES, TURN = half_turn(180), degrees(0, 360, 1)
 TRUTH, DATA = phantoms.image(LOPSIDED, 128), phantoms.sinogram(LOPSIDED, ANGLES, 128)
@@ -181,8 +182,40 @@ def test_constraints_and_a_mask_are_honoured(astra, script):
     np.testing.assert_array_equal(script(MinConstraint=0.25, MaxConstraint=1.25), plain.clip(0.25, 1.25))
     masked = script(ReconstructionMaskId=astra.data2d.create("-vol", astra.create_vol_geom(128), mask))
     np.testing.assert_array_equal(masked, np.where(mask, plain, 7))  # As SIRT leaves the rest as it was.
-    with pytest.raises(Exception, match="cannot use SinogramMaskId; leave those views out"):
-        script(SinogramMaskId=1)
+
+
+@pytest.mark.parametrize("refine", [0, 15])
+@pytest.mark.parametrize("hidden", [np.s_[40:70], np.s_[:, 50:53], np.s_[:, :5], np.s_[::7, 20:40]], ids=str)
+def test_masked_rays_count_for_nothing(astra, script, hidden, refine):
+    mask, spoilt = np.ones_like(DATA), DATA.copy()
+    mask[hidden], spoilt[hidden] = 0, np.nan
+    mask_id = astra.data2d.create("-sino", astra.create_proj_geom("parallel", 1, 128, ANGLES), mask)
+    image = script(spoilt, SinogramMaskId=mask_id, refine=refine)
+    np.testing.assert_array_equal(image, script(DATA + 99 * (1 - mask), SinogramMaskId=mask_id, refine=refine))
+    assert phantoms.error(image, phantoms.image(LOPSIDED, 128)) < (0.08 if refine else 0.2)
+
+
+@pytest.mark.parametrize(
+    ("scene", "angles"),
+    [
+        (phantoms.four_shapes(0.3, 0.2), ANGLES),
+        (phantoms.four_shapes(0.3, 0.2), ANGLES[::6]),
+        ([*LOPSIDED, (1, box(0.8, 0.8, 0.12, 0.12))], ANGLES),
+        (phantoms.HEAD, ANGLES[::9]),
+        (LOPSIDED, ANGLES[: 2 * len(ANGLES) // 3]),
+    ],
+    ids=["square", "sparse square", "one corner", "sparse", "limited"],
+)
+def test_a_script_for_sirt_is_no_worse_for_our_name(astra, scene, angles):
+    register_astra()
+    beam, volume = astra.create_proj_geom("parallel", 1, 96, angles), astra.create_vol_geom(96, 96)
+    projector, truth = astra.create_projector("linear", beam, volume), phantoms.image(scene, 96)
+    data = phantoms.noisy(phantoms.sinogram(scene, angles, 96), "gaussian", 0.01)
+    ours, sirt = (
+        astra.create_reconstruction(name, projector, data, iterations=150, use_minc="yes")[1]
+        for name in ("DSM", "SIRT")
+    )
+    assert phantoms.error(ours, truth) < phantoms.error(sirt, truth)
 
 
 def test_an_error_that_tomopys_gpu_list_would_drop_is_logged(script, caplog):
@@ -198,5 +231,15 @@ def test_astras_own_helper_and_its_limits(astra):
     assert_right(astra.create_reconstruction("DSM", projector, DATA)[1])
     image = astra.create_reconstruction("DSM", projector, DATA, use_minc="yes", minc=0.2, use_maxc="yes", maxc=1.1)[1]
     assert (image.min(), image.max()) == (pytest.approx(0.2), pytest.approx(1.1))
-    with pytest.warns(UserWarning, match="one pass, and not 100 iterations.*refine"):
-        astra.create_reconstruction("DSM", projector, DATA, iterations=100)
+
+
+def test_iterations_mean_refinement_unless_refine_is_given(astra):
+    register_astra()
+    beam, volume = astra.create_proj_geom("parallel", 1, 128, ANGLES), astra.create_vol_geom(128, 128)
+    operator = astra.OpTomo(astra.create_projector("linear", beam, volume))
+    np.testing.assert_array_equal(
+        operator.reconstruct("DSM", DATA, 20), operator.reconstruct("DSM", DATA, extraOptions={"refine": 20})
+    )
+    np.testing.assert_array_equal(
+        operator.reconstruct("DSM", DATA, 20, extraOptions={"refine": 0}), operator.reconstruct("DSM", DATA)
+    )

@@ -10,6 +10,7 @@ import tomodsm
 from tomodsm import PAPER, ParallelBeam, dsm, reconstruct
 from tomodsm.backends import gridrec
 from tomodsm.examples import phantoms
+from tomodsm.examples.shapes import disc
 
 ANGLES = half_turn(120)
 CLEAN = phantoms.sinogram(LOPSIDED, ParallelBeam(ANGLES, center=32), 64)
@@ -34,8 +35,8 @@ def test_any_split_gives_the_same_volume(recon, ncore, nchunk):
     split, whole = recon(STACK, ncore=ncore, nchunk=nchunk), recon(STACK, ncore=1)
     for image, expected in zip(split, whole, strict=True):
         np.testing.assert_allclose(image, expected, rtol=0, atol=5e-6 * np.abs(expected).max())
-    native = recon(STACK, ncore=ncore, nchunk=nchunk, backend="native")
-    np.testing.assert_array_equal(native, reconstruct(STACK, ParallelBeam(ANGLES.astype(np.float32), center=32)))
+    native = recon(STACK, ncore=ncore, nchunk=nchunk, backend="native", center=32.125)
+    np.testing.assert_array_equal(native, reconstruct(STACK, ParallelBeam(ANGLES.astype(np.float32), center=32.125)))
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(40, 51), (64, 64), (150, 90)])
@@ -66,7 +67,7 @@ def test_settings_come_as_options_or_keywords(recon):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"num_iter": 9}, "unknown setting 'num_iter'"),
+        ({"num_itr": 9}, "unknown setting 'num_itr'"),
         ({"options": {"gamma": 7}}, "gamma must be"),
         ({"options": {"gamma": 0.4}, "gamma": 0.5}, "gamma was given both"),
         ({"center": 99}, "center must be .* 0 to 63, got 99"),
@@ -136,3 +137,52 @@ def test_a_tomopy_without_the_tables_is_refused(tomopy, monkeypatch):
     monkeypatch.delattr(sys.modules["tomopy.recon.algorithm"], "allowed_recon_kwargs")
     with pytest.raises(ImportError, match=r"algorithm=tomodsm\.dsm"):
         tomodsm.register_tomopy()
+
+
+@pytest.mark.parametrize("nchunk", [1, 2])
+def test_a_scripts_iterations_mean_refinement_and_its_other_keywords_get_one_warning(recon, nchunk):
+    with pytest.warns(UserWarning, match="does not use reg_par or num_block") as heard:
+        volume = recon(STACK[3:], num_iter=20, reg_par=[0.1, 0.1], num_block=4, ncore=2, nchunk=nchunk)
+    assert len(heard) == 1
+    np.testing.assert_allclose(volume, recon(STACK[3:], refine=20, ncore=1), atol=1e-4)
+    np.testing.assert_array_equal(recon(STACK[3:], num_iter=20, refine=0), recon(STACK[3:], num_iter=1))
+
+
+def test_slices_with_unlike_signal_get_one_filter(recon):
+    """The filter is linear, so the difference of two slices is the slice of their difference."""
+    grains = phantoms.sinogram([(1, disc(0.2, 0.1, 0.04))], ParallelBeam(ANGLES, center=32), 64)
+    weak, strong, without = recon(STACK[0] + np.array([2, 40, 0])[:, None, None] * grains, outliers=False, nchunk=1)
+    assert (strong - without).max() / (weak - without).max() == pytest.approx(20, rel=0.01)
+
+
+def test_a_later_call_on_changed_data_is_planned_again(recon):
+    stack = STACK[3:].copy()
+    recon(stack, nchunk=1)
+    stack[:] = CLEAN
+    np.testing.assert_array_equal(recon(stack, nchunk=1), recon(stack.copy(), nchunk=1))
+
+
+@pytest.mark.parametrize("center", [31.5, 32, 35.25])
+def test_a_centre_that_is_left_out_is_the_datas(recon, center):
+    data = phantoms.sinogram(LOPSIDED, ParallelBeam(ANGLES, center=center), 56, 64)
+    expected = reconstruct(data, ParallelBeam(ANGLES, center=center), shape=64)
+    assert phantoms.error(recon(np.stack([data] * 3), nchunk=1)[2], expected) < 0.025
+
+
+def test_a_centre_among_others_is_used_as_given_as_write_center_needs(recon):
+    data = phantoms.sinogram(LOPSIDED, ParallelBeam(ANGLES, center=35), 56, 64)
+    trials = recon(np.stack([data] * 3), center=np.array([31.0, 32, 35]), nchunk=1, options=SHARP)
+    for image, center in zip(trials, (31, 32, 35), strict=True):
+        assert phantoms.error(image, reconstruct(data, ParallelBeam(ANGLES, center=center), settings=SHARP)) < 0.03
+
+
+def test_progress_is_one_bar_for_all_chunks(recon, capsys):
+    recon(STACK, progress=True, nchunk=2, ncore=2)
+    shown = capsys.readouterr().err
+    assert "5/5" in shown
+    assert shown.count("\n") == 1
+
+
+def test_degrees_are_refused(tomopy):
+    with pytest.raises(ValueError, match="looks like degrees"):
+        tomopy.recon(CLEAN[:, None], np.degrees(ANGLES), algorithm=dsm, ncore=1)

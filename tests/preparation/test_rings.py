@@ -89,3 +89,8 @@ def test_a_faint_centred_tube_is_kept_among_stripes(stripes):
     striped = counted(clean + np.random.default_rng(1).normal(0, stripes, 256), 20_000)
     image = reconstruct(remove_rings(striped), angles, shape=220, settings=SHARP)
     assert image[wall].mean() == pytest.approx(0.004, rel=0.1)
+
+
+def test_a_stack_is_cleaned_slice_by_slice():
+    stack = np.random.default_rng(0).normal(1, 0.01, (3, 60, 80)) + np.random.default_rng(1).normal(0, 0.05, (3, 1, 80))
+    np.testing.assert_array_equal(remove_rings(stack), [remove_rings(each) for each in stack])

@@ -19,8 +19,9 @@ def paths_of(angles):
     return 1.5 * paths / paths.max()
 
 
-def notices(data, angles, center=CENTER):
-    reconstruct(np.stack([data] * 2), ParallelBeam(angles, center=center), refine=15, progress=(heard := Recorder()))
+def notices(data, angles, center=CENTER, **settings):
+    beam, heard = ParallelBeam(angles, center=center), Recorder()
+    reconstruct(np.stack([data] * 2), beam, refine=15, progress=heard, **settings)
     return [message for kind, message in heard.heard if kind == "notice"]
 
 
@@ -39,7 +40,8 @@ def test_a_wrong_model_gets_one_notice_that_names_its_cause(fault, angles):
         paths *= 1 + 0.1 * np.sin(np.arange(len(paths)) / 5)[:, None]
     if fault == "positive=False":
         paths = phantoms.sinogram([(0.02, disc(0, 0, 0.9)), (-0.05, disc(0.3, 0.1, 0.2))], angles, SIZE, COLUMNS)
-    (message,) = notices(counted(paths, 2e4), angles, CENTER + 2 * (fault == "centre"))
+    positive = True if fault == "positive=False" else "auto"
+    (message,) = notices(counted(paths, 2e4), angles, CENTER + 2 * (fault == "centre"), positive=positive)
     assert fault in message.partition("the likeliest cause")[2]
     assert re.search(r"slices 0 to 1 missed the data by [\d.]+ times", message)
 
@@ -50,3 +52,13 @@ def test_a_wrong_model_gets_one_notice_that_names_its_cause(fault, angles):
 @pytest.mark.parametrize("photons", [30, 2e4, 1e12])
 def test_a_right_one_gets_none(angles, photons):
     assert notices(counted(paths_of(angles), photons), angles) == []
+
+
+@pytest.mark.parametrize("angles", [half_turn(150), half_turn(30)], ids=len)
+@pytest.mark.parametrize(("level", "radius"), [(-0.3, 0.15), (-1, 0.06)])
+def test_a_pore_that_reads_below_zero_keeps_its_level(angles, level, radius):
+    scene = [(1, disc(0, 0, 0.8)), (level - 1, disc(0.3, 0.1, radius))]
+    data = counted(phantoms.sinogram(scene, angles, SIZE) / 80, 2e4)
+    with pytest.warns(UserWarning, match="a region of slice 0 reads below zero"):
+        image = 80 * reconstruct(data, angles, refine=15)
+    assert image[phantoms.image(scene, SIZE) < 0.99 * level].mean() == pytest.approx(level, rel=0.2)

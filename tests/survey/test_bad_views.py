@@ -75,3 +75,14 @@ def test_they_are_reported_and_spoil_nothing(refine, backend):
 def test_outliers_false_keeps_them():
     data = spoilt(phantoms.sinogram(LOPSIDED, DENSE, SIZE) / 80, "blank", range(60))
     assert reconstruct(data, DENSE, outliers=False).sum() == pytest.approx(data.sum(1).mean(), rel=0.03)
+
+
+@pytest.mark.parametrize("photons", [300, 1e4, 1e7])
+@pytest.mark.parametrize(
+    ("views_to_cross", "half_width"), [(2, 20), (14, 15), (30, 4)], ids=["quick", "slow", "narrow"]
+)
+def test_views_that_a_pillar_covers_in_part_are_left_out(views_to_cross, half_width, photons):
+    across = (np.arange(SIZE) / SIZE - 0.5) * views_to_cross
+    behind = np.abs(np.arange(180)[:, None] - 70.3 + across) < half_width
+    data = counted(phantoms.sinogram(LOPSIDED, DENSE, SIZE) / 80 + 20 * behind, photons)
+    np.testing.assert_array_equal(find_bad_views(data, DENSE), behind.any(axis=1))

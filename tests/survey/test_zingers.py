@@ -58,3 +58,20 @@ def test_gamma_spots_go_and_a_thick_plate_stays(width):
     assert surveyed(clean, angles).zingers == 0
     spots = maximum_filter1d((rng.random(clean.shape) < 1e-3) * rng.uniform(1.2, 3, clean.shape), width)
     assert np.mean(np.abs(without_zingers(clean - spots, angles) - clean)[spots > 0] < 0.3) > 0.9
+
+
+@pytest.mark.parametrize("views", [13, 45])
+def test_in_a_sparse_scan_spots_below_air_go_and_wires_cracks_and_fringes_stay(views):
+    angles, scene = half_turn(views), [*LOPSIDED, (20, disc(0.3, 0.2, 0.006)), (-1, box(0, -0.3, 0.4, 0.006))]
+    paths = phantoms.sinogram(scene, angles, SIZE, oversample=9) / 100
+    fringed = counted(paths - 3 * np.diff(paths, 2, prepend=0, append=0))
+    assert surveyed(fringed, angles).zingers == 0
+    data, is_hit = counted(paths), np.random.default_rng(0).random(paths.shape) < 0.003
+    assert surveyed(data, angles).zingers == 0
+    assert np.abs(without_zingers(data - 2.5 * is_hit, angles) - data).max() < 0.3
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_offset_in_each_view_makes_no_zingers(sign):
+    offsets = np.random.default_rng(0).normal(0, 0.25, (len(DENSE), 1))
+    assert surveyed(sign * counted(CLEAN / 100, 1e5) + offsets, DENSE).zingers == 0

@@ -19,7 +19,7 @@ def fan(angles):
     return FanBeam(angles, source_origin=200, origin_detector=0)
 
 
-@pytest.mark.parametrize("photons", [300, 1e7])
+@pytest.mark.parametrize("photons", [3000, 1e7])
 @pytest.mark.parametrize(
     ("beam", "is_cut"),
     [
@@ -31,7 +31,7 @@ def fan(angles):
         (fan(degrees(0, 180, 1)), True),
     ],
 )
-def test_the_angles_alone_decide_whether_the_air_is_cut(beam, is_cut, photons):
+def test_the_angles_decide_whether_the_air_round_a_clear_outline_is_cut(beam, is_cut, photons):
     data = counted(phantoms.sinogram(BODY, beam, SIZE), photons)
     air = (radii(SIZE) > 50) & (radii(SIZE) < 58)
     assert (reconstruct(data, beam)[air] == 0).mean() == pytest.approx(float(is_cut), abs=0.05)
@@ -95,3 +95,31 @@ def test_the_image_changes_smoothly_as_the_air_rises(scan, refine):
     volume = reconstruct(data + np.arange(0, 0.08, 0.002)[:, None, None], SCANS[scan], refine=refine)
     assert np.abs(np.diff(volume[:, CORE].mean(1))).max() < 0.02 * 0.02
     assert refine or volume[-1][FIELD].all()  # It may by now be a matrix.
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("support", ["auto", "hull"])
+@pytest.mark.parametrize(("angles", "photons"), [(half_turn(45), 15), (half_turn(15), 40), (degrees(0, 140, 2), 20)])
+def test_an_outline_that_noise_hides_never_falls_within_the_object(angles, photons, support, seed, recwarn):
+    rod = [(0.012, disc(0.05, 0, 0.55))]
+    data, inside = counted(phantoms.sinogram(rod, angles, SIZE), photons, seed=seed), phantoms.image(rod, SIZE) > 0.011
+    image, plain = (reconstruct(data, angles, support=each) for each in (support, "disc"))
+    assert image[inside].all()
+    assert np.linalg.norm(image[inside] - 0.012) < 1.15 * np.linalg.norm(plain[inside] - 0.012)
+
+
+def test_the_hull_keeps_its_gain_on_a_sparse_scan_with_a_clear_outline():
+    angles, truth = half_turn(15), phantoms.image(BODY, SIZE)
+    data = counted(phantoms.sinogram(BODY, angles, SIZE), 1e5)
+    with_hull, plain = ((reconstruct(data, angles, support=each) - truth)[truth > 0] for each in ("auto", "disc"))
+    assert np.linalg.norm(with_hull) < 0.8 * np.linalg.norm(plain)
+
+
+def test_a_fibre_that_only_the_slices_together_show_is_not_cut():
+    angles, fibre = half_turn(45), [(0.0011, disc(-0.2, 0.7, 0.035))]
+    data, inside = phantoms.sinogram(BODY + fibre, angles, SIZE), phantoms.image(fibre, SIZE) > 0.001
+    stack = counted(np.stack([data] * 16))
+    assert not all(reconstruct(each, angles)[inside].all() for each in stack)
+    assert reconstruct(stack, angles)[:, inside].mean() == pytest.approx(0.0011, rel=0.3)
+    assert tune(stack, angles).support == "uncut"
+    assert tune(counted(np.stack([phantoms.sinogram(BODY, angles, SIZE)] * 16)), angles).support == "auto"

@@ -82,8 +82,9 @@ def unpadded(sinograms: AnyShape, draft: Plan) -> tuple[Rows, Plan]:
 def narrowed(draft: Plan, columns: range) -> tuple[range, Plan]:
     """Return the columns that are used, and the draft for them: those given, or all if the axis is not among them."""
     projector = draft.projector
-    if len(columns) == projector.scan.columns or not columns[0] <= projector.scan.center <= columns[-1]:
-        return range(projector.geometry.measured_shape[2]), draft
+    every = range(projector.geometry.measured_shape[2])
+    if columns == every or not columns[0] <= projector.scan.center <= columns[-1]:
+        return every, draft
     projector = replace(projector, geometry=projector.geometry.with_columns(columns))
     return columns, Plan.draft(projector, draft.settings, draft.one_pass.backend)
 

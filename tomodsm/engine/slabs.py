@@ -113,7 +113,7 @@ def _refined(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, repor
     if plan.learnt and plan.denoises:
         prior = WithDenoiser(strengths, posed.problem, plan.learnt, plan.look)
     result, fit = solve(posed.problem, prior, posed.take_start(), settings.refine, work.advance)
-    if prior.holds_back and settings.positive == "auto":
+    if prior.holds_back and settings.positive == "auto" and fit.cause in (None, "positive"):
         del result, prior, posed, data
         report.add("negative", slab)
         _refined(plan.with_negatives(), rows, slab, out, work._replace(advance=unwatched), report)

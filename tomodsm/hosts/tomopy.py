@@ -113,9 +113,10 @@ def _planned(chunk: Chunk, theta: PerView, shape: tuple[int, int], settings: Set
             f"DSM cannot see beyond this chunk of TomoPy's, so {harm}; "
             "pass TomoPy's own arrays on to dsm, or use tomodsm.reconstruct"
         )
-    is_left_out = (centers == stack.shape[2] / 2).all()  # That is what TomoPy fills in.
+    filled_in = stack.shape[2] / 2  # By TomoPy, for a centre that is left out.
+    is_left_out = (centers == filled_in).all()
     given = as_beam(ParallelBeam(theta, center=None if is_left_out else float(np.median(centers))))
-    beam = centered(stack, given, _TOMO)
+    beam = centered(stack, given, _TOMO, perhaps=filled_in)
     columns = measured_columns(stack)
     rows, draft = _drafted(stack, columns, beam, shape, settings, backend)
     allowance = ThisMachine(min(math.ceil(len(stack) / len(chunk.slices)), machine.cores()))

@@ -13,6 +13,7 @@ from tomodsm.watcher import Advance, current, unwatched
 
 Shared = TypeVar("Shared")
 
+_MOST_CALLS = 8  # Limit: that are kept. A chunk of an older one only plans again.
 _FINGERPRINT = 4096  # Limit: values of a stack by which it is told from another that had the same memory.
 
 
@@ -69,6 +70,8 @@ class Calls(Generic[Shared]):
             if call is None or not call.waiting.issuperset(chunk.slices):
                 call = self._calls[key] = _Call(set(range(count)), count)
             call.waiting.difference_update(chunk.slices)
+            for stale in list(self._calls)[:-_MOST_CALLS]:  # One that was interrupted never ends.
+                del self._calls[stale]
         done = count
         try:
             with call.planning:

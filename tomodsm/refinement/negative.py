@@ -38,5 +38,7 @@ def _has_patch(kept: Image, unsmoothed: Image, noise: Image) -> bool:
     for axis in (0, 1):
         before = np.cumsum(is_solid, axis)
         is_enclosed &= (before > 0) & (before < is_solid.sum(axis, keepdims=True))
-    by_chance = SURE * robust_sigma(noise[is_enclosed])
-    return bool((is_enclosed & is_flattened & (unsmoothed < -by_chance)).any())
+    # Stripes, motion and a wrong centre leave such patches in the air as well.
+    in_air = unsmoothed[is_flattened & ~is_enclosed].min(initial=0)
+    depth = max(SURE * robust_sigma(noise[is_enclosed]), -2 * in_air)
+    return bool((is_enclosed & is_flattened & (unsmoothed < -depth)).any())

@@ -125,7 +125,7 @@ class AirGauge:
         values, lengths = overhang(views, noise.in_air)  # (side, view)
         lengths *= np.minimum(np.abs(values) / (_SOLID * peak or 1), 1)
         outermost = np.array([end[:, :2].T for end in ends.rays]) - (drift + offset)  # (side, inward, view)
-        uneven = ends.means - drift - (offset + band_level - level)
+        uneven = ends.means - drift - mean(steady.levels) + level - offset
         return Air(
             offset,
             drift,

@@ -10,14 +10,15 @@ from tomodsm import fitted
 from tomodsm.axes import Array, PerFrequency, Sinogram
 from tomodsm.numerics import fft
 from tomodsm.numerics.jit import kernel
-from tomodsm.survey.noise import Noise
-from tomodsm.survey.statistics import mean, mean_along
+from tomodsm.survey.noise import Noise, ViewDifferences
+from tomodsm.survey.statistics import SURE, mean, mean_along
 
 Tapers = Array  # (view, 3): a first and a last column, and the length over which the weight rises from each.
 
 # Empirical, from trials on simulated samples:
 _BANDS = 24  # Narrow at low frequencies, where the signal changes fastest.
 _BLOCKS = 32  # Across the detector, in which a shadow is looked for.
+_ALIKE = 0.06  # Radians to each side, within which views are averaged to show a faint shadow.
 _SHADOW = 0.1  # Of a view's peak: where its shadow is taken to begin.
 
 
@@ -70,18 +71,21 @@ def _windowed_steps(views: Sinogram, windows: Tapers, steps: Sinogram) -> float:
     return energy
 
 
-def shadow_windows(views: Sinogram, noise: Noise) -> tuple[Tapers, float]:
-    """Return a window on each view's shadow, as (view, 3), and the mean width of the shadows.
+def shadow_windows(sinogram: Sinogram, differences: ViewDifferences, noise: Noise) -> tuple[Tapers, float]:
+    """Return a window on the shadow in each difference's middle view, as (view, 3), and the shadows' mean width.
 
     It is zero beyond a first and a last column, and rises over a length from each. The object's outline would
     otherwise dominate the spectrum, and it is the inside that matters.
     """
-    columns = views.shape[1]
+    columns = sinogram.shape[1]
     block = max(columns // _BLOCKS, 1)
+    views, count = differences.means_within(_ALIKE, sinogram)
+    sigma = noise.of_band(block) / math.sqrt(count)
     means = mean_along(views[:, : columns // block * block].reshape(len(views), -1, block))  # (view, block)
     peaks = np.abs(means).max(axis=1, keepdims=True)
-    inside = np.abs(means) > np.maximum(_SHADOW * peaks, 3 * noise.of_band(block))
-    inside |= _likeliest_run(math.copysign(1, mean(means)) * means - _SHADOW * peaks)
+    inside = np.abs(means) > np.maximum(_SHADOW * peaks, 3 * sigma)
+    if abs(mass := mean(means)) > SURE * sigma / math.sqrt(means.size):
+        inside |= _likeliest_run(math.copysign(1, mass) * means - _SHADOW * peaks)
     first = block * inside.argmax(axis=1)
     stop = columns - block * inside[:, ::-1].argmax(axis=1)
     margin = block + 1  # The edge may lie anywhere in the next block.

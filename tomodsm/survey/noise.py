@@ -88,6 +88,14 @@ class ViewDifferences:
         """The view in the middle of each window."""
         return self.views[:, self.views.shape[1] // 2]
 
+    def means_within(self, angle: float, sinogram: Sinogram) -> tuple[Sinogram, int]:
+        """Return the (window, column) means of the views within an angle of each middle one, and how many those are."""
+        middle = self.views.shape[1] // 2
+        reach = min(int(angle / (self.step or math.inf)), self.views.shape[1] - 1 - middle)
+        views = np.ascontiguousarray(self.views[:, middle - reach : middle + reach + 1])
+        means = ViewDifferences(views, np.full(views.shape, 1 / views.shape[1], np.float32), self.step)
+        return means(sinogram), views.shape[1]
+
     def __call__(self, sinogram: Sinogram) -> Sinogram:
         """Return the (window, column) differences of a (view, column) sinogram."""
         out = np.zeros((len(self.views), sinogram.shape[1]), np.float32)
@@ -122,7 +130,9 @@ class Noise:
         levels = np.maximum(np.minimum(first, second), np.minimum(np.maximum(first, second), third))  # Their median.
         ranked = np.sort(levels.ravel()[:: 1 + levels.size // _RANKED])
         low, usual, high = (float(ranked[int(share * ranked.size)]) for share in (_RAREST, _USUAL, 1 - _RAREST))
-        return cls(*_by_level(levels, low, high, noise), usual, quantum, *_at_quieter_end(noise, quantum))
+        in_air, *correlations = _at_quieter_end(noise, quantum)
+        in_air = max(in_air, _along_the_ends(second))
+        return cls(*_by_level(levels, low, high, noise), usual, quantum, in_air, *correlations)
 
     def steepest_spectrum(self, frequency: Vector) -> Vector:
         """Return the power at these cycles a pixel, for a variance of 1, behind the widest likely Gaussian blur."""
@@ -173,6 +183,16 @@ def _at_quieter_end(noise: Sinogram, quantum: float) -> tuple[float, float, floa
     error = 1 / math.sqrt(len(noise) * band)
     most = min(max(correlation, 0) + 2 * error, _MOST_CORRELATION)
     return math.sqrt(variance), correlation * ramp(correlation, 2 * error, 4 * error), most
+
+
+def _along_the_ends(views: Sinogram) -> float:
+    """Return a lower bound on the noise at the quieter end, which holds even if the views were smoothed together."""
+    band = end_band(views.shape[1])
+    if band < 8:
+        return 0.0
+    steps = [np.diff(end, 4) for end in (views[:, :band], views[:, -band:])]
+    sigma = min(robust_sigma(each - each.mean(axis=0)) for each in steps) / math.sqrt(70)  # Without the stripes.
+    return sigma * (1 - 2 / math.sqrt(steps[0].size))
 
 
 @kernel

@@ -27,6 +27,7 @@ _MEAN_OVER_MEDIAN = 1.5  # The mean variance in a shadow over the median ray's, 
 _OUTLYING = 2.5  # Standard errors.
 _MOST_HIDDEN = 0.9  # As by an afterglow of a half. Bands with the object in them mostly had more.
 _SURELY_SHARED = 3, 5  # Standard errors, from none to all. A faint signal under smooth noise gave up to 3.
+_LEVELS_OFF = 1, 2.5  # The same. To miss shared noise costs far more than to see a little too much.
 _HIGHEST_BANDS = 3  # A quarter of the frequencies.
 
 
@@ -45,7 +46,11 @@ class NoiseSpectrum(NamedTuple):
         power = bands.power(steep, windows)
         samples = bands.bandwidth * width * min(len(steep), _INDEPENDENT * differences.distinct_views)
 
-        hidden = _hidden_at_the_top(sinogram, steep, differences)  # The logarithm of the whole over what is shown.
+        # The logarithm of the whole noise over what is shown. Zingers and wires in the differences are not hidden.
+        views = sinogram[differences.middles]
+        if hidden := _hidden_at_the_top(sinogram, steep, differences):
+            shown = 2 * (power * _bend_gains(bands)) @ bands.bandwidth
+            hidden = min(hidden, math.log(max(_roughness(views, windows) / shown, 1)))
         if gentle := differences.gentle:
             ratio = _hidden_by_afterglow(power, bands.power(gentle(sinogram), windows), samples)
             hidden = max(hidden, ratio * differences.correlation / (differences.correlation - gentle.correlation))
@@ -55,11 +60,11 @@ class NoiseSpectrum(NamedTuple):
         clean = int(np.count_nonzero(cycles_a_view < _CANCELLED))
         continued, basis = _without_detail(power, samples, clean)
         if unconfirmed := 1 - ramp(samples[:clean].sum(), *_ENOUGH_SAMPLES):
-            ceiling = _ceiling(sinogram[differences.middles], windows, noise, power, samples)
+            ceiling = _ceiling(views, windows, noise, power, samples)
             continued *= np.minimum(ceiling / (continued + 1e-300), 1) ** unconfirmed
 
         # Shared noise adds up in a slice, as far as a voxel's ray stays in phase from one view to the next.
-        shared = min(hidden / (-2 * differences.correlation), _MOST_SHARED) if hidden else 0.0
+        shared = min(_afterglow(math.exp(hidden), differences.correlation), _MOST_SHARED)
         in_phase = np.exp(-((np.pi * bands.frequency * differences.step * width) ** 2) / 8)
         return cls(continued, basis, 1 + 2 * shared / (1 - shared) * in_phase)
 
@@ -84,7 +89,7 @@ def _hidden_at_the_top(sinogram: Sinogram, steep: Sinogram, differences: ViewDif
     # Stripes level off too, but are the same in views that lie far apart.
     far_apart = (sinogram[differences.views[:, 0]] - sinogram[differences.views[:, -1]]) / np.float32(math.sqrt(2))
     hidden = math.log(max(min(level, _fine_powers(far_apart)[1] / top_noise), 1))
-    return hidden * ramp(hidden / error, *_SURELY_SHARED)
+    return hidden * ramp(hidden / error, *_LEVELS_OFF)
 
 
 def _fine_powers(views: Sinogram) -> tuple[float, float]:
@@ -142,9 +147,23 @@ def _ceiling(views: Sinogram, windows: Tapers, noise: Noise, power: PerFrequency
     least_share = gammaincinv(samples, _CHANCE) / samples  # Of a band's true power, that chance may leave.
     by_bands = (power / np.maximum(least_share * shape, 1e-30)).min()
 
+    by_roughness = _roughness(views, windows) / (2 * (shape * _bend_gains(bands)) @ bands.bandwidth)
+    return float(shape[0]) * min(by_bands, by_roughness or by_bands)
+
+
+def _roughness(views: Sinogram, windows: Tapers) -> float:
+    """Return the most variance that noise gives second differences within the shadows. The median leaves out edges."""
     columns = np.arange(1, views.shape[1] - 1)
     first, last, rise = windows.T[..., None]
     bends = np.diff(views, 2)[(first + rise <= columns) & (columns < last - rise)]
-    gain = 2 * (shape * (2 * np.sin(np.pi * bands.frequency)) ** 4) @ bands.bandwidth
-    by_roughness = _MEAN_OVER_MEDIAN * robust_sigma(bends) ** 2 / gain  # The median leaves out the object's edges.
-    return float(shape[0]) * min(by_bands, by_roughness or by_bands)
+    return _MEAN_OVER_MEDIAN * robust_sigma(bends) ** 2
+
+
+def _bend_gains(bands: Bands) -> PerFrequency:
+    """Return the power that second differences along the detector pass."""
+    return (2 * np.sin(np.pi * bands.frequency)) ** 4
+
+
+def _afterglow(factor: float, correlation: float) -> float:
+    """Return the afterglow that lowers the power of differences, whose weights have a `correlation`, by a factor."""
+    return (correlation + math.sqrt(correlation**2 + factor**2 - 1)) / (1 + factor) if factor > 1 else 0.0

@@ -22,7 +22,6 @@ from tomodsm.survey.unseen import UnseenBounds
 
 # Empirical, from trials on faint and noisy outlines:
 _GROUP = np.radians(1.5)  # Views this close are averaged, which can only widen a shadow.
-_EDGE_SCATTER = 0.2  # Columns by which the edges of even exact shadows disagree.
 _FAINTEST_SHADOW = 0.015  # Of the peak line integral. What is fainter is left to the extent.
 _MOST_UNEVENNESS = 0.0015  # Of the peak line integral. More could be a container, and is treated as one.
 
@@ -36,6 +35,7 @@ class Outline:
     extent: Polygon  # That and all fainter material.
     fringe_strength: float  # From 0 if the fringe is barely seen, to 1 if it is beyond doubt.
     clarity: float  # From 0 if noise hides the body's edge, which is then drawn well outside it, to 1 if that is sharp.
+    fullness: float  # From 0 if a few parts lie scattered within the body, to 1 if the object fills it.
     has_faint_parts: bool  # Whether the views together show material beyond the body.
 
 
@@ -55,21 +55,24 @@ class OutlineFinder:
         running_sums(sinogram, self._group, self._sizes, sums)
         scatter = AirScatter(noise, air.stripes, min(air.unevenness, _MOST_UNEVENNESS * air.peak))
         shadows = self._shadows(sums, scatter, air.peak)
-        body = self._within(shadows.with_fringe)
+        rim = RimCheck(sums, self._sizes, self._scan, scatter)
+        body = self._within(shadows.with_fringe, rim)
         if body is None:
             return None
-        rim = RimCheck(sums, self._sizes, self._scan, scatter)
-        if (clarity := rim.clarity(body)) < 1:
-            body = polygon.common(self._field, body, (1 - clarity) * rim.margin(body))
-        core = self._within(shadows.without_fringe) if shadows.strength < 1 else None
+        clarity, margin = rim.clarity(body), 0.0
+        if clarity < 1:
+            margin = (1 - clarity) * rim.margin(body)
+            body = polygon.common(self._field, body, margin)
+        core = self._within(shadows.without_fringe, rim) if shadows.strength < 1 else None
         strength = 1.0 if core is None else max(shadows.strength, 1 - rim.clarity(core))
-        extent = polygon.common(self._field, body, shadows.edge_error) if shadows.edge_error else body
+        extent = polygon.common(self._field, body, shadows.edge_error - margin) if shadows.edge_error > margin else body
         if points := faint_material(sums, self._sizes, self._scan, body, extent, scatter):
             extent = polygon.common(polygon.around(np.vstack([extent, *points])), self._field)
+        fullness = rim.fullness(body)
         if self._unseen.are_needed:
             body = self._unseen.likely_part(body, np.diff(sums, axis=1), shadows.with_fringe)
             core = core if core is None or len(within := polygon.common(core, body)) < 3 else within
-        return Outline(body if core is None else core, body, extent, strength, clarity, bool(points))
+        return Outline(body if core is None else core, body, extent, strength, clarity, fullness, bool(points))
 
     def _shadows(self, sums: RunningSums, scatter: AirScatter, peak: float) -> Shadows:
         sigmas = [np.hypot(scatter.random(band) / np.sqrt(self._sizes), scatter.fixed(band)) for band in BANDS]
@@ -79,7 +82,7 @@ class OutlineFinder:
         clear = 3 * np.maximum(seen, 2 * scatter.noise.quantum / np.sqrt(np.outer(self._sizes, BANDS)))
         return Shadows.of(sums, seen, clear, faintest)
 
-    def _within(self, shadows: Extents) -> Polygon | None:
+    def _within(self, shadows: Extents, rim: RimCheck) -> Polygon | None:
         # An edge at the detector's end says nothing of where the object ends.
         seen = ((shadows - self._scan.ends) * [1, -1] > 0).ravel()
         if np.count_nonzero(seen) < len(shadows) / 2:
@@ -88,6 +91,8 @@ class OutlineFinder:
         corners = polygon.clip(self._field, normals[seen], offsets[seen])
         if len(corners) < 3 or polygon.area(polygon.edges(corners)) < 1:
             return None
-        # An intersection follows the narrowest of many uncertain shadows. It should follow the typical one.
-        short = median(((cast_by(corners, self._scan) - shadows) * [1, -1]).ravel()[seen]) - _EDGE_SCATTER
-        return polygon.clip(self._field, normals[seen], offsets[seen] + short) if short > 0 else corners
+        if not rim.grazes(corners):
+            return corners
+        # An intersection follows the narrowest of many shadows, which a stage's play moves. Take the typical one.
+        short = median(((cast_by(corners, self._scan) - shadows) * [1, -1]).ravel()[seen])
+        return polygon.clip(self._field, normals[seen], offsets[seen] + short)

@@ -10,6 +10,7 @@ import numpy as np
 from tomodsm.axes import AnyShape, Array, Sinogram
 from tomodsm.survey.statistics import robust_sigma
 
+_BEYOND_CHANCE = 8  # Limit: times the zeros that the ends would have at the rate of the columns beside them.
 _PROFILE = 6  # Limit: columns beside the zeros that are looked at.
 # Empirical. The edge of a round body, or of a wall, departed from a straight line by more.
 _STRAIGHT, _LEVEL = 0.02, 0.15  # Shares of the mean level: the greatest departure, and the greatest rise or fall.
@@ -58,8 +59,10 @@ def filled_with_zeros(views: Sinogram) -> Array | None:
     level = typical[1:].mean()
     is_straight = np.abs(departures).max() <= _STRAIGHT * level + 4 * error
     is_level = abs(slope) * len(inward) <= _LEVEL * level + 2 * error
-    # Sparse counts, and air that was clipped at zero, have zeros everywhere.
-    return zeros if is_straight and is_level and np.mean(profiles == 0) < 0.1 else None
+    # Whole counts give a zero now and then, and sparse counts or air that was clipped give many.
+    rate = (np.count_nonzero(profiles == 0) + 1) / profiles.size
+    is_no_chance = rate < 0.1 and zeros.sum() > _BEYOND_CHANCE * rate * zeros.size
+    return zeros if is_straight and is_level and is_no_chance else None
 
 
 def continued(views: Sinogram, zeros: Array) -> tuple[Sinogram, Sinogram]:

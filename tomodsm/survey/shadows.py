@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tomodsm.axes import Array, PerColumn, PerView, Polygon, Sinogram, Vector
+from tomodsm.core import polygon
+from tomodsm.core.chords import chords
 from tomodsm.geometry import ScanGeometry
 from tomodsm.numerics.jit import kernel, subroutine
 
@@ -54,6 +56,13 @@ def cast_by(corners: Polygon, scan: ScanGeometry) -> Extents:
     if scan.divergence:
         seen_at /= 1 + scan.divergence * (y * cos - x * sin)
     return np.column_stack([seen_at.min(axis=0), seen_at.max(axis=0)]) + scan.center
+
+
+def unlikeness(views: Sinogram, corners: Polygon, scan: ScanGeometry) -> float:
+    """Return the share of the (view, column) views' size that no uniform body of this outline explains."""
+    uniform = chords(polygon.edges(corners), scan)
+    cosine = (uniform * views).sum() / (np.sqrt(np.square(uniform).sum() * np.square(views).sum()) or 1)
+    return float(np.sqrt(max(1 - cosine**2, 0)))
 
 
 @kernel

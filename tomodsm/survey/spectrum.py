@@ -13,14 +13,15 @@ from tomodsm.numerics.arrays import block_means
 from tomodsm.survey.bands import Bands, shadow_windows
 from tomodsm.survey.noise import Noise, ViewDifferences
 from tomodsm.survey.noise_spectrum import NoiseSpectrum
-from tomodsm.survey.statistics import mean
+from tomodsm.survey.statistics import mean, median, robust_sigma
 
 _EDGE_SLOPE = 3  # The power of line integrals through sharp edges falls as this power of the frequency.
 # Empirical, from trials on simulated samples:
 NEAR_NYQUIST = 0.35  # Cycles a pixel.
 _KNEES = np.array([0.03, 0.06, 0.12])  # Cycles a pixel, for features from about 12 to 3 pixels wide.
 _SIGNIFICANT = 2  # Standard errors.
-_DETAIL_BLOCKS, _BEYOND = 64, 0.6  # Across the detector; and the mean ray's path beyond the view, over an end's.
+_DETAIL_BLOCKS, _BEYOND = 32, 0.6  # Across the detector; and the mean ray's path beyond the view, over an end's.
+_LEAST_IN_VIEW = 0.3  # Of the signal, however much detail the ends show.
 _LAW_SCATTER = (
     0.5  # The share by which objects depart from that law, from band to band. More makes similar slices differ.
 )
@@ -70,14 +71,15 @@ class Spectrum:
         Another sinogram may show where the object's `shadows` are.
         """
         views = sinogram[differences.middles]
-        windows, width = shadow_windows(views if shadows is None else shadows[differences.middles], noise)
+        windows, width = shadow_windows(sinogram if shadows is None else shadows, differences, noise)
         bands = Bands.of(sinogram.shape[1])
         total = bands.power(views, windows)
+        total -= np.minimum(_stripes(views), total / 2)  # They are no detail to be kept.
         of_noise = NoiseSpectrum.of(sinogram, differences, noise, windows, width)
         samples = bands.bandwidth * width * len(views)  # Independent values, whose root gives the standard error.
         spectrum = cls._of_powers(bands, total, samples, of_noise, width, _EDGE_SLOPE)
         in_a_slice = of_noise.power * of_noise.build_up
-        return replace(spectrum, noise=in_a_slice, in_view=_share_in_view(views, float(in_a_slice.max())))
+        return replace(spectrum, noise=in_a_slice, in_view=_share_in_view(views, median(of_noise.power)))
 
     @classmethod
     def _of_powers(
@@ -89,7 +91,7 @@ class Spectrum:
         most_noise = maximum_filter1d(noise.power, 5) * (1 + 3 * np.sqrt(1 / samples + 1 / noise.samples))
         surely = np.maximum(total - most_noise, excess - 3 * error)
         edges = _signal(bands.frequency, excess, error, surely, slope)
-        features = _small_features(bands.frequency, excess - edges, error, slope)
+        features = _small_features(bands.frequency, excess - edges, error, noise.power, slope)
         return cls(bands.frequency, bands.bandwidth, edges, features, noise.power, width, excess, error, total)
 
 
@@ -100,8 +102,19 @@ def pooled(spectra: Sequence[Spectrum]) -> list[Spectrum]:
     shares = np.array([each.width for each in spectra]) / sum(each.width for each in spectra)
     rest = shares @ [each.excess - each.edges for each in spectra]
     error = np.sqrt(shares**2 @ np.square([each.error for each in spectra]))
-    features = _small_features(spectra[0].frequency, rest, error, _EDGE_SLOPE)
+    features = _small_features(
+        spectra[0].frequency, rest, error, shares @ [each.noise for each in spectra], _EDGE_SLOPE
+    )
     return [replace(each, features=features) for each in spectra]
+
+
+def _stripes(views: Sinogram) -> float:
+    """Return the variance from column to column that all (view, column) views share, and that no few edges explain."""
+    if views.shape[1] < 16:
+        return 0.0
+    steps = np.diff(views, 4) / np.float32(math.sqrt(70))
+    by_chance = 2 * robust_sigma(steps[:: 1 + len(views) // 16]) ** 2 / len(views)
+    return max(robust_sigma(steps.mean(axis=0)) ** 2 - by_chance, 0)
 
 
 def _share_in_view(views: Sinogram, noise: float) -> float:
@@ -109,10 +122,13 @@ def _share_in_view(views: Sinogram, noise: float) -> float:
     size = max(views.shape[1] // _DETAIL_BLOCKS, 2)
     if views.shape[1] < 8 * size:
         return 1.0
-    detail = np.diff(block_means(views, 1, size), 2)
+    blocks = block_means(views, 1, size)  # (view, block)
+    detail = np.diff(blocks, 2)
     power = np.square(np.abs(detail - detail.mean(axis=0)).mean(axis=0)) * np.pi / 2 - 6 * noise / size
-    at_ends = min(power[0], power[-1]) - 6 * noise / size  # Less the noise once more, to be sure of it.
-    return 1 - _BEYOND * min(at_ends / mean(power), 1) if at_ends > 0 and mean(power) > 0 else 1.0
+    # An outline that lies just within the detector has detail too, but leaves the outermost block still.
+    outermost = 6 * (blocks[:, [0, -1]].var(axis=0).min() - noise / size)
+    at_ends = min(power[0], power[-1], outermost) - 6 * noise / size * 2 / math.sqrt(len(views))  # Less its error.
+    return max(1 - _BEYOND * at_ends / mean(power), _LEAST_IN_VIEW) if at_ends > 0 and mean(power) > 0 else 1.0
 
 
 def _signal(
@@ -134,12 +150,17 @@ def _signal(
     return np.array(signal, float)
 
 
-def _small_features(frequency: PerFrequency, rest: PerFrequency, error: PerFrequency, slope: float) -> PerFrequency:
+def _small_features(
+    frequency: PerFrequency, rest: PerFrequency, error: PerFrequency, noise: PerFrequency, slope: float
+) -> PerFrequency:
     """Return the power of small features, as far as it is significant in the `rest` that the law left.
 
     The law holds only above the frequency of a feature's size, and below it the power is flat. In a film with particles
     and few counts no one band stands out, and the law, started from the lowest, would predict nothing.
     """
+    # Features leave the highest frequencies empty. What is left there is noise that was measured too low.
+    is_high = frequency > NEAR_NYQUIST
+    rest = rest - noise * max(rest[is_high].sum() / (noise[is_high].sum() + 1e-300), 0)
     shapes = (1 + (frequency / _KNEES[:, None]) ** 2) ** (-slope / 2)  # (knee, band)
     error = error + 1e-6 * error.max() + 1e-300
     scaled = shapes * (error.min() / error)

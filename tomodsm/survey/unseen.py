@@ -9,11 +9,10 @@ import numpy as np
 
 from tomodsm.axes import Array, PerView, Polygon, Sinogram, Vector
 from tomodsm.core import polygon
-from tomodsm.core.chords import chords
 from tomodsm.core.domain import bounds
 from tomodsm.core.weights import Circle
 from tomodsm.geometry import ScanGeometry
-from tomodsm.survey.shadows import Extents
+from tomodsm.survey.shadows import Extents, unlikeness
 from tomodsm.survey.statistics import ramp
 
 # Limits:
@@ -66,9 +65,7 @@ class UnseenBounds:
 
         if len(tight := within(1)) < 3:
             return body
-        uniform = chords(polygon.edges(tight), scan)
-        cosine = (uniform * views).sum() / (np.sqrt(np.square(uniform).sum() * np.square(views).sum()) or 1)
-        doubt = ramp(np.sqrt(max(1 - cosine**2, 0)), *_SOLID)
+        doubt = ramp(unlikeness(views, tight, scan), *_SOLID)
         return body if doubt == 1 else within(1 / (1 - doubt / 2))
 
 

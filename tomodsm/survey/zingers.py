@@ -161,8 +161,8 @@ def _replace(
         after = sinogram[neighbours[view, 1]]
         if not _any_jump(rays, before, after, least):
             continue
-        before = _levelled(before, rays, work, levelled[0])
-        after = _levelled(after, rays, work, levelled[1])
+        before = _levelled(before, rays, least / 4, work, levelled[0])
+        after = _levelled(after, rays, least / 4, work, levelled[1])
         for first in range(0, len(rays), _RUN):
             stop = min(first + _RUN, len(rays))
             if not _any_jump(rays[first:stop], before[first:stop], after[first:stop], least):
@@ -230,13 +230,16 @@ def _background(before: PerColumn, rays: PerColumn, after: PerColumn, column: in
 
 
 @subroutine
-def _levelled(other: PerColumn, rays: PerColumn, work: Vector, out: PerColumn) -> PerColumn:
-    """Return the other view at the level of this one. The beam may have changed between them."""
+def _levelled(other: PerColumn, rays: PerColumn, by_chance: float, work: Vector, out: PerColumn) -> PerColumn:
+    """Return the other view at the level of this one. The beam may have changed between them, beyond chance."""
     for count in range(_LEVEL_SAMPLES):
         column = count * (len(rays) - 1) // (_LEVEL_SAMPLES - 1)
         _insert(rays[column] - other[column], work, count)
+    rise = work[_LEVEL_SAMPLES // 2]
+    if abs(rise) <= by_chance:
+        return other
     for column in range(len(rays)):
-        out[column] = other[column] + work[_LEVEL_SAMPLES // 2]
+        out[column] = other[column] + rise
     return out
 
 

@@ -1,7 +1,10 @@
 """Where the object may be: the domain that the user gave, the field of view, or the object's hull."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from tomodsm.core import polygon
 from tomodsm.core.domain import Domain, Support, beyond_view, field_of_view
 from tomodsm.core.padding import end_means
 from tomodsm.geometry import Grid
@@ -13,6 +16,7 @@ from tomodsm.tuning.sampling import is_complete
 # Limits:
 _NEAREST_CORNER = 0.5  # Of the distance from the axis to a source.
 _FEWEST_VIEWS = 12  # An oval has five terms.
+_EDGE = 1.5  # Pixels beyond an outline that its own edge may cover.
 # Empirical:
 _SOLID_END = 0.1  # Of the peak line integral. Fainter corners do not matter.
 _LIKE_THE_IMAGE = 0.7  # A correlation.
@@ -53,15 +57,22 @@ def choose_support(survey: Survey, kind: str) -> Support:
     """
     air, outline, is_asked_for = survey.air, survey.outline, kind == "hull"
     at_ends = air.at_ends + (0 if is_asked_for else air.matrix)
-    uncut = 1.0 if outline is None else maybe_material(at_ends, air.peak)
-    if outline is not None and not is_asked_for and is_complete(survey.scan):
-        uncut = max(uncut, 1 - outline.clarity)  # A loose hull helps only where a range of angles is missing.
-    parts = [(beyond_view(survey.scan, air.overhang), uncut)] if uncut else []
-    if outline is not None:
-        # A fringe enters the normalisation by degrees, since with a limited angle it moves the grey level.
-        fringe = 1.0 if np.array_equal(outline.core, outline.body) else ramp(outline.fringe_strength, *_CLEAR_FRINGE)
-        shown = field_of_view(survey.scan) if kind == "uncut" else outline.extent
-        for corners, share in ((outline.body, fringe), (outline.core, 1 - fringe)):
-            parts += [(Domain.hull(corners, shown), (1 - uncut) * share)] if (1 - uncut) * share else []
-    domains, shares = zip(*parts, strict=True)
+    view = beyond_view(survey.scan, air.overhang)
+    if outline is None:
+        return Support((view,), truncated=truncation(survey))
+    uncut, fullness = maybe_material(at_ends, air.peak), 1.0
+    if not is_asked_for and is_complete(survey.scan):
+        # Unless a range of angles is missing, the hull's map helps only as far as its edge is the object's own.
+        uncut, fullness = max(uncut, 1 - outline.clarity), outline.fullness
+
+    shown = field_of_view(survey.scan) if kind == "uncut" else outline.extent
+    parts = [(view, uncut)]
+    if fullness < 1:
+        only_cut = replace(view, shown=polygon.common(field_of_view(survey.scan), shown, _EDGE), is_open=False)
+        parts.append((only_cut, (1 - uncut) * (1 - fullness)))
+    # A fringe enters the normalisation by degrees, since with a limited angle it moves the grey level.
+    fringe = 1.0 if np.array_equal(outline.core, outline.body) else ramp(outline.fringe_strength, *_CLEAR_FRINGE)
+    for corners, share in ((outline.body, fringe), (outline.core, 1 - fringe)):
+        parts.append((Domain.hull(corners, shown), (1 - uncut) * fullness * share))
+    domains, shares = zip(*(part for part in parts if part[1]), strict=True)
     return Support(domains, shares, truncated=uncut * truncation(survey))
