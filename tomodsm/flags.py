@@ -39,7 +39,7 @@ class SettingFlags:
     alpha
         Probe decay, above 2.
     support
-        The domain: auto, hull, disc, square, or a mask in a .npy or TIFF file.
+        The domain: auto, uncut, hull, disc, square, or a mask in a .npy or TIFF file.
     taper
         Limited-angle taper, in radians.
     outliers

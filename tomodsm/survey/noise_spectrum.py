@@ -28,6 +28,7 @@ _OUTLYING = 2.5  # Standard errors.
 _MOST_HIDDEN = 0.9  # As by an afterglow of a half. Bands with the object in them mostly had more.
 _SURELY_SHARED = 3, 5  # Standard errors, from none to all. A faint signal under smooth noise gave up to 3.
 _LEVELS_OFF = 1, 2.5  # The same. To miss shared noise costs far more than to see a little too much.
+_BEYOND_AFTERGLOW = 1.5  # Two estimates of one afterglow agreed within this factor.
 _HIGHEST_BANDS = 3  # A quarter of the frequencies.
 
 
@@ -53,7 +54,9 @@ class NoiseSpectrum(NamedTuple):
             hidden = min(hidden, math.log(max(_roughness(views, windows) / shown, 1)))
         if gentle := differences.gentle:
             ratio = _hidden_by_afterglow(power, bands.power(gentle(sinogram), windows), samples)
-            hidden = max(hidden, ratio * differences.correlation / (differences.correlation - gentle.correlation))
+            by_afterglow = ratio * differences.correlation / (differences.correlation - gentle.correlation)
+            if hidden < _BEYOND_AFTERGLOW * by_afterglow:  # It is the more precise, but sees only a mild sharing.
+                hidden = by_afterglow
         power *= math.exp(hidden)
 
         cycles_a_view = bands.frequency * differences.step * columns / 2  # Of the fastest detail.

@@ -119,7 +119,7 @@ def _plausibility(front: Sinogram, back: Sinogram) -> PerCenter:
     everywhere = np.ones(front.shape[1])
     squares = _convolved((front**2 + back**2).sum(axis=0), everywhere) - 2 * _convolved(front, back)
     mean_square = squares / (_convolved(everywhere, everywhere) * len(front))
-    return 1 / (1 + (mean_square / (_ALIKE * np.ptp(front) + 1e-100) ** 2) ** 2)
+    return 1 / (1 + (mean_square / (_ALIKE * np.ptp([front, back]) + 1e-30) ** 2) ** 2)
 
 
 def _ambiguity(evidence: PerCenter, best: int, expected: Estimate | None) -> float:
