@@ -1,13 +1,17 @@
 """Fit the constants of `tomodsm/fitted.py`, on the samples of `inside.py` with another seed and other sizes.
 
+Refinement is also fitted on the large and very noisy scans of `large.py`.
+
 python benchmarks/fit.py [NAME ...]    (run it again from what it prints, until that stays the same)
 """
 
 import functools
+import itertools
 import sys
 from multiprocessing import Pool
 
 import inside
+import large
 import numpy as np
 import samples
 from scipy.optimize import minimize
@@ -17,6 +21,7 @@ from tomodsm import fitted
 
 ONE_PASS = ("WINDOW_RISE", "STREAK_LENGTH", "GAMMA_SLOPE")
 VOLUMETRIC = ("ACROSS_SHARE",)
+LARGE = 640  # Pixels.
 SPREAD = 1.6  # Constants are tried within this factor of their present values.
 LEAST_GAIN = 0.003  # The constants move only for more than this, so that they do not follow chance.
 WORST = 1.03  # A score above this counts against the fit, beyond its share of the mean.
@@ -74,7 +79,12 @@ def main(wanted):
         for among, options, sizes, slices in stages:
             if some := [name for name in names if name in among]:
                 jobs = [(sample, 1, size, slices) for size in sizes for sample in samples.SAMPLES]
-                constants = fit(pool, pool.starmap(inside.cases, jobs, 1), constants, some, options)
+                cases = pool.starmap(inside.cases, jobs, 1)
+                if options == {"refine": 15}:
+                    cases += pool.starmap(large.cases, [(sample, 1, LARGE, slices) for sample in samples.SAMPLES], 1)
+                for case in itertools.chain(*cases):
+                    _ = case.fbp  # Once, before each trial sends the cases to the pool.
+                constants = fit(pool, cases, constants, some, options)
     print("\n".join(f"{name} = {constants[name]}" for name in names))
 
 

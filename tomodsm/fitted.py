@@ -8,6 +8,10 @@ WINDOW_RISE = 0.15  # The share of a shadow, from each edge, over which rays com
 STREAK_LENGTH = 0.7  # The length over which streaks build up, over the root of the object's area.
 GAMMA_SLOPE = 0.1  # How far gamma falls for each share of the half turn that is missing.
 
+# The scale at which refinement, learning and the volumetric probe work.
+CLEAR_IN_A_BIN = 0.38  # Cycles a bin, up to which the signal may be above the noise in a scan with many pixels to spare.
+SPARED_PIXELS = 1.4  # By so many the bins are narrower than that, since sharp edges gain from fine ones.
+
 # Refinement: where the misfit's ramp levels off.
 DENSE_KNEE = 0.7  # Times the frequency up to which the views are dense.
 CLEAR_KNEE = 0.16  # Times the frequency up to which the signal is above the noise.

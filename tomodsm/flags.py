@@ -62,6 +62,10 @@ class SettingFlags:
         What a step between slices counts in refinement, against one within them.
     noise
         The noise of a line integral, for which texture is restored and the denoiser is set.
+    scale
+        Detector columns in each bin on which refinement, learning and --volumetric work. The volume keeps its size.
+    scale_across
+        Detector rows in each such bin, where slices inform each other.
     """
 
     sharpness: Annotated[float, COMMON] = DEFAULTS.sharpness
@@ -81,6 +85,8 @@ class SettingFlags:
     knee: str = "auto"
     coupling: str = "auto"
     noise: str = "auto"
+    scale: str = "auto"
+    scale_across: str = "auto"
 
     def settings(self) -> Settings:
         fields: dict[str, Any] = {

@@ -96,7 +96,7 @@ def tune(
     """
     stack, draft = _drafted(sinograms, geometry, shape, voxel_size, changed(settings, changes_to_settings), "auto")
     rows, draft = unpadded(stack, draft)
-    chosen = tuned(rows, draft, draft.sample(rows)).settings
+    chosen = tuned(rows, draft, draft.sample(rows)).chosen
     log.info("tuned: %r", chosen)
     return chosen
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from tomodsm import checks
 from tomodsm.axes import AnyShape, Indices, Sinogram, Sinograms
+from tomodsm.numerics.arrays import block_means
 
 
 @dataclass(eq=False)
@@ -72,6 +73,50 @@ class _SomeViews:
 
     def glance(self, rows: Indices, views: Indices) -> Sinograms:
         return self.rows.glance(rows, self.views[views])
+
+
+@dataclass(frozen=True, eq=False)
+class BinnedRows:
+    """The means of bins of `down` rows and `across` columns. The detector's last row and column fill the last bins."""
+
+    rows: Rows
+    count: int  # Of its rows.
+    down: int
+    across: int
+
+    @property
+    def view_numbers(self) -> Indices:
+        return self.rows.view_numbers
+
+    def read(self, rows: Indices, views: Indices | None = None) -> Measured:
+        # Whole sinograms are large, so only one bin of them is held at a time.
+        batches = np.split(rows, len(rows)) if views is None and self.down > 1 else [rows]
+        values, made_up = [], []
+        for batch in batches:
+            wanted, places = self._rows_in(batch)
+            measured = self.rows.read(wanted, views)
+            values.append(self._means(measured.values, places))
+            is_whole = measured.made_up is None or not measured.made_up.any()
+            made_up.append(np.zeros(values[-1].shape, bool) if is_whole else self._means(measured.made_up, places) > 0.5)
+        return Measured(np.concatenate(values), np.concatenate(made_up) if any(map(np.any, made_up)) else None)
+
+    def glance(self, rows: Indices, views: Indices) -> Sinograms:
+        wanted, places = self._rows_in(rows)
+        return self._means(self.rows.glance(wanted, views), places)
+
+    def _rows_in(self, bins: Indices) -> tuple[Indices, Indices]:
+        """Return the rows of some bins, and where among them each (bin, row in it) is."""
+        rows = np.minimum(bins[:, None] * self.down + np.arange(self.down), self.count - 1)
+        return np.unique(rows), np.searchsorted(np.unique(rows), rows)
+
+    def _means(self, rays: Sinograms, places: Indices) -> Sinograms:
+        _, views, columns = rays.shape
+        by_rows = np.zeros((len(places), views, columns + -columns % self.across), np.float32)
+        for total, rows in zip(by_rows, places, strict=True):
+            for row in rows:
+                total[:, :columns] += rays[row]
+        by_rows[..., columns:] = by_rows[..., columns - 1 : columns]
+        return block_means(by_rows, 1, self.across) / np.float32(self.down)
 
 
 def some_views(rows: Rows, views: Indices | None) -> Rows:

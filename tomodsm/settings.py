@@ -17,6 +17,9 @@ Auto = Literal["auto"]
 _SUPPORTS = ("auto", "uncut", "hull", "disc", "square")
 _SOLID_SUPPORTS = {"ball": "disc", "cube": "square"}
 OF_THE_PRIOR = "strength", "softness", "knee", "coupling"
+IN_BINS = "width_across", *OF_THE_PRIOR, "noise"
+SCALES = "scale", "scale_across"
+LARGEST_SCALE = 32  # Limit: the widest probe is 40 pixels.
 _RANGES = {  # The first three are from the paper, whose integrals converge within them.
     "gamma": ("between 0 and 1 (1.5 for planes in 3D)", 0, 1.5),
     "width": ("above 0, in pixels", 0, math.inf),
@@ -75,6 +78,11 @@ class Settings:
     noise
         The noise of a line integral for which texture is restored and the denoiser is set. `tune` gives these last
         six, so that other scans can be treated alike. `sharpness` still scales them.
+    scale, scale_across
+        The detector columns, and the rows, in each bin on which refinement, learning and the volumetric probe work.
+        A noisy scan resolves far less than its pixels, and gains by working at its own scale. The volume keeps its
+        size, and any finer detail that stands above the noise. The six settings above count in these bins, so if
+        one of them is given, "auto" is 1.
 
     Examples
     --------
@@ -99,6 +107,8 @@ class Settings:
     knee: float | Auto = "auto"
     coupling: float | Auto = "auto"
     noise: float | Auto = "auto"
+    scale: int | Auto = "auto"
+    scale_across: int | Auto = "auto"
 
     def __post_init__(self) -> None:
         checked = {
@@ -115,6 +125,10 @@ class Settings:
             value = getattr(self, name)
             if not (isinstance(value, str) and value == "auto"):
                 checked[name] = checks.number(name, value, f"'auto' or a number {wanted}", low, high)
+        for name in SCALES:
+            value = getattr(self, name)
+            if not (isinstance(value, str) and value == "auto"):
+                checked[name] = _scale(name, value)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -142,6 +156,11 @@ class Settings:
     def joins_slices(self) -> str | None:
         """The name of a setting for which the slices must be neighbours in one object, if one is on."""
         return "learn" if self.learn else "volumetric" if self.volumetric else None
+
+    @property
+    def improves(self) -> bool:
+        """Whether anything is asked for beyond one pass of each slice."""
+        return self.refine > 0 or self.volumetric or self.learn
 
     @property
     def cuts_to_hull(self) -> bool:
@@ -192,6 +211,8 @@ def warn_if_idle(settings: Settings) -> None:
     idle = [*(() if settings.refine else OF_THE_PRIOR), *(() if settings.refine or settings.learn else ["noise"])]
     if given := [name for name in idle if getattr(settings, name) != "auto"]:
         warn(f"{' and '.join(given)} can have no effect without refinement; set refine=15")
+    if not settings.improves and (given := [name for name in SCALES if getattr(settings, name) != "auto"]):
+        warn(f"{' and '.join(given)} can have no effect on one pass; set refine=15, volumetric or learn")
 
 
 def without_idle(settings: Settings, slices_cross: bool) -> Settings:
@@ -199,12 +220,18 @@ def without_idle(settings: Settings, slices_cross: bool) -> Settings:
     joins = settings.volumetric or (slices_cross and settings.refine > 0)
     used = dict.fromkeys(OF_THE_PRIOR, settings.refine > 0) | {"noise": settings.refine or settings.learn}
     used |= {"width_across": joins, "coupling": joins and settings.refine}
+    used |= {"scale": settings.improves, "scale_across": joins or settings.learn}
     return changed(settings, {name: "auto" for name, is_used in used.items() if not is_used})
 
 
 def given_or(setting: float | Auto, found: float, digits: int = 3) -> float:
     """Return a setting, or else what was found. That is rounded, so that printed settings give the same image."""
     return float(f"{found:.{digits}g}") if setting == "auto" else setting
+
+
+def times(setting: float | Auto, factor: float) -> float | Auto:
+    """Return a length in another unit. It is rounded, so that the way back gives the same number."""
+    return "auto" if setting == "auto" else float(f"{setting * factor:.8g}")
 
 
 def refuse_unused(settings: Settings, used: tuple[str, ...], where: str) -> None:
@@ -228,6 +255,12 @@ def _flag(name: str, value: Any) -> bool:
     if np.ndim(value) == 0 and value in (0, 1):
         return bool(value)
     raise ValueError(f"{name} must be True or False, got {value!r}")
+
+
+def _scale(name: str, value: Any) -> int:
+    if np.ndim(value) == 0 and value in range(1, LARGEST_SCALE + 1):  # Flags and ASTRA give floats.
+        return int(value)
+    raise ValueError(f"{name} must be 'auto' or a whole number from 1 to {LARGEST_SCALE}, got {value!r}")
 
 
 def _support(value: Any) -> str | AnyShape:

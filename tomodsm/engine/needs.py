@@ -8,6 +8,7 @@ from tomodsm.axes import Indices
 from tomodsm.core.domain import radius_beyond_view
 from tomodsm.engine.plan import OVERLAP, Plan
 from tomodsm.learning import examples, model
+from tomodsm.numerics.resizing import LOBES
 from tomodsm.operators.one_pass import Memory
 from tomodsm.operators.projector import overlap
 from tomodsm.survey.rows import Sample
@@ -15,6 +16,7 @@ from tomodsm.tuning import across
 
 # The most arrays of floats that are held at once: by refinement, and while noise like a slab's rays is made.
 _VOXEL_ARRAYS, _CROSSED_ARRAYS, _RAY_ARRAYS, _NOISE_ARRAYS = 8, 3, 4, 6
+_DETAIL_IMAGES = 6  # The same while detail is found, beside three for each slice of a bin.
 # Empirical: PyTorch's own bytes; a tile's work over its size; and its largest slice.
 _PYTORCH, _TILE_BYTES, _TILE_IMAGE = 4e8, 24, 4 * 152**2
 
@@ -23,7 +25,15 @@ def rows_for(plan: Plan, wanted: range) -> Indices:
     """Return every detector row that is read to make these slices."""
     if plan.refines_tiles:
         return rows_for(plan.on_axis(), wanted)
-    slabs = plan.slabs(wanted)
+    if plan.coarse:
+        bins = rows_for(plan.method, plan.coarse_slices(wanted))
+        return np.union1d(plan.coarse.rows_in(bins, plan.projector), own_rows_for(plan, wanted))
+    return own_rows_for(plan, wanted)
+
+
+def own_rows_for(plan: Plan, wanted: range) -> Indices:
+    """Return those that the plan's own pass reads, once any coarse slices are made."""
+    slabs = map(plan.whole_bins, plan.slabs(wanted))
     made = (plan.extent(slab).slices if plan.settings.refine else plan.denoiser_input(slab) for slab in slabs)
     return np.unique(np.concatenate([plan.one_pass.rows_read(slices, _halo(plan)) for slices in made]))
 
@@ -49,6 +59,8 @@ def memory_for(plan: Plan, row_ahead: float = 0) -> Memory:
         kept = 4.0 * len(plan.one_pass.shown_slices) * math.prod(tile.one_pass.result_grid.shape)
         return Memory(shared + kept, 4.0 * math.prod(plan.projector.lattice.grid.shape), a_thread)
     shared, a_slice, a_thread = plan.one_pass.memory(_halo(plan) + OVERLAP * plan.has_fixed_slabs, row_ahead)
+    if plan.coarse:
+        return _with_coarse(Memory(shared, a_slice, a_thread), plan, row_ahead)
     if plan.has_fixed_slabs:
         asked = [slab for slab in plan.fixed_slabs if not plan.only or plan.only[0] < slab.stop]
         solver = max(_solver_memory(plan, slab) for slab in asked if not plan.only or slab.start <= plan.only[-1])
@@ -61,6 +73,20 @@ def memory_for(plan: Plan, row_ahead: float = 0) -> Memory:
         a_slice += 2.25 * image + _TILE_BYTES * min(image, _TILE_IMAGE)
         shared += _PYTORCH + max(2 * (model.REACH + 1) * a_slice, _learning_memory(plan.on_axis(), row_ahead))
     return Memory(shared, a_slice, a_thread)
+
+
+def _with_coarse(own: Memory, plan: Plan, row_ahead: float) -> Memory:
+    """The coarse slices are made first, and are then held while they are enlarged."""
+    assert plan.coarse
+    method, (_, views, columns), size = plan.method, plan.projector.geometry.measured_shape, plan.slices_a_bin
+    shared, a_slice, a_thread = memory_for(method)
+    shared += a_slice * (method.thickest_slab if method.has_fixed_slabs else 1)
+    a_thread += plan.coarse.binning.down * max(row_ahead, 4.0 * views * columns)
+    image, coarse_image = (4.0 * math.prod(each.projector.lattice.grid.shape) for each in (plan, method))
+    # A slab is widened to whole bins.
+    own_shared = own.shared + (2 * LOBES + 1) * coarse_image + 2 * size * own.a_slice
+    own_thread = max(own.a_thread, (3 * size + _DETAIL_IMAGES) * image)
+    return Memory(max(own_shared, shared), own.a_slice + image + a_slice / size, max(own_thread, a_thread))
 
 
 def _halo(plan: Plan) -> int:

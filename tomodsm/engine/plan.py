@@ -15,15 +15,17 @@ from tomodsm.core.backprojector import Backend
 from tomodsm.geometry import ScanGeometry
 from tomodsm.learning import examples, model
 from tomodsm.learning.model import Learnt, Look
+from tomodsm.numerics.resizing import LOBES
 from tomodsm.operators import one_pass_for
 from tomodsm.operators.one_pass import OnePass
 from tomodsm.operators.projector import Extent, Projector, overlap
 from tomodsm.operators.tiles import Tile, middle_tile, tiles_of
-from tomodsm.rows import Rows
-from tomodsm.settings import Settings
+from tomodsm.rows import BinnedRows, Rows
+from tomodsm.settings import Settings, times
 from tomodsm.survey.findings import Findings
 from tomodsm.survey.mending import Mender
 from tomodsm.survey.rows import Sample
+from tomodsm.tuning.scale import Binning
 from tomodsm.tuning.tuner import Choice, Tuner
 
 # Refined slabs are fixed, so that a slice depends on neither the threads nor the other slices asked for.
@@ -51,6 +53,20 @@ class Addition(NamedTuple):
         return self.extent.widened(values, scan)
 
 
+class Coarse(NamedTuple):
+    """The plan for the same scan with its pixels binned."""
+
+    plan: "Plan"
+    binning: Binning
+
+    def rows(self, rows: Rows, fine: Projector) -> Rows:
+        return BinnedRows(rows, fine.geometry.measured_shape[0], *self.binning)
+
+    def rows_in(self, bins: Indices, fine: Projector) -> Indices:
+        rows = (np.asarray(bins)[:, None] * self.binning.down + np.arange(self.binning.down)).ravel()
+        return rows[rows < fine.geometry.measured_shape[0]]
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     """It is small enough to send to another machine. A `draft` has seen no data, and gives estimates."""
@@ -65,6 +81,7 @@ class Plan:
     only: range | None = None  # The slices that will be asked for, if they are known.
     threads: int = 1
     added: Addition | None = None  # To see what the method makes of it.
+    coarse: Coarse | None = None  # If that refines, learns and joins slices. This plan's one pass then adds detail.
 
     @classmethod
     def draft(cls, projector: Projector, settings: Settings, backend: Backend) -> "Plan":
@@ -81,6 +98,28 @@ class Plan:
     @property
     def settings(self) -> Settings:
         return self.one_pass.settings
+
+    @property
+    def method(self) -> "Plan":
+        """The plan that does what the settings ask for: this one, or its coarse one."""
+        return self.coarse.plan if self.coarse else self
+
+    def with_method(self, method: "Plan") -> "Plan":
+        return dataclasses.replace(self, coarse=self.coarse._replace(plan=method)) if self.coarse else method
+
+    @property
+    def chosen(self) -> Settings:
+        """The settings that would give this plan again."""
+        if not self.coarse:
+            return self.settings
+        settings, (down, across) = self.method.settings, self.coarse.binning
+        return dataclasses.replace(
+            settings,
+            width=times(settings.width, across),
+            support=self.settings.support if self.one_pass.given else settings.support,
+            scale=across,
+            scale_across=down if down > 1 else settings.scale_across,
+        )
 
     @property
     def denoises(self) -> bool:
@@ -132,8 +171,12 @@ class Plan:
             ends = (np.searchsorted(wanted, [slab.start, slab.stop]) for slab in self.fixed_slabs)
             return [wanted[first:stop] for first, stop in ends if stop > first]
         size = thickest or len(wanted)
+        most = max(int(_ONE_PASS_VOXELS / math.prod(self.projector.lattice.grid.shape)), _ONE_PASS_SLICES)
+        if (bin_size := self.slices_a_bin) > 1:  # Detail is found for whole bins.
+            size = max(min(thickest or most, most) // bin_size, 1) * bin_size
+            parts = itertools.groupby(wanted, lambda index: index // (bin_size if wanted.step > bin_size else size))
+            return [range(run[0], run[-1] + 1, wanted.step) for run in (list(part) for _, part in parts)]
         if not self.one_pass.is_slice_by_slice:
-            most = max(int(_ONE_PASS_VOXELS / math.prod(self.projector.lattice.grid.shape)), _ONE_PASS_SLICES)
             size = 1 if wanted.step > _LONGEST_SKIP else max(min(thickest or most, most) // wanted.step, 1)
         return [wanted[first : first + size] for first in range(0, len(wanted), size)]
 
@@ -186,6 +229,26 @@ class Plan:
         if shown and len(one_pass.extent(shown[:1]).slices) >= len(one_pass.extent(shown).slices):
             ends = {end for end in ends if end not in shown} | {0, shown.start, shown.stop}  # One solve serves all.
         return list(itertools.starmap(range, itertools.pairwise(sorted(ends))))
+
+    # The coarse grid.
+
+    @property
+    def slices_a_bin(self) -> int:
+        return self.projector.slices_a_bin(self.coarse.binning.down) if self.coarse else 1
+
+    def whole_bins(self, slab: range) -> range:
+        """Return the slices that share a coarse one with any of the slab."""
+        size = self.slices_a_bin
+        stop = min((slab[-1] // size + 1) * size, self.projector.lattice.count)
+        return slab if size == 1 else range(slab[0] // size * size, stop)
+
+    def coarse_slices(self, slab: range) -> range:
+        """Return those from which a slab is interpolated."""
+        size, shown = self.slices_a_bin, self.method.one_pass.shown_slices
+        if size == 1:
+            return slab
+        first, last = np.clip([slab[0] // size - LOBES, slab[-1] // size + LOBES], shown.start, shown.stop - 1).tolist()
+        return range(first, last + 1)
 
     # Tiles.
 

@@ -9,11 +9,13 @@ import numpy as np
 
 from tomodsm import checks
 from tomodsm.axes import AnyShape, Volume
+from tomodsm.engine.coarsening import adding_detail, coarse_draft, largest_binning, unbinned
 from tomodsm.engine.learnt import announce, learn
 from tomodsm.engine.needs import memory_for
-from tomodsm.engine.plan import Plan
+from tomodsm.engine.plan import Coarse, Plan
 from tomodsm.engine.slabs import run
 from tomodsm.learning import require_torch
+from tomodsm.learning.examples import FEWEST_TO_LEARN
 from tomodsm.learning.model import Learnt, Model
 from tomodsm.numerics import machine
 from tomodsm.operators.tiles import LEAST_SIDE
@@ -23,10 +25,9 @@ from tomodsm.survey.findings import survey
 from tomodsm.survey.padding import measured_columns
 from tomodsm.survey.report import counted
 from tomodsm.survey.rows import Sample
+from tomodsm.tuning.scale import Binning, choose_binning
 from tomodsm.tuning.tuner import Tuner
-from tomodsm.watcher import Doubt, current, notice, warn
-
-_FEWEST_TO_LEARN = {"slices": 8, "views": 16, "pixels across a slice": 32}  # Limit: half a patch; one view to hold out.
+from tomodsm.watcher import Doubt, Recorder, current, notice, warn, watching
 
 
 class Allowance(Protocol):
@@ -112,28 +113,54 @@ def make_plan(
     takes the place of training, and if it is `Learnt`, of its check too. A `quiet` plan does not say that it wins.
     """
     fitted(draft, allowance)  # What cannot fit is refused before any work.
-    plan = fitted(unfitted := tuned(rows, draft, sample), allowance)
-    if (shown := plan.one_pass.shown_slices) != unfitted.one_pass.shown_slices:
+    model = denoiser.model if isinstance(denoiser, Learnt) else denoiser
+    plan = fitted(unfitted := tuned(rows, draft, sample, model), allowance)
+    method = plan.method
+    if (shown := method.one_pass.shown_slices) != unfitted.method.one_pass.shown_slices:
         notice(
             f"to fit the memory, refinement keeps to the plate: all but {counted('slice', np.array(shown))} are zero"
         )
-    if plan.refines_tiles:
-        notice(f"to fit the memory, refinement goes in {len(plan.tiles)} tiles, so the volume differs a little")
-    elif plan.most_refined < math.inf and plan.one_pass.crossing is None:
+    if method.refines_tiles:
+        notice(f"to fit the memory, refinement goes in {len(method.tiles)} tiles, so the volume differs a little")
+    elif method.most_refined < math.inf and method.one_pass.crossing is None:
         notice(
-            f"to fit the memory, refinement takes {plan.thickest_slab} slices at a time, "
+            f"to fit the memory, refinement takes {method.thickest_slab * plan.slices_a_bin} slices at a time, "
             "so the volume differs a little from one that is made with more"
         )
-    if not plan.settings.learn:
+    if not method.settings.learn:
         return plan
-    plan = replace(plan, learnt=denoiser if isinstance(denoiser, Learnt) else learn(plan, rows, denoiser))
-    if not (quiet and plan.denoises):
-        announce(plan)
-    return plan
+    if not isinstance(denoiser, Learnt):
+        learnt = learn(method, plan.coarse.rows(rows, plan.projector) if plan.coarse else rows, denoiser)
+        denoiser = learnt._replace(model=replace(learnt.model, binning=plan.coarse.binning if plan.coarse else (1, 1)))
+    method = replace(method, learnt=denoiser)
+    if not (quiet and method.denoises):
+        announce(method)
+    return plan.with_method(method)
 
 
-def tuned(rows: Rows, draft: Plan, sample: Sample | None = None) -> Plan:
-    """Return the plan with all that its slices share: the views, the probe, the prior, and where the object lies."""
+def tuned(rows: Rows, draft: Plan, sample: Sample | None = None, model: Model | None = None) -> Plan:
+    """Return the plan with all that its slices share, the scale included. A `model` works at the scale it learnt."""
+    plan, asked = _surveyed(rows, draft, sample), draft.settings
+    if not asked.improves:
+        return plan
+    most = largest_binning(plan)
+    if model and asked.scale == asked.scale_across == "auto":
+        binning = Binning(*map(min, model.binning, most))
+    else:
+        binning = choose_binning(plan.found, asked, most)
+    if plan.one_pass.is_slice_by_slice and binning.down > 1:
+        warn("scale_across can have no effect on slices that are made alone; set volumetric=True")
+        binning = binning._replace(down=1)
+    if binning == Binning():
+        return replace(plan, one_pass=replace(plan.one_pass, settings=unbinned(plan.settings, plan)))
+    coarse = Coarse(coarse_draft(draft, binning), binning)
+    with watching(Recorder(current.get())):  # It would say again what the plan has said.
+        coarse = coarse._replace(plan=_surveyed(coarse.rows(rows, draft.projector), coarse.plan, None))
+    return adding_detail(plan, coarse)
+
+
+def _surveyed(rows: Rows, draft: Plan, sample: Sample | None) -> Plan:
+    """Return the plan with what is chosen from its own pixels: the views, the probe, the prior, and where the object lies."""
     settings, projector = draft.settings, draft.projector
     check(draft)
     warn_if_idle(settings)
@@ -170,11 +197,13 @@ def tuned(rows: Rows, draft: Plan, sample: Sample | None = None) -> Plan:
 
 def fitted(plan: Plan, allowance: Allowance) -> Plan:
     """Return the plan with the thickest slabs, or the widest tiles, that fit, and as many threads as then do."""
-    plan = replace(plan, most_refined=math.inf, tile_side=math.inf)
-    for smaller in _ever_smaller(plan):
-        if allowance.fits(plan := smaller):
+    only = plan.only and plan.coarse_slices(plan.only)
+    method = replace(plan.method, most_refined=math.inf, tile_side=math.inf, only=only)
+    for smaller in _ever_smaller(method):
+        if allowance.fits(plan := plan.with_method(smaller)):
             break
-    return replace(plan, threads=allowance.threads_for(plan))
+    threads = allowance.threads_for(plan)
+    return replace(plan.with_method(replace(plan.method, threads=threads)), threads=threads)
 
 
 def _ever_smaller(plan: Plan) -> Iterator[Plan]:
@@ -199,7 +228,7 @@ def check(draft: Plan) -> None:
     projector = draft.projector
     slices = min(len(draft.one_pass.shown_slices), projector.geometry.detector_rows)
     counts = slices, len(projector.scan.angles), min(projector.lattice.grid.shape)
-    for (name, fewest), count in zip(_FEWEST_TO_LEARN.items(), counts, strict=True):
+    for (name, fewest), count in zip(FEWEST_TO_LEARN.items(), counts, strict=True):
         if count < fewest:
             raise ValueError(f"learn needs at least {fewest} {name}, got {count}; give more, or use refine instead")
     require_torch()

@@ -1,9 +1,14 @@
 """The one loop over slabs."""
 
+import dataclasses
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from tomodsm import checks
 from tomodsm.axes import Volume
+from tomodsm.engine.enlarging import CoarseSlices, enlarge, tell_of_fine_slices
 from tomodsm.engine.feed import ScanFeed
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.problem import SlabProblem
@@ -17,17 +22,26 @@ from tomodsm.survey.report import Report
 from tomodsm.tuning.prior import choose_prior
 from tomodsm.watcher import Advance, unwatched
 
+_Method = Callable[[Plan, Rows, range, Volume, Work, Report], None]
 
-def run(plan: Plan, rows: Rows, wanted: range, out: Volume, advance: Advance = unwatched) -> Report:
+
+def run(
+    plan: Plan, rows: Rows, wanted: range, out: Volume, advance: Advance = unwatched, coarse: CoarseSlices | None = None
+) -> Report:
     """Write the wanted slices to a contiguous `out`, in the user's unit. None depends on which others are wanted.
 
-    Return what there is to tell of them.
+    Return what there is to tell of them. Any `coarse` slices that are needed are made here, unless they are given.
     """
     assert out.shape == (len(wanted), *plan.one_pass.result_grid.shape)  # Kernels do not check their indices.
     if plan.refines_tiles:
         return _by_tiles(plan, rows, wanted, out, advance)
     report, shown, pixel = Report(), plan.one_pass.shown_slices, plan.projector.scan.pixel
-    method = _refined if plan.settings.refine else _denoised if plan.denoises else _one_pass
+    method: _Method = _refined if plan.settings.refine else _denoised if plan.denoises else _one_pass
+    if plan.coarse:
+        made = coarse or _coarse_slices(plan, rows, wanted, lambda share: advance(share * len(wanted) / 2))
+        tell_of_fine_slices(plan, made.report, wanted, report)
+        method, whole_advance = functools.partial(enlarge, coarse=made), advance
+        advance = advance if coarse else lambda slices: whole_advance(slices / 2)
     # All threads share a slab, so memory does not grow with their number. But a lone slice is refined by one.
     one_each = plan.one_pass.is_slice_by_slice and plan.settings.refine > 0
 
@@ -55,6 +69,16 @@ def run(plan: Plan, rows: Rows, wanted: range, out: Volume, advance: Advance = u
         every_row = range(plan.projector.geometry.measured_shape[0])
         report.add_faults(every_row, np.flatnonzero(faults.is_bad), faults.notable_drift)
     return report
+
+
+def _coarse_slices(plan: Plan, rows: Rows, wanted: range, advance: Advance) -> CoarseSlices:
+    """`advance` takes shares of the work."""
+    assert plan.coarse
+    slices = plan.coarse_slices(wanted)
+    method = dataclasses.replace(plan.method, threads=plan.threads)
+    images = np.empty((len(slices), *method.one_pass.result_grid.shape), np.float32)
+    binned = plan.coarse.rows(rows, plan.projector)
+    return CoarseSlices(slices, images, run(method, binned, slices, images, lambda done: advance(done / len(slices))))
 
 
 def _by_tiles(plan: Plan, rows: Rows, wanted: range, out: Volume, advance: Advance) -> Report:

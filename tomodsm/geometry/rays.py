@@ -102,6 +102,13 @@ class ScanGeometry:
     def subset(self, views: Indices | slice) -> "ScanGeometry":
         return dataclasses.replace(self, angles=self.angles[views])
 
+    def binned(self, factor: int) -> "ScanGeometry":
+        """Return the rays of a detector whose columns are binned. The last bin may reach beyond its end."""
+        columns = math.ceil(self.columns / factor)
+        center = (self.center + 0.5) / factor - 0.5
+        pixel, divergence, attenuation = factor * self.pixel, factor * self.divergence, factor * self.attenuation
+        return ScanGeometry(self.angles, columns, center, pixel, divergence, attenuation, self.is_rebinned)
+
     def without(self, views: ArrayLike) -> "ScanGeometry":
         return self.subset(np.delete(np.arange(len(self.angles)), np.asarray(views))) if np.size(views) else self
 

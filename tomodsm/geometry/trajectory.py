@@ -90,10 +90,17 @@ class Trajectory(BeamGeometry):
         )
 
     def with_columns(self, columns: range) -> "Trajectory":
-        narrower = Trajectory.of(self.measured.cropped(range(self.measured.shape[0]), columns))
-        return dataclasses.replace(
-            narrower, scan=dataclasses.replace(narrower.scan, pixel=narrower.scan.pixel * self.scan.pixel)
-        )
+        return self._measured_by(self.measured.cropped(range(self.measured.shape[0]), columns))
+
+    def binned(self, down: int, across: int) -> "Trajectory":
+        rows, columns = self.measured.shape
+        whole_bins = self.measured.cropped(range(rows + down - 1), range(columns + across - 1))
+        return self._measured_by(whole_bins.binned(down, across))
+
+    def _measured_by(self, detectors: Detectors) -> "Trajectory":
+        """Return the trajectory of other detectors, which are given in this one's unit."""
+        other = Trajectory.of(detectors)
+        return dataclasses.replace(other, scan=dataclasses.replace(other.scan, pixel=other.scan.pixel * self.scan.pixel))
 
     @property
     def detector_rows(self) -> int:

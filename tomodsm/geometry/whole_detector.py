@@ -28,6 +28,10 @@ class BeamGeometry(abc.ABC):
     @abc.abstractmethod
     def subset(self, views: Indices | slice) -> Self: ...
 
+    @abc.abstractmethod
+    def binned(self, down: int, across: int) -> Self:
+        """Return the geometry of bins of so many measured rows and columns. The last may reach beyond the detector."""
+
     def with_columns(self, columns: range) -> Self:
         """Return the geometry of a narrower detector."""
         scan = dataclasses.replace(self.scan, columns=len(columns), center=self.scan.center - columns.start)
@@ -119,6 +123,9 @@ class Planes(BeamGeometry):
     def subset(self, views: Indices | slice) -> Self:
         return dataclasses.replace(self, scan=self.scan.subset(views))
 
+    def binned(self, down: int, across: int) -> Self:
+        return dataclasses.replace(self, scan=self.scan.binned(across), rows=math.ceil(self.rows / down))
+
     def stretches(self, view: int) -> list[Indices]:
         return []
 
@@ -162,6 +169,10 @@ class Cone(BeamGeometry):
 
     def subset(self, views: Indices | slice) -> Self:
         return dataclasses.replace(self, scan=self.scan.subset(views))
+
+    def binned(self, down: int, across: int) -> "Cone":
+        rows, center_row = math.ceil(self.rows / down), (self.center_row + 0.5) / down - 0.5
+        return Cone(self.scan.binned(across), rows, center_row, self.row_pitch * down / across)
 
     def cropped(self, rows: range) -> "Cone":
         return dataclasses.replace(self, rows=max(len(rows), 2), center_row=self.center_row - rows.start)

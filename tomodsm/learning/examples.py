@@ -18,8 +18,9 @@ from tomodsm.operators.one_pass import OnePass
 from tomodsm.survey.rows import Sample, evenly
 from tomodsm.tuning.tuner import Choice
 
-_SHARP_WIDTH, _SHARP_ALPHA = 0.15, 8  # The narrowest probe that tuning tries, and its usual decay.
+SHARP_WIDTH, SHARP_ALPHA = 0.15, 8  # The narrowest probe that tuning tries, and its usual decay.
 # Limits:
+FEWEST_TO_LEARN = {"slices": 8, "views": 16, "pixels across a slice": 32}  # Half a patch; one view to hold out.
 DEPTH, _SLABS = 20, 3  # Slices in each slab that is learnt from; and how many of those there are.
 _TILE, _TILES = 96, 12  # Pixels along a tile's side; and tiles that are kept of each slab.
 _NOISES = 4  # Images of noise for each tile.
@@ -39,7 +40,7 @@ class Example(NamedTuple):
 def sharp_choice(choice: Choice) -> Choice:
     """Return the choice that gives the network's input."""
     assert choice.probe
-    return Choice(Probe(choice.probe.gamma, _SHARP_WIDTH, _SHARP_ALPHA))
+    return Choice(Probe(choice.probe.gamma, SHARP_WIDTH, SHARP_ALPHA))
 
 
 def most_crossed(pixels: int, fewest: int) -> float:

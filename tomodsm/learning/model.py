@@ -27,6 +27,7 @@ class Model:
     weights: tuple[AnyShape, ...]  # Of `SHAPES`.
     noise: float  # The standard deviation in the images that it was trained on. Its own unit is 1 of that.
     keeps_spots: bool = True  # Whether small pores are put back. A model without it gives the volume that it gave.
+    binning: tuple[int, int] = (1, 1)  # The detector rows and columns in each bin of the data that it learnt from.
 
     @property
     def digest(self) -> str:
@@ -34,7 +35,7 @@ class Model:
 
     def write(self, file: IO[bytes]) -> None:
         named = {f"weights_{at}": each for at, each in enumerate(self.weights)} | {"keeps_spots": self.keeps_spots}
-        np.savez(file, format_version=FORMAT_VERSION, noise=self.noise, **named)  # type: ignore[arg-type]
+        np.savez(file, format_version=FORMAT_VERSION, noise=self.noise, binning=self.binning, **named)  # type: ignore[arg-type]
 
     @classmethod
     def read(cls, path: Path) -> "Model":
@@ -48,12 +49,13 @@ class Model:
             with np.load(path, allow_pickle=False) as saved:
                 if (version := int(saved["format_version"])) == FORMAT_VERSION:
                     weights = tuple(saved[f"weights_{at}"].astype(np.float32) for at in range(len(SHAPES)))
-                    model = cls(weights, float(saved["noise"]), bool(saved.get("keeps_spots", False)))
+                    down, across = map(int, saved.get("binning", (1, 1)))
+                    model = cls(weights, float(saved["noise"]), bool(saved.get("keeps_spots", False)), (down, across))
         except Exception as error:  # Damage may surface from zipfile, from any of its codecs, or from NumPy's parser.
             raise ValueError(f"--model {path} is not one of our models ({error}); {fix}") from None
         if version != FORMAT_VERSION:
             raise ValueError(f"{path} has format version {version}, and we read {FORMAT_VERSION}; upgrade tomodsm")
-        is_sound = 0 < model.noise < np.inf and all(np.isfinite(each).all() for each in weights)
+        is_sound = min(model.binning) >= 1 and 0 < model.noise < np.inf and all(np.isfinite(each).all() for each in weights)
         if [each.shape for each in weights] != SHAPES or not is_sound:
             raise ValueError(f"--model {path} is damaged; {fix}")
         return model

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol, Self
 
@@ -79,6 +80,23 @@ class Projector(abc.ABC):
 
     def with_views(self, views: Indices) -> Self:
         return dataclasses.replace(self, geometry=self.geometry.subset(views))
+
+    def binned(self, down: int, across: int) -> Self:
+        """Return the projector for bins of so many rows and columns, whose voxels are no smaller than a bin."""
+        geometry, grid = self.geometry.binned(down, across), self.lattice.grid
+        bin_width = geometry.scan.pixel / self.scan.pixel
+        voxel = max(grid.voxel, bin_width)
+        shape = tuple(math.ceil(side * grid.voxel / voxel - 1e-6) for side in grid.shape)
+        coarse = Grid(shape, voxel / bin_width, (grid.middle[0] / bin_width, grid.middle[1] / bin_width))
+        slices = self.slices_a_bin(down)
+        count, thickness = math.ceil(self.lattice.count / slices), slices * self.lattice.thickness
+        middle = self.lattice.height((count * slices - 1) / 2)
+        lattice = Lattice(coarse, count, thickness / bin_width, middle / bin_width)
+        return dataclasses.replace(self, geometry=geometry, lattice=lattice)
+
+    def slices_a_bin(self, down: int) -> int:
+        """Return how many slices become one, if so many rows do."""
+        return max(round(down / self.rows_a_slice), 1)
 
     # The pair.
 

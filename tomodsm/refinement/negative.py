@@ -13,6 +13,7 @@ from tomodsm.survey.statistics import SURE, robust_sigma, usual_density
 # Empirical:
 _BLOCKS = 48  # Across a slice. Patches of this size, and of twice it, are looked for.
 _DEEP = 0.05  # Of the object's usual density. Streaks, hardening and the fringes of edges left shallower patches.
+_DEEPER = 1.5  # Times the most that the fit leaves elsewhere. A true patch had 1.8 to 3, and a gap's shadow 1.35.
 
 
 def is_held_back(slab: Volume, unsmoothed: Volume, noise: Volume) -> bool:
@@ -20,15 +21,15 @@ def is_held_back(slab: Volume, unsmoothed: Volume, noise: Volume) -> bool:
     size = max(min(slab.shape[1:]) // _BLOCKS, 2)
     if min(slab.shape[1:]) < 6 * size:
         return False
-    for images in zip(slab, unsmoothed, noise, strict=True):
-        fine = [block_means(image, size, size) for image in images]
-        if _has_patch(*fine) or _has_patch(*(block_means(image, 2, 2) for image in fine)):
-            return True
-    return False
+    blocks = [block_means(each, size, size) for each in (slab, unsmoothed, noise)]
+    density = max(map(usual_density, blocks[0]))  # In an empty slice, any streak would seem deep.
+    return any(
+        _has_patch(*fine, density) or _has_patch(*(block_means(image, 2, 2) for image in fine), density)
+        for fine in zip(*blocks, strict=True)
+    )
 
 
-def _has_patch(kept: Image, unsmoothed: Image, noise: Image) -> bool:
-    density = usual_density(kept)
+def _has_patch(kept: Image, unsmoothed: Image, noise: Image, density: float) -> bool:
     is_flattened = (kept <= _DEEP * density / 10) & (unsmoothed < -_DEEP * density)
     if not is_flattened.any():
         return False
@@ -40,5 +41,6 @@ def _has_patch(kept: Image, unsmoothed: Image, noise: Image) -> bool:
         is_enclosed &= (before > 0) & (before < is_solid.sum(axis, keepdims=True))
     # Stripes, motion and a wrong centre leave such patches in the air as well.
     in_air = unsmoothed[is_flattened & ~is_enclosed].min(initial=0)
-    depth = max(SURE * robust_sigma(noise[is_enclosed]), -2 * in_air)
+    in_material = np.abs(unsmoothed - kept)[~is_flattened].max(initial=0)
+    depth = max(SURE * robust_sigma(noise[is_enclosed]), -2 * in_air, _DEEPER * in_material)
     return bool((is_enclosed & is_flattened & (unsmoothed < -depth)).any())

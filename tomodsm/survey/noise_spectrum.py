@@ -54,7 +54,8 @@ class NoiseSpectrum(NamedTuple):
             hidden = min(hidden, math.log(max(_roughness(views, windows) / shown, 1)))
         if gentle := differences.gentle:
             ratio = _hidden_by_afterglow(power, bands.power(gentle(sinogram), windows), samples)
-            by_afterglow = ratio * differences.correlation / (differences.correlation - gentle.correlation)
+            share = min(ratio / (2 * (gentle.correlation - differences.correlation)), _MOST_SHARED)
+            by_afterglow = math.log((1 - 2 * share * differences.correlation + share**2) / (1 - share**2))
             if hidden < _BEYOND_AFTERGLOW * by_afterglow:  # It is the more precise, but sees only a mild sharing.
                 hidden = by_afterglow
         power *= math.exp(hidden)

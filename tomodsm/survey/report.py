@@ -54,6 +54,10 @@ class Report:
         if drift:
             self.add("drift", rows, drift)
 
+    def of_slices(self) -> list[tuple[str, list[int], float]]:
+        """Return the events that happened to slices, and not to rows."""
+        return [each for each in self.events if "{slices}" in _SAID.get(each[0], _MISFIT)]
+
     def merge(self, fields: dict[str, Any]) -> None:
         self.events += fields["events"]
         self.bad_views += fields["bad_views"]

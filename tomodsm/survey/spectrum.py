@@ -16,6 +16,7 @@ from tomodsm.survey.noise_spectrum import NoiseSpectrum
 from tomodsm.survey.statistics import mean, median, robust_sigma
 
 _EDGE_SLOPE = 3  # The power of line integrals through sharp edges falls as this power of the frequency.
+_ROBUST_ERROR = 2.3  # Two standard errors of a median's estimate of a sigma, times the root of the count.
 # Empirical, from trials on simulated samples:
 NEAR_NYQUIST = 0.35  # Cycles a pixel.
 _KNEES = np.array([0.03, 0.06, 0.12])  # Cycles a pixel, for features from about 12 to 3 pixels wide.
@@ -79,7 +80,7 @@ class Spectrum:
         samples = bands.bandwidth * width * len(views)  # Independent values, whose root gives the standard error.
         spectrum = cls._of_powers(bands, total, samples, of_noise, width, _EDGE_SLOPE)
         in_a_slice = of_noise.power * of_noise.build_up
-        return replace(spectrum, noise=in_a_slice, in_view=_share_in_view(views, median(of_noise.power)))
+        return replace(spectrum, noise=in_a_slice, in_view=_share_in_view(views, bands.frequency, of_noise.power))
 
     @classmethod
     def _of_powers(
@@ -114,14 +115,16 @@ def _stripes(views: Sinogram) -> float:
         return 0.0
     steps = np.diff(views, 4) / np.float32(math.sqrt(70))
     by_chance = 2 * robust_sigma(steps[:: 1 + len(views) // 16]) ** 2 / len(views)
-    return max(robust_sigma(steps.mean(axis=0)) ** 2 - by_chance, 0)
+    surely = 1 / (1 + _ROBUST_ERROR / math.sqrt(steps.shape[1])) ** 2
+    return max(surely * robust_sigma(steps.mean(axis=0)) ** 2 - by_chance, 0)
 
 
-def _share_in_view(views: Sinogram, noise: float) -> float:
-    """Detail at the detector's ends lies beyond the view, and every ray crosses some of that. `noise` is a variance."""
+def _share_in_view(views: Sinogram, frequency: PerFrequency, noise_power: PerFrequency) -> float:
+    """Detail at the detector's ends lies beyond the view, and every ray crosses some of that."""
     size = max(views.shape[1] // _DETAIL_BLOCKS, 2)
     if views.shape[1] < 8 * size:
         return 1.0
+    noise = median(noise_power[frequency <= 0.5 / size])  # Blurred noise is far stronger at the blocks' scale.
     blocks = block_means(views, 1, size)  # (view, block)
     detail = np.diff(blocks, 2)
     power = np.square(np.abs(detail - detail.mean(axis=0)).mean(axis=0)) * np.pi / 2 - 6 * noise / size

@@ -39,7 +39,7 @@ class PriorChoice:
 
 def with_strengths(surveys: Sequence[Survey], settings: Settings) -> Settings:
     """Return the settings with a number for each of the prior's that is "auto", for one slice or a sample of them."""
-    knee, weight, huber_threshold = (_shares(surveys) @ np.array([_for_slice(survey) for survey in surveys])).tolist()
+    knee, weight, huber_threshold = (shares_of(surveys) @ np.array([_for_slice(survey) for survey in surveys])).tolist()
     return replace(
         settings,
         knee=given_or(settings.knee, knee),
@@ -60,7 +60,7 @@ def choose_prior(surveys: Sequence[Survey], settings: Settings, across: float = 
 def ray_noise(surveys: Sequence[Survey]) -> float:
     """Return the standard deviation of a usual ray through the sample."""
     return float(
-        _shares(surveys) @ [np.interp(each.noise.usual_level, each.noise.levels, each.noise.sigmas) for each in surveys]
+        shares_of(surveys) @ [np.interp(each.noise.usual_level, each.noise.levels, each.noise.sigmas) for each in surveys]
     )
 
 
@@ -70,7 +70,7 @@ def noise_gain(surveys: Sequence[Survey], settings: Settings) -> float:
     return 1.0 if settings.noise == "auto" or not own else min(settings.noise / own, _MOST_GAIN)
 
 
-def _shares(surveys: Sequence[Survey]) -> Vector:
+def shares_of(surveys: Sequence[Survey]) -> Vector:
     """A slice counts by how much object it holds, so that empty ones decide nothing."""
     shares = np.array([survey.air.peak**2 for survey in surveys]) + 1e-300
     return shares / shares.sum()
@@ -123,7 +123,7 @@ def _for_slice(survey: Survey) -> tuple[float, float, float]:
     power = survey.spectrum
     sampling = Sampling.of(survey.scan)
     assert power  # The tuner's options ask for it.
-    clear = _clear_frequency(power, sampling)
+    clear = clear_frequency(power, sampling)
     dense = dense_frequency(survey)
     lowest = 2 / power.width  # Below two cycles across the object there is no ramp left.
     # A limited angle converges slowly, so its knee is raised to make each step gain more.
@@ -140,10 +140,10 @@ def _for_slice(survey: Survey) -> tuple[float, float, float]:
     return knee, weight, huber_threshold
 
 
-def _clear_frequency(power: Spectrum, sampling: Sampling) -> float:
+def clear_frequency(power: Spectrum, sampling: Sampling, noise_left: float = 1.0) -> float:
     """Return the width of the band in which the image's signal is above its noise."""
     signal = power.signal * power.width
-    noise = power.noise * power.area * sampling.noise_gain * power.frequency / np.pi
+    noise = noise_left * power.noise * power.area * sampling.noise_gain * power.frequency / np.pi
     return float(signal / np.maximum(signal + noise, 1e-300) @ power.bandwidth)
 
 
