@@ -20,7 +20,8 @@ from scipy import ndimage
 
 import tomodsm
 from tomodsm import preparation
-from tomodsm.examples import fbp, phantoms
+from tomodsm.examples import phantoms
+from tomodsm.examples.fbp import fbp
 
 SCANS = {  # Photons a ray, and the scintillator's blur in pixels.
     "2000 photons": (2000, 0),
@@ -93,7 +94,10 @@ def cone(seed=2):
     header("a cone of 384", "one pass", *IN_3D)
     for name in ("tissue", "electrode"):
         sample = samples.UNSEEN[name](int(seed))
-        truth, clean = samples.volume(sample, 384, 64, 2), samples.through_cone(sample, beam, 384, 84, 384, oversample=1)
+        truth, clean = (
+            samples.volume(sample, 384, 64, 2),
+            samples.through_cone(sample, beam, 384, 84, 384, oversample=1),
+        )
         for photons in (100, 20):
             case = Case(data := phantoms.noisy(clean, "photons", photons, int(seed)), beam, truth, across=True)
             case.plain = tomodsm.reconstruct(data, beam, shape=shape, **RAMP)

@@ -1,8 +1,11 @@
 """What each method does to small features, whether `measure` says so, and what measuring and batches cost.
 
-python benchmarks/measuring.py porosity | figures | speed FOLDER
+python benchmarks/measuring.py porosity | figures | resolution | speed FOLDER
 """
 
+import functools
+import itertools
+import math
 import subprocess
 import sys
 import tempfile
@@ -12,6 +15,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import rays
+import samples
 from report import header, row, timed
 from scipy import ndimage
 
@@ -104,6 +108,45 @@ def figures():
                 row(f"{kind}, {name}", f"{photons:,}", measured[0] / true[0], true[1], measured[1])
 
 
+def true_resolution(clean, truth, photons):
+    """Return the period at which the object's power is a sixth of the noise's in half of the views, as theory has it.
+
+    The object's power is that of its blurred voxels. The noise's follows from the Fourier slice theorem: the variance
+    of a ray, times pi over the number of views, times the frequency within the slice. A voxel's own blur cancels.
+    """
+    window = math.prod(np.ix_(*(np.hanning(side + 2)[1:-1] for side in truth.shape)))
+    power = np.abs(np.fft.fftn((truth - truth.mean()) * window)) ** 2 / np.square(window).sum()
+    up, down, along = np.ix_(*map(np.fft.fftfreq, truth.shape))
+    within, middle = np.hypot(down, along) + 0 * up, clean[..., clean.shape[2] // 4 : -clean.shape[2] // 4]
+    noise = np.exp(middle).mean() / photons * np.pi / (clean.shape[1] / 2) * within
+    frequency, edges = np.hypot(up, within), np.geomspace(0.03, 0.5, 25)
+    shells = np.digitize(frequency, edges)[is_kept := frequency <= 2 * within]
+    signal, noise = (np.bincount(shells, each[is_kept])[1:-1] for each in (power, noise))
+    falling = np.minimum.accumulate(np.log(6 * signal / noise))
+    return 1 / np.exp(np.interp(0, -falling, np.log(edges[:-1] * edges[1:]) / 2))
+
+
+def resolution_and_truth(sample, blur, photons, size=192, views=600):
+    """The blur is the source's or the optics', so it comes before the photons are counted."""
+    sharp, paths = _drawn(sample, size, views)
+    truth, clean = ndimage.gaussian_filter(sharp, blur), ndimage.gaussian_filter(paths, (blur, 0, blur))
+    measured = tomodsm.measure(noisy(clean, photons), np.linspace(0, np.pi, views, endpoint=False))
+    return measured.resolution, true_resolution(clean, truth[4:-4], photons)
+
+
+@functools.cache
+def _drawn(name, size, views):
+    sample, angles = samples.UNSEEN[name](3), np.linspace(0, np.pi, views, endpoint=False)
+    return samples.volume(sample, size, 40) / size, samples.sinograms(sample, angles, size, 40) / size
+
+
+def resolution():
+    header("sample", "blur in pixels", "photons", "resolution in pixels: by theory", "measured", "ratio")
+    for sample, blur, photons in itertools.product(("electrode", "trabeculae"), (0, 1, 2), (30, 300, 3000)):
+        measured, true = resolution_and_truth(sample, blur, photons)
+        row(sample, blur, photons, true, measured, measured and measured / true)
+
+
 def write_scan(path, rows, views, columns):
     beam = ParallelBeam(np.linspace(0, np.pi, views, endpoint=False))
     solid = [
@@ -157,4 +200,4 @@ def speed(folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    {each.__name__: each for each in (porosity, figures, speed)}[sys.argv[1]](*sys.argv[2:])
+    {each.__name__: each for each in (porosity, figures, resolution, speed)}[sys.argv[1]](*sys.argv[2:])

@@ -9,8 +9,9 @@ STREAK_LENGTH = 0.7  # The length over which streaks build up, over the root of 
 GAMMA_SLOPE = 0.1  # How far gamma falls for each share of the half turn that is missing.
 
 # The scale at which refinement, learning and the volumetric probe work.
-CLEAR_IN_A_BIN = 0.38  # Cycles a bin, up to which the signal may be above the noise in a scan with many pixels to spare.
-SPARED_PIXELS = 1.4  # By so many the bins are narrower than that, since sharp edges gain from fine ones.
+CLEAR_IN_A_BIN = 0.32  # Cycles a bin up to which the signal may be above the noise, if the bins are wide.
+SPARED_PIXELS = 0.3  # By so many the bins are narrower than that,
+SPARED_FOR_EDGES = 0.8  # and by so many more in refinement, which makes edges sharper than the noise would allow.
 
 # Refinement: where the misfit's ramp levels off.
 DENSE_KNEE = 0.7  # Times the frequency up to which the views are dense.
@@ -19,7 +20,7 @@ FIRST_CURVATURE = 0.7  # What the first step assumes, where an exact inversion h
 
 # The weight of total variation.
 NOISE_WEIGHT = 0.97  # Times the standard deviation of the noise that one step lets through,
-COARSE_POWER = 0.4  # and times this power of the size of the finest detail that shows above the noise.
+COARSE_POWER = 0.3  # and times this power of the size of the finest detail that shows above the noise.
 ALIASING = 1.9  # The variance that sharp edges add to a ray, over the signal's power near Nyquist.
 LEAST_WEIGHT = 0.003  # Times the object's density, as are the next two.
 GAP_WEIGHT = 0.08  # For each share of the half turn that is missing.
@@ -28,7 +29,7 @@ ACROSS_SHARE = 1.6  # How much of the smoothing the steps between slices take ov
 
 # What keeps texture.
 HUBER_THRESHOLD = 0.094  # Huber's threshold, times the standard deviation of the noise that one step lets through,
-HUBER_POWER = 1.5  # and times this power of the size of the finest detail.
+HUBER_POWER = 1.8  # and times this power of the size of the finest detail.
 SHRINKAGE = 1.0  # Times the noise's variance, in Wiener shrinkage.
 SOFTENING = 0.08  # The share of each neighbour in the pilot of that shrinkage.
 SLOPE = 1.0  # Times the weight of total variation: the least slope round a voxel at which it is wholly the shrunk one.

@@ -10,7 +10,7 @@ from tomodsm.axes import AnyShape, Array
 from tomodsm.engine.centering import centered
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.planning import ThisMachine, make_plan, tuned, unpadded, whole_volume
-from tomodsm.engine.quality import Quality, Trial, middle_slice
+from tomodsm.engine.quality import Quality, measured, middle_slice
 from tomodsm.geometry import AnyBeamLike
 from tomodsm.geometry.data import checked_data
 from tomodsm.operators import projector_for
@@ -111,14 +111,14 @@ def measure(
     workers: int | None = None,
     **changes_to_settings: Any,
 ) -> Quality:
-    """Return the noise and the smallest pore of the volume that `reconstruct` makes with these settings, once tuned.
+    """Return the noise, the smallest pore and the resolution of the volume that `reconstruct` makes.
 
     The arguments are those of `reconstruct`. Only a few slices are made.
     """
     stack, draft = _drafted(sinograms, geometry, shape, voxel_size, changed(settings, changes_to_settings), "auto")
     rows, draft = unpadded(stack, draft)
     plan = make_plan(rows, draft, ThisMachine(checks.workers(workers), 1), sample := draft.sample(rows))
-    return Trial(plan, rows, middle_slice(plan, sample)).quality()
+    return measured(plan, rows, middle_slice(plan, sample))
 
 
 def _drafted(

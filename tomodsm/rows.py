@@ -96,8 +96,9 @@ class BinnedRows:
             wanted, places = self._rows_in(batch)
             measured = self.rows.read(wanted, views)
             values.append(self._means(measured.values, places))
-            is_whole = measured.made_up is None or not measured.made_up.any()
-            made_up.append(np.zeros(values[-1].shape, bool) if is_whole else self._means(measured.made_up, places) > 0.5)
+            made_up.append(np.zeros(values[-1].shape, bool))
+            if measured.made_up is not None and measured.made_up.any():
+                made_up[-1] = self._means(measured.made_up, places) > 0.5
         return Measured(np.concatenate(values), np.concatenate(made_up) if any(map(np.any, made_up)) else None)
 
     def glance(self, rows: Indices, views: Indices) -> Sinograms:

@@ -13,13 +13,14 @@ from common import StopsAfter, radii
 from tomodsm import ConeBeam, Settings, VectorBeam, backends
 from tomodsm.engine import planning
 from tomodsm.engine.learnt import learn
+from tomodsm.engine.needs import memory_for
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.slabs import run
 from tomodsm.operators import projector_for
 from tomodsm.operators.vector_pass import VectorPass
 from tomodsm.pipeline import Reading, Setup, reconstruct_file
 from tomodsm.pipeline.budget import JobAllowance
-from tomodsm.pipeline.tile_task import Tiles
+from tomodsm.pipeline.pieces import Tiles
 from tomodsm.rows import InMemory
 from tomodsm.watcher import Recorder, watching
 
@@ -61,13 +62,22 @@ def test_tiles_agree_with_the_whole_plate():
     assert np.abs(tiled - whole)[:, 44:52].max() < 0.05 * truth.max()
 
 
+def test_tiles_share_one_pass(monkeypatch):
+    data = scanned(PLATE, TILTED, 72, 96)
+    plan, passes, write = replace(planned(data, TILTED, (14, 96, 96), refine=1), tile_side=50), [], VectorPass.write
+    monkeypatch.setattr(VectorPass, "write", lambda self, *rest: passes.append(self.tile) or write(self, *rest))
+    made(plan, data)
+    assert len(plan.tiles) == 4
+    assert passes == [None]
+
+
 def test_a_plate_of_four_times_the_area_fits_the_same_memory(monkeypatch):
     monkeypatch.setattr(VectorPass, "_solved_slices", range(60))  # As if the plate had been found.
     beam = VectorBeam.laminography(np.radians(np.arange(360)), np.radians(30))
 
     class Little(planning.ThisMachine):
         def fits(self, plan):
-            return self.work_bytes(plan) < 1e9
+            return sum(memory_for(plan)) < 1e9  # As a job needs, whose shared pass is on disk.
 
     for side in (512, 1024):
         plan = Plan.draft(projector_for(beam, (side, side), (60, side, side)), Settings(refine=15), backends.native)

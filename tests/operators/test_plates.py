@@ -3,14 +3,15 @@
 import numpy as np
 import pytest
 import rays
-from common import counted
+import tifffile
+from common import counted, radii
 
 from tomodsm import Settings, VectorBeam, backends, reconstruct
 from tomodsm.engine import planning
 from tomodsm.engine.plan import Plan
 from tomodsm.operators import projector_for
+from tomodsm.pipeline import Reading, Resources, Setup, reconstruct_file
 from tomodsm.rows import InMemory
-from tomodsm.watcher import Recorder, watching
 
 SHAPE, DETECTOR = (32, 44, 44), (40, 52)
 CHIP = rays.ball(0.01, (0, 0, -6), (17, 16, 3))
@@ -40,12 +41,49 @@ def test_two_lumps_are_no_plate_and_a_noisy_chip_is_not_wide():
     assert not planned(*scanned([CHIP], 30, photons=300)).found.plate.is_wide
 
 
-def test_only_a_lack_of_memory_confines_refinement_to_the_plate(monkeypatch):
-    data, beam = scanned([CHIP], 30)
-    plan, machine = planned(data, beam), planning.ThisMachine(1)
-    room = machine.result_bytes(plan) + machine.work_bytes(plan) - 1
-    monkeypatch.setattr("tomodsm.numerics.machine.memory", lambda: room)
-    with watching(Recorder()) as watcher:
-        volume = reconstruct(data, beam, shape=SHAPE, refine=5)
-    assert "refinement keeps to the plate" in watcher.heard[0][1]
-    assert volume.sum() == pytest.approx(rays.volume([CHIP], SHAPE).sum(), rel=0.05)
+def wide_plate(beside=()):
+    """Return its data, its beam, and its grains."""
+    rng, beam = np.random.default_rng(1), VectorBeam.laminography(np.radians(np.arange(0, 360, 5)), np.radians(35))
+    grains = [rays.ball(0.01, rng.uniform(-1, 1, 3) * (50, 50, 2), rng.uniform(1.5, 3)) for _ in range(60)]
+    solid = [rays.box(0.01, (0, 0, 0), (500, 500, 5)), *grains, *beside]
+    return counted(rays.line_integrals(solid, beam, 56, 56), 1e5), beam, grains
+
+
+def contrast(volume, parts):
+    truth, is_seen = rays.volume(parts, volume.shape), radii(volume.shape[1]) < 24
+    held = truth.any(axis=(1, 2))
+    found, right = volume[held][:, is_seen], truth[held][:, is_seen]
+    return np.sum((found - np.median(found, axis=1, keepdims=True)) * right) / np.sum(right**2)
+
+
+@pytest.mark.filterwarnings("ignore:the plate is wider")
+@pytest.mark.parametrize("steps", [15, 60])
+def test_a_wide_plate_keeps_its_grains_and_a_bead_above_it(steps):
+    bead = rays.ball(0.02, (4, -3, 17), 3)
+    data, beam, grains = wide_plate([bead])
+    once, refined = (reconstruct(data, beam, shape=(56, 56, 56), refine=each) for each in (0, steps))
+    assert contrast(refined, grains) > contrast(once, grains) > 0.5
+    assert contrast(refined, [bead]) > contrast(once, [bead]) > 0.5
+
+
+@pytest.mark.filterwarnings("ignore:the plate is wider")
+def test_a_bead_that_the_survey_misses_is_kept_from_one_pass(monkeypatch):
+    monkeypatch.setattr("tomodsm.survey.plate._Focus.of_strong_parts", ())
+    bead = rays.ball(0.02, (4, -3, 22), 1.5)
+    data, beam, _ = wide_plate([bead])
+    once, refined = (reconstruct(data, beam, shape=(56, 56, 56), refine=each) for each in (0, 2))
+    assert contrast(refined, [bead]) > 0.75 * contrast(once, [bead])
+    assert np.abs(refined[:8]).mean() < 0.05 * np.abs(once[:8]).mean()
+
+
+def test_a_plate_has_the_same_tiles_and_volume_with_any_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr("tomodsm.operators.tiles._USUAL_SIDE", 40)
+    np.save(scan := tmp_path / "plate.npy", wide_plate()[0].swapaxes(0, 1))
+    reading, setup = Reading(logged=True, angles="0:360"), Setup(center=27.5, laminography=35)
+    much, little = (
+        reconstruct_file(scan, tmp_path / f"{size}.tif", reading=reading, setup=setup, settings=Settings(refine=2),
+                         resources=Resources(memory=size))
+        for size in ("8GB", "500MB")
+    )  # fmt: skip
+    assert much.notices == little.notices
+    np.testing.assert_allclose(tifffile.imread(much.output), tifffile.imread(little.output), atol=1e-6)

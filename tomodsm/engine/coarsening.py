@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from tomodsm.axes import Mask
-from tomodsm.engine.plan import Coarse, Plan
+from tomodsm.engine.plan import Plan
 from tomodsm.learning.examples import FEWEST_TO_LEARN, SHARP_ALPHA, SHARP_WIDTH, sharp_choice
 from tomodsm.operators.projector import Projector
 from tomodsm.settings import Settings, times, without_idle
@@ -29,7 +29,10 @@ def largest_binning(plan: Plan) -> Binning:
 
 def coarse_draft(draft: Plan, binning: Binning) -> Plan:
     rows, _, columns = draft.projector.geometry.measured_shape
-    for name, size, count, what in (("scale", binning.across, columns, "columns"), ("scale_across", binning.down, rows, "rows")):
+    for name, size, count, what in (
+        ("scale", binning.across, columns, "columns"),
+        ("scale_across", binning.down, rows, "rows"),
+    ):
         if size > 1 and 2 * size > count:
             raise ValueError(f"{name} must be at most half the detector's {count} {what}, got {size}; leave it out")
     projector, settings = draft.projector.binned(*binning), draft.settings
@@ -48,12 +51,12 @@ def unbinned(settings: Settings, plan: Plan) -> Settings:
     return replace(settings, scale=1, scale_across=1 if joins else settings.scale_across)
 
 
-def adding_detail(plan: Plan, coarse: Coarse) -> Plan:
-    """Return the plan that leaves all but a sharp one pass to the `coarse` one."""
+def sharp_pass(plan: Plan) -> Plan:
+    """Return the plan for one pass with almost no smoothing, and nothing more."""
     plain = replace(plan.settings, refine=0, volumetric=False, learn=False, positive="auto", sharpness=0)
     plain = replace(without_idle(plain, slices_cross=False), width=SHARP_WIDTH, alpha=SHARP_ALPHA)
     choice = sharp_choice(plan.choice) if plan.choice.probe else plan.choice
-    return replace(plan, one_pass=replace(plan.one_pass, settings=plain), choice=choice, coarse=coarse)
+    return Plan(replace(plan.one_pass, settings=plain), plan.found, choice, plan.views, threads=plan.threads)
 
 
 def _coarse_mask(mask: Mask, fine: Projector, coarse: Projector) -> Mask:

@@ -8,7 +8,7 @@ from tomodsm.axes import Volume
 from tomodsm.engine.feed import ScanFeed
 from tomodsm.engine.plan import Plan
 from tomodsm.numerics import machine
-from tomodsm.numerics.resizing import Resizer, lanczos_weights
+from tomodsm.numerics.resizing import Resizer, smooth_weights
 from tomodsm.operators.one_pass import Work
 from tomodsm.refinement.detail import add_detail
 from tomodsm.rows import Rows
@@ -61,7 +61,7 @@ def _between(plan: Plan, own: range, coarse: CoarseSlices) -> tuple[Volume, slic
     images = coarse.images[sources]
     if size == 1:
         return images, sources
-    weights = lanczos_weights((np.array(own) + 0.5) / size - 0.5 - near.start, len(near))
+    weights = smooth_weights((np.array(own) + 0.5) / size - 0.5 - near.start, len(near))
     return (weights @ images.reshape(len(near), -1)).reshape(len(own), *images.shape[1:]), sources
 
 
@@ -71,4 +71,5 @@ def _resizer(plan: Plan) -> tuple[Resizer, float]:
     scale = coarse.lattice.grid.voxel * coarse.scan.pixel / (fine.lattice.grid.voxel * fine.scan.pixel)
     sides = zip(fine.lattice.grid.shape, coarse.lattice.grid.shape, strict=True)
     places = ((np.arange(many) - (many - 1) / 2) / scale + (few - 1) / 2 for many, few in sides)
-    return Resizer.smooth(coarse.lattice.grid.shape, *places), scale
+    resizer = Resizer.smooth if scale > 1.01 else Resizer.linear  # Voxels as large as a bin are only copied.
+    return resizer(coarse.lattice.grid.shape, *places), scale

@@ -56,8 +56,9 @@ def memory_for(plan: Plan, row_ahead: float = 0) -> Memory:
     """Return what making slabs needs. A detector row that is read ahead of its slab takes `row_ahead` bytes."""
     if plan.refines_tiles:  # A slab is then put together from the finished tiles.
         shared, _, a_thread = memory_for(tile := plan.on_axis(), row_ahead)
-        kept = 4.0 * len(plan.one_pass.shown_slices) * math.prod(tile.one_pass.result_grid.shape)
-        return Memory(shared + kept, 4.0 * math.prod(plan.projector.lattice.grid.shape), a_thread)
+        kept = 4.0 * len(plan.one_pass.refined_slices) * math.prod(tile.one_pass.result_grid.shape)
+        own = plan.one_pass.memory(_halo(plan), row_ahead)  # For their shared one pass, and the slices beyond them.
+        return Memory(max(shared + kept, own.shared), 1.5 * own.a_slice, max(a_thread, own.a_thread))
     shared, a_slice, a_thread = plan.one_pass.memory(_halo(plan) + OVERLAP * plan.has_fixed_slabs, row_ahead)
     if plan.coarse:
         return _with_coarse(Memory(shared, a_slice, a_thread), plan, row_ahead)

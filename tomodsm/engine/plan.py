@@ -6,13 +6,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from tomodsm.axes import Indices, Sinograms
+from tomodsm.axes import Indices, Sinograms, Volume
 from tomodsm.core.backprojector import Backend
-from tomodsm.geometry import ScanGeometry
+from tomodsm.geometry import Grid, ScanGeometry
 from tomodsm.learning import examples, model
 from tomodsm.learning.model import Learnt, Look
 from tomodsm.numerics.resizing import LOBES
@@ -24,6 +24,7 @@ from tomodsm.rows import BinnedRows, Rows
 from tomodsm.settings import Settings, times
 from tomodsm.survey.findings import Findings
 from tomodsm.survey.mending import Mender
+from tomodsm.survey.report import Report
 from tomodsm.survey.rows import Sample
 from tomodsm.tuning.scale import Binning
 from tomodsm.tuning.tuner import Choice, Tuner
@@ -51,6 +52,13 @@ class Addition(NamedTuple):
         is_in = ((inside >= 0) & (inside < len(self.values)))[:, None] & (places[views] >= 0)
         values = self.values[np.ix_(inside.clip(0, len(self.values) - 1), places[views])] * is_in[..., None]
         return self.extent.widened(values, scan)
+
+
+class Stored(Protocol):
+    """Slices that were made in an earlier stage."""
+
+    def copy_to(self, slices: range, grid: Grid, out: Volume) -> Report:
+        """Write the part of some that lies on a grid, and return what there is to tell of them."""
 
 
 class Coarse(NamedTuple):
@@ -82,6 +90,8 @@ class Plan:
     threads: int = 1
     added: Addition | None = None  # To see what the method makes of it.
     coarse: Coarse | None = None  # If that refines, learns and joins slices. This plan's one pass then adds detail.
+    start: Stored | None = None  # The one pass that all tiles share, per detector pixel.
+    made: Stored | None = None  # What this plan makes, or its tiles do, in the user's unit.
 
     @classmethod
     def draft(cls, projector: Projector, settings: Settings, backend: Backend) -> "Plan":
@@ -170,15 +180,20 @@ class Plan:
         if self.has_fixed_slabs:
             ends = (np.searchsorted(wanted, [slab.start, slab.stop]) for slab in self.fixed_slabs)
             return [wanted[first:stop] for first, stop in ends if stop > first]
-        size = thickest or len(wanted)
         most = max(int(_ONE_PASS_VOXELS / math.prod(self.projector.lattice.grid.shape)), _ONE_PASS_SLICES)
+        size = min(thickest or most, most)
+        if self.refines_tiles:  # Each tile goes through all the refined slices.
+            refined = self.refined_among(wanted)
+            first = wanted.index(refined[0]) if refined else 0
+            below, above = wanted[:first], wanted[first + len(refined) :]
+            return [*_cut(below, size), *_cut(refined, thickest or len(wanted)), *_cut(above, size)]
         if (bin_size := self.slices_a_bin) > 1:  # Detail is found for whole bins.
-            size = max(min(thickest or most, most) // bin_size, 1) * bin_size
-            parts = itertools.groupby(wanted, lambda index: index // (bin_size if wanted.step > bin_size else size))
-            return [range(run[0], run[-1] + 1, wanted.step) for run in (list(part) for _, part in parts)]
-        if not self.one_pass.is_slice_by_slice:
-            size = 1 if wanted.step > _LONGEST_SKIP else max(min(thickest or most, most) // wanted.step, 1)
-        return [wanted[first : first + size] for first in range(0, len(wanted), size)]
+            size = bin_size if wanted.step > bin_size else max(size // bin_size, 1) * bin_size
+            runs = (list(run) for _, run in itertools.groupby(wanted, lambda index: index // size))
+            return [range(run[0], run[-1] + 1, wanted.step) for run in runs]
+        if self.one_pass.is_slice_by_slice:
+            return _cut(wanted, thickest or len(wanted))
+        return _cut(wanted, 1 if wanted.step > _LONGEST_SKIP else max(size // wanted.step, 1))
 
     def extent(self, slab: range) -> Extent:
         """Return the rays that refinement fits, to give one of the `slabs`."""
@@ -195,9 +210,9 @@ class Plan:
         margin = max(_LEAST_FREE, int(_FREE_SHARE * len(whole)))
         return overlap(self.extent(slab).slices, range(whole.start - margin, whole.stop + margin))
 
-    def shown_among(self, wanted: range) -> range:
-        shown = self.one_pass.shown_slices
-        return wanted[slice(*np.searchsorted(wanted, [shown.start, shown.stop]))]
+    def refined_among(self, wanted: range) -> range:
+        refined = self.one_pass.refined_slices
+        return wanted[slice(*np.searchsorted(wanted, [refined.start, refined.stop]))]
 
     def denoiser_input(self, slab: range) -> range:
         """Return the slices that the denoiser, if there may be one, reads for a slab. They are whole blocks."""
@@ -221,7 +236,7 @@ class Plan:
         one_pass, count = self.one_pass, self.projector.lattice.count
         parts = max(one_pass.refined_slabs, math.ceil(count / self.most_refined))
         ends = {part * count // parts for part in range(parts + 1)}
-        shown, only = one_pass.shown_slices, self.only
+        shown, only = one_pass.refined_slices, self.only
         if only and one_pass.has_costly_slabs and count / parts * math.prod(one_pass.grid.shape) > _COSTLY:
             asked = range(only[0], only[-1] + 1)
             if len(asked) < count / parts:
@@ -253,6 +268,15 @@ class Plan:
     # Tiles.
 
     @property
+    def start_shape(self) -> tuple[int, ...]:
+        """That of the one pass which the tiles share."""
+        return len(self.start_slices), *self.one_pass.whole_grid.shape
+
+    @property
+    def start_slices(self) -> range:
+        return self.one_pass.extent(self.one_pass.refined_slices).slices
+
+    @property
     def refines_tiles(self) -> bool:
         return self.settings.refine > 0 and self.tile_side < math.inf
 
@@ -263,10 +287,16 @@ class Plan:
 
     def on(self, tile: Tile) -> "Plan":
         """Return the plan that makes one tile."""
-        return dataclasses.replace(self, one_pass=dataclasses.replace(self.one_pass, tile=tile), tile_side=math.inf)
+        return dataclasses.replace(
+            self, one_pass=dataclasses.replace(self.one_pass, tile=tile), tile_side=math.inf, made=None
+        )
 
     def on_axis(self) -> "Plan":
         """Return the plan that is learnt from, and measured: this one, or that of its tile round the axis."""
         if self.tile_side == math.inf:
             return self
         return self.on(middle_tile(self.one_pass.whole_grid, self.tile_side, self.one_pass.crossing or 0))
+
+
+def _cut(slices: range, size: int) -> list[range]:
+    return [slices[first : first + size] for first in range(0, len(slices), size)]

@@ -9,7 +9,7 @@ import numpy as np
 
 from tomodsm import checks
 from tomodsm.axes import AnyShape, Volume
-from tomodsm.engine.coarsening import adding_detail, coarse_draft, largest_binning, unbinned
+from tomodsm.engine.coarsening import coarse_draft, largest_binning, sharp_pass, unbinned
 from tomodsm.engine.learnt import announce, learn
 from tomodsm.engine.needs import memory_for
 from tomodsm.engine.plan import Coarse, Plan
@@ -18,7 +18,7 @@ from tomodsm.learning import require_torch
 from tomodsm.learning.examples import FEWEST_TO_LEARN
 from tomodsm.learning.model import Learnt, Model
 from tomodsm.numerics import machine
-from tomodsm.operators.tiles import LEAST_SIDE
+from tomodsm.operators.tiles import LEAST_SIDE, usual_side
 from tomodsm.rows import InMemory, Rows
 from tomodsm.settings import warn_if_idle
 from tomodsm.survey.findings import survey
@@ -67,6 +67,8 @@ class ThisMachine:
         shared, a_slice, a_thread = memory_for(plan)
         slices, *sides = self._shape(plan)
         thickest = plan.thickest_slab if plan.has_fixed_slabs else min(plan.thickest_slab, slices)
+        if plan.method.refines_tiles:
+            shared += 4.0 * math.prod(plan.method.start_shape)
         return shared + thickest * (a_slice - 4.0 * math.prod(sides)) + a_thread
 
     def _shape(self, plan: Plan) -> tuple[int, ...]:
@@ -114,13 +116,10 @@ def make_plan(
     """
     fitted(draft, allowance)  # What cannot fit is refused before any work.
     model = denoiser.model if isinstance(denoiser, Learnt) else denoiser
-    plan = fitted(unfitted := tuned(rows, draft, sample, model), allowance)
+    plan = fitted(tuned(rows, draft, sample, model), allowance)
     method = plan.method
-    if (shown := method.one_pass.shown_slices) != unfitted.method.one_pass.shown_slices:
-        notice(
-            f"to fit the memory, refinement keeps to the plate: all but {counted('slice', np.array(shown))} are zero"
-        )
-    if method.refines_tiles:
+    is_plate = method.found and method.found.plate
+    if method.refines_tiles and not (is_plate and method.tile_side == usual_side(method.one_pass.whole_grid)):
         notice(f"to fit the memory, refinement goes in {len(method.tiles)} tiles, so the volume differs a little")
     elif method.most_refined < math.inf and method.one_pass.crossing is None:
         notice(
@@ -156,11 +155,11 @@ def tuned(rows: Rows, draft: Plan, sample: Sample | None = None, model: Model | 
     coarse = Coarse(coarse_draft(draft, binning), binning)
     with watching(Recorder(current.get())):  # It would say again what the plan has said.
         coarse = coarse._replace(plan=_surveyed(coarse.rows(rows, draft.projector), coarse.plan, None))
-    return adding_detail(plan, coarse)
+    return replace(sharp_pass(plan), coarse=coarse, only=plan.only)
 
 
 def _surveyed(rows: Rows, draft: Plan, sample: Sample | None) -> Plan:
-    """Return the plan with what is chosen from its own pixels: the views, the probe, the prior, and where the object lies."""
+    """Return the plan with what its own pixels tell: the views, the probe, the prior, and where the object lies."""
     settings, projector = draft.settings, draft.projector
     check(draft)
     warn_if_idle(settings)
@@ -207,6 +206,10 @@ def fitted(plan: Plan, allowance: Allowance) -> Plan:
 
 
 def _ever_smaller(plan: Plan) -> Iterator[Plan]:
+    has_tiles = plan.one_pass.crossing and (plan.settings.refine or plan.settings.learn)
+    widest, usual = max(plan.one_pass.whole_grid.shape), usual_side(plan.one_pass.whole_grid)
+    if has_tiles and plan.found and plan.found.plate and usual < widest:
+        plan = replace(plan, tile_side=usual)  # Whatever the memory, so that the volume does not depend on it.
     yield plan
     yield (plan := replace(plan, one_pass=plan.one_pass.frugal()))
     while plan.has_fixed_slabs and plan.thickest_slab > 1:
@@ -214,11 +217,9 @@ def _ever_smaller(plan: Plan) -> Iterator[Plan]:
         if thinner.thickest_slab >= plan.thickest_slab:  # Where every ray crosses every slice, there is one slab.
             break
         yield (plan := thinner)
-    if plan.settings.refine and (confined := plan.one_pass.confined()):
-        yield from _ever_smaller(replace(plan, one_pass=confined))
-    elif plan.one_pass.crossing and (plan.settings.refine or plan.settings.learn):
-        widest = max(plan.one_pass.whole_grid.shape)
-        yield from (replace(plan, tile_side=math.ceil(widest / parts)) for parts in range(2, widest // LEAST_SIDE + 1))
+    if has_tiles:
+        sides = (math.ceil(widest / parts) for parts in range(2, widest // LEAST_SIDE + 1))
+        yield from (replace(plan, tile_side=side) for side in sides if side < plan.tile_side)
 
 
 def check(draft: Plan) -> None:

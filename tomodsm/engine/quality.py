@@ -4,6 +4,7 @@ Small empty balls, or a little noise, are added to the scan's own data. A few sl
 plan, and the slices without them are subtracted.
 """
 
+import functools
 import math
 import time
 from dataclasses import dataclass, replace
@@ -14,7 +15,8 @@ from scipy import ndimage
 from tomodsm.axes import Array, Image, Sinograms, Vector, Volume
 from tomodsm.engine.feed import ScanFeed
 from tomodsm.engine.plan import Addition, Plan
-from tomodsm.engine.slabs import run
+from tomodsm.engine.resolution import CRITERION, resolution
+from tomodsm.engine.slabs import Held, run
 from tomodsm.learning.noise import noise_like
 from tomodsm.operators.balls import ball_paths
 from tomodsm.operators.projector import overlap
@@ -39,7 +41,7 @@ _APART = 4.0  # Expected diameters between the balls.
 class Quality:
     """What a volume can show, in a few slices through the middle of the sample.
 
-    The figures leave out the instrument's own blur, motion, and artefacts such as rings and streaks.
+    The noise and the smallest pore leave out the instrument's own blur, motion, and artefacts such as rings.
 
     Attributes
     ----------
@@ -48,18 +50,37 @@ class Quality:
     smallest_pore
         The diameter of an empty ball whose middle keeps half of its contrast, in the unit of `pixel_size`.
         It is None if the slice has no solid part to put one in.
+    resolution, criterion
+        The period, in that unit, at which the volumes of the odd and of the even views stop agreeing; and by what rule.
+        It is the scan's own, whatever the method, and includes the instrument's blur. With too few views it is None.
     """
 
     noise: float
     smallest_pore: float | None
+    resolution: float | None = None
+    criterion: str = CRITERION
 
     def scaled(self, length: float) -> "Quality":
         """Return it in a unit in which the present one has this length."""
-        return replace(self, smallest_pore=self.smallest_pore and float(f"{self.smallest_pore * length:.3g}"))
+        pore, period = (each and float(f"{each * length:.3g}") for each in (self.smallest_pore, self.resolution))
+        return replace(self, smallest_pore=pore, resolution=period)
 
     def in_words(self, unit: str) -> str:
-        pore = "not found" if self.smallest_pore is None else f"{self.smallest_pore:g} {unit}{'s' * (unit == 'pixel')}"
-        return f"noise {self.noise:g}, smallest pore {pore}"
+        """Return the figures that depend on the method."""
+        return f"noise {self.noise:g}, smallest pore {_length(self.smallest_pore, unit)}"
+
+    def resolution_in_words(self, unit: str) -> str:
+        return _length(self.resolution, unit) + (f", at a {self.criterion}" if self.resolution else "")
+
+
+def _length(value: float | None, unit: str) -> str:
+    return "not found" if value is None else f"{value:g} {unit}{'s' * (unit == 'pixel')}"
+
+
+def measured(plan: Plan, rows: Rows, index: int) -> Quality:
+    """Return all the figures, round one slice."""
+    period = resolution(plan, rows, index)
+    return replace(Trial(plan, rows, index).quality(), resolution=period and float(f"{period:.3g}"))
 
 
 def middle_slice(plan: Plan, sample: Sample) -> int:
@@ -69,9 +90,47 @@ def middle_slice(plan: Plan, sample: Sample) -> int:
 
 
 class Trial:
-    """One slice of a plan, made within some `slices` as often as is needed."""
+    """One slice of a plan, made within some `slices`. A plan that works on bins is measured on them."""
 
     def __init__(self, plan: Plan, rows: Rows, index: int, slices: range | None = None) -> None:
+        self._plan, self._rows, self._index = plan, rows, index
+        binned = plan.coarse.rows(rows, plan.projector) if plan.coarse else rows
+        shown = plan.method.one_pass.shown_slices
+        own = min(max(index // plan.slices_a_bin, shown.start), shown.stop - 1) if plan.coarse else index
+        self._method = _MethodTrial(plan.method, binned, own, slices and plan.coarse_slices(slices))
+
+    @property
+    def image(self) -> Image:
+        return self._enlarged[0] if self._plan.coarse else self._method.image
+
+    def quality(self) -> Quality:
+        """Return the figures that depend on the method."""
+        return self._method.quality()
+
+    def seconds_for(self, wanted: range) -> float:
+        """Return about how long the plan would take to make these slices."""
+        seconds = self._method.seconds_for(self._plan.coarse_slices(wanted))
+        return seconds + (self._enlarged[1] * len(wanted) if self._plan.coarse else 0)
+
+    @functools.cached_property
+    def _enlarged(self) -> tuple[Image, float]:
+        """The slice, and the seconds for each slice that enlarging takes."""
+        plan, own = self._plan, range(self._index, self._index + 1)
+        assert plan.coarse
+        bins = plan.coarse_slices(own)
+        method = replace(plan.method, only=None, most_refined=self._method.plan.most_refined)
+        grid = method.projector.lattice.grid
+        coarse = np.empty((len(bins), *grid.shape), np.float32)
+        run(method, plan.coarse.rows(self._rows, plan.projector), bins, coarse)
+        plan, start = plan.with_method(replace(method, made=Held(coarse, bins, grid))), time.perf_counter()
+        run(plan, self._rows, own, out := np.empty((1, *plan.projector.lattice.grid.shape), np.float32))
+        return out[0], (time.perf_counter() - start) / len(plan.whole_bins(own))
+
+
+class _MethodTrial:
+    """It makes its slices as often as is needed."""
+
+    def __init__(self, plan: Plan, rows: Rows, index: int, slices: range | None) -> None:
         plan = plan.on_axis()
         self.plan, self._rows = replace(plan, only=None, most_refined=min(plan.most_refined, _THICKEST)), rows
         self._index, self.slices = index, slices or range(index, index + 1)
@@ -96,6 +155,17 @@ class Trial:
             notice("the smallest pore cannot be measured, since the middle slice has no solid part that shows one")
         lattice, pixel = self.plan.projector.lattice, self.plan.projector.scan.pixel
         return Quality(float(f"{self._noise(inside):.3g}"), pore and float(f"{pore * lattice.grid.voxel * pixel:.3g}"))
+
+    def seconds_for(self, wanted: range) -> float:
+        """Return it from the trial's time for each voxel that it solved for."""
+
+        def solved(plan: Plan, slices: range) -> int:
+            slabs = plan.slabs(slices)
+            return sum(len(plan.free_slices(slab)) for slab in slabs) if plan.has_fixed_slabs else len(slices)
+
+        whole = replace(self.plan, most_refined=math.inf)
+        tiles = math.prod(whole.projector.lattice.grid.shape) / math.prod(whole.one_pass.result_grid.shape)
+        return tiles * self.seconds * solved(whole, wanted) / solved(self.plan, self.slices)
 
     def _made(self, added: Sinograms | None) -> Volume:
         plan = self.plan if added is None else replace(self.plan, added=Addition(self._extent, added))

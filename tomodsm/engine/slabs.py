@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +13,11 @@ from tomodsm.engine.enlarging import CoarseSlices, enlarge, tell_of_fine_slices
 from tomodsm.engine.feed import ScanFeed
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.problem import SlabProblem
+from tomodsm.geometry import Grid
 from tomodsm.learning.examples import sharp_choice
 from tomodsm.numerics import machine
 from tomodsm.operators.one_pass import Work
+from tomodsm.refinement.detail import add_detail
 from tomodsm.refinement.priors import VariationAndTexture, WithDenoiser
 from tomodsm.refinement.solver import solve
 from tomodsm.rows import Rows
@@ -23,33 +26,34 @@ from tomodsm.tuning.prior import choose_prior
 from tomodsm.watcher import Advance, unwatched
 
 _Method = Callable[[Plan, Rows, range, Volume, Work, Report], None]
+_LARGEST_BEAD = 8  # Empirical: voxels. The survey sees a larger one, and its slices are then refined.
 
 
-def run(
-    plan: Plan, rows: Rows, wanted: range, out: Volume, advance: Advance = unwatched, coarse: CoarseSlices | None = None
-) -> Report:
+def run(plan: Plan, rows: Rows, wanted: range, out: Volume, advance: Advance = unwatched) -> Report:
     """Write the wanted slices to a contiguous `out`, in the user's unit. None depends on which others are wanted.
 
-    Return what there is to tell of them. Any `coarse` slices that are needed are made here, unless they are given.
+    Return what there is to tell of them.
     """
     assert out.shape == (len(wanted), *plan.one_pass.result_grid.shape)  # Kernels do not check their indices.
-    if plan.refines_tiles:
-        return _by_tiles(plan, rows, wanted, out, advance)
+    if plan.made and not plan.refines_tiles:
+        return plan.made.copy_to(wanted, plan.one_pass.result_grid, out)
     report, shown, pixel = Report(), plan.one_pass.shown_slices, plan.projector.scan.pixel
-    method: _Method = _refined if plan.settings.refine else _denoised if plan.denoises else _one_pass
+    method = _method_of(plan)
+    share = 0.5 if plan.coarse and not plan.method.made else 1  # Of the progress, for the slabs here.
     if plan.coarse:
-        made = coarse or _coarse_slices(plan, rows, wanted, lambda share: advance(share * len(wanted) / 2))
-        tell_of_fine_slices(plan, made.report, wanted, report)
-        method, whole_advance = functools.partial(enlarge, coarse=made), advance
-        advance = advance if coarse else lambda slices: whole_advance(slices / 2)
+        coarse = _coarse_slices(plan, rows, wanted, lambda done: advance((1 - share) * done * len(wanted)))
+        tell_of_fine_slices(plan, coarse.report, wanted, report)
+        method = functools.partial(enlarge, coarse=coarse)
     # All threads share a slab, so memory does not grow with their number. But a lone slice is refined by one.
     one_each = plan.one_pass.is_slice_by_slice and plan.settings.refine > 0
 
     def make(slab: range) -> None:
         images = out[wanted.index(slab[0]) : wanted.index(slab[-1]) + 1]
-        work = Work(1 if one_each else plan.threads, lambda share: advance(share * len(slab)))
+        work = Work(1 if one_each else plan.threads, lambda done: advance(share * done * len(slab)))
         if slab[-1] < shown.start or slab[0] >= shown.stop:
             work.advance(1)
+        elif plan.settings.refine and not plan.refined_among(slab):
+            _beyond_the_plate(plan, rows, slab, images, work, report)
         else:
             method(plan, rows, slab, images, work, report)
 
@@ -71,6 +75,12 @@ def run(
     return report
 
 
+def _method_of(plan: Plan) -> _Method:
+    if plan.settings.refine:
+        return _by_tiles if plan.refines_tiles else _refined
+    return _denoised if plan.denoises else _one_pass
+
+
 def _coarse_slices(plan: Plan, rows: Rows, wanted: range, advance: Advance) -> CoarseSlices:
     """`advance` takes shares of the work."""
     assert plan.coarse
@@ -81,16 +91,53 @@ def _coarse_slices(plan: Plan, rows: Rows, wanted: range, advance: Advance) -> C
     return CoarseSlices(slices, images, run(method, binned, slices, images, lambda done: advance(done / len(slices))))
 
 
-def _by_tiles(plan: Plan, rows: Rows, wanted: range, out: Volume, advance: Advance) -> Report:
-    report, tiles, shown = Report(), plan.tiles, plan.shown_among(wanted)
-    out.fill(0)
-    for tile in tiles if shown else []:
-        part = np.empty((len(shown), *tile.kept.shape), np.float32)
-        share = len(wanted) / len(shown) / len(tiles)
-        report.merge(vars(run(plan.on(tile), rows, shown, part, lambda done, share=share: advance(done * share))))  # type: ignore[misc]
-        tile.add_to(out[wanted.index(shown[0]) :], plan.projector.lattice.grid, part)
-    advance(0 if shown else len(wanted))
+class Held(NamedTuple):
+    """Slices that are `Stored` in memory."""
+
+    images: Volume
+    slices: range
+    grid: Grid
+
+    def copy_to(self, slices: range, grid: Grid, out: Volume) -> Report:
+        for index, image in zip(slices, out, strict=True):
+            self.grid.copy(self.images[self.slices.index(index)], grid, image)
+        return Report()
+
+
+def write_start(plan: Plan, rows: Rows, slices: range, out: Volume, advance: Advance = unwatched) -> Report:
+    """Write some slices of the one pass that the tiles share."""
+    work = Work(plan.threads, lambda done: advance(done * len(slices)))
+    with machine.team(plan.threads):
+        plan.one_pass.write(ScanFeed(plan, rows, report := Report()), slices, plan.choice, out, work)
     return report
+
+
+def _by_tiles(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, report: Report) -> None:
+    grid, tiles = plan.projector.lattice.grid, plan.tiles
+    if plan.made:
+        report.merge(vars(plan.made.copy_to(slab, grid, out)))
+        work.advance(1)
+    else:
+        write_start(plan, rows, plan.start_slices, start := np.empty(plan.start_shape, np.float32))
+        plan = dataclasses.replace(plan, start=Held(start, plan.start_slices, plan.one_pass.whole_grid))
+        out.fill(0)
+        for tile in tiles:
+            part = np.empty((len(slab), *tile.kept.shape), np.float32)
+            told = run(plan.on(tile), rows, slab, part, lambda done: work.advance(done / len(slab) / len(tiles)))
+            report.merge(vars(told))
+            tile.add_to(out, grid, part)
+    out *= np.float32(plan.projector.scan.pixel)
+
+
+def _beyond_the_plate(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, report: Report) -> None:
+    """One pass there is a haze of the plate's ghosts. Whatever stands out of that is kept."""
+    settings = dataclasses.replace(plan.settings, refine=0)
+    plain = dataclasses.replace(plan, one_pass=dataclasses.replace(plan.one_pass, settings=settings))
+    _one_pass(plain, rows, slab, hazy := np.empty_like(out), work, report)
+    out.fill(0)
+    machine.by_slice(lambda image, sharp: add_detail(image[None], sharp[None], _LARGEST_BEAD), work.workers, out, hazy)
+    if plan.choice.prior and plan.choice.prior.positive:
+        np.maximum(out, 0, out=out)
 
 
 def _one_pass(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, report: Report) -> None:
@@ -122,7 +169,10 @@ def _refined(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, repor
     free = plan.free_slices(slab)
     feed = ScanFeed(plan, rows, report, keep=extent.rows)
     images = np.empty((len(extent.slices), *one_pass.grid.shape), np.float32)
-    one_pass.write(feed, extent.slices, plan.choice, images, work._replace(advance=unwatched))
+    if plan.start:
+        plan.start.copy_to(extent.slices, one_pass.grid, images)
+    else:
+        one_pass.write(feed, extent.slices, plan.choice, images, work._replace(advance=unwatched))
     data = one_pass.gather(feed, extent, work.workers)
     del feed  # The data are a copy of its rows.
     if not data.values.any():

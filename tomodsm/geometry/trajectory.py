@@ -100,7 +100,9 @@ class Trajectory(BeamGeometry):
     def _measured_by(self, detectors: Detectors) -> "Trajectory":
         """Return the trajectory of other detectors, which are given in this one's unit."""
         other = Trajectory.of(detectors)
-        return dataclasses.replace(other, scan=dataclasses.replace(other.scan, pixel=other.scan.pixel * self.scan.pixel))
+        return dataclasses.replace(
+            other, scan=dataclasses.replace(other.scan, pixel=other.scan.pixel * self.scan.pixel)
+        )
 
     @property
     def detector_rows(self) -> int:

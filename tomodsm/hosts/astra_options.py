@@ -42,7 +42,7 @@ class AstraOptions:
             is_used, value = options.pop(f"Use{end}Constraint", "no"), options.pop(f"{end}ConstraintValue", 0)
             if is_used in ("yes", True):
                 options[f"{end}Constraint"] = value
-        idle = [name for name in _NOT_NEEDED if np.array_equal(options.get(name), 1)]
+        idle = [name for name in _NOT_NEEDED if np.array_equal(options.get(name, 0), 1)]
         options = without_unused({name: options[name] for name in options if name not in idle}, _FILTER, _NOT_NEEDED)
         gpus = [checks.count(name, gpu, -1) for name in _GPU for gpu in np.ravel(options.pop(name, [])).tolist()]
         if len(gpus) > 1:

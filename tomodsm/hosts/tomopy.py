@@ -16,7 +16,7 @@ from tomodsm.backends.gridrec import Gridrec
 from tomodsm.core.backprojector import Backend
 from tomodsm.engine.centering import centered
 from tomodsm.engine.plan import Plan
-from tomodsm.engine.planning import ThisMachine, make_plan, narrowed
+from tomodsm.engine.planning import ThisMachine, make_plan, narrowed, tuned
 from tomodsm.engine.slabs import run
 from tomodsm.geometry import AnyBeam, ParallelBeam, as_beam
 from tomodsm.hosts.host_options import parse, without_unused
@@ -97,10 +97,14 @@ def dsm(
     request = settings, backend, shape, theta.tobytes()
     with watching(watcher), _calls.joined(chunk, request, planned) as (volume, advance), volume.room:
         for slices, plan, rows in _runs(chunk, volume, theta):
-            # One thread, with caches of its own: TomoPy has already given each core a chunk.
-            alone = dataclasses.replace(plan, one_pass=dataclasses.replace(plan.one_pass), threads=1)
+            alone = _alone(plan.with_method(_alone(plan.method)))
             images = recon[slices.start - chunk.slices.start :][: len(slices)]
             run(alone, rows, slices, images, advance).tell(rows.view_numbers)
+
+
+def _alone(plan: Plan) -> Plan:
+    """Return it for one thread, with caches of its own: TomoPy has already given each core a chunk."""
+    return dataclasses.replace(plan, one_pass=dataclasses.replace(plan.one_pass), threads=1)
 
 
 def _planned(chunk: Chunk, theta: PerView, shape: tuple[int, int], settings: Settings, backend: Backend) -> _Volume:
@@ -135,8 +139,10 @@ def _runs(chunk: Chunk, volume: _Volume, theta: PerView) -> Iterator[tuple[range
     for axis, group in itertools.groupby(chunk.slices, lambda index: float(chunk.centers[index])):
         indices, beam = list(group), ParallelBeam(theta, center=axis)
         shape = plan.projector.lattice.grid.shape
-        rows, draft = _drafted(chunk.stack, columns, beam, shape, plan.settings, plan.one_pass.backend)
-        yield range(indices[0], indices[-1] + 1), draft, rows
+        rows, draft = _drafted(chunk.stack, columns, beam, shape, plan.chosen, plan.one_pass.backend)
+        with watching(Recorder()):  # The call's own plan has said all.
+            own = tuned(rows, draft)
+        yield range(indices[0], indices[-1] + 1), own, rows
 
 
 def _drafted(

@@ -55,7 +55,9 @@ class Model:
             raise ValueError(f"--model {path} is not one of our models ({error}); {fix}") from None
         if version != FORMAT_VERSION:
             raise ValueError(f"{path} has format version {version}, and we read {FORMAT_VERSION}; upgrade tomodsm")
-        is_sound = min(model.binning) >= 1 and 0 < model.noise < np.inf and all(np.isfinite(each).all() for each in weights)
+        is_sound = (
+            min(model.binning) >= 1 and 0 < model.noise < np.inf and all(np.isfinite(each).all() for each in weights)
+        )
         if [each.shape for each in weights] != SHAPES or not is_sound:
             raise ValueError(f"--model {path} is damaged; {fix}")
         return model

@@ -8,7 +8,8 @@ from scipy import sparse
 
 from tomodsm.axes import AnyShape, Image, Vector
 
-LOBES = 3  # Of Lanczos's window. A cubic leaves a faint grid in an image that is enlarged eightfold.
+LOBES = 3  # Samples to each side that a smooth value depends on.
+_SHARPENING = 5 / 24  # Half the variance of a cubic B-spline and of a sample's own pixel, which it takes back.
 
 
 class Resizer(NamedTuple):
@@ -17,7 +18,7 @@ class Resizer(NamedTuple):
 
     @classmethod
     def smooth(cls, shape: tuple[int, ...], rows: Vector, columns: Vector) -> "Resizer":
-        return cls(lanczos_weights(rows, shape[0]), lanczos_weights(columns, shape[1]))
+        return cls(smooth_weights(rows, shape[0]), smooth_weights(columns, shape[1]))
 
     @classmethod
     def linear(cls, shape: tuple[int, ...], rows: Vector, columns: Vector) -> "Resizer":
@@ -28,9 +29,18 @@ class Resizer(NamedTuple):
         return resized
 
 
-def lanczos_weights(places: Vector, count: int) -> sparse.csr_array:
+def smooth_weights(places: Vector, count: int) -> sparse.csr_array:
     """Return the (place, sample) weights of `count` samples. The first and the last go on beyond the ends."""
-    return _weights(places, count, LOBES, lambda apart: np.sinc(apart) * np.sinc(apart / LOBES))
+    return _weights(places, count, LOBES, _sharpened_spline)
+
+
+def _sharpened_spline(apart: AnyShape) -> AnyShape:
+    """It gives slopes and curves exactly, and bends smoothly. So unlike Lanczos's window, it leaves no grid."""
+
+    def spline(at: AnyShape) -> AnyShape:
+        return (np.maximum(2 - np.abs(at), 0) ** 3 - 4 * np.maximum(1 - np.abs(at), 0) ** 3) / 6
+
+    return (1 + 2 * _SHARPENING) * spline(apart) - _SHARPENING * (spline(apart - 1) + spline(apart + 1))
 
 
 def _hat(apart: AnyShape) -> AnyShape:

@@ -113,10 +113,6 @@ class OnePass(abc.ABC):
         """Return a pass with the same result, which may be slower and need less memory."""
         return self
 
-    def confined(self) -> Self | None:
-        """Return a pass that refines only the slices which likely hold the object, if that halves the work."""
-        return None
-
     # Where it works.
 
     @cached_property
@@ -155,6 +151,11 @@ class OnePass(abc.ABC):
     @property
     def shown_slices(self) -> range:
         return overlap(self.projector.slices_in_view, range(self.lattice.count))
+
+    @property
+    def refined_slices(self) -> range:
+        """Those of them that are solved for. The others lie beyond a plate, and hold little or nothing."""
+        return self.shown_slices
 
     @property
     def likely_slices(self) -> range | None:

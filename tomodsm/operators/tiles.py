@@ -16,6 +16,7 @@ from tomodsm.operators.projector import Extent, overlap
 # alone, a thick plate's tiles differed from the whole by 3% of its error, but their seams could be seen.
 _LEAST_MARGIN, _MARGIN_SHARE = 16, 0.25
 LEAST_SIDE = 64  # Limit: of what is kept. The margins of a smaller tile would be most of the work.
+_USUAL_SIDE = 224  # Limit: with 360 views and 64 slices, such a tile needs about a gigabyte.
 _SPARE = 2  # Pixels round a shadow, for the interpolation and for the rounding of each view's place.
 
 
@@ -33,6 +34,12 @@ class Tile(NamedTuple):
         shares = np.outer(*self.shares).astype(np.float32)
         for image, part in zip(out, kept, strict=False):
             image[grid.places_of(self.kept)] += shares * part
+
+
+def usual_side(whole: Grid) -> int:
+    """Return the side of a plate's tiles, unless memory is very short. It is the grid's own, if that is small."""
+    widest = max(whole.shape)
+    return math.ceil(widest / max(round(widest / _USUAL_SIDE), 1))
 
 
 def tiles_of(whole: Grid, shown: Grid, side: float, crossing: float) -> list[Tile]:

@@ -42,7 +42,6 @@ _READ_RAY, _FILTERED_RAY, _SURVEYED_RAY, _NODES = 30, 30, 400, 8 * 17**2 * 40
 @dataclass(frozen=True, eq=False)
 class VectorPass(OnePass):
     projector: VectorProjector
-    keeps_to_plate: bool = False  # Whether refinement leaves the slices beyond a plate at zero, for want of memory.
 
     def __post_init__(self) -> None:
         if self.backend is not backends.native:
@@ -65,10 +64,6 @@ class VectorPass(OnePass):
         needs_half = self.settings.gamma == "auto" and (bounds.plate or not self._has_map)
         return replace(self, bounds=bounds, settings=replace(self.settings, gamma=0.5) if needs_half else self.settings)
 
-    def confined(self) -> Self | None:
-        confined = replace(self, keeps_to_plate=True)
-        return confined if self._plate and 2 * len(confined._solved_slices) <= len(self._solved_slices) else None
-
     @cached_property
     def support(self) -> Support:
         overhang, truncated = (self.bounds.overhang, self.bounds.truncated) if self.bounds else (0.0, 0.0)
@@ -82,8 +77,8 @@ class VectorPass(OnePass):
         return self._shown_radius
 
     @property
-    def shown_slices(self) -> range:
-        return overlap(super().shown_slices, self._solved_slices) if self.keeps_to_plate else super().shown_slices
+    def refined_slices(self) -> range:
+        return overlap(self.shown_slices, self._solved_slices) if self._plate else self.shown_slices
 
     @property
     def likely_slices(self) -> range | None:
@@ -189,7 +184,7 @@ class VectorPass(OnePass):
         if not (self._plate and self._plate.is_wide):
             return weights
         # Some rays cross a wide plate beyond what is solved for.
-        stays = self.projector.detectors(extent).staying_within(self.reach, *self._faces(extent.slices))
+        stays = self.projector.detectors(extent).staying_within(self.reach, *self._plate.bounds)
         return list(map(np.multiply, weights, stays, stays))
 
     def complete(self, slab: Volume, unseen: start.Unseen, data: SlabData, extent: Extent, workers: int) -> None:
@@ -217,8 +212,7 @@ class VectorPass(OnePass):
             return range(1)
         if not self._plate:
             return spanning(every, projector.slices_crossed(self.reach)) if self.settings.refine else every
-        plate = projector.slices_between(*self._plate.bounds)
-        return spanning(plate, every) if self.settings.refine and not self.keeps_to_plate else plate
+        return projector.slices_between(*(self._plate.occupied if self.settings.refine else self._plate.bounds))
 
     @property
     def _shown_radius(self) -> float:

@@ -1,12 +1,10 @@
 """Try each method on a few slices of a scan, with and without calibration, and draw them on one sheet."""
 
 import dataclasses
-import math
 from pathlib import Path
 from typing import NamedTuple
 
-from tomodsm.engine.plan import Plan
-from tomodsm.engine.quality import Quality, Trial
+from tomodsm.engine.quality import Quality
 from tomodsm.io.sheet import Panel, save_comparison
 from tomodsm.learning.model import Model
 from tomodsm.pipeline.bench import Bench
@@ -80,20 +78,9 @@ def _tried(bench: Bench, recipe: Recipe, row: int) -> list[tuple[Choice, Panel]]
         with current.get().stage(f"trying {method}"):
             trial, planning = bench.trial(recipe.setup, settings, row, Model.read(model) if model else None)
             quality = trial.quality().scaled(acquired.stated_pixel or 1)
-        seconds = planning + bench.seconds_to_place(recipe.setup) + _seconds(trial, acquired.rows)
+        wanted = acquired.projector(bench.placed.center).slices_at(acquired.rows)
+        seconds = planning + bench.seconds_to_place(recipe.setup) + trial.seconds_for(wanted)
         own = recipe._replace(settings=settings, model=model) if settings else None
         choice = Choice(method, own, bool(recipe.setup.kinds), quality, acquired.unit, seconds)
         tried.append((choice, Panel(choice.title, choice.figures.replace(", ", "\n"), trial.image)))
     return tried
-
-
-def _seconds(trial: Trial, rows: range) -> float:
-    """Return the time for all the slices, from the trial's for each slice that it solved for."""
-
-    def solved(plan: Plan, slices: range) -> int:
-        slabs = plan.slabs(slices)
-        return sum(len(plan.free_slices(slab)) for slab in slabs) if plan.has_fixed_slabs else len(slices)
-
-    whole = dataclasses.replace(trial.plan, most_refined=float("inf"))
-    tiles = math.prod(whole.projector.lattice.grid.shape) / math.prod(whole.one_pass.result_grid.shape)
-    return tiles * trial.seconds * solved(whole, whole.projector.slices_at(rows)) / solved(trial.plan, trial.slices)

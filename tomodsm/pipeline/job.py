@@ -14,7 +14,7 @@ from tomodsm.calibration.results import Calibration
 from tomodsm.engine.needs import rows_for, rows_to_choose_from
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.planning import check, fitted, make_plan
-from tomodsm.engine.quality import Quality, Trial, middle_slice
+from tomodsm.engine.quality import Quality, measured, middle_slice
 from tomodsm.io.durable import atomic
 from tomodsm.io.volumes import ROOM, Record, VolumeFile, volume_for
 from tomodsm.learning.model import Figures, Learnt, Model
@@ -26,6 +26,7 @@ from tomodsm.pipeline.executors import Executor
 from tomodsm.pipeline.inspection import roles
 from tomodsm.pipeline.like import Orders, Recipe
 from tomodsm.pipeline.notices import refuse_doubts, with_notices
+from tomodsm.pipeline.pieces import bytes_of_pieces, pieces_for
 from tomodsm.pipeline.placement import Placer
 from tomodsm.pipeline.prepared import HeldRows, PreparedScan
 from tomodsm.pipeline.preparer import Preparer, dead_rows_of
@@ -34,7 +35,6 @@ from tomodsm.pipeline.price import Price
 from tomodsm.pipeline.record import differences, is_same_run, record_of, request_of, with_scale
 from tomodsm.pipeline.result import Result
 from tomodsm.pipeline.slab_task import Slabs, gathered_report
-from tomodsm.pipeline.tile_task import Tiles
 from tomodsm.pipeline.workspace import FORMAT_VERSION, Workspace, remove
 from tomodsm.preparation.quantisation import Scale
 from tomodsm.settings import Settings
@@ -45,7 +45,7 @@ from tomodsm.watcher import Minutes, current, notice
 log = logging.getLogger("tomodsm.pipeline")
 
 _MUCH_CLIPPED = 0.01  # Limit: of the voxels.
-_FIGURES_ROOM = 200  # Bytes of the record.
+_FIGURES_ROOM = 300  # Bytes of the record.
 
 
 class Job:
@@ -131,13 +131,13 @@ class Job:
         result = self.result(record)
         log.info("center %g, %s", result.center, result.settings)
         scale = Scale(self.setup.dtype, *result.range) if result.range else None
-        task = Slabs(scan, self.plan, self.slices, self.unfinished, scale)
-        slabs = self._slabs_left()
-        if self.plan.refines_tiles and slabs:
-            left = (tiles := Tiles(scan, self.plan, self.slices)).left()
-            price = Price(len(left), self.budget.memory, self._bytes_to_write())
+        slabs, made = self._slabs_left(), None
+        for made in pieces_for(scan, self.plan, self.slices) if slabs else ():
+            left = made.left(self.budget.slices)
+            price = Price(sum(map(len, left)), self.budget.memory, self._bytes_to_write())
             one_by_one = dataclasses.replace(self._preparer.execute, overlap=False)
-            one_by_one(tiles, left, len(self.plan.tiles), "refining tiles", "tile", price)
+            one_by_one(made, left, made.count, made.label, made.unit, price)
+        task = Slabs(scan, self.plan, self.slices, self.unfinished, scale, made)
         price = Price(sum(map(len, slabs)), self.budget.memory, self._bytes_to_write())
         self._preparer.execute(task, slabs, len(self.slices), "reconstructing", "slice", price)
         if gone := self.unfinished.missing(record):
@@ -201,7 +201,7 @@ class Job:
         self._adopt(
             make_plan(rows, draft, self._allowance, sample, denoiser, quiet=True)
         )  # The result has its figures.
-        if learnt := self.plan.learnt:
+        if learnt := self.plan.method.learnt:
             with atomic(self.workspace.model) as file:
                 learnt.model.write(file)
         self._stage(scan, sample)  # The plan may need more rows than its draft did.
@@ -259,8 +259,7 @@ class Job:
         pixels, itemsize = math.prod(self.plan.projector.lattice.grid.shape), np.dtype(self.setup.dtype).itemsize
         left = sum(map(len, self._slabs_left()))
         a_pixel = 4 * left + itemsize * len(self.slices) if self.finds_range else itemsize * left
-        in_tiles = 4 * len(self.plan.shown_among(self.slices)) if self.plan.refines_tiles and left else 0
-        return pixels * (a_pixel + in_tiles)
+        return pixels * a_pixel + (bytes_of_pieces(self.plan, self.slices) if left else 0)
 
     def _created(self, record: Record) -> Record:
         remove(self.unfinished.path)
@@ -291,7 +290,7 @@ class Job:
             return {}
         with current.get().stage("measuring"), machine.team(self.plan.threads):
             middle = middle_slice(self.plan, self._sample)
-            quality = Trial(self.plan, scan, min(self.slices, key=lambda index: abs(index - middle))).quality()
+            quality = measured(self.plan, scan, min(self.slices, key=lambda index: abs(index - middle)))
         return {"quality": dataclasses.asdict(quality.scaled(self.acquired.stated_pixel or 1))}
 
     def _counts(self, result: Result, repairs: Vector, clipped: Vector, peaks: Vector) -> dict[str, Any]:

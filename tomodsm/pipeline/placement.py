@@ -7,7 +7,7 @@ import numpy as np
 
 from tomodsm.axes import Indices, Sinograms
 from tomodsm.core.weights import Circle
-from tomodsm.geometry import ScanGeometry
+from tomodsm.geometry import ScanGeometry, VectorBeam
 from tomodsm.numerics.arrays import block_means
 from tomodsm.operators.projector import overlap
 from tomodsm.pipeline.acquisition import Acquisition, Alignment, Placement
@@ -190,7 +190,9 @@ class Placer:
             guess = self._any_axis(placed, False).center
             if guess and guess.error < _NEAR_ENOUGH * columns and 0 < guess.column < columns - 1:
                 placed = replace(placed, center=region.file_column(guess.column))
-        search = alignment.Search(evidence, acquired.shape, acquired.beam(placed.center), budget.threads)
+        beam = acquired.beam(placed.center)
+        assert not isinstance(beam, VectorBeam)  # Alignment is refused for those.
+        search = alignment.Search(evidence, acquired.shape, beam, budget.threads)
         pose = search.pose(acquired.setup.tilt, scan.view_numbers, is_given, start=acquired.tilt)
         shifts, center, usable = pose.shifts * [region.down, region.across], placed.center, evidence.usable
         miss = shifts[usable, 1].mean()  # What all views share is the centre's own error.

@@ -59,7 +59,7 @@ def check_same(earlier: dict[str, Any], request: dict[str, Any], where: Path) ->
 
 
 def record_of(acquired: Acquisition, request: dict[str, Any], placed: Placement, plan: Plan, recipe: Recipe) -> Record:
-    setup, settings, projector = acquired.setup, plan.settings, plan.projector
+    setup, settings, projector = acquired.setup, plan.chosen, plan.projector
     grid = projector.lattice.grid
     usual = _defaults(setup)
     chosen = request | dataclasses.asdict(setup) | _settings(settings)

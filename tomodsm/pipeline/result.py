@@ -40,7 +40,7 @@ class Result:
     calibration
         If it was asked for, a `Finding` for each correction that was made.
     quality, unit
-        If they were measured, the noise and the smallest pore; and the unit of lengths.
+        If they were measured, the noise, the smallest pore and the resolution; and the unit of lengths.
     notices, doubts
         All that was said of the run, and those of them that say that the volume may be wrong.
     """
@@ -90,6 +90,7 @@ class Result:
             lines["held out"] = "error {error:.4g} learnt, {error_without:.4g} by ".format(**self.held_out) + other
         if self.quality:
             lines["measured"] = f"{self.quality.in_words(self.unit)}, without the instrument's own blur and artefacts"
+            lines["resolves"] = self.quality.resolution_in_words(self.unit)
         if self.repaired is not None:
             lines["repaired"] = f"{self.repaired} dead or non-positive pixels"
         if self.range:

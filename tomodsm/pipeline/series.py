@@ -42,6 +42,7 @@ class Outcome(NamedTuple):
     center: float | None = None
     noise: float | None = None
     smallest_pore: float | None = None
+    resolution: float | None = None
     unit: str = ""
     notices: str = ""  # For one that failed, the error.
 
@@ -130,11 +131,10 @@ def _for_frame(recipe: Recipe, item: Item, first: Result | None) -> Recipe:
 
 
 def _outcome(item: Item, result: Result) -> Outcome:
-    noise, pore = (result.quality.noise, result.quality.smallest_pore) if result.quality else (None, None)
+    quality = result.quality
+    figures = (quality.noise, quality.smallest_pore, quality.resolution) if quality else (None, None, None)
     status, notices = "doubtful" if result.doubts else "done", " | ".join(result.notices)
-    return Outcome(
-        item.name, str(item.scan), item.views or "", status, result.center, noise, pore, result.unit, notices
-    )
+    return Outcome(item.name, str(item.scan), item.views or "", status, result.center, *figures, result.unit, notices)
 
 
 def _save(path: Path, outcomes: Sequence[Outcome]) -> None:

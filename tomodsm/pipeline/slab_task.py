@@ -1,20 +1,20 @@
 """The task of reconstructing a range of slices."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from tomodsm.axes import Volume
-from tomodsm.engine.needs import rows_for
+from tomodsm.engine.needs import own_rows_for, rows_for
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.slabs import run
 from tomodsm.io.durable import atomic
 from tomodsm.io.volumes import VolumeFile
 from tomodsm.pipeline.executors import Task
+from tomodsm.pipeline.pieces import Pieces
 from tomodsm.pipeline.prepared import HeldRows, PreparedScan
-from tomodsm.pipeline.tile_task import Tiles
 from tomodsm.preparation.quantisation import Scale
 from tomodsm.survey.report import Report
 from tomodsm.watcher import Advance
@@ -29,20 +29,20 @@ class Slabs(Task):
     wanted: range
     output: VolumeFile
     scale: Scale | None  # If the slices are stored as integers at once.
+    made: Pieces | None  # What the plan's method has made beforehand.
 
     def read(self, part: range) -> HeldRows:
-        rows = self.plan.one_pass.rows_ahead(rows_for(self.plan, self.wanted[part.start : part.stop]))
+        needed = own_rows_for if self.made and self.plan.coarse else rows_for
+        rows = self.plan.one_pass.rows_ahead(needed(self.plan, self.wanted[part.start : part.stop]))
         return HeldRows(self.scan, self.scan.read(rows) if len(rows) else None)
 
     def compute(self, part: range, data: HeldRows, advance: Advance) -> tuple[Volume, list[int], Report]:
         """Return the images, the number of repaired pixels in each one's row, and what there is to tell."""
         slab, projector = self.wanted[part.start : part.stop], self.plan.projector
         images = np.empty((len(slab), *projector.lattice.grid.shape), np.float32)
-        if self.plan.refines_tiles:
-            report = Tiles(self.scan, self.plan, self.wanted).put_together(slab, images, data)
-            advance(len(slab))
-        else:
-            report = run(self.plan, data, slab, images, advance)
+        report = run(self.plan.with_method(replace(self.plan.method, made=self.made)), data, slab, images, advance)
+        if self.made and not data.repairs_by_view:
+            data.repairs_by_view.update(self.made.repairs())
         views = np.arange(self.scan.acquired.shape[0]) if self.plan.views is None else self.plan.views
         in_views = (sum(data.repairs_by_view.get(view, 0) for view in views[projector.level_views(at)]) for at in slab)
         repaired = [data.repairs.get(projector.level_row(at), count) for at, count in zip(slab, in_views, strict=True)]

@@ -34,11 +34,12 @@ from tomodsm.io.volumes import is_litter
 from tomodsm.watcher import notice
 
 FORMAT_VERSION = 1
-METHOD_VERSION = 10  # Raise it whenever the same request would give other slices. A run that has none has 1.
+METHOD_VERSION = 11  # Raise it whenever the same request would give other slices. A run that has none has 1.
 
 _OURS = re.compile(
     r"lock|(request|record|placement)\.json|fields\.npy|model\.npz|unfinished(-\w+)?|floats-\w+"
     r"|staged|corrected|stripes|gains|calibration|tiles-\d+|done|replaced|\..*"
+    r"|working-on-bins|one-pass-for-the-tiles"
 )
 
 

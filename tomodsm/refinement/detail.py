@@ -13,11 +13,10 @@ from tomodsm.numerics.arrays import block_means
 from tomodsm.numerics.filters import filtered, gaussian
 from tomodsm.numerics.jit import kernel
 from tomodsm.numerics.resizing import Resizer
-import os
+
+_DOUBTFUL, _CERTAIN = 5.6, 7.0  # Limit: standard deviations. Noise reaches the first in one of fifty million pixels.
 # Empirical:
-_DOUBTFUL, _CERTAIN = 4.5, 6.0  # Standard deviations, between which a feature comes in.
-_FINEST = float(os.environ.get("FI",0.8))  # The Gaussian of the first octave, in pixels.
-_COARSEST = float(os.environ.get("CO",0.8))  # That of the last, at least, over the coarse voxel.
+_FINEST = 0.8  # The Gaussian of the first octave, in pixels; and that of the last, at least, in coarse voxels.
 _NOISE_BLOCK = 12  # Over the last octave's Gaussian: the side of the blocks in which noise is measured.
 _NOISE_LEFT = 0.4  # The noise of a slice beyond its last octave, over that within it.
 
@@ -27,7 +26,7 @@ def add_detail(images: Volume, sharp: Volume, scale: float) -> None:
 
     The `sharp` images are overwritten. They are zero where nothing is shown.
     """
-    sigmas = _FINEST * 2.0 ** np.arange(max(math.ceil(math.log2(_COARSEST * scale / _FINEST)), 0) + 1)
+    sigmas = _FINEST * 2.0 ** np.arange(max(math.ceil(math.log2(scale)), 0) + 1)
     block = min(round(_NOISE_BLOCK * max(sigmas[-1], 2)), *images.shape[1:])
     noises = []
     for image, rest in zip(images, sharp, strict=True):

@@ -23,13 +23,14 @@ def is_held_back(slab: Volume, unsmoothed: Volume, noise: Volume) -> bool:
         return False
     blocks = [block_means(each, size, size) for each in (slab, unsmoothed, noise)]
     density = max(map(usual_density, blocks[0]))  # In an empty slice, any streak would seem deep.
-    return any(
-        _has_patch(*fine, density) or _has_patch(*(block_means(image, 2, 2) for image in fine), density)
-        for fine in zip(*blocks, strict=True)
-    )
+    for fine in zip(*blocks, strict=True):
+        coarse = [block_means(image, 2, 2) for image in fine]
+        if _has_patch(density, *fine) or _has_patch(density, *coarse):
+            return True
+    return False
 
 
-def _has_patch(kept: Image, unsmoothed: Image, noise: Image, density: float) -> bool:
+def _has_patch(density: float, kept: Image, unsmoothed: Image, noise: Image) -> bool:
     is_flattened = (kept <= _DEEP * density / 10) & (unsmoothed < -_DEEP * density)
     if not is_flattened.any():
         return False

@@ -21,6 +21,7 @@ _SLOWEST_FALL = 2.5  # Of a signal's power over the noise's, from a quarter of a
 _RATIO_ERROR = 5  # Of the logarithm of a ratio of two robust variances, times the root of the number of rays.
 _CHANCE = 1e-3  # That one band's power is taken too low. There are two dozen.
 _ENOUGH_SAMPLES = 15, 60  # They give a power to a quarter, and to an eighth.
+_DARKEST = 5  # A usual ray's noise over the air's, if the sample lets through as little as 4% of the photons.
 _MOST_SHARED = 0.5  # The correlation of afterglow that adds up in a slice as that of interpolated views does.
 # Empirical, from trials on simulated samples:
 _MEAN_OVER_MEDIAN = 1.5  # The mean variance in a shadow over the median ray's, since dark rays are noisier.
@@ -36,6 +37,8 @@ class NoiseSpectrum(NamedTuple):
     power: PerFrequency  # In one view.
     samples: PerFrequency  # The independent values that this rests on.
     build_up: PerFrequency  # What a slice gets of it, over what it would get of independent views.
+    hidden: float = 1.0  # The power over what differences between neighbouring views show of it.
+    unconfirmed: float = 0.0  # From 0 to 1, as views are so few that the power is only an upper bound.
 
     @classmethod
     def of(
@@ -70,7 +73,7 @@ class NoiseSpectrum(NamedTuple):
         # Shared noise adds up in a slice, as far as a voxel's ray stays in phase from one view to the next.
         shared = min(_afterglow(math.exp(hidden), differences.correlation), _MOST_SHARED)
         in_phase = np.exp(-((np.pi * bands.frequency * differences.step * width) ** 2) / 8)
-        return cls(continued, basis, 1 + 2 * shared / (1 - shared) * in_phase)
+        return cls(continued, basis, 1 + 2 * shared / (1 - shared) * in_phase, math.exp(hidden), unconfirmed)
 
 
 def _hidden_at_the_top(sinogram: Sinogram, steep: Sinogram, differences: ViewDifferences) -> float:
@@ -152,7 +155,8 @@ def _ceiling(views: Sinogram, windows: Tapers, noise: Noise, power: PerFrequency
     by_bands = (power / np.maximum(least_share * shape, 1e-30)).min()
 
     by_roughness = _roughness(views, windows) / (2 * (shape * _bend_gains(bands)) @ bands.bandwidth)
-    return float(shape[0]) * min(by_bands, by_roughness or by_bands)
+    by_air = (_DARKEST * noise.in_air) ** 2
+    return float(shape[0]) * min(by_bands, by_roughness or by_bands, by_air or by_bands)
 
 
 def _roughness(views: Sinogram, windows: Tapers) -> float:

@@ -7,7 +7,8 @@ A plate that is wider than the view shows no rim, and its faces are put where it
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -24,6 +25,10 @@ from tomodsm.survey.statistics import robust_sigma
 # Empirical:
 _VIEWS, _FOCUS_COLUMNS, _FIT_COLUMNS = 48, 128, 48  # Of the coarse scans. The fit takes every other view.
 _DETAIL, _IN_FOCUS = (0.8, 1.6), 0.15  # The Gaussians between which detail lies; and the share of its greatest power.
+_STRONG, _BESIDE = (
+    0.4,
+    3,
+)  # Of the greatest detail, which ghosts stayed below; and the layers that such a part may span.
 _STEPS, _SHAPE_STEPS, _NUDGE = 45, np.array([8, 24, 1.6]), 0.005  # Of the fit, and of its derivatives.
 _WIDER = 1.5  # The body's radius over that of the field of view.
 _SMOOTH = 1.5  # Coarse pixels. Finer changes in the mass are features inside, and not the faces.
@@ -46,6 +51,7 @@ class Plate:
     slab: Vector  # The slab's density in each of the lattice's slices.
     rest: Volume
     lattice: Lattice
+    beside: tuple[float, ...] = ()  # The least and the greatest height of anything strong, such as a bead above it.
 
     @property
     def faces(self) -> tuple[float, float]:
@@ -56,6 +62,11 @@ class Plate:
         """The heights between which all of it surely lies."""
         spare = (_SPARE_IF_WIDE if self.is_wide else _SPARE) * self.thickness + self.lattice.grid.voxel
         return self.faces[0] - spare, self.faces[1] + spare
+
+    @property
+    def occupied(self) -> tuple[float, float]:
+        """The bounds, widened to what lies beside the plate."""
+        return min(*self.bounds, *self.beside), max(*self.bounds, *self.beside)
 
     def overhang(self, detectors: Detectors, radius: float) -> float:
         """Return how far beyond a field of view of this radius its rays cross the plate, up to the radius itself."""
@@ -92,33 +103,53 @@ def find_plate(
     factor = _binning(detectors.shape, _FOCUS_COLUMNS)
     data = np.stack([block_means(read(view)[:, 0], factor, factor) for view in views[:, None]], axis=1)
     detectors = detectors.subset(views).binned(factor, factor)
-    faces = _in_focus(data, detectors, radius / factor, factor)
+    focus = _Focus.of(data, detectors, radius / factor, factor)
     again = _binning(detectors.shape, _FIT_COLUMNS)
     data = block_means(data[:, ::2].swapaxes(0, 1), again, again).swapaxes(0, 1)
-    return _Fit(
-        np.ascontiguousarray(data), detectors.subset(np.s_[::2]).binned(again, again), radius, faces, factor * again
-    ).plate()
+    detectors = detectors.subset(np.s_[::2]).binned(again, again)
+    plate = _Fit(np.ascontiguousarray(data), detectors, radius, focus.faces, factor * again).plate()
+    return plate and replace(plate, beside=focus.of_strong_parts)
 
 
 def _binning(shape: tuple[int, int], columns: int) -> int:
     return max(min(round(shape[1] / columns), shape[0] // 4), 1)
 
 
-def _in_focus(data: Sinograms, detectors: Detectors, radius: float, pixel: float) -> Vector:
-    """Return the least and the greatest height at which the views' detail comes into focus."""
-    detectors = detectors.in_units_of(pixel)
-    rise = np.abs(detectors.rays_to(detectors.middles)[:, 2]).mean()
-    tallest = min(len(data) * np.linalg.norm(detectors.upwards[0]) / math.sqrt(1.001 - rise**2), 4 * radius)
-    middle = float(np.median(detectors.level_with(np.array([0.0, 0.0, 1.0]))))
-    lattice = Lattice(Grid((math.ceil(1.4 * radius),) * 2), math.ceil(tallest), 1.0, middle)
-    fine, coarse = (ndimage.gaussian_filter(data, (sigma, 0, sigma), mode="nearest") for sigma in _DETAIL)
-    RayProjector(detectors, lattice, range(lattice.count), 1).adjoint(
-        fine - coarse, volume := np.empty(lattice.shape, np.float32)
-    )
-    power = np.square(volume / (np.abs(volume).max() or 1)).sum(axis=(1, 2), dtype=float)
-    power -= np.quantile(power, 0.25)  # Noise, and what is far out of focus, are the same at every height.
-    sharp = np.flatnonzero(power >= _IN_FOCUS * power.max())
-    return pixel * lattice.height(sharp[[0, -1]] + [-1, 1])  # The detail's middle is in focus, and not its edge.
+class _Focus(NamedTuple):
+    """How sharp the views' detail comes out at each height."""
+
+    heights: Vector
+    power: Vector
+    peaks: Vector
+
+    @classmethod
+    def of(cls, data: Sinograms, detectors: Detectors, radius: float, pixel: float) -> "_Focus":
+        detectors = detectors.in_units_of(pixel)
+        rise = np.abs(detectors.rays_to(detectors.middles)[:, 2]).mean()
+        tallest = min(len(data) * np.linalg.norm(detectors.upwards[0]) / math.sqrt(1.001 - rise**2), 4 * radius)
+        middle = float(np.median(detectors.level_with(np.array([0.0, 0.0, 1.0]))))
+        lattice = Lattice(Grid((math.ceil(1.4 * radius),) * 2), math.ceil(tallest), 1.0, middle)
+        fine, coarse = (ndimage.gaussian_filter(data, (sigma, 0, sigma), mode="nearest") for sigma in _DETAIL)
+        volume = np.empty(lattice.shape, np.float32)
+        RayProjector(detectors, lattice, range(lattice.count), 1).adjoint(fine - coarse, volume)
+        sizes = np.abs(volume) / (np.abs(volume).max() or 1)
+        power, peaks = np.square(sizes).sum(axis=(1, 2), dtype=float), sizes.max(axis=(1, 2))
+        # Noise, and what is far out of focus, are the same at every height.
+        heights = pixel * lattice.height(np.arange(-_BESIDE, lattice.count + _BESIDE))
+        return cls(heights, power - np.quantile(power, 0.25), peaks - np.quantile(peaks, 0.25))
+
+    @property
+    def faces(self) -> Vector:
+        """The detail's middle is in focus, and not its edge, which is taken to lie one layer farther."""
+        return self._round(self.power >= _IN_FOCUS * self.power.max(), 1)
+
+    @property
+    def of_strong_parts(self) -> tuple[float, ...]:
+        return tuple(self._round(self.peaks >= _STRONG * self.peaks.max(), _BESIDE).tolist())
+
+    def _round(self, is_sharp: Array, layers: int) -> Vector:
+        first, last = np.flatnonzero(is_sharp)[[0, -1]] + _BESIDE
+        return self.heights[[first - layers, last + layers]]
 
 
 class _Fit:

@@ -16,7 +16,7 @@ from tomodsm.survey.noise_spectrum import NoiseSpectrum
 from tomodsm.survey.statistics import mean, median, robust_sigma
 
 _EDGE_SLOPE = 3  # The power of line integrals through sharp edges falls as this power of the frequency.
-_ROBUST_ERROR = 2.3  # Two standard errors of a median's estimate of a sigma, times the root of the count.
+_QUARTILE = 0.3186  # Of the size of a standard normal value.
 # Empirical, from trials on simulated samples:
 NEAR_NYQUIST = 0.35  # Cycles a pixel.
 _KNEES = np.array([0.03, 0.06, 0.12])  # Cycles a pixel, for features from about 12 to 3 pixels wide.
@@ -42,6 +42,8 @@ class Spectrum:
     error: PerFrequency  # Of that.
     total: PerFrequency
     in_view: float = 1.0  # The share of the signal that comes from within the field of view.
+    hidden: float = 1.0  # These two are as in `NoiseSpectrum`.
+    unconfirmed: float = 0.0
 
     @functools.cached_property
     def signal(self) -> PerFrequency:
@@ -75,22 +77,33 @@ class Spectrum:
         windows, width = shadow_windows(sinogram if shadows is None else shadows, differences, noise)
         bands = Bands.of(sinogram.shape[1])
         total = bands.power(views, windows)
-        total -= np.minimum(_stripes(views), total / 2)  # They are no detail to be kept.
+        stripes = np.minimum(_stripes(views), total / 2)  # They are no detail to be kept.
         of_noise = NoiseSpectrum.of(sinogram, differences, noise, windows, width)
         samples = bands.bandwidth * width * len(views)  # Independent values, whose root gives the standard error.
-        spectrum = cls._of_powers(bands, total, samples, of_noise, width, _EDGE_SLOPE)
+        # All views have the same stripes, so their power in a band is as unsure as that of one view.
+        unsure = stripes / np.sqrt(bands.bandwidth * width) + stripes / 2
+        spectrum = cls._of_powers(bands, total - stripes, samples, of_noise, width, _EDGE_SLOPE, unsure)
         in_a_slice = of_noise.power * of_noise.build_up
-        return replace(spectrum, noise=in_a_slice, in_view=_share_in_view(views, bands.frequency, of_noise.power))
+        in_view = _share_in_view(views, bands.frequency, of_noise.power)
+        spectrum = replace(spectrum, hidden=of_noise.hidden, unconfirmed=of_noise.unconfirmed)
+        return replace(spectrum, noise=in_a_slice, in_view=in_view)
 
     @classmethod
     def _of_powers(
-        cls, bands: Bands, total: PerFrequency, samples: PerFrequency, noise: NoiseSpectrum, width: float, slope: float
+        cls,
+        bands: Bands,
+        total: PerFrequency,
+        samples: PerFrequency,
+        noise: NoiseSpectrum,
+        width: float,
+        slope: float,
+        unsure: PerFrequency | float = 0.0,
     ) -> "Spectrum":
         excess = total - noise.power
-        error = np.sqrt(total**2 / samples + noise.power**2 / noise.samples)
+        error = np.sqrt(total**2 / samples + noise.power**2 / noise.samples + unsure**2)
         # Where bands have few samples, the noise may by chance be measured far too low in one of them.
         most_noise = maximum_filter1d(noise.power, 5) * (1 + 3 * np.sqrt(1 / samples + 1 / noise.samples))
-        surely = np.maximum(total - most_noise, excess - 3 * error)
+        surely = np.maximum(total - most_noise - 3 * unsure, excess - 3 * error)
         edges = _signal(bands.frequency, excess, error, surely, slope)
         features = _small_features(bands.frequency, excess - edges, error, noise.power, slope)
         return cls(bands.frequency, bands.bandwidth, edges, features, noise.power, width, excess, error, total)
@@ -115,8 +128,9 @@ def _stripes(views: Sinogram) -> float:
         return 0.0
     steps = np.diff(views, 4) / np.float32(math.sqrt(70))
     by_chance = 2 * robust_sigma(steps[:: 1 + len(views) // 16]) ** 2 / len(views)
-    surely = 1 / (1 + _ROBUST_ERROR / math.sqrt(steps.shape[1])) ** 2
-    return max(surely * robust_sigma(steps.mean(axis=0)) ** 2 - by_chance, 0)
+    # The object's own rings raise many columns, so the lower quartile speaks for the stripes.
+    sigma = float(np.quantile(np.abs(steps.mean(axis=0)), 0.25)) / _QUARTILE
+    return max(sigma**2 - by_chance, 0)
 
 
 def _share_in_view(views: Sinogram, frequency: PerFrequency, noise_power: PerFrequency) -> float:

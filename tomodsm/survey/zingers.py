@@ -161,8 +161,8 @@ def _replace(
         after = sinogram[neighbours[view, 1]]
         if not _any_jump(rays, before, after, least):
             continue
-        before = _levelled(before, rays, least / 4, work, levelled[0])
-        after = _levelled(after, rays, least / 4, work, levelled[1])
+        before = _levelled(before, rays, float(least) / 4, work, levelled[0])
+        after = _levelled(after, rays, float(least) / 4, work, levelled[1])
         for first in range(0, len(rays), _RUN):
             stop = min(first + _RUN, len(rays))
             if not _any_jump(rays[first:stop], before[first:stop], after[first:stop], least):

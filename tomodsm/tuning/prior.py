@@ -23,6 +23,7 @@ _TRUST_LEVELS = 64  # Line integrals at which a ray's weight is tabulated.
 # Empirical:
 _CLEARLY_NEGATIVE = 0.03  # Of the peak line integral. Flat fields and edge fringes leave less below zero.
 _MODEL_ERROR = 0.01  # Of the peak line integral. No ray is trusted beyond this, however many photons it has.
+_OVERSTATED = 0.35  # The share by which the weight comes out too high, where the noise is known only by a bound.
 _NOISIER = 1.3  # Times the usual ray's noise, up to which all count alike: the measurement is no better than that.
 
 
@@ -53,6 +54,8 @@ def choose_prior(surveys: Sequence[Survey], settings: Settings, across: float = 
     fixed, smoothing = with_strengths(surveys, settings), 2.0**-settings.sharpness
     weight = float(fixed.strength) * smoothing / math.sqrt(1 + fitted.ACROSS_SHARE * across**2)
     shrinkage, gain = fitted.SHRINKAGE * smoothing**2, noise_gain(surveys, settings)
+    # The image of noise is made from neighbouring views, and so lacks what they share.
+    gain *= math.sqrt(shares_of(surveys) @ [each.spectrum.hidden if each.spectrum else 1 for each in surveys])
     positive = _is_positive(surveys, settings.positive)
     return PriorChoice(float(fixed.knee), weight, float(fixed.softness), shrinkage, positive, across, gain)
 
@@ -60,7 +63,8 @@ def choose_prior(surveys: Sequence[Survey], settings: Settings, across: float = 
 def ray_noise(surveys: Sequence[Survey]) -> float:
     """Return the standard deviation of a usual ray through the sample."""
     return float(
-        shares_of(surveys) @ [np.interp(each.noise.usual_level, each.noise.levels, each.noise.sigmas) for each in surveys]
+        shares_of(surveys)
+        @ [np.interp(each.noise.usual_level, each.noise.levels, each.noise.sigmas) for each in surveys]
     )
 
 
@@ -135,6 +139,7 @@ def _for_slice(survey: Survey) -> tuple[float, float, float]:
     unmeasured = fitted.LEAST_WEIGHT + fitted.GAP_WEIGHT * (1 - sampling.coverage) + fitted.STEP_WEIGHT * sampling.step
     density = survey.air.peak / power.width
     weight = math.hypot(fitted.NOISE_WEIGHT * noise * coarseness**fitted.COARSE_POWER, density * unmeasured)
+    weight *= 1 - _OVERSTATED * power.unconfirmed
     # Huber's threshold is lower for a limited angle, or it would keep the wedge's smooth artefacts.
     huber_threshold = fitted.HUBER_THRESHOLD * noise * coarseness**fitted.HUBER_POWER * sampling.coverage**2
     return knee, weight, huber_threshold

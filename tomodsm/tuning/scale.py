@@ -33,11 +33,11 @@ def choose_binning(found: Findings | None, settings: Settings, most: Binning) ->
 
     if settings.scale != "auto":
         return with_rows(settings.scale)
-    binning = with_rows(1)
+    binning, spared = with_rows(1), fitted.SPARED_PIXELS + (fitted.SPARED_FOR_EDGES if settings.refine else 0)
     for across in range(2, min(most.across, LARGEST_SCALE) + 1):
         assert found
         clear = _clear_frequency(found, with_rows(across).down) * 2.0**settings.sharpness
-        if (across + fitted.SPARED_PIXELS) * clear > fitted.CLEAR_IN_A_BIN:
+        if (across + spared) * clear > fitted.CLEAR_IN_A_BIN:
             break
         binning = with_rows(across)
     return binning
