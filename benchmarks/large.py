@@ -1,6 +1,6 @@
 """The measure of `inside.py` at a real size, where the detector samples far more finely than the photons resolve.
 
-python benchmarks/large.py slices | volumes | cone | measured FOLDER    (1 to 10 minutes each)
+python benchmarks/large.py slices | volumes | cone | cost | measured FOLDER    (1 to 10 minutes each)
 
 The samples are kinds that no constant was fitted on. Time is over that of one pass.
 """
@@ -105,6 +105,20 @@ def cone(seed=2):
             row(f"{name}, {photons} photons", *map(case.score, made))
 
 
+def cost():
+    """A noisy volume of 256 x 720 x 1024."""
+    angles, rng = np.linspace(0, np.pi, 720, endpoint=False), np.random.default_rng(0)
+    solid = np.vstack([samples.cylinder(0.4, 0.8), samples.LOPSIDED])
+    data = samples.sinograms(solid, angles, 1024, 256, 1) / 1024
+    for sinogram in data:
+        sinogram += 0.05 * rng.standard_normal(sinogram.shape, np.float32)
+    header(f"a probe of {tomodsm.tune(data, angles).width} pixels", "scale", "time over one pass's")
+    for name, settings in {"`refine=15`": {"refine": 15}, **IN_3D}.items():
+        tomodsm.reconstruct(data[112:144, ::8], angles[::8], **settings)  # Compiles.
+        once, better = (timed(functools.partial(tomodsm.reconstruct, data, angles, **each))[0] for each in ({}, settings))
+        row(name, tomodsm.tune(data, angles, **settings).scale, better / once)
+
+
 def by_halves(sinogram, angles, beam_of, **settings):
     """Return the error of an image from a quarter of the views, over FBP's with the best Gaussian. It needs no truth.
 
@@ -145,4 +159,4 @@ def measured(folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    {each.__name__: each for each in (slices, volumes, cone, measured)}[sys.argv[1]](*sys.argv[2:])
+    {each.__name__: each for each in (slices, volumes, cone, cost, measured)}[sys.argv[1]](*sys.argv[2:])

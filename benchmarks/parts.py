@@ -1,6 +1,6 @@
 """What part of a refined volume costs: a few slices of a cone, and a plate in tiles. For Linux.
 
-python benchmarks/parts.py cone FOLDER | plate FOLDER [SIDE]    (5 minutes | 20 minutes, or hours with a side of 1024)
+python benchmarks/parts.py cone FOLDER | plate FOLDER [SIDE]    (5 minutes each, with the default side of 256)
 """
 
 import sys
@@ -45,21 +45,19 @@ def cone(folder):
         row(name, seconds, seconds / whole, peak)
 
 
-def plate(folder, side=512):
-    """The plate is wider than the view. Only one of the usual side is also solved whole."""
-    side, beam = int(side), VectorBeam.laminography(ANGLES, np.radians(30))
-    solid = [rays.box(0.5, (0, 0, 0), (2 * side, 2 * side, 16)), *rays.grains(0, side**2 // 20, (side, side, 12))]
-    save(scan := Path(folder, "plate.npy"), rays.line_integrals(solid, beam, side, side, oversample=1), 1)
-    flags = f"--laminography 30 --center {(side - 1) / 2} --rows {side // 2 - 24}:{side // 2 + 24}"
-    refined(scan, "small.tif", f"{flags} --bin 8")  # Compiles.
-    header(f"a plate from 360 x {side} x {side}", "seconds", "peak memory in GB", "difference over the error")
-    tiled, *figures = refined(scan, "tiled.tif", f"{flags} --memory 1500MB")
-    if side != 512:
-        return row("in tiles", *figures, "")
-    whole, *whole_figures = refined(scan, "whole.tif", flags)
-    truth, seen = rays.volume(solid, whole.shape, oversample=2), whole != 0
-    row("whole", *whole_figures, "")
-    row("in tiles", *figures, f"{np.linalg.norm(tiled - whole) / np.linalg.norm((whole - truth)[seen]):.3f}")
+def plate(folder, side=256):
+    """Two plates that are wider than the view, of which one has four times the area."""
+    beam, first = VectorBeam.laminography(ANGLES[::2], np.radians(30)), None
+    header("a plate from 180 views", "seconds", "over the first", "peak memory in GB")
+    for width in (int(side), 2 * int(side)):
+        solid = [rays.box(0.5, (0, 0, 0), (2 * width, 2 * width, 8)), *rays.grains(0, width**2 // 60, (width, width, 5))]
+        save(scan := Path(folder, "plate.npy"), rays.line_integrals(solid, beam, width, width, oversample=1), 1)
+        flags = f"--laminography 30 --center {(width - 1) / 2} --rows {width // 2 - 16}:{width // 2 + 16}"
+        if first is None:
+            refined(scan, "small.tif", f"{flags} --bin 4")  # Compiles.
+        _, seconds, peak = refined(scan, "plate.tif", f"{flags} --memory 1500MB")
+        first = first or seconds
+        row(f"{width} x {width}", seconds, seconds / first, peak)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ STREAK_LENGTH = 0.7  # The length over which streaks build up, over the root of 
 GAMMA_SLOPE = 0.1  # How far gamma falls for each share of the half turn that is missing.
 
 # The scale at which refinement, learning and the volumetric probe work.
-CLEAR_IN_A_BIN = 0.32  # Cycles a bin up to which the signal may be above the noise, if the bins are wide.
+CLEAR_IN_A_BIN = 0.34  # Cycles a bin up to which the signal may be above the noise, if the bins are wide.
 SPARED_PIXELS = 0.3  # By so many the bins are narrower than that,
 SPARED_FOR_EDGES = 0.8  # and by so many more in refinement, which makes edges sharper than the noise would allow.
 
@@ -20,7 +20,7 @@ FIRST_CURVATURE = 0.7  # What the first step assumes, where an exact inversion h
 
 # The weight of total variation.
 NOISE_WEIGHT = 0.97  # Times the standard deviation of the noise that one step lets through,
-COARSE_POWER = 0.3  # and times this power of the size of the finest detail that shows above the noise.
+COARSE_POWER = 0.35  # and times this power of the size of the finest detail that shows above the noise.
 ALIASING = 1.9  # The variance that sharp edges add to a ray, over the signal's power near Nyquist.
 LEAST_WEIGHT = 0.003  # Times the object's density, as are the next two.
 GAP_WEIGHT = 0.08  # For each share of the half turn that is missing.

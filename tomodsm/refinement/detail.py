@@ -14,7 +14,10 @@ from tomodsm.numerics.filters import filtered, gaussian
 from tomodsm.numerics.jit import kernel
 from tomodsm.numerics.resizing import Resizer
 
-_DOUBTFUL, _CERTAIN = 5.6, 7.0  # Limit: standard deviations. Noise reaches the first in one of fifty million pixels.
+# Limits, in standard deviations, at which a feature begins to come in. Noise reaches the first in one of fifty million
+# pixels. Each coarser octave has a quarter of the chances, and a false speck there is a quarter as high.
+_DOUBTFUL = 5.6, 5.1, 4.5, 4.0
+_CERTAIN = 1.4  # So much higher, a feature is whole.
 # Empirical:
 _FINEST = 0.8  # The Gaussian of the first octave, in pixels; and that of the last, at least, in coarse voxels.
 _NOISE_BLOCK = 12  # Over the last octave's Gaussian: the side of the blocks in which noise is measured.
@@ -34,17 +37,18 @@ def add_detail(images: Volume, sharp: Volume, scale: float) -> None:
         rest -= image
         rest *= is_shown
         gauge = _NoiseGauge(is_shown, block)
-        for step in np.sqrt(np.diff(sigmas**2, prepend=0)):
+        for octave, step in enumerate(np.sqrt(np.diff(sigmas**2, prepend=0))):
             smoother = filtered(rest, gaussian(step))
             rest -= smoother
             rest *= is_shown
-            _add_if_sure(rest.reshape(-1), (noise := gauge(rest)).reshape(-1), image.reshape(-1))
+            noise, doubtful = gauge(rest), _DOUBTFUL[min(octave, len(_DOUBTFUL) - 1)]
+            _add_if_sure(rest.reshape(-1), noise.reshape(-1), np.float32(doubtful), image.reshape(-1))
             np.multiply(smoother, is_shown, rest)
         noises.append(noise * np.float32(_NOISE_LEFT))
     if len(images) > 1:  # A crack along the slices has no detail within them.
         sharp -= sharp.mean(axis=0)
         for image, rest, noise in zip(images, sharp, noises, strict=True):
-            _add_if_sure(rest.reshape(-1), noise.reshape(-1), image.reshape(-1))
+            _add_if_sure(rest.reshape(-1), noise.reshape(-1), np.float32(_DOUBTFUL[0]), image.reshape(-1))
 
 
 class _NoiseGauge:
@@ -68,8 +72,8 @@ class _NoiseGauge:
 
 
 @kernel
-def _add_if_sure(octave: Flat, noise: Flat, image: Flat) -> None:
-    doubtful, span, zero, one = np.float32(_DOUBTFUL), np.float32(_CERTAIN - _DOUBTFUL), np.float32(0), np.float32(1)
+def _add_if_sure(octave: Flat, noise: Flat, doubtful: np.float32, image: Flat) -> None:
+    span, zero, one = np.float32(_CERTAIN), np.float32(0), np.float32(1)
     for i in range(len(image)):
         over_noise = abs(octave[i]) / (noise[i] + np.float32(1e-30))
         image[i] += octave[i] * min(max((over_noise - doubtful) / span, zero), one)
