@@ -9,9 +9,11 @@ dependencies:
   - astropy >=6.1
   - cyclopts >=4.0
   - fabio >=2024.9
+  - filelock >=3.13
   - h5py >=3.12.1
   - hdf5plugin >=4.4
   - imagecodecs >=2024.9.22
+  - joblib >=1.3
   - lazy-loader >=0.4
   - matplotlib-base >=3.8
   - mrcfile >=1.5

@@ -115,7 +115,9 @@ def cost():
     header(f"a probe of {tomodsm.tune(data, angles).width} pixels", "scale", "time over one pass's")
     for name, settings in {"`refine=15`": {"refine": 15}, **IN_3D}.items():
         tomodsm.reconstruct(data[112:144, ::8], angles[::8], **settings)  # Compiles.
-        once, better = (timed(functools.partial(tomodsm.reconstruct, data, angles, **each))[0] for each in ({}, settings))
+        once, better = (
+            timed(functools.partial(tomodsm.reconstruct, data, angles, **each))[0] for each in ({}, settings)
+        )
         row(name, tomodsm.tune(data, angles, **settings).scale, better / once)
 
 

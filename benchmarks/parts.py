@@ -50,7 +50,10 @@ def plate(folder, side=256):
     beam, first = VectorBeam.laminography(ANGLES[::2], np.radians(30)), None
     header("a plate from 180 views", "seconds", "over the first", "peak memory in GB")
     for width in (int(side), 2 * int(side)):
-        solid = [rays.box(0.5, (0, 0, 0), (2 * width, 2 * width, 8)), *rays.grains(0, width**2 // 60, (width, width, 5))]
+        solid = [
+            rays.box(0.5, (0, 0, 0), (2 * width, 2 * width, 8)),
+            *rays.grains(0, width**2 // 60, (width, width, 5)),
+        ]
         save(scan := Path(folder, "plate.npy"), rays.line_integrals(solid, beam, width, width, oversample=1), 1)
         flags = f"--laminography 30 --center {(width - 1) / 2} --rows {width // 2 - 16}:{width // 2 + 16}"
         if first is None:

@@ -12,7 +12,7 @@ from report import header, row, timed
 
 import tomodsm
 from tomodsm.examples import phantoms
-from tomodsm.flags import Request
+from tomodsm.flags import parsed
 from tomodsm.viewer.window import open_window
 
 sys.path.append(str(Path(__file__).parents[1] / "scripts"))
@@ -23,7 +23,7 @@ if __name__ == "__main__":
     sinogram = phantoms.noisy(phantoms.sinogram(phantoms.HEAD, angles, 2048), "gaussian", 0.02).astype(np.float32)
     with tempfile.TemporaryDirectory() as folder:
         np.save(scan := Path(folder, "scan.npy"), np.repeat(sinogram[:, None], 16, axis=1))
-        viewer, panel = open_window(Request.parsed(scan, "--logged --angles 0:180"))
+        viewer, panel = open_window(parsed(scan, "--logged --angles 0:180"))
         settle(panel)
         header("slider", "seconds until the layer has its slice", "over `reconstruct` of that slice")
         for name, slider in {"centre": panel.controls.center, "sharpness": panel.controls.sharpness}.items():

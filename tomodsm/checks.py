@@ -101,6 +101,7 @@ def finite(name: str, values: AnyShape, fix: str = "replace or remove them") -> 
         )
 
 
-def fits(what: str, size: float, fix: str) -> None:
-    if size > (limit := machine.memory()):
+def fits(what: str, size: float, fix: str, memory: float | None = None) -> None:
+    """By default the `memory` is the machine's."""
+    if size > (limit := machine.memory() if memory is None else memory):
         raise TooLargeError(f"{what} needs {size / 1e9:,.1f} GB of memory, and there is {limit / 1e9:.1f} GB; {fix}")

@@ -7,7 +7,6 @@ import traceback
 import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from contextvars import ContextVar
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -24,16 +23,17 @@ from tomodsm.flags import (
     ONCE,
     THIS_MACHINE,
     ReadingFlags,
-    Request,
     ResourceFlags,
     RunFlags,
     SettingsFlags,
     SetupFlags,
-    command_for,
+    request_of,
 )
 from tomodsm.numerics.jit import announcer
-from tomodsm.pipeline import comparison, series
-from tomodsm.pipeline.like import Recipe
+from tomodsm.pipeline import comparison
+from tomodsm.pipeline.batch.items import items_of
+from tomodsm.pipeline.batch.job import Batch
+from tomodsm.pipeline.batch.summary import SUMMARY
 from tomodsm.pipeline.notices import as_flags
 from tomodsm.pipeline.run import make_volume
 from tomodsm.progress import ProgressBars, fresh_line
@@ -49,7 +49,6 @@ app = App(
 )
 
 
-_typed = ContextVar[frozenset[str]]("typed")  # The flags, which come before --like even at their defaults.
 Output = Annotated[Path, Parameter(name=("--output", "-o")), COMMON]
 
 
@@ -76,8 +75,7 @@ def recon(
         NAME.tif, NAME.h5, NAME.mrc, NAME.zarr, or NAME for a folder of TIFFs.
     """
     announcer.is_silent |= run.quiet
-    recipe = Recipe(reading, setup, settings.settings(), run.model)
-    result = make_volume(scan, output, recipe, run.orders(resources, _typed.get()), _Terminal(run.quiet))
+    result = make_volume(request_of(scan, run, reading, setup, settings, resources), output, _Terminal(run.quiet))
     print(f"{result.summary()}\n\n{result.roles}")
 
 
@@ -102,15 +100,14 @@ def compare(
     """
     announcer.is_silent |= run.quiet
     sheet = _picture(output, f"{scan.absolute().stem}-compare", run.overwrite)
-    recipe = Recipe(reading, setup, settings.settings(), run.model)
     with watching(_Terminal(run.quiet)):
-        choices = comparison.compare(scan, sheet, recipe, run.orders(resources, _typed.get()))
-    for choice in choices:
-        print(f"{choice.title}: {choice.figures}")
-        if choice.recipe:
-            print(f"    {command_for(scan, choice.recipe, settings.support, run, resources)}")
+        candidates = comparison.compare(request_of(scan, run, reading, setup, settings, resources), sheet)
+    for candidate in candidates:
+        print(f"{candidate.title}: {candidate.figures}")
+        if candidate.request:
+            print(f"    {candidate.request.command(Path('volume.tif'))}")
     print()
-    for method in dict.fromkeys(choice.method for choice in choices):
+    for method in dict.fromkeys(candidate.method for candidate in candidates):
         print(f"{method:9} suits {comparison.SUITS[method]}")
     print(f"sheet     {sheet}")
 
@@ -131,7 +128,7 @@ def batch(
     Parameters
     ----------
     scans
-        Each is made like the first, or like --like.
+        All are made like the noisiest of them, or like --like.
     output
         The folder for the volumes.
     views_per_frame
@@ -140,15 +137,14 @@ def batch(
     if not scans:
         raise ValueError("batch needs at least one scan, got none; list them before the flags")
     announcer.is_silent |= run.quiet
-    recipe, failed = Recipe(reading, setup, settings.settings(), run.model), 0
-    items = series.items_of(scans, recipe, views_per_frame)
-    orders = run.orders(resources, _typed.get())
-    outcomes = series.make_series(items, output, recipe, orders, lambda item: _Terminal(run.quiet, f"{item.name}: "))
+    request, failed = request_of(scans[0], run, reading, setup, settings, resources), 0
+    items = items_of(scans, request, views_per_frame)
+    outcomes = Batch(request, output, lambda name: _Terminal(run.quiet, f"{name}: ")).make(items)
     for number, outcome in enumerate(outcomes, 1):
         failed += outcome.status == "failed"
         reason = f": {outcome.notices}" * (outcome.status == "failed")
         print(f"{number} of {len(items)}  {outcome.volume}  {outcome.status}{reason}", flush=True)
-    print(f"summary   {output / series.SUMMARY}")
+    print(f"summary   {output / SUMMARY}")
     if failed:
         _say("error", f"{failed} of the {len(items)} volumes failed; mend them, and run it again with --resume")
     return int(failed > 0)
@@ -165,13 +161,13 @@ def view(
     resources: ResourceFlags = THIS_MACHINE,
 ) -> None:
     """Open a scan in napari, to try settings on its slices and then run it. It opens our volumes too."""
-    show(Request(scan.absolute(), reading, setup, settings, resources))
+    show(request_of(scan.absolute(), reading, setup, settings, resources))
 
 
 @app.command
 def info(scan: Path, /, *, reading: ReadingFlags = AS_SAVED) -> None:
     """Show the role of everything in a scan's files, and what is unused."""
-    print(pipeline.describe(scan, reading))
+    print(pipeline.describe(scan, request_of(scan, reading).reading))
 
 
 @app.command
@@ -198,7 +194,8 @@ def center(
     """
     sheet = _picture(output, f"{scan.absolute().stem}-center", overwrite)
     with current.get().stage("finding the centre, and trying others"):
-        found = pipeline.save_center_sheet(scan, sheet, reading, setup, step)
+        request = request_of(scan, reading, setup)
+        found = pipeline.save_center_sheet(scan, sheet, request.reading, request.setup, step)
     print(f"center    {found!r}\nsheet     {sheet}")
 
 
@@ -267,7 +264,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("ignore", DeprecationWarning)  # Some libraries' are UserWarnings too.
             warnings.showwarning = lambda message, *_, **__: terminal.notice(str(message))
             command, bound, _ = app.parse_args(words, exit_on_error=False, print_error=False)
-            _typed.set(frozenset(word[2:].partition("=")[0].replace("-", "_") for word in words if word[:2] == "--"))
             return command(*bound.args, **bound.kwargs) or 0
     except KeyboardInterrupt:
         _say("error", "interrupted; an unfinished recon goes on with --resume")

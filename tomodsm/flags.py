@@ -1,20 +1,16 @@
-"""The flags of a reconstruction, as the command and the viewer take them and write them."""
+"""The flags of a reconstruction, as the command and the viewer parse them into a `Request`."""
 
 import shlex
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from cyclopts import App, Group, Parameter
 
-from tomodsm.io.reader import read_mask
-from tomodsm.pipeline import Reading, Resources, Result, Setup
-from tomodsm.pipeline.acquisition import Alignment
-from tomodsm.pipeline.like import Orders, Recipe
-from tomodsm.pipeline.record import flags_for
-from tomodsm.pipeline.run import make_volume
-from tomodsm.settings import DEFAULTS, Settings, changed
-from tomodsm.watcher import Watcher
+from tomodsm.pipeline import Reading, Resources, Setup
+from tomodsm.pipeline.options import RunOptions
+from tomodsm.pipeline.request import Request
+from tomodsm.settings import DEFAULTS
 
 _GROUPS = ["Most scans need only these", "Settings", "Geometry and preparation", "Reading", "Resources"]
 COMMON, SETTINGS, _SETUP, _READING, RESOURCES = (
@@ -22,8 +18,22 @@ COMMON, SETTINGS, _SETUP, _READING, RESOURCES = (
 )
 
 
+class _Flags:
+    """A group of flags. The parser makes it from those that were `typed`, and leaves the rest to their defaults."""
+
+    _typed: dict[str, Any]
+
+    def __new__(cls, **typed: Any) -> Self:
+        group = super().__new__(cls)
+        object.__setattr__(group, "_typed", typed)
+        return group
+
+    def typed(self) -> dict[str, Any]:
+        return self._typed
+
+
 @dataclass(frozen=True, kw_only=True)
-class SettingFlags:
+class SettingFlags(_Flags):
     """The fields of `Settings`, as they are typed.
 
     Parameters
@@ -88,13 +98,8 @@ class SettingFlags:
     scale: str = "auto"
     scale_across: str = "auto"
 
-    def settings(self) -> Settings:
-        fields: dict[str, Any] = {
-            name: _value(text) if isinstance(text, str) else text for name, text in vars(self).items()
-        }
-        if Path(self.support).suffix:
-            fields["support"] = read_mask(Path(self.support))
-        return changed(DEFAULTS, fields)
+    def typed(self) -> dict[str, Any]:
+        return {name: _value(text) if isinstance(text, str) else text for name, text in self._typed.items()}
 
 
 def _value(text: str) -> Any:
@@ -105,13 +110,13 @@ def _value(text: str) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Reading(Reading):
+class _Reading(Reading, _Flags):
     __doc__ = Reading.__doc__
     angles: Annotated[str | None, COMMON] = None
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Setup(Setup):
+class _Setup(Setup, _Flags):
     __doc__ = Setup.__doc__
     center: Annotated[float | None, COMMON] = None
     rows: Annotated[str | None, COMMON] = None
@@ -120,27 +125,8 @@ class _Setup(Setup):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Run:
-    """What to do about the output, and what to take from earlier runs.
-
-    Parameters
-    ----------
-    overwrite
-        Replace an existing output.
-    resume
-        Go on with an unfinished run.
-    measure
-        Print and record the noise, and the smallest pore that keeps half of its contrast.
-    like
-        An earlier volume, whose geometry, preparation, calibration, strengths and model are repeated.
-    strict
-        Stop with an error, before the slices are made, if the centre, the geometry or another choice is in doubt.
-    quiet
-        Show no progress.
-    model
-        Use the NAME.model.npz that --learn saved for a like scan, instead of training.
-    """
-
+class _Run(RunOptions, _Flags):
+    __doc__ = RunOptions.__doc__
     overwrite: Annotated[bool, COMMON] = False
     resume: Annotated[bool, COMMON] = False
     measure: Annotated[bool, COMMON] = False
@@ -149,8 +135,10 @@ class _Run:
     quiet: Annotated[bool, RESOURCES] = False
     model: Annotated[Path | None, SETTINGS] = None
 
-    def orders(self, resources: Resources, typed: frozenset[str]) -> Orders:
-        return Orders(resources, self.overwrite, self.resume, self.measure, self.strict, self.like, typed)
+
+@dataclass(frozen=True, kw_only=True)
+class _Resources(Resources, _Flags):
+    __doc__ = Resources.__doc__
 
 
 RunFlags = Annotated[_Run, Parameter(name="*")]
@@ -159,69 +147,31 @@ _ALL = Parameter(name="*", allow_leading_hyphen=True)
 ReadingFlags = Annotated[_Reading, _ALL, _READING]
 SetupFlags = Annotated[_Setup, _ALL, _SETUP]
 SettingsFlags = Annotated[SettingFlags, Parameter(name="*"), SETTINGS]
-ResourceFlags = Annotated[Resources, Parameter(name="*"), RESOURCES]
-AS_SAVED, AS_FOUND, AUTOMATIC, THIS_MACHINE = _Reading(), _Setup(), SettingFlags(), Resources()
+ResourceFlags = Annotated[_Resources, Parameter(name="*"), RESOURCES]
+AS_SAVED, AS_FOUND, AUTOMATIC, THIS_MACHINE = _Reading(), _Setup(), SettingFlags(), _Resources()
 
 
-@dataclass(frozen=True, eq=False)
-class Request:
-    """A scan, and all that is said about reconstructing it."""
-
-    path: Path
-    reading: Reading = AS_SAVED
-    setup: Setup = AS_FOUND
-    settings: SettingFlags = AUTOMATIC
-    resources: Resources = THIS_MACHINE
-
-    @classmethod
-    def parsed(cls, path: Path, flags: str) -> "Request":
-        def request(
-            *, reading: ReadingFlags = AS_SAVED, setup: SetupFlags = AS_FOUND, settings: SettingsFlags = AUTOMATIC,
-            resources: ResourceFlags = THIS_MACHINE,
-        ) -> Request:  # fmt: skip
-            return cls(path, reading, setup, settings, resources)
-
-        app = App(default_command=request, default_parameter=Parameter(negative=()), help_flags=[], version_flags=[])
-        words = shlex.shlex(flags, posix=True)
-        words.whitespace_split, words.commenters, words.escape = True, "", ""  # A Windows path keeps its backslashes.
-        return request(**app.parse_args(list(words), exit_on_error=False, print_error=False)[1].kwargs)
-
-    def flags(self) -> str:
-        others = (
-            vars(self.settings).items() - vars(AUTOMATIC).items()
-            | vars(self.resources).items() - vars(THIS_MACHINE).items()
-        )
-        others = {
-            (name, str(Path(value).absolute()) if name == "support" and Path(value).suffix else value)
-            for name, value in others
-        }
-        return shlex.join(flags_for(self.reading, self.setup, dict(sorted(others))))
-
-    def command(self, output: Path, overwrite: bool) -> str:
-        """Return the line that does what `run` does, from any folder."""
-        words = ["tomodsm", "recon", str(self.path.absolute()), "-o", str(output.absolute())]
-        return f"{shlex.join(words + ['--overwrite'] * overwrite)} {self.flags()}".strip()
-
-    def run(
-        self, output: Path, overwrite: bool, resume: bool, watcher: Watcher, aligned: Alignment | None = None
-    ) -> Result:
-        recipe = Recipe(self.reading, self.setup, self.settings.settings())
-        return make_volume(
-            self.path, output, recipe, Orders(self.resources, overwrite, resume, aligned=aligned), watcher
-        )
+def request_of(path: Path, *groups: _Flags) -> Request:
+    """Return it once its options are checked."""
+    request = Request(path, {name: value for group in groups for name, value in group.typed().items()})
+    _ = request.settings
+    return request
 
 
-def command_for(scan: Path, recipe: Recipe, support: str, run: _Run, resources: Resources) -> str:
-    """Return the line that makes a whole volume by a recipe. `support` is as it was typed."""
-    settings = {name: value for name, value in vars(recipe.settings).items() if name != "support"} | {
-        "support": support
-    }
-    others = {name: value for name, value in settings.items() if value != getattr(DEFAULTS, name)}
-    others |= {name: value for name, value in vars(resources).items() if value is not None}
-    others |= {"model": recipe.model} if recipe.model else {}
-    flags = flags_for(recipe.reading, recipe.setup, others)
-    if recipe.calibration and recipe.setup.kinds:
-        flags = [f"--like={recipe.like}", *(flag for flag in flags if not flag.startswith("--calibrate"))]
-        flags += [flag for name, flag in (("refine", "--refine=0"), ("learn", "--learn=false")) if name not in others]
-    flags += [f"--{name}" for name in ("measure", "strict", "resume") if getattr(run, name)]
-    return shlex.join(["tomodsm", "recon", str(scan), "-o", "volume.tif", *flags])
+def parsed(path: Path, flags: str) -> Request:
+    """Return the request of a line of `tomodsm recon`'s flags."""
+
+    def request(
+        *,
+        run: RunFlags = ONCE,
+        reading: ReadingFlags = AS_SAVED,
+        setup: SetupFlags = AS_FOUND,
+        settings: SettingsFlags = AUTOMATIC,
+        resources: ResourceFlags = THIS_MACHINE,
+    ) -> Request:
+        return request_of(path, run, reading, setup, settings, resources)
+
+    app = App(default_command=request, default_parameter=Parameter(negative=()), help_flags=[], version_flags=[])
+    words = shlex.shlex(flags, posix=True)
+    words.whitespace_split, words.commenters, words.escape = True, "", ""  # A Windows path keeps its backslashes.
+    return request(**app.parse_args(list(words), exit_on_error=False, print_error=False)[1].kwargs)

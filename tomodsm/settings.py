@@ -30,7 +30,7 @@ _RANGES = {  # The first three are from the paper, whose integrals converge with
 }
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Settings:
     """How to reconstruct. What is "auto" is chosen from the data; the rest is used as given.
 

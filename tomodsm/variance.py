@@ -38,7 +38,7 @@ _BUDGET = 2e9  # Coefficients summed, about two seconds' worth. It sets how many
 _FEWEST_POINTS = 24  # Each way.
 
 
-class _Views(NamedTuple):
+class _NoisyViews(NamedTuple):
     angles: PerView
     center: float
     weights: Sinogram
@@ -150,7 +150,7 @@ def _numerator_variance(index: IndexFunction, probe: Probe, sigmas: Sinogram, wo
     taps = _kernel(probe, scan, grid.voxel)
     terms_a_pixel = len(views.angles) * len(taps) / _FINE * (2 + rays.taps[:, 0].size)
     side = max(int(math.sqrt(_BUDGET / terms_a_pixel)), _FEWEST_POINTS)
-    parallel = _Views(views.angles, views.center, views.weights, scan.attenuation, taps)
+    parallel = _NoisyViews(views.angles, views.center, views.weights, scan.attenuation, taps)
     made_from = _RebinningArrays(rays.column, rays.taps, rays.earlier, rays.shares)
     x, y = (np.linspace(axis[0], axis[-1], min(side, len(axis))) for axis in (grid.x, grid.y))
 
@@ -179,7 +179,7 @@ def _kernel(probe: Probe, scan: ScanGeometry, voxel: float) -> Vector:
 def _variances(
     x: Vector,
     y: float,
-    views: _Views,
+    views: _NoisyViews,
     rays: _RebinningArrays,
     variances: Sinogram,
     coefficients: Flat,

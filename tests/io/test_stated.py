@@ -118,3 +118,11 @@ def test_alignment_starts_from_the_stated_axis(tmp_path):
 def test_an_axis_that_does_not_apply_is_named(tmp_path, name, label, axis):
     said = describe(series(tmp_path / name, 85.3, label)[0], Reading(logged=True, axis=axis))
     assert "unused       the tilt axis's angle" in said
+
+
+def test_an_empty_dataset_is_passed_over_or_named(tmp_path):
+    with h5py.File(path := scans.exchange(tmp_path / "scan.h5"), "a") as file:
+        file["measurement/nothing"] = h5py.Empty("f")
+    assert "projections" in describe(path)
+    with pytest.raises(ValueError, match="is an empty dataset"):
+        describe(path, Reading(data="/measurement/nothing"))

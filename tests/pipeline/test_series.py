@@ -9,16 +9,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 from common import StopsAfter
 from instrument import Scan
 from scans import exchange, read_volume
 
 import tomodsm
 from tomodsm.io.volumes import volume_for
-from tomodsm.pipeline import Reading, Setup, reconstruct_file, series
-from tomodsm.pipeline.like import Orders, Recipe
-from tomodsm.settings import DEFAULTS
-from tomodsm.watcher import Recorder
+from tomodsm.pipeline import Setup, reconstruct_file
+from tomodsm.pipeline.batch.items import items_of
+from tomodsm.pipeline.batch.job import Batch
+from tomodsm.pipeline.request import Request
+from tomodsm.pipeline.workspace import exclusively
+from tomodsm.watcher import Recorder, notice
 
 SCAN = Scan("parallel", seed=2, columns=64, rows=8)
 
@@ -109,7 +112,7 @@ def test_a_batch_goes_on_after_a_failure_keeps_names_apart_and_as_text(command):
     assert "add --resume, or --overwrite" in command("batch", *scans, "-o", "volumes")[2]
 
 
-def test_a_calibrated_batch_repeats_the_first_scans_calibration(command):
+def test_a_calibrated_batch_repeats_the_noisiest_scans_calibration(command):
     scans = saved("dim.h5", ["hardening"], 3000), saved("bright.h5", ["hardening"])
     assert command("batch", *scans, "-o", "volumes", "--calibrate")[0] == 0
     first, second = (record(f"volumes/{name}.tif")["calibration"]["response"] for name in ("dim", "bright"))
@@ -120,13 +123,9 @@ def test_a_calibrated_batch_repeats_the_first_scans_calibration(command):
 def test_a_stopped_batch_resumes_to_the_same_volumes_and_summary(command):
     scans = [saved(f"{number}.h5", ["rings"], photons) for number, photons in enumerate((900, 5000, 9000))]
     command("batch", *scans, "-o", "whole")
-    recipe, stopper = Recipe(Reading(), Setup(), DEFAULTS), StopsAfter(11)
+    request, stopper = Request(scans[0]), StopsAfter(11)
     with pytest.raises(CancelledError):
-        list(
-            series.make_series(
-                series.items_of(scans, recipe, None), Path("volumes"), recipe, Orders(), lambda _: stopper
-            )
-        )
+        list(Batch(request, Path("volumes"), lambda _: stopper).make(items_of(scans, request, None)))
     assert len(summary()) == 1
     assert command("batch", *scans, "-o", "volumes", "--resume")[0] == 0
     assert summary() == summary("whole")
@@ -142,10 +141,8 @@ def test_time_frames_share_their_flats_and_their_axis_and_memory_does_not_grow(m
     scan = exchange(Path("scan.h5"), data=turns, data_white=flats, data_dark=None, theta=3.0 * np.arange(len(turns)))
     averaged, mean_flats = [], fields.mean_flats
     monkeypatch.setattr(fields, "mean_flats", lambda *given: averaged.append(1) or mean_flats(*given))
-    recipe, sizes = Recipe(Reading(), Setup(), DEFAULTS), []
-    for _ in series.make_series(
-        series.items_of([scan], recipe, 60), Path("volumes"), recipe, Orders(), lambda _: Recorder()
-    ):
+    request, sizes = Request(scan), []
+    for _ in Batch(request, Path("volumes"), lambda _: Recorder()).make(items_of([scan], request, 60)):
         if len(sizes) == 3:
             tracemalloc.start()
         sizes.append(tracemalloc.get_traced_memory()[0])
@@ -167,3 +164,101 @@ def test_compare_leaves_one_sheet_and_prints_commands_that_give_its_figures(comm
     assert command(*shlex.split(lines[at + 1])[1:], "--measure")[0] == 0
     assert record("volume.tif")["calibration"]["found"]
     assert float(lines[at].split()[4].rstrip(",")) == pytest.approx(record("volume.tif")["quality"]["noise"], rel=0.1)
+
+
+def test_a_batch_is_made_like_its_noisiest_scan_that_holds_a_sample(command):
+    empty = np.random.default_rng(0).poisson(100, SCAN.counts()[0].shape)
+    exchange(Path("empty.h5"), data=empty, data_white=np.full((1, 8, 64), 100), data_dark=None, theta=SCAN.degrees)
+    scans = "empty.h5", saved("bright.h5"), saved("dim.h5", photons=500)
+    command("batch", *scans, "-o", "volumes", "--center", 31.5)
+    command("recon", "dim.h5", "-o", "alone.tif", "--center", 31.5)
+    assert record("volumes/bright.tif")["settings"] == record("alone.tif")["settings"]
+
+
+def test_a_batch_can_be_added_to_with_its_own_flags_and_keeps_one_range(command):
+    flags = "-o", "volumes", "--dtype", "uint8"
+    command("batch", saved("a.h5"), *flags)
+    before = record("volumes/a.tif")
+    values = before["offset"] + before["scale"] * read_volume(Path("volumes/a.tif"))
+    assert "another --sharpness" in command("batch", saved("b.h5", ["metal"]), *flags, "--resume", "--sharpness", 1)[2]
+    assert command("batch", "b.h5", *flags, "--resume")[0] == 0
+    first, second = record("volumes/a.tif"), record("volumes/b.tif")
+    assert [row["volume"] for row in summary()] == ["a.tif", "b.tif"]
+    assert first["settings"] == second["settings"]
+    assert first["range"] == second["range"]
+    assert first["range"][1] > 1.5 * before["range"][1]
+    again = first["offset"] + first["scale"] * read_volume(Path("volumes/a.tif"))
+    np.testing.assert_allclose(again, values, atol=0.51 * first["scale"])
+
+
+def test_a_batch_replaces_nothing_that_is_not_its_own(command):
+    Path("volumes").mkdir()
+    for name in ("summary.csv", "reference.json"):
+        Path("volumes", name).write_text("sample,mass")
+        assert "never replaced" in command("batch", saved("a.h5"), "-o", "volumes", "--overwrite")[2]
+        assert Path("volumes", name).read_text() == "sample,mass"
+        Path("volumes", name).unlink()
+    Path("a.tif").write_text("a raw scan")
+    assert "would replace the scan" in command("batch", "a.tif", "-o", ".", "--overwrite")[2]
+    with exclusively(Path("volumes/.tomodsm-batch.lock"), ""):
+        assert "another batch is writing" in command("batch", "a.h5", "-o", "volumes")[2]
+
+
+def test_like_repeats_nothing_of_the_first_scans_own(command):
+    counts, flats = SCAN.counts()
+    for name in ("a", "b"):
+        exchange(Path(f"{name}.h5"), data=counts, data_white=None, data_dark=None, theta=SCAN.degrees)
+    np.save("flats.npy", flats)
+    own = "--flats", "flats.npy", "--rows", 3, "--views", "0:170", "--tilt", 1, "--center", 30
+    assert command("recon", "a.h5", "-o", "a.tif", *own)[0] == 0
+    assert "give this scan's --flats" in command("recon", "b.h5", "-o", "b.tif", "--like", "a.tif")[2].splitlines()[-1]
+    assert command("recon", saved("c.h5"), "-o", "c.tif", "--like", "a.tif")[0] == 0
+    made = record("c.tif")
+    assert made["shape"][0] == 8
+    assert made["tilt"] == 0
+    assert made["request"]["views"] is None
+
+
+def test_a_volume_names_no_folder_above_its_scan_and_no_other_file(command, tmp_path):
+    counts, flats = SCAN.counts()
+    (frames := Path("private/frames")).mkdir(parents=True)
+    for number, frame in enumerate(counts.astype("f4")):
+        tifffile.imwrite(frames / f"view_{number:03d}.tif", frame)
+    (frames / "salaries.txt").touch()
+    np.save("private/flats.npy", flats)
+    words = frames.absolute(), "--flats", tmp_path / "private/flats.npy", "--angles", "0:180", "--views", "0:179"
+    assert "salaries.txt" in command("recon", *words, "-o", "out.tif")[2]
+    stored = Path("out.tif").read_bytes()
+    assert not [word for word in (b"private", b"salaries", tmp_path.name.encode()) if word in stored]
+    assert record("out.tif")["unused"][-1] == "other files beside the scan: 1"
+    assert record("out.tif")["command"].startswith("tomodsm recon frames --flats=flats.npy")
+
+
+def test_a_resumed_run_keeps_its_notices_its_overwrite_and_its_calibration(command):
+    scan, setup = saved("scan.h5", ["drift"]), Setup(calibrate_only="drift")
+    right = reconstruct_file(scan, "out.tif", setup=setup)
+    volume = read_volume(right.output).copy()
+    assert right.calibration
+
+    class Doubting(StopsAfter):
+        def stage(self, label, *rest, **named):
+            if label == "finding the axis":
+                notice("said only once")
+            return super().stage(label, *rest, **named)
+
+    with pytest.raises(CancelledError):
+        reconstruct_file(scan, "out.tif", setup=setup, overwrite=True, progress=Doubting(1))
+    for path in Path("out.tif.partial/calibration").iterdir():
+        path.unlink()
+    resumed = reconstruct_file(scan, "out.tif", setup=setup, resume=True)
+    assert "said only once" in resumed.notices
+    np.testing.assert_array_equal(read_volume(resumed.output), volume)
+
+
+def test_compare_takes_few_views_prints_whole_volumes_and_keeps_to_the_memory(command):
+    scan = saved("scan.h5")
+    status, out, _ = command("compare", scan, "--views", "0:180:9", "--rows", 5, "--center", 31.5)
+    assert status == 0
+    assert "--views=0:180:9" in out
+    assert "--rows" not in out
+    assert "of memory" in command("compare", scan, "--memory", "421MB")[2]

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from common import radii
 from markdown.extensions.toc import slugify
+from snippets import check_snippet, need_hosts
 
 from tomodsm.examples import phantoms
 
@@ -14,39 +15,16 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def need_hosts(code, request):
-    for host in ("tomopy", "astra"):
-        if f"import {host}" in code:
-            request.getfixturevalue(host)
-
-
 SNIPPETS = {
     f"{page.name} {number}": code
     for page in PAGES
     for number, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL), 1)
 }
-# What each one's `image` should be, from the names that it defines, and the error that is allowed.
-TRUTHS = {
-    "README.md 1": (lambda names: names["phantom"], 0.2),
-    "hosts.md 1": (lambda names: names["phantom"], 0.3),
-    "hosts.md 2": (lambda names: names["phantom"], 0.06),
-    "hosts.md 3": (lambda names: 1.0 * (radii(64, 3) < 20), 0.16),
-    "calibration.md 1": (lambda names: phantoms.image(phantoms.BRACKET, 128) / 50, 0.12),
-    "cone.md 1": (lambda names: names["ball"], 0.16),
-    "trajectories.md 1": (lambda names: names["ball"], 0.16),
-    "trajectories.md 2": (lambda names: names["ball"], 0.1),
-    "paper.md 1": (lambda names: 1.0 * (radii(128) < 50), 0.08),
-    "preparation.md 1": (lambda names: phantoms.image(phantoms.grains(), 128) / 100, 0.2),
-    "settings.md 1": (lambda names: phantoms.image(phantoms.HEAD, 128), 0.25),
-}
 
 
 @pytest.mark.parametrize("name", SNIPPETS)
 def test_a_snippet_gives_the_right_image(name, request):
-    need_hosts(SNIPPETS[name], request)
-    exec(SNIPPETS[name], names := {})
-    truth, most = TRUTHS[name]
-    assert phantoms.error(names["image"], np.broadcast_to(truth(names), names["image"].shape)) < most
+    check_snippet(name, SNIPPETS[name], request)
 
 
 def test_every_flag_in_the_docs_exists(command, monkeypatch):

@@ -1,15 +1,17 @@
 """Programs written against a release keep working, and what it stored keeps opening."""
 
-import json
 import os
+import re
+import shlex
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 from scans import read_volume
-from surface import surface
+from snippets import check_snippet
 
+from tomodsm.cli import app
 from tomodsm.io.volumes import volume_for
 
 HERE = Path(__file__).parent
@@ -25,21 +27,24 @@ RUNS = [  # The release, the output's suffix, and the other flags.
     ("3572c3b", ".tif", "--learn"),
     ("3572c3b", ".h5", "--laminography 20"),
     ("3572c3b", ".zarr", "--volumetric --refine 2"),
+    ("d143e1d", ".tif", "--learn --measure"),
+    ("d143e1d", ".h5", "--refine 2 --pixel-size 1 --dtype uint16"),
 ]
+MANUAL = (HERE / "d143e1d.txt").read_text()
+SNIPPETS = dict(re.findall(r"## (.*)\n\n```python\n((?s:.*?))```", MANUAL))
 
 
-@pytest.mark.parametrize("path", sorted(HERE.glob("*.json")), ids=lambda path: path.stem)
-def test_names_signatures_and_flags_are_kept(path, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "200")
-    released, now = json.loads(path.read_text()), surface()
-    for command, flags in released["flags"].items():
-        assert set(flags) <= set(now["flags"][command])
-    for name, before in released["names"].items():
-        after = now["names"][name]
-        assert all(each in after for each in before), name
-        positional = [each for each in before if "POSITIONAL" in each[1]]
-        assert after[: len(positional)] == positional, name
-        assert all(each[2] != "required" for each in after if each not in before), name
+@pytest.mark.parametrize("name", SNIPPETS)
+def test_an_example_of_the_last_manual_gives_its_image(name, request):
+    check_snippet(name, SNIPPETS[name], request)
+
+
+def test_the_last_manuals_commands_are_understood():
+    lines = re.findall(r"^tomodsm (.*)", MANUAL, re.MULTILINE)
+    assert len(lines) > 15
+    for line in lines:
+        command, _, _ = app.parse_args(shlex.split(line), exit_on_error=False, print_error=False)
+        assert command.__name__ == line.split()[0]
 
 
 @pytest.fixture(autouse=True)
@@ -76,7 +81,7 @@ def test_an_unfinished_run_is_finished_by_one_method(command, stored, suffix, fl
     assert not (stored / f"stopped{suffix}.partial").exists()
 
 
-@pytest.mark.parametrize("release", ["3572c3b"])
+@pytest.mark.parametrize("release", ["3572c3b", "d143e1d"])
 def test_a_saved_model_gives_the_volume_that_it_gave(command, stored):
     assert command("recon", "scan.h5", "-o", "again.tif", *FLAGS, "--model", "finished.tif.model.npz")[0] == 0
     before = read_volume(stored / "finished.tif")

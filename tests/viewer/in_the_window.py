@@ -15,10 +15,12 @@ from qtpy.QtWidgets import QMessageBox, QRadioButton, QSlider
 from scans import exchange, read_volume
 
 from tomodsm.examples.phantoms import error
-from tomodsm.flags import Request
+from tomodsm.flags import parsed
 from tomodsm.io.frames import Frames
+from tomodsm.io.volumes import volume_for
 from tomodsm.learning import training
 from tomodsm.pipeline import Setup, reconstruct_file
+from tomodsm.pipeline.request import Request
 from tomodsm.pipeline.slab_task import Slabs
 from tomodsm.preparation.alignment.search import Search
 from tomodsm.viewer.closing import GO_ON, STOP
@@ -111,9 +113,7 @@ def test_the_cone_from_its_first_error_to_a_volume(data_folder, tmp_path):
 
 
 def test_a_tilt_series_is_aligned_once(data_folder, tmp_path, monkeypatch):
-    viewer, panel = opened(
-        Request.parsed(data_folder / "tilt_series" / "HAADF.mrc", "--axis horizontal --bin 4 --align")
-    )
+    viewer, panel = opened(parsed(data_folder / "tilt_series" / "HAADF.mrc", "--axis horizontal --bin 4 --align"))
     assert (panel.fields.ticked["align"].value, panel.fields.more.value) == (True, "")
     save_screenshot(viewer, "tilt-series")
     shown = viewer.layers["slice"].data
@@ -122,6 +122,21 @@ def test_a_tilt_series_is_aligned_once(data_folder, tmp_path, monkeypatch):
     settle(panel)
     assert not panel.error.isVisible(), panel.error.text()
     assert error(read_volume(tmp_path / "HAADF-volume.tif")[panel.controls.row.value // 4], shown) < 0.01
+
+
+def test_the_tilt_can_be_set_and_apply_and_run_lose_nothing(tmp_path):
+    _, panel = opened(Request(exchange(tmp_path / "scan.h5")))
+    assert panel.controls.tilt.enabled
+    panel.controls.center.value = by_eye = round(panel.controls.center.value + 1.5, 2)
+    settle(panel)
+    panel.fields.typed["pixel_size"].value = "0.5"
+    press(panel, "Run")
+    wait_until(lambda: (tmp_path / "scan-volume.tif").exists())
+    settle(panel)
+    record = volume_for(tmp_path / "scan-volume.tif", tmp_path / "scan-volume.tif").record()
+    assert record["center"] == by_eye
+    assert record["voxel_size"] == [0.5] * 3
+    assert "settings  gamma=0.5 width=" in panel.messages.toPlainText()
 
 
 def test_closing_during_a_run_asks_and_keeps_the_slices(tmp_path, monkeypatch):

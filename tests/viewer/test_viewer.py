@@ -1,23 +1,19 @@
 import os
-import shlex
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-import hypothesis
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from PIL import Image
 from scans import CENTER, exchange, read_volume
 
 from tomodsm import Settings
 from tomodsm.examples.phantoms import error
-from tomodsm.flags import Request
+from tomodsm.flags import parsed
 from tomodsm.io.frames import Frames
-from tomodsm.pipeline import Reading, Setup, reconstruct_file
+from tomodsm.pipeline import Reading, Resources, Setup, reconstruct_file
 from tomodsm.pipeline.bench import Bench
 
 HERE = Path(__file__).parent
@@ -60,7 +56,9 @@ def test_a_trial_is_the_slice_that_the_whole_job_makes(tmp_path, changes, settin
         Setup(**{"center": CENTER, "tilt": 0} | changes),
         Settings(**settings),
     )
-    bench = Bench(scan, Reading(), Setup(**{name: changes[name] for name in changes.keys() - {"rings", "tilt"}}), 2)
+    bench = Bench(
+        scan, Reading(), Setup(**{name: changes[name] for name in changes.keys() - {"rings", "tilt"}}), Resources()
+    )
     whole = read_volume(reconstruct_file(scan, tmp_path / "out.tif", setup=setup, settings=settings).output)
     assert error(bench.one_pass(setup, settings, 4), whole[4 // setup.bin]) < 0.005
 
@@ -71,24 +69,12 @@ def test_a_slab_is_the_refined_volumes_and_a_new_centre_reads_nothing(tmp_path, 
         Setup(center=CENTER, tilt=0),
         Settings(refine=3, volumetric=True),
     )
-    bench = Bench(scan, Reading(), setup, 2)
+    bench = Bench(scan, Reading(), setup, Resources())
     whole = read_volume(reconstruct_file(scan, tmp_path / "out.tif", setup=setup, settings=settings).output)
     np.testing.assert_allclose(bench.slab(setup, settings, 2)[0], whole, atol=1e-6)
     first = bench.one_pass(setup, settings, 2)
     monkeypatch.setattr(Frames, "read", None)
     assert error(bench.one_pass(Setup(center=CENTER + 2, tilt=0), Settings(sharpness=1), 2), first) > 0.1
-
-
-@hypothesis.settings(max_examples=10)
-@given(st.text(min_size=1).filter(lambda name: "\0" not in name and "/" not in name), st.floats(-5, 5), st.booleans())
-def test_the_command_keeps_any_name_and_every_flag(name, sharpness, rings):
-    flags = (
-        f"--sharpness={sharpness!r} {'--rings' * rings} --pixel-size 1 --angles=-60..60 --outliers false --memory 2GB"
-    )
-    request = Request.parsed(Path("/scans") / f"{name}.h5", f"{flags} {shlex.quote(f'--data=x{name}')}")
-    _, _, scan, _, output, *rest = shlex.split(request.command(Path(f"/{name}.tif"), False))
-    again = Request.parsed(Path(scan), shlex.join(rest))
-    assert (vars(again), again.setup.has_pixel_size, output) == (vars(request), True, f"/{name}.tif")
 
 
 def test_without_napari_or_a_screen_one_line_says_so(command, napari, tmp_path, monkeypatch):
@@ -100,7 +86,7 @@ def test_without_napari_or_a_screen_one_line_says_so(command, napari, tmp_path, 
 
 
 def test_typed_flags_keep_a_windows_path():
-    request = Request.parsed(Path("scan.h5"), r'--flats D:\scans\#1\flats --darks "C:\My Scans\dark.tif"')
+    request = parsed(Path("scan.h5"), r'--flats D:\scans\#1\flats --darks "C:\My Scans\dark.tif"')
     assert (request.reading.flats, request.reading.darks) == (r"D:\scans\#1\flats", r"C:\My Scans\dark.tif")
 
 

@@ -20,7 +20,7 @@ SIDE = FLOATS  # Of a tile, so that each of its rows is one vector.
 POINTS = SIDE * SIDE
 
 
-class Tile(NamedTuple):
+class Patch(NamedTuple):
     """Room for one thread. All but the last are (point)."""
 
     minor: Flat  # Each point's place in the tile, along the axis that changes from point to point,
@@ -42,7 +42,7 @@ class Tile(NamedTuple):
 
 
 @inlined
-def locate(tile: Tile, point: int, row: np.float32, column: np.float32, width: np.int32) -> None:
+def locate(tile: Patch, point: int, row: np.float32, column: np.float32, width: np.int32) -> None:
     """Note where a point lies in a paired image that is `width` columns wide. It must lie within it."""
     top, left = np.int32(row), np.int32(column)
     tile.indices[point] = np.int32(2) * np.int32(np.int32(top * width) + left)
@@ -51,7 +51,7 @@ def locate(tile: Tile, point: int, row: np.float32, column: np.float32, width: n
 
 
 @inlined
-def gather(paired: Paired, start: int, tile: Tile) -> None:
+def gather(paired: Paired, start: int, tile: Patch) -> None:
     """Add the image that begins at `start`, times the gains, to the tile's values."""
     for at in range(0, POINTS, FLOATS):
         first, below, right, diagonal = quads(paired, start, tile.indices, at)
@@ -62,7 +62,7 @@ def gather(paired: Paired, start: int, tile: Tile) -> None:
 
 
 @inlined
-def scatter(tile: Tile, paired: Paired, start: int) -> None:
+def scatter(tile: Patch, paired: Paired, start: int) -> None:
     """The adjoint of `gather`, for values that hold their gains already."""
     for at in range(0, POINTS, FLOATS):
         value, down = load(tile.values, at), load(tile.downward, at)

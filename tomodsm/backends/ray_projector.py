@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tomodsm.axes import Array, Image, Indices, Sinograms, Vector, Volume
-from tomodsm.backends.bilinear import POINTS, SIDE, Paired, Tile, gather, locate, scatter
+from tomodsm.backends.bilinear import POINTS, SIDE, Paired, Patch, gather, locate, scatter
 from tomodsm.geometry import Lattice
 from tomodsm.geometry.detectors import Detectors
 from tomodsm.numerics import machine
@@ -76,7 +76,7 @@ class RayProjector:
         machine.by_slice(_pair, self._workers, planes, paired := self._empty(planes))
 
         def some_views(at: int) -> None:
-            _trace(paired, first, group.views[at : at + _VIEWS], group.rays, group.lengths, True, Tile.empty(), out)
+            _trace(paired, first, group.views[at : at + _VIEWS], group.rays, group.lengths, True, Patch.empty(), out)
 
         machine.each(some_views, range(0, len(group.views), _VIEWS), self._workers)
 
@@ -86,7 +86,7 @@ class RayProjector:
 
         def some_planes(first: int) -> None:
             paired = self._empty(some := planes[first : first + size])
-            _trace(paired, first, group.views, group.rays, group.lengths, False, Tile.empty(), data)
+            _trace(paired, first, group.views, group.rays, group.lengths, False, Patch.empty(), data)
             some += (paired[:, 1:-1, 1:-2, 0] + paired[:, :-2, 1:-2, 1]) / np.float32(self.scale)
 
         machine.each(some_planes, range(0, len(planes), size), self._workers)
@@ -105,7 +105,7 @@ def _pair(plane: Image, paired: Paired) -> None:
 
 @kernel
 def _trace(
-    paired: Paired, first_plane: int, views: Indices, rays: RayTable, lengths: Vector, is_forward: bool, tile: Tile,
+    paired: Paired, first_plane: int, views: Indices, rays: RayTable, lengths: Vector, is_forward: bool, tile: Patch,
     data: Sinograms,
 ) -> None:  # fmt: skip
     """Add the planes' line integrals to these views of the data, or else do the adjoint."""
@@ -173,7 +173,7 @@ def _crossed(
 
 
 @subroutine
-def _aim(ray: RayTable, top: int, left: int, lengths: Vector, tile: Tile) -> None:
+def _aim(ray: RayTable, top: int, left: int, lengths: Vector, tile: Patch) -> None:
     """Find where a tile's rays meet the first plane, their steps to the next, and the length of each step.
 
     Points go down the detector's columns. Neighbours then seldom scatter to the same place, which would stall.

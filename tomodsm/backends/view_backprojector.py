@@ -3,7 +3,7 @@
 import numpy as np
 
 from tomodsm.axes import Array, Indices, Projection, Projections, Volume
-from tomodsm.backends.bilinear import POINTS, SIDE, Paired, Tile, gather, locate
+from tomodsm.backends.bilinear import POINTS, SIDE, Paired, Patch, gather, locate
 from tomodsm.core.sharing import Nodes
 from tomodsm.geometry import Lattice
 from tomodsm.geometry.detectors import NEAREST, Detectors
@@ -36,7 +36,7 @@ class ViewBackprojector:
         spacing = self._slices.start, nodes.first_slice, nodes.slices_apart, nodes.pixels_apart
 
         def some_tiles(tiles: Indices) -> None:
-            _back_project(paired, first_row, matrices, weights, *spacing, tiles, Tile.empty(), out)
+            _back_project(paired, first_row, matrices, weights, *spacing, tiles, Patch.empty(), out)
 
         machine.each(some_tiles, self._parts, self._workers)
 
@@ -48,7 +48,7 @@ def _pair(view: Projection, paired: Paired) -> None:
 @kernel
 def _back_project(
     paired: Paired, first_row: int, matrices: Array, weights: Array, first_slice: int, first_node: int,
-    slices_apart: int, pixels_apart: int, tiles: Indices, tile: Tile, out: Volume,
+    slices_apart: int, pixels_apart: int, tiles: Indices, tile: Patch, out: Volume,
 ) -> None:  # fmt: skip
     """The first and the last row stand in for those beyond them. `tiles` is (tile, top or left)."""
     count, height, width, _ = paired.shape

@@ -20,7 +20,7 @@ _BLUR = 0.7  # Pixels. Finer detail is aliased by the voxels.
 _MODEL_ERROR = 0.02  # Of the views. A dozen steps on such voxels left about that much of exact data.
 
 
-class Misfit(NamedTuple):
+class Inconsistency(NamedTuple):
     over_noise: float  # About 1 or less, if the geometry is right.
     shift: float  # The columns by which the views lie to the right of where the volume fits best.
 
@@ -31,7 +31,7 @@ class CoarseViews:
     noise: float  # Of one ray.
     may_jitter: bool = False  # Whether each view may have a shift of its own.
 
-    def misfit(self, pair: ProjectorPair, lattice: Lattice, steps: int) -> Misfit:
+    def misfit(self, pair: ProjectorPair, lattice: Lattice, steps: int) -> Inconsistency:
         grid = lattice.grid
         inside = (np.hypot(grid.x, grid.y[:, None]) < grid.shape[0] / 2).astype(np.float32)
         residual, unexplained = self._counted(self._weighed), self._weighed.copy()
@@ -50,7 +50,7 @@ class CoarseViews:
             last_square = square or 1.0
         slope = self._slopes[0]
         shift = -_dot(_without_levels(unexplained), slope) / (_dot(slope, slope) or 1)
-        return Misfit(float(np.sqrt(_dot(residual, residual) / self._expected_square)), shift)
+        return Inconsistency(float(np.sqrt(_dot(residual, residual) / self._expected_square)), shift)
 
     def _filtered(self, views: Sinograms) -> Sinograms:
         """The filter is symmetric, and so its own adjoint."""

@@ -42,7 +42,7 @@ _NUDGE = 1e-3  # Of a parameter, for its derivative.
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class SliceEvidence:
     """A section's (line, view, column) rays."""
 
     section: Section
@@ -78,7 +78,7 @@ _Form = tuple[Matrix, Vector]
 
 
 class Fit:
-    def __init__(self, evidence: Sequence[Evidence], start: Response, kinds: Collection[str], workers: int) -> None:
+    def __init__(self, evidence: Sequence[SliceEvidence], start: Response, kinds: Collection[str], workers: int) -> None:
         """`start` has the ranges, and any polynomial that the user gave."""
         self._evidence, self._start, self._workers = evidence, start, workers
         self.parameters = np.zeros(len(_KINDS))
@@ -94,7 +94,7 @@ class Fit:
             if self.scores(self._about).cost < self.scores(self.parameters).cost + _SETTLED:
                 break
 
-    def for_others(self, evidence: Sequence[Evidence]) -> "Fit":
+    def for_others(self, evidence: Sequence[SliceEvidence]) -> "Fit":
         """Return the fit as it is, but scored on some of its sections."""
         other = copy.copy(self)
         other._forms = [forms for forms, each in zip(self._forms, self._evidence, strict=True) if each in evidence]
@@ -167,7 +167,7 @@ class Fit:
                 gradients[at, self._is_free] += slope[1:] / len(pairs)
         return logs, gradients
 
-    def _linearised(self, evidence: Evidence) -> tuple[_Form, _Form | None]:
+    def _linearised(self, evidence: SliceEvidence) -> tuple[_Form, _Form | None]:
         section = evidence.section
         here = evidence.corrected(self.response(self._about))
         nudged = self._about + _NUDGE * np.eye(len(_KINDS))[self._is_free]

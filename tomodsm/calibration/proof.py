@@ -8,7 +8,7 @@ import numpy as np
 
 from tomodsm.axes import Indices, Lines
 from tomodsm.calibration.coarse import CoarseScan
-from tomodsm.calibration.fit import Evidence, Fit
+from tomodsm.calibration.fit import SliceEvidence, Fit
 from tomodsm.calibration.metal import Metal
 from tomodsm.calibration.response import IN_METAL, SCATTER_WIDTHS, Response, blurs
 from tomodsm.calibration.results import Finding
@@ -31,7 +31,7 @@ _FEWEST_PHOTONS = 5
 _STARVED_SHARE = 0.01  # Of the rays through metal.
 
 
-def evidence_from(coarse: CoarseScan, metal: Metal | None, with_scatter: bool) -> list[Evidence]:
+def evidence_from(coarse: CoarseScan, metal: Metal | None, with_scatter: bool) -> list[SliceEvidence]:
     """Return that of some sections with air beside them: spread over the sample, and where the metal is."""
     projector, values = coarse.projector, coarse.values
     sample = Sample.of(projector.facing(InMemory(values)), projector.geometry)
@@ -51,7 +51,7 @@ def evidence_from(coarse: CoarseScan, metal: Metal | None, with_scatter: bool) -
     if paths is not None and np.sum(paths > IN_METAL * paths.max()) > _MOST_METAL * np.sum(values > values.max() / 50):
         paths = None  # It is the sample itself, as a dense tube is, and plain beam hardening serves.
     return [
-        Evidence(
+        SliceEvidence(
             section,
             section.lines(values),
             None if blurred is None else np.array([section.lines(each, binning) for each in blurred]),
@@ -62,7 +62,7 @@ def evidence_from(coarse: CoarseScan, metal: Metal | None, with_scatter: bool) -
 
 
 def find_response(
-    evidence: Sequence[Evidence], kinds: Collection[str], given: Response, noise: float, width: int, workers: int
+    evidence: Sequence[SliceEvidence], kinds: Collection[str], given: Response, noise: float, width: int, workers: int
 ) -> tuple[Response, list[Finding]]:
     """`given` has the user's polynomial. `noise` is that of a ray in air, and `width` the frames' longer side."""
     start = _with_ranges(given, evidence, noise)
@@ -124,7 +124,7 @@ def _proven_cupping(fit: Fit, without: Fit, width: int) -> list[Finding]:
     return [Finding(kind, size, before[score], after[score], is_proven) for kind, size in sizes.items()]
 
 
-def _with_ranges(given: Response, evidence: Sequence[Evidence], noise: float) -> Response:
+def _with_ranges(given: Response, evidence: Sequence[SliceEvidence], noise: float) -> Response:
     thickest = max((float(each.metal.max()) for each in evidence if each.metal is not None), default=0.0)
     start = replace(given, metal_range=thickest)
     light = np.concatenate([each.paths[~_is_metal(each, start)] for each in evidence])
@@ -133,18 +133,18 @@ def _with_ranges(given: Response, evidence: Sequence[Evidence], noise: float) ->
     return replace(start, hardening_range=top, starved=starved if starved > top else math.inf)
 
 
-def _is_metal(evidence: Evidence, response: Response) -> Lines:
+def _is_metal(evidence: SliceEvidence, response: Response) -> Lines:
     if evidence.metal is None:
         return np.zeros(evidence.paths.shape, bool)
     return evidence.metal > IN_METAL * response.metal_range
 
 
-def _starved_share(evidence: Sequence[Evidence], response: Response) -> float:
+def _starved_share(evidence: Sequence[SliceEvidence], response: Response) -> float:
     paths = [each.corrected(replace(response, metal=()))[_is_metal(each, response)] for each in evidence]
     return float(np.mean(np.concatenate(paths) > response.starved))
 
 
-def _metal_gain(evidence: Sequence[Evidence], response: Response) -> float:
+def _metal_gain(evidence: Sequence[SliceEvidence], response: Response) -> float:
     """Return how much of the metal's own line integrals the fit has taken away."""
     taken = (each.corrected(replace(response, metal=())) - each.corrected(response) for each in evidence)
     metal = [each.metal for each in evidence if each.metal is not None]

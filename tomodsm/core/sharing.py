@@ -119,7 +119,7 @@ class Sweep:
         detectors, (low, high) = self.detectors.subset(views), self.trajectory.edges
         neighbours = np.searchsorted(views, self.neighbours[views]).clip(0, len(views) - 1)
         neighbours = np.where(views[neighbours] == self.neighbours[views], neighbours, np.arange(len(views))[:, None])
-        each_view = _Views(
+        each_view = _SweptViews(
             detectors.matrices, detectors.sources, self.strides[views], self.trust[views], self.seen[views],
             np.ascontiguousarray(neighbours), detectors.is_parallel, self.trajectory.has_axis,
         )  # fmt: skip
@@ -160,7 +160,7 @@ def _strides(detectors: Detectors, headings: Spatial, angles: PerView, neighbour
     return headings * (chords / np.sinc(np.minimum(turns, np.pi / 2) / np.pi))[:, None]  # From the chord to the arc.
 
 
-class _Views(NamedTuple):
+class _SweptViews(NamedTuple):
     matrices: Array
     sources: Spatial
     strides: Spatial
@@ -172,7 +172,7 @@ class _Views(NamedTuple):
 
 
 @kernel
-def _share(points: Array, views: _Views, basis: Array, limits: Vector, room: Array, sums: Vector, out: Array) -> None:
+def _share(points: Array, views: _SweptViews, basis: Array, limits: Vector, room: Array, sums: Vector, out: Array) -> None:
     """Write the (point, 2, view) weights. `limits` is two edge rows, the fade, the margin and the period."""
     trusts, directions, arcs, distances = room[0], room[1], room[2], room[3]
     count, period = len(trusts), limits[4]
@@ -200,7 +200,7 @@ def _share(points: Array, views: _Views, basis: Array, limits: Vector, room: Arr
 
 @subroutine
 def _seen_from(
-    point: Vector, views: _Views, view: int, basis: Matrix, limits: Vector
+    point: Vector, views: _SweptViews, view: int, basis: Matrix, limits: Vector
 ) -> tuple[float, float, float, float]:
     """Return a view's trust at a point, its direction, the angle that it stands for, and its ray's whole length."""
     m, source, stride = views.matrices[view], views.sources[view], views.strides[view]

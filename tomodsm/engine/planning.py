@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -46,18 +46,19 @@ class ThisMachine:
 
     workers: int
     slices: int | None = None  # Of the result, if it is not the whole volume.
+    memory: float = field(default_factory=lambda: machine.memory())
 
     def fits(self, plan: Plan) -> bool:
-        return self.result_bytes(plan) + self.work_bytes(plan) <= machine.memory()
+        return self.result_bytes(plan) + self.work_bytes(plan) <= self.memory
 
     def threads_for(self, plan: Plan) -> int:
         what, fix = (
             f"a volume of shape {self._shape(plan)}",
             "use a smaller shape, or stream the scan with `tomodsm recon`",
         )
-        checks.fits(what, result := self.result_bytes(plan), fix)
-        checks.fits(what, least := result + self.work_bytes(plan), fix)
-        return min(self.workers, 1 + int((machine.memory() - least) / memory_for(plan).a_thread))
+        checks.fits(what, result := self.result_bytes(plan), fix, self.memory)
+        checks.fits(what, least := result + self.work_bytes(plan), fix, self.memory)
+        return min(self.workers, 1 + int((self.memory - least) / memory_for(plan).a_thread))
 
     def result_bytes(self, plan: Plan) -> float:
         return 4.0 * math.prod(self._shape(plan))

@@ -19,7 +19,7 @@ from tomodsm.engine.resolution import CRITERION, resolution
 from tomodsm.engine.slabs import Held, run
 from tomodsm.learning.noise import noise_like
 from tomodsm.operators.balls import ball_paths
-from tomodsm.operators.projector import overlap
+from tomodsm.operators.projector import Extent, overlap
 from tomodsm.rows import Rows
 from tomodsm.survey.report import Report
 from tomodsm.survey.rows import Sample, evenly
@@ -30,6 +30,7 @@ from tomodsm.watcher import Recorder, current, notice, watching
 _THICKEST = 10  # Slices that are refined or denoised together for this.
 _MARGIN = 6  # Slices to each side that get noise too.
 _MOST_PORES, _ENOUGH_PORES, _ROUNDS = 400, 20, 5
+_RAY_ARRAYS, _VOXEL_ARRAYS = 3, 5  # The most that are held at once.
 # Empirical, from trials against repeated scans and real pores:
 _NUDGE = 0.3  # Of the scan's own noise.
 _BENT = 1.16  # A nudge overstates the scatter of what is not linear. Refinement's was so much, in the same voxels.
@@ -89,6 +90,21 @@ def middle_slice(plan: Plan, sample: Sample) -> int:
     return int(np.clip(held[len(held) // 2], shown.start, shown.stop - 1))
 
 
+def measuring_memory(plan: Plan) -> float:
+    """Return about how many bytes a trial needs beside those that make its slices."""
+    plan = plan.method.on_axis()
+    shown = plan.one_pass.shown_slices
+    slices = shown[len(shown) // 2 :][: _THICKEST if plan.has_fixed_slabs or plan.settings.learn else 1]
+    rays = math.prod(_noisy_extent(plan, slices).shape_in(plan.projector.scan))
+    return 4.0 * (_RAY_ARRAYS * rays + _VOXEL_ARRAYS * len(slices) * math.prod(plan.one_pass.result_grid.shape))
+
+
+def _noisy_extent(plan: Plan, slices: range) -> Extent:
+    """Return the rays that get noise: those of the slices, and of any others that inform them."""
+    margin = 0 if plan.one_pass.is_slice_by_slice else _MARGIN
+    return plan.one_pass.extent(range(slices.start - margin, slices.stop + margin))
+
+
 class Trial:
     """One slice of a plan, made within some `slices`. A plan that works on bins is measured on them."""
 
@@ -140,7 +156,7 @@ class _MethodTrial:
             self.slices = next(each for each in self.plan.slabs(plan.one_pass.shown_slices) if index in each)
         elif plan.denoises:
             self.slices = overlap(range(index - _THICKEST // 2, index + _THICKEST // 2 + 1), plan.one_pass.shown_slices)
-        self._extent = plan.one_pass.extent(range(self.slices.start - _MARGIN, self.slices.stop + _MARGIN))
+        self._extent = _noisy_extent(plan, self.slices)
         self.seconds = math.inf  # For the slices. The first time may include compiling.
         self._own, self._images = self.slices.index(index), self._made(None)
         self.image: Image = self._images[self._own]

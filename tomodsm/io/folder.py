@@ -7,7 +7,7 @@ from pathlib import Path
 from tomodsm.io import images, mrc, roles, series, tiff, unread, zeiss
 from tomodsm.io.frames import Frames, JoinedFrames, SwappedFrames
 from tomodsm.io.roles import Series
-from tomodsm.io.scan_files import FIELDS, Reading, ScanFiles
+from tomodsm.io.scan_files import FIELDS, OtherFiles, Reading, ScanFiles
 from tomodsm.io.volumes import RECORD_FILE
 
 _DEPTH = 2  # Limit: folders below the scan's own.
@@ -50,7 +50,7 @@ def open_folder(folder: Path, reading: Reading, given: dict[str, Frames]) -> Sca
             roles.check_unused(each, projections, [role for role in FIELDS if role not in fields and needs_fields])
         if found[each] is None or found[each] in given:
             reason = f"--{found[each]} gives others" if found[each] else "not among the projections, flats or darks"
-            unused.append(f"{each.pattern} ({reason})")
+            unused.append(OtherFiles.of(f"{each.pattern} ({reason})", len(each.frames.files)))
 
     lists = [path for path in files if path.parent == folder and _ANGLE_FILE.fullmatch(path.name.lower())]
     frames = SwappedFrames(projections.frames) if reading.sinogram_order else projections.frames
@@ -75,7 +75,8 @@ def describe_others(scan: ScanFiles) -> list[str]:
         if path.resolve() not in used
     ]
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return [f"{', '.join(names[:_MOST_NAMED])}{more} (not frames of this scan, nor its angles)"] if names else []
+    line = f"{', '.join(names[:_MOST_NAMED])}{more} (not frames of this scan, nor its angles)"
+    return [OtherFiles.of(line, len(names))] if names else []
 
 
 def _files_in(folder: Path, top: Path, unused: list[str]) -> Iterator[Path]:
@@ -86,9 +87,9 @@ def _files_in(folder: Path, top: Path, unused: list[str]) -> Iterator[Path]:
         if not path.is_dir():
             yield path
         elif path.suffix in (".partial", ".zarr") or (path / RECORD_FILE).exists():
-            unused.append(f"{name} (a reconstruction)")
+            unused.append(OtherFiles.of(f"{name} (a reconstruction)"))
         elif len(name.parts) > _DEPTH:
-            unused.append(f"{name} (a folder too far down)")
+            unused.append(OtherFiles.of(f"{name} (a folder too far down)"))
         else:
             yield from _files_in(path, top, unused)
 
@@ -109,8 +110,8 @@ def _readable(groups: list[list[Path]], folder: Path, unused: list[str]) -> Iter
     for files in groups:
         is_tiff = images.format_of(files[0]) == "TIFF"
         if is_tiff and tiff.is_our_volume(files[0]):
-            unused += [f"{path.relative_to(folder)} (a reconstruction)" for path in files]
+            unused += [OtherFiles.of(f"{path.relative_to(folder)} (a reconstruction)") for path in files]
         elif is_tiff and len(files) == 1 and len(groups) > 1 and tiff.is_in_colour(files[0]):
-            unused.append(f"{files[0].relative_to(folder)} (a colour picture)")
+            unused.append(OtherFiles.of(f"{files[0].relative_to(folder)} (a colour picture)"))
         else:
             yield Series(images.open_files(files), folder)

@@ -62,6 +62,8 @@ def dataset(file: Any, name: str) -> Any:
         node = child
     if not isinstance(node, h5py.Dataset):
         raise ValueError(f"{name} in {file.filename} must be a dataset, got a group")
+    if node.shape is None:
+        raise ValueError(f"{name} in {file.filename} is an empty dataset; `tomodsm info` shows what the file has")
     return node
 
 
@@ -72,6 +74,8 @@ def walk(group: Any, prefix: str = "", above: tuple[Any, ...] = ()) -> Iterator[
             node = group.get(name)
         except (OSError, RuntimeError):
             node = None
+        if isinstance(node, h5py.Dataset) and node.shape is None:  # It holds no value at all.
+            continue
         if not isinstance(node, h5py.Group):
             yield f"{prefix}/{name}", node if isinstance(node, h5py.Dataset) else None
         elif len(above) < _DEPTH and node not in (*above, group):

@@ -23,11 +23,35 @@ from tomodsm.io.frames import (
 )
 from tomodsm.io.scan_files import FIELDS, Reading, ScanFiles, Scanner, check_size
 from tomodsm.io.vector_text import read_vectors
-from tomodsm.watcher import doubt, notice
+from tomodsm.watcher import Minutes, current, doubt, notice, watching
 
 
 def open_raw(path: Path, reading: Reading, cone: bool = False) -> ScanFiles:
     """Find the frames and the angles, reading little more than headers. For a `cone`, a scanner's header is sought."""
+    return Opener()(path, reading, cone)
+
+
+class Opener:
+    """An `open_raw` that remembers the last scan's files, so that its time frames need not look at them all again."""
+
+    def __init__(self) -> None:
+        self._key: object = None
+
+    def __call__(self, path: Path, reading: Reading, cone: bool = False) -> ScanFiles:
+        every_view = dataclasses.replace(reading, views=None, skip_views=None)
+        if self._key != (path, every_view, cone):
+            self._key = None
+            with watching(Minutes(current.get())) as self._minutes:
+                self._whole = _with_all_views(path, every_view, cone)
+            self._key = path, every_view, cone
+        else:
+            for message in self._minutes.messages:
+                notice(message)
+        whole = self._whole
+        return _with_chosen_views(dataclasses.replace(whole, files=[*whole.files], unused=[*whole.unused]), reading)
+
+
+def _with_all_views(path: Path, reading: Reading, cone: bool) -> ScanFiles:
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
     if reading.logged and (reading.flats or reading.darks):
@@ -61,6 +85,10 @@ def open_raw(path: Path, reading: Reading, cone: bool = False) -> ScanFiles:
     if scan.flats and scan.flat_times is None:
         scan.flat_times = times_by_name(scan.flats, scan.projections)
     _make_upright(scan, reading.axis)
+    return scan
+
+
+def _with_chosen_views(scan: ScanFiles, reading: Reading) -> ScanFiles:
     (_add_vectors if reading.vectors else _add_angles)(scan, reading)
     if reading.views is not None or reading.skip_views is not None:
         _choose_views(scan, reading)
@@ -94,7 +122,7 @@ def _open_plain(path: Path, reading: Reading, given: dict[str, Frames]) -> ScanF
     scan = ScanFiles(path, kind, frames, given.get("flats"), given.get("darks"))
     if kind == "MRC":
         mrc.describe(scan, path, reading.angles is None)
-    used = set(scan.all_files)
+    used = set(scan.inventory.paths)
     if later := [each for each in _later_parts(path) if each.resolve() not in used]:
         scan.unused.append(f"{later[0].name} (if it continues the stack, give their folder)")
     return scan

@@ -10,6 +10,7 @@ import numpy as np
 from tomodsm.axes import Array, Indices, PerView, Shifts, Vector
 from tomodsm.checks import TooLargeError
 from tomodsm.io.frames import Frames
+from tomodsm.io.inventory import Inventory
 from tomodsm.io.stated import Stated
 
 # Limits:
@@ -123,6 +124,18 @@ class Scanner:
     is_offset_known: bool = True  # Whether they agree on the sign of `source_offset`.
 
 
+class OtherFiles(str):
+    """A line that names unused files beside a scan. They may be private, so a volume records only their number."""
+
+    files: int
+
+    @classmethod
+    def of(cls, line: str, files: int = 1) -> "OtherFiles":
+        named = cls(line)
+        named.files = files
+        return named
+
+
 @dataclass
 class ScanFiles:
     """Where the frames are. Nothing large is read until it is asked for."""
@@ -149,6 +162,7 @@ class ScanFiles:
     unused: list[str] = field(default_factory=list)  # Files, frames and datasets, each with the reason.
     angle_files: list[Path] = field(default_factory=list)  # Those in a folder that are named as lists of angles.
     other_files: list[Path] = field(default_factory=list)  # All in a folder that are not images.
+    inventories: dict[tuple[Path, ...], Inventory] = field(default_factory=dict)  # A scan's time frames share these.
 
     @property
     def view_numbers(self) -> Indices:
@@ -156,9 +170,12 @@ class ScanFiles:
         return np.arange(self.projections.shape[0]) if self.views is None else self.views
 
     @property
-    def all_files(self) -> list[Path]:
+    def inventory(self) -> Inventory:
+        """That of all that is read."""
         stacks = [frames for frames in (self.projections, self.flats, self.darks) if frames]
-        return sorted({path.resolve() for path in (*self.files, *(f for frames in stacks for f in frames.files))})
+        if (key := (*self.files, *(frames.files[0] for frames in stacks if frames.files))) not in self.inventories:
+            self.inventories[key] = Inventory([*self.files, *(path for frames in stacks for path in frames.files)])
+        return self.inventories[key]
 
 
 def check_size(where: str, shape: tuple[int, ...], itemsize: int) -> None:

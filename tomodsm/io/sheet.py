@@ -20,13 +20,13 @@ _INCHES = 3.4
 _BOX = {"color": "black", "pad": 1.5}
 
 
-class Panel(NamedTuple):
+class Captioned(NamedTuple):
     title: str
     caption: str
     image: Image
 
 
-def save_comparison(path: Path, title: str, groups: Sequence[Sequence[Panel]], voxel: float, unit: str) -> None:
+def save_comparison(path: Path, title: str, groups: Sequence[Sequence[Captioned]], voxel: float, unit: str) -> None:
     """Save a column for each panel: its slice, a detail, and what it removed from FBP's.
 
     Each group's first panel is its FBP, and the second ones set the grey scale of all.

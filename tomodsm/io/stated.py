@@ -24,5 +24,7 @@ class Stated:
         for word, symbol in (("meter", "m"), ("metre", "m"), ("electronvolt", "ev"), ("electron_volt", "ev")):
             if unit.endswith(word):
                 unit = _PREFIXES.get(prefix := unit.removesuffix(word), prefix) + symbol
+        if self.unit.startswith("meV") or (unit == "mev" and self.unit.lower().startswith("milli")):  # Not MeV.
+            return float(f"{self.value * 1e-6:.7g}") if is_energy else None
         factor = (_ENERGIES if is_energy else _LENGTHS).get(unit)
         return None if factor is None else float(f"{self.value * factor:.7g}")

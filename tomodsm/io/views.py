@@ -40,7 +40,7 @@ def keep_only(scan: ScanFiles, views: Indices) -> None:
         scan.vectors = scan.vectors[views]
     if scan.shifts:
         scan.shifts = dataclasses.replace(scan.shifts, values=scan.shifts.values[views])
-    scan.unused.append(f"{count - len(views)} of the {count} projections (--views or --skip-views leaves them out)")
+    scan.unused.append(f"{count - len(views)} of the {count} projections (not among the views that were chosen)")
     scan.projections, scan.views = scan.projections.pick(views), views
 
 

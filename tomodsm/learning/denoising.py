@@ -57,8 +57,7 @@ def denoise(model: Model, slab: Volume, first: int, own: slice, out: Volume, loo
         out[place] += details
 
     def finish(image: Image, taken: Image, shown: Mask) -> None:
-        if model.keeps_spots:
-            image += np.float32(model.noise) * significant_part(taken, shown, look.probe_width)
+        image += np.float32(model.noise) * significant_part(taken, shown, look.probe_width)
         image[~shown] = 0
         remove_grain(image, model.noise)
         if sharpness < 0:

@@ -26,7 +26,6 @@ _MOST_BYTES = 2**22  # Limit: of a file, packed or not. Ours have a thirtieth of
 class Model:
     weights: tuple[AnyShape, ...]  # Of `SHAPES`.
     noise: float  # The standard deviation in the images that it was trained on. Its own unit is 1 of that.
-    keeps_spots: bool = True  # Whether small pores are put back. A model without it gives the volume that it gave.
     binning: tuple[int, int] = (1, 1)  # The detector rows and columns in each bin of the data that it learnt from.
 
     @property
@@ -34,7 +33,7 @@ class Model:
         return hashlib.sha256(b"".join(each.tobytes() for each in self.weights)).hexdigest()[:16]
 
     def write(self, file: IO[bytes]) -> None:
-        named = {f"weights_{at}": each for at, each in enumerate(self.weights)} | {"keeps_spots": self.keeps_spots}
+        named = {f"weights_{at}": each for at, each in enumerate(self.weights)}
         np.savez(file, format_version=FORMAT_VERSION, noise=self.noise, binning=self.binning, **named)  # type: ignore[arg-type]
 
     @classmethod
@@ -50,7 +49,7 @@ class Model:
                 if (version := int(saved["format_version"])) == FORMAT_VERSION:
                     weights = tuple(saved[f"weights_{at}"].astype(np.float32) for at in range(len(SHAPES)))
                     down, across = map(int, saved.get("binning", (1, 1)))
-                    model = cls(weights, float(saved["noise"]), bool(saved.get("keeps_spots", False)), (down, across))
+                    model = cls(weights, float(saved["noise"]), (down, across))
         except Exception as error:  # Damage may surface from zipfile, from any of its codecs, or from NumPy's parser.
             raise ValueError(f"--model {path} is not one of our models ({error}); {fix}") from None
         if version != FORMAT_VERSION:

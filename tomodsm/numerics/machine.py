@@ -1,7 +1,6 @@
 """What this process may use of the machine, and a thread pool that keeps to it."""
 
 import contextvars
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -22,8 +21,10 @@ _turn = threading.Lock()
 
 
 def cores() -> int:
-    """Return the number of cores that this process is allowed to run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return the number of cores that this process may use, by its affinity and any container's quota."""
+    from joblib import cpu_count
+
+    return int(cpu_count())
 
 
 def memory() -> float:

@@ -26,7 +26,7 @@ _WRAP = 8  # Wide pixels of padding, so that little of the kernel wraps round.
 _FLAT_FROM = 0.33  # Cycles a voxel. The response here stands for all that is finer.
 
 
-class _Filter(NamedTuple):
+class _Response(NamedTuple):
     flat: np.float32  # The response at high frequencies.
     rest: Array  # (block of frequencies across, frequency down, float), for the wide pixels.
     to_spectra: fft.Recipe
@@ -53,7 +53,7 @@ class Convolution:
         rest = np.pad(rest / binning / (height * width), ((0, 0), (0, -len(right) % WIDTH)))
         by_block = rest.astype(np.float32).reshape(height, -1, WIDTH).swapaxes(0, 1).repeat(2, axis=2)
         columns = np.arange(self._shape[1])
-        self._filter = _Filter(flat, by_block, fft.into(width, columns), plan_for(height), fft.out_of(width, columns))
+        self._filter = _Response(flat, by_block, fft.into(width, columns), plan_for(height), fft.out_of(width, columns))
 
     @staticmethod
     def serves(scan: ScanGeometry, grid: Grid, overhang: float) -> bool:
@@ -71,7 +71,7 @@ class Convolution:
 
 @kernel
 def _follow(
-    moved: Image, step_size: np.float32, filter_: _Filter,
+    moved: Image, step_size: np.float32, filter_: _Response,
     coarse: Image, rows: Lines, spectra: Lines, room: Flat, descended: Image,
 ) -> None:  # fmt: skip
     """One call does it all, since for a small slice Python would take as long. `rows` are those of `coarse`."""

@@ -16,7 +16,7 @@ from tomodsm.geometry import AnyBeam, BeamGeometry, ConeBeam, FanBeam, ParallelB
 from tomodsm.geometry.orbits import Orbit
 from tomodsm.geometry.vector_beam import pixel_of, running_on, views_numbered
 from tomodsm.io.angles import radians
-from tomodsm.io.reader import open_raw
+from tomodsm.io.reader import Opener
 from tomodsm.io.scan_files import Reading, ScanFiles
 from tomodsm.io.shifts import checked_shifts
 from tomodsm.operators import projector_for
@@ -79,8 +79,8 @@ class Acquisition:
     shifts: Shifts | None = None  # That the file states, as far as its frames bear them out.
 
     @classmethod
-    def of(cls, path: Path, reading: Reading, setup: Setup) -> "Acquisition":
-        files = open_raw(path, reading, setup.cone)
+    def of(cls, path: Path, reading: Reading, setup: Setup, opener: Opener | None = None) -> "Acquisition":
+        files = (opener or Opener())(path, reading, setup.cone)
         angles = radians(files, reading) if files.vectors is None else np.zeros(len(files.vectors))
         setup = motion.with_stated_pitch(setup, files)
         angles = running_on(angles, files.view_numbers) if setup.pitch else angles
@@ -110,7 +110,7 @@ class Acquisition:
         if setup.delta_beta and setup.energy and setup.distance:
             # A point source magnifies the sample, which is then like a smaller distance and pixel (Fresnel scaling).
             pixel = pixel_of(acquired.beam(None)) / region.across
-            distance = setup.distance * pixel / setup.pixel_size
+            distance = setup.distance * pixel / setup.pixel
             blur = blur_length(setup.delta_beta, setup.energy, distance, pixel, columns) / region.across
         return dataclasses.replace(acquired, blur=blur).with_rows()
 
@@ -175,13 +175,13 @@ class Acquisition:
     def stated_pixel(self) -> float | None:
         """The pitch in nm that a tilt series states, if no flag gives one. It labels voxels, and scales no value."""
         stated = self.files.stated.get("pixel_size")
-        is_free = self.files.kind.startswith("MRC") and not (self.setup.has_pixel_size or self.setup.unit)
+        is_free = self.files.kind.startswith("MRC") and not (self.setup.pixel_size or self.setup.unit)
         return float(f"{stated.value / 10:.6g}") if stated and is_free else None
 
     @property
     def unit(self) -> str:
         """That of the voxels' size."""
-        return "nm" if self.stated_pixel else self.setup.unit or ("mm" if self.setup.has_pixel_size else "pixel")
+        return "nm" if self.stated_pixel else self.setup.unit or ("mm" if self.setup.pixel_size else "pixel")
 
     @property
     def source_row(self) -> float:
@@ -209,7 +209,7 @@ def _with_cone(setup: Setup, files: ScanFiles) -> Setup:
         checks.number("--center-row", setup.center_row, f"a row on the detector, 0 to {rows - 1}", -0.501, rows - 0.499)
     if scanner and setup.unit not in (None, "mm"):
         raise ValueError(f"the lengths in {scanner.path.name} are in mm, got --unit {setup.unit}; leave it out")
-    if scanner and not setup.has_pixel_size:
+    if scanner and setup.pixel_size is None:
         setup = dataclasses.replace(setup, pixel_size=scanner.pixel_size, unit="mm")
     scanner = scanner if scanner and scanner.source_origin else None
     if not (scanner or setup.cone or (is_path and setup.source_origin)):
@@ -247,7 +247,7 @@ def _with_phase(setup: Setup, files: ScanFiles) -> Setup:
     magnification = 1 + (setup.origin_detector or 0) / (setup.source_origin or 1)
     found, missing = {}, []
     for name, unit in _FOR_PHASE.items():
-        if not (setup.has_pixel_size if name == "pixel_size" else getattr(setup, name)):
+        if getattr(setup, name) is None:
             stated = files.stated.get(name)
             if stated and (value := stated.converted(is_energy=unit == "keV")):
                 found[name] = value * (magnification if stated.is_at_sample else 1)

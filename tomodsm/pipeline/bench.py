@@ -1,7 +1,6 @@
 """A scan that is kept open, so that slices can be tried quickly. They are made as the whole job would make them."""
 
 import dataclasses
-import math
 import tempfile
 import time
 from pathlib import Path
@@ -14,13 +13,14 @@ from tomodsm.calibration.results import Calibration
 from tomodsm.engine.needs import rows_for, rows_to_choose_from
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.planning import ThisMachine, make_plan
-from tomodsm.engine.quality import Trial
+from tomodsm.engine.quality import Trial, measuring_memory
 from tomodsm.engine.slabs import run
 from tomodsm.io.scan_files import Reading
 from tomodsm.learning.model import Model
 from tomodsm.pipeline.acquisition import Alignment, Placement
+from tomodsm.pipeline.budget import room_in
 from tomodsm.pipeline.inspection import acquire, placer_in
-from tomodsm.pipeline.options import Setup
+from tomodsm.pipeline.options import Resources, Setup
 from tomodsm.pipeline.placement import Placer
 from tomodsm.pipeline.prepared import PreparedScan
 from tomodsm.rows import Measured
@@ -30,15 +30,16 @@ from tomodsm.watcher import Minutes, current, watching
 
 _RAMP = Settings(gamma=0.5, width=0.01, alpha=8, support="disc", outliers=False)  # A probe of no width is FBP.
 _SLAB = 8  # Limit: slices on which refinement or learning is tried.
+_KEPT_RAY = 12  # Empirical: the peak bytes for a ray, while it is read and kept.
 
 
 class Bench:
     """It is for one thread at a time. A later `setup` may differ in its axis, its rings and its phase."""
 
     def __init__(
-        self, path: Path, reading: Reading, setup: Setup, workers: int, repeated: Calibration | None = None
+        self, path: Path, reading: Reading, setup: Setup, resources: Resources, repeated: Calibration | None = None
     ) -> None:
-        self._path, self._reading, self._workers, self._repeated = path, reading, workers, repeated
+        self._path, self._reading, self._resources, self._repeated = path, reading, resources, repeated
         self._folder = tempfile.TemporaryDirectory(prefix="tomodsm-")
         self._placers: dict[Setup, Placer] = {}
         placer = self._placer(setup)
@@ -147,8 +148,17 @@ class Bench:
         needed = rows_for(draft, slices)
         if not (draft.one_pass.is_slice_by_slice and settings.is_fixed):
             needed = np.union1d(needed, rows_to_choose_from(draft, rows.sample))
-        rows.keep(np.intersect1d(needed, projector.geometry.sinogram_rows))
-        return make_plan(rows, draft, ThisMachine(self._workers, len(slices)), rows.sample, model), rows, slices, own
+        needed = np.intersect1d(needed, projector.geometry.sinogram_rows)
+        allowance = self._allowance(draft, len(needed), len(slices))
+        rows.keep(needed)
+        return make_plan(rows, draft, allowance, rows.sample, model), rows, slices, own
+
+    def _allowance(self, draft: Plan, rows: int, slices: int) -> ThisMachine:
+        """Return what is left beside the rows that are kept, and beside measuring. Refuse what cannot fit."""
+        (views, _, columns), memory = self.acquired.shape, room_in(self._resources)
+        held = _KEPT_RAY * rows * views * columns + measuring_memory(draft)
+        checks.fits(f"a trial from {rows} rows", held, "raise --memory, or add --bin", memory)
+        return ThisMachine(checks.workers(self._resources.workers), slices, memory - held)
 
     def _placer(self, setup: Setup) -> Placer:
         if setup not in self._placers:
@@ -156,7 +166,7 @@ class Bench:
                 self._path, self._reading, dataclasses.replace(setup, dtype="float32", range=None), self._repeated
             )
             self._placers[setup] = placer_in(
-                Path(self._folder.name), whole, "a slice", 0, "use `tomodsm recon`", self._workers
+                Path(self._folder.name), whole, "a slice", 0, "use `tomodsm recon`", self._resources
             )
         return self._placers[setup]
 
@@ -190,8 +200,7 @@ class _Kept:
 
     def keep(self, rows: Indices) -> None:
         """Read the missing rows at once, since some steps decode every frame for each reading."""
-        wanted, (views, _, columns) = rows.astype(int).tolist(), self.scan.acquired.shape
-        checks.fits(f"a trial from {len(wanted)} rows", 12.0 * math.prod([len(wanted), views, columns]), "add --bin")
+        wanted = rows.astype(int).tolist()
         self._rows = {row: self._rows[row] for row in {*wanted, *self.sample.rows.tolist()} if row in self._rows}
         if missing := [row for row in wanted if row not in self._rows]:
             with current.get().stage("reading"):

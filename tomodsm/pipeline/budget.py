@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from tomodsm.checks import TooLargeError
 from tomodsm.engine.needs import memory_for
 from tomodsm.engine.plan import Plan
+from tomodsm.engine.quality import measuring_memory
+from tomodsm.numerics import machine
 from tomodsm.numerics.lanes import FLOATS
 from tomodsm.operators.one_pass import Memory
 from tomodsm.pipeline.acquisition import Acquisition
@@ -16,7 +18,7 @@ from tomodsm.preparation.calibrating import calibration_memory
 from tomodsm.survey.rows import SAMPLE_ROWS
 
 # Empirical, from trials on large scans, by their time and peak memory:
-_INTERPRETER = 4.2e8  # Bytes for Python, its libraries and the compiler. A first run with every step took 360 MB.
+INTERPRETER = 4.2e8  # Bytes for Python, its libraries and the compiler. A first run with every step took 360 MB.
 _FIELD_BYTES, _FRAME_BYTES = 40, 64  # For each pixel of a frame, while flats are averaged, and while it is corrected.
 _MOST_SLICES_A_THREAD = 8  # Larger slabs are no faster, and more is lost with a kill.
 _MOST_BYTES_A_THREAD = 1.8e8  # Nothing overlaps the reading of the first slab, or the writing of the last.
@@ -38,14 +40,14 @@ class Budget:
 
     @classmethod
     def of(cls, acquired: Acquisition, plan: Plan, memory: float, threads: int) -> "Budget":
-        views, free, one_pass = acquired.shape[0], memory - _INTERPRETER, plan.one_pass
+        views, free, one_pass = acquired.shape[0], memory - INTERPRETER, plan.one_pass
         shared, a_slice, a_thread = _memory(acquired, plan)
         thinnest = plan.thickest_slab if plan.has_fixed_slabs else 1
-        least = least_memory(acquired, plan) - _INTERPRETER
+        least = least_memory(acquired, plan) - INTERPRETER
         if least > free:
             raise TooLargeError(
                 "slices of {} x {} from {} views need a memory budget of ".format(*one_pass.lattice.grid.shape, views)
-                + f"{(least + _INTERPRETER) / 1e6 + 1:,.0f}MB, got {memory / 1e6:,.0f}MB; "
+                + f"{(least + INTERPRETER) / 1e6 + 1:,.0f}MB, got {memory / 1e6:,.0f}MB; "
                 "raise --memory, lower --size, or add --bin"
             )
         threads = min(threads, 1 + int((free - shared - thinnest * a_slice - a_thread) / (a_slice + a_thread)))
@@ -59,7 +61,7 @@ class Budget:
             slices = slices // FLOATS * FLOATS or max(slices, 1)
         rows_read = one_pass.rows_at_once(int(min(slices, plan.thickest_slab)))
         held = shared + threads * a_thread + (1 + overlap) * min(slices, plan.thickest_slab) * a_slice
-        return cls(threads, int(slices), rows_read, overlap, free / 2, _INTERPRETER + held)
+        return cls(threads, int(slices), rows_read, overlap, free / 2, INTERPRETER + held)
 
 
 @dataclass(frozen=True)
@@ -75,15 +77,28 @@ class JobAllowance:
     def threads_for(self, plan: Plan) -> int:
         return self.budget(plan).threads
 
+    def check_measuring(self, plan: Plan) -> None:
+        needed = least_memory(self.acquired, plan) + measuring_memory(plan)
+        if needed > self.resources.budget:
+            raise TooLargeError(
+                f"measuring needs a memory budget of {needed / 1e6 + 1:,.0f}MB, "
+                f"got {self.resources.budget / 1e6:,.0f}MB; raise --memory, or add --bin"
+            )
+
     def budget(self, plan: Plan) -> Budget:
         return Budget.of(self.acquired, plan, self.resources.budget, self.resources.threads)
+
+
+def room_in(resources: Resources) -> float:
+    """Return the bytes for work that is held in memory: what any budget leaves, or else the machine's."""
+    return machine.memory() if resources.memory is None else max(resources.budget - INTERPRETER, 0)
 
 
 def least_memory(acquired: Acquisition, plan: Plan) -> float:
     """Return the bytes for a job with one thread, and slabs as thin as the plan allows."""
     shared, a_slice, a_thread = _memory(acquired, plan)
     slab = shared + (plan.thickest_slab if plan.has_fixed_slabs else 1) * a_slice + a_thread
-    return _INTERPRETER + max(slab, sample_memory(acquired, not plan.one_pass.is_slice_by_slice))
+    return INTERPRETER + max(slab, sample_memory(acquired, not plan.one_pass.is_slice_by_slice))
 
 
 def _memory(acquired: Acquisition, plan: Plan) -> Memory:

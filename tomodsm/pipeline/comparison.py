@@ -1,18 +1,21 @@
 """Try each method on a few slices of a scan, with and without calibration, and draw them on one sheet."""
 
-import dataclasses
 from pathlib import Path
 from typing import NamedTuple
 
+from tomodsm.calibration.sections import FEWEST
 from tomodsm.engine.quality import Quality
-from tomodsm.io.sheet import Panel, save_comparison
+from tomodsm.io.sheet import Captioned, save_comparison
 from tomodsm.learning.model import Model
+from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.bench import Bench
-from tomodsm.pipeline.like import Orders, Recipe
-from tomodsm.pipeline.notices import refuse_doubts
+from tomodsm.pipeline.like import repeated
+from tomodsm.pipeline.notices import Log
+from tomodsm.pipeline.record import repeatable
+from tomodsm.pipeline.request import Request
 from tomodsm.progress import duration
 from tomodsm.settings import changed, without_idle
-from tomodsm.watcher import Minutes, current, notice, watching
+from tomodsm.watcher import Recorder, current, notice, watching
 
 _STEPS = 15  # Of refinement, unless others are asked for.
 SUITS = {
@@ -23,11 +26,11 @@ SUITS = {
 }
 
 
-class Choice(NamedTuple):
+class Candidate(NamedTuple):
     """One way to make the volume."""
 
     method: str  # A key of `SUITS`.
-    recipe: Recipe | None  # None for FBP.
+    request: Request | None  # That makes the whole volume so. None for FBP.
     is_calibrated: bool
     quality: Quality
     unit: str
@@ -35,36 +38,44 @@ class Choice(NamedTuple):
 
     @property
     def title(self) -> str:
-        return self.method + ", calibrated" * self.is_calibrated
+        return f"{self.method}, calibrated" if self.is_calibrated else self.method
 
     @property
     def figures(self) -> str:
         return f"{self.quality.in_words(self.unit)}, about {duration(self.seconds)} for the scan"
 
 
-def compare(path: Path, sheet: Path, recipe: Recipe, orders: Orders) -> list[Choice]:
-    with watching(Minutes(current.get())) as minutes:
-        recipe = orders.applied(recipe)
-        plain = dataclasses.replace(recipe.setup, calibrate=False, calibrate_only=None)
-        calibrated = recipe.setup if recipe.setup.kinds else dataclasses.replace(recipe.setup, calibrate=True)
-        bench = Bench(path, recipe.reading, calibrated, orders.resources.threads, recipe.calibration)
-        if sheet.resolve() in bench.acquired.files.all_files:
+def compare(request: Request, sheet: Path) -> list[Candidate]:
+    """The request's `rows` only pick the slice."""
+    with watching(Log(current.get(), request, sheet.absolute())) as log:
+        like = repeated(request)
+        request, plain = like.request, like.request.without("calibrate", "calibrate_only")
+        with watching(Recorder(log)):  # The bench will say the same.
+            acquired = Acquisition.of(request.path, request.reading, plain.setup)
+        like.check(acquired.files)
+        if acquired.files.inventory.lie_at(sheet):
             raise ValueError(f"--output would replace the input at {sheet}; choose another name")
-        if orders.strict:
-            refuse_doubts({}, minutes)
+        may_calibrate = min(acquired.shape[::2]) >= FEWEST
+        calibrated = request if request.setup.kinds else request.with_options(calibrate=may_calibrate)
+        bench = Bench(request.path, request.reading, calibrated.setup, request.resources, like.calibration)
+        if request.run.strict:
+            log.refuse_doubts({})
         findings = bench.placed.calibration.findings if bench.placed.calibration else ()
-        notice(f"calibration finds {'; '.join(map(str, findings)) or 'no fault, so the sheet is without it'}")
-        row = bench.first_row(plain)
-        tried = [
-            _tried(bench, recipe._replace(setup=setup), row) for setup in [plain, calibrated][: 1 + bool(findings)]
-        ]
+        if may_calibrate:
+            notice(f"calibration finds {'; '.join(map(str, findings)) or 'no fault, so the sheet is without it'}")
+        row = bench.first_row(plain.setup)
+        tried = [_tried(bench, plain, row, False)]
+        if findings:
+            tried.append(_tried(bench, calibrated, row, like.calibration is not None))
     panels = [[panel for _, panel in each] for each in tried]
-    save_comparison(sheet, f"{path.absolute().name}, row {row}", panels, bench.voxel_size, bench.acquired.unit)
-    return [choice for each in tried for choice, _ in each]
+    title = f"{request.path.absolute().name}, row {row}"
+    save_comparison(sheet, title, panels, bench.voxel_size, bench.acquired.unit)
+    return [candidate for each in tried for candidate, _ in each]
 
 
-def _tried(bench: Bench, recipe: Recipe, row: int) -> list[tuple[Choice, Panel]]:
-    asked, acquired = recipe.settings, bench.acquired
+def _tried(bench: Bench, request: Request, row: int, repeats_calibration: bool) -> list[tuple[Candidate, Captioned]]:
+    asked, acquired = request.settings, bench.acquired
+    every_slice = range(acquired.projector(bench.placed.center).lattice.count)
     joins = acquired.shape[1] > 1 and not bench.slices_cross
     methods = {
         "FBP": None,
@@ -74,13 +85,16 @@ def _tried(bench: Bench, recipe: Recipe, row: int) -> list[tuple[Choice, Panel]]
     tried = []
     for method, changes in methods.items():
         settings = None if changes is None else without_idle(changed(asked, changes), bench.slices_cross)
-        model = recipe.model if settings and settings.learn else None
+        model = request.run.model if settings and settings.learn else None
         with current.get().stage(f"trying {method}"):
-            trial, planning = bench.trial(recipe.setup, settings, row, Model.read(model) if model else None)
+            trial, planning = bench.trial(request.setup, settings, row, Model.read(model) if model else None)
             quality = trial.quality().scaled(acquired.stated_pixel or 1)
-        wanted = acquired.projector(bench.placed.center).slices_at(acquired.rows)
-        seconds = planning + bench.seconds_to_place(recipe.setup) + trial.seconds_for(wanted)
-        own = recipe._replace(settings=settings, model=model) if settings else None
-        choice = Choice(method, own, bool(recipe.setup.kinds), quality, acquired.unit, seconds)
-        tried.append((choice, Panel(choice.title, choice.figures.replace(", ", "\n"), trial.image)))
+        seconds = planning + bench.seconds_to_place(request.setup) + trial.seconds_for(every_slice)
+        whole = None
+        if settings:
+            options = {name: value for name, value in vars(settings).items() if name != "support"}
+            whole = request.with_options(**options, model=model).without("rows", "overwrite", "quiet")
+            whole = repeatable(whole, repeats_calibration)
+        candidate = Candidate(method, whole, bool(request.setup.kinds), quality, acquired.unit, seconds)
+        tried.append((candidate, Captioned(candidate.title, candidate.figures.replace(", ", "\n"), trial.image)))
     return tried

@@ -78,6 +78,10 @@ def with_frames(found: Calibration, workspace: Workspace) -> Calibration:
     return dataclasses.replace(found, **changes)
 
 
+def calibration_files(workspace: Workspace) -> list[str]:
+    return sorted(path.name for path in workspace.folder.glob(f"calibration/*.{workspace.run}"))
+
+
 def calibration_file(workspace: Workspace, name: str, part: int) -> Path:
     return workspace.folder / "calibration" / f"{name}-{part}.{workspace.run}"
 

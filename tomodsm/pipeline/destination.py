@@ -25,10 +25,8 @@ def model_of(output: Path) -> Path:
 
 def check_apart(output: Path, files: ScanFiles) -> None:
     """Refuse, whatever the flags, an output that is the input or holds any of it."""
-    inputs = [*files.all_files, files.path.resolve()]
     for target in (output, preview_of(output), shifts_of(output), model_of(output), Workspace.of(output).folder):
-        resolved = target.resolve()
-        if any(path.is_relative_to(resolved) or (target.is_file() and path.samefile(target)) for path in inputs):
+        if files.inventory.lie_at(target) or files.path.resolve().is_relative_to(target.resolve()):
             raise ValueError(f"--output would replace the input at {target}; choose another name")
     if (
         files.kind == f"{format_of(output)} folder"

@@ -105,7 +105,7 @@ def _guesses(acquired: Acquisition) -> Iterator[_Guess]:
     if not setup.source_origin:
         advice = "the rays seem to come from a point: give --source-origin and --origin-detector, and add --cone"
         for tangent, sign in itertools.product(_FAN_TANGENTS, (1, -1)):
-            source = setup.pixel_size * acquired.region.across * columns / 2 / tangent
+            source = setup.pixel * acquired.region.across * columns / 2 / tangent
             yield _Guess(advice, changed(sign * acquired.angles, source_origin=source, origin_detector=0))
     if rows < _FEWEST:
         return

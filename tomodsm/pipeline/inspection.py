@@ -18,14 +18,13 @@ from tomodsm.engine.needs import memory_for
 from tomodsm.geometry import AnyBeam
 from tomodsm.io.angles import radians
 from tomodsm.io.pictures import save_sheet
-from tomodsm.io.reader import open_raw
+from tomodsm.io.reader import Opener, open_raw
 from tomodsm.io.scan_files import Reading, ScanFiles
-from tomodsm.numerics import machine
 from tomodsm.pipeline.acquisition import Acquisition
-from tomodsm.pipeline.budget import Budget, sample_memory
+from tomodsm.pipeline.budget import Budget, room_in, sample_memory
 from tomodsm.pipeline.executors import Executor
 from tomodsm.pipeline.geometry_trial import refined_motion
-from tomodsm.pipeline.options import Setup
+from tomodsm.pipeline.options import Resources, Setup
 from tomodsm.pipeline.placement import Placer
 from tomodsm.pipeline.preparer import Preparer
 from tomodsm.pipeline.trials import TRIALS, trial_slices
@@ -33,7 +32,7 @@ from tomodsm.pipeline.workspace import Workspace
 from tomodsm.settings import DEFAULTS
 from tomodsm.watcher import Recorder, current, notice, watching
 
-AS_SAVED, AS_FOUND = Reading(), Setup()
+AS_SAVED, AS_FOUND, THIS_MACHINE = Reading(), Setup(), Resources()
 
 
 def describe(path: str | os.PathLike[str], reading: Reading = AS_SAVED) -> str:
@@ -98,9 +97,11 @@ def roles(files: ScanFiles, angles: PerView | str) -> str:
     return "\n".join(f"{name:12} {value}" for name, value in lines)
 
 
-def acquire(path: Path, reading: Reading, setup: Setup, repeated: Calibration | None = None) -> Acquisition:
+def acquire(
+    path: Path, reading: Reading, setup: Setup, repeated: Calibration | None = None, opener: Opener | None = None
+) -> Acquisition:
     """Open a scan. Calibration refines a pitch or a laminography angle now, since they set the volume's shape."""
-    acquired = replace(Acquisition.of(path, reading, setup), repeated=repeated)
+    acquired = replace(Acquisition.of(path, reading, setup, opener), repeated=repeated)
     if repeated or not (acquired.setup.moves and "geometry" in setup.kinds):
         return acquired
     whole = replace(acquired, setup=replace(acquired.setup, dtype="float32", range=None))
@@ -140,7 +141,7 @@ def save_center_sheet(
     """
     step = checks.positive("step", step)
     acquired = acquire(Path(path), reading, setup)
-    if Path(sheet).suffix.lower() != ".png" or Path(sheet).resolve() in acquired.files.all_files:
+    if Path(sheet).suffix.lower() != ".png" or acquired.files.inventory.lie_at(Path(sheet)):
         raise ValueError(f"the sheet must be a .png file, and not part of the scan, got {sheet}")
     if acquired.has_own_axis:
         raise ValueError("--vectors gives the centre, so there is none to find; use `tomodsm recon --rows` for a slice")
@@ -157,21 +158,23 @@ def save_center_sheet(
 
 
 @contextmanager
-def placer_for(acquired: Acquisition, what: str, size: float, fix: str, workers: int | None = None) -> Iterator[Placer]:
+def placer_for(
+    acquired: Acquisition, what: str, size: float, fix: str, resources: Resources = THIS_MACHINE
+) -> Iterator[Placer]:
     """Yield a placer with a temporary workspace, unless `what` cannot fit beside the flats and the sample rows."""
     with tempfile.TemporaryDirectory(prefix="tomodsm-") as folder:
-        yield placer_in(Path(folder), acquired, what, size, fix, workers)
+        yield placer_in(Path(folder), acquired, what, size, fix, resources)
 
 
-def placer_in(folder: Path, acquired: Acquisition, what: str, size: float, fix: str, workers: int | None) -> Placer:
+def placer_in(folder: Path, acquired: Acquisition, what: str, size: float, fix: str, resources: Resources) -> Placer:
     if acquired.setup.dtype != Setup.dtype:
         raise ValueError(f"--dtype is for a saved volume, got {acquired.setup.dtype}; leave it out")
     _, rows, columns = acquired.shape
-    needed = size + sample_memory(acquired, neighbours=False)
-    checks.fits(f"{what}, from frames of {rows} x {columns},", needed, f"{fix}, or crop or bin the scan")
+    needed, memory = size + sample_memory(acquired, neighbours=False), room_in(resources)
+    checks.fits(f"{what}, from frames of {rows} x {columns},", needed, f"{fix}, or crop or bin the scan", memory)
     for unused in acquired.files.unused:
         notice(f"unused: {unused}")
     budget = Budget(
-        checks.workers(workers), slices=1, rows_read=1, overlap=False, spare=(machine.memory() - needed) / 4
+        checks.workers(resources.workers), slices=1, rows_read=1, overlap=False, spare=(memory - needed) / 4
     )
     return Placer(Preparer(acquired, Workspace(folder).resumed({"run": "look"}), Executor(budget.threads), budget))

@@ -16,23 +16,24 @@ from tomodsm.engine.plan import Plan
 from tomodsm.engine.planning import check, fitted, make_plan
 from tomodsm.engine.quality import Quality, measured, middle_slice
 from tomodsm.io.durable import atomic
+from tomodsm.io.scan_files import OtherFiles
 from tomodsm.io.volumes import ROOM, Record, VolumeFile, volume_for
 from tomodsm.learning.model import Figures, Learnt, Model
 from tomodsm.numerics import machine
-from tomodsm.pipeline import destination
-from tomodsm.pipeline.acquisition import Acquisition, Placement
+from tomodsm.pipeline import copies, destination
+from tomodsm.pipeline.acquisition import Acquisition, Alignment, Placement
 from tomodsm.pipeline.budget import Budget, JobAllowance
 from tomodsm.pipeline.executors import Executor
 from tomodsm.pipeline.inspection import roles
-from tomodsm.pipeline.like import Orders, Recipe
-from tomodsm.pipeline.notices import refuse_doubts, with_notices
+from tomodsm.pipeline.notices import Log, Unrecorded
 from tomodsm.pipeline.pieces import bytes_of_pieces, pieces_for
 from tomodsm.pipeline.placement import Placer
 from tomodsm.pipeline.prepared import HeldRows, PreparedScan
 from tomodsm.pipeline.preparer import Preparer, dead_rows_of
 from tomodsm.pipeline.preview import save_preview, save_shifts
 from tomodsm.pipeline.price import Price
-from tomodsm.pipeline.record import differences, is_same_run, record_of, request_of, with_scale
+from tomodsm.pipeline.record import differences, is_same_run, record_of, stored_request, with_scale
+from tomodsm.pipeline.request import Request
 from tomodsm.pipeline.result import Result
 from tomodsm.pipeline.slab_task import Slabs, gathered_report
 from tomodsm.pipeline.workspace import FORMAT_VERSION, Workspace, remove
@@ -40,7 +41,7 @@ from tomodsm.preparation.quantisation import Scale
 from tomodsm.settings import Settings
 from tomodsm.survey.report import counted
 from tomodsm.survey.rows import Sample
-from tomodsm.watcher import Minutes, current, notice
+from tomodsm.watcher import current, notice
 
 log = logging.getLogger("tomodsm.pipeline")
 
@@ -52,12 +53,15 @@ class Job:
     plan: Plan
     budget: Budget
 
-    def __init__(self, acquired: Acquisition, recipe: Recipe, output: Path, orders: Orders, minutes: Minutes) -> None:
-        settings, resources = recipe.settings, orders.resources
-        self._recipe, self._given = recipe, Model.read(recipe.model) if recipe.model else None
-        self.acquired, self.output, self.orders, self._minutes = acquired, output, orders, minutes
-        self.request = request_of(acquired.files, recipe, self._given)
-        self.settings, self.resources, self.setup = settings, resources, acquired.setup
+    def __init__(
+        self, request: Request, acquired: Acquisition, output: Path, log: Log, aligned: Alignment | None
+    ) -> None:
+        """The request has taken all from any `--like`."""
+        settings, resources = request.settings, request.resources
+        self._given = Model.read(request.run.model) if request.run.model else None
+        self.request, self.acquired, self.output, self.log, self._aligned = request, acquired, output, log, aligned
+        self.stored = stored_request(request, acquired, self._given)
+        self.settings, self.setup = settings, acquired.setup
         self.workspace, self.preview = Workspace.of(output), destination.preview_of(output)
         self.shifts = destination.shifts_of(output) if self.setup.align else None
         self.model = destination.model_of(output) if settings.learn else None
@@ -86,7 +90,7 @@ class Job:
         volume = volume_for(self.output, self.output)
         try:
             record = volume.record()
-            is_same = not differences(record["request"], self.request)
+            is_same = not differences(record["request"], self.stored, self.request.path)
             # Zarr left out chunks of zeros before records had a method's version.
             is_checked = "method_version" in record or self.output.suffix.lower() != ".zarr"
             return record if is_same and not (is_checked and volume.missing(record)) else None
@@ -118,28 +122,41 @@ class Job:
         )
 
     def check_doubts(self, record: Record) -> None:
-        if self.orders.strict:
-            refuse_doubts(record, self._minutes)
+        if self.request.run.strict:
+            self.log.refuse_doubts(record)
 
-    def run(self, client: Any) -> Result:
+    def planned(self) -> Record:
+        """Return the record of all that would be chosen, and make no slice. Any model is left in the workspace."""
+        self._client = None
+        return self._prepare(None)[1]
+
+    def run(self, client: Any, overwrite: bool) -> Result:
         """Do what is left. Tasks go to a cluster if there is a `client` of one."""
-        self._client, overwrite = client, self.orders.overwrite
-        for unused in self.acquired.files.unused:
-            notice(f"unused: {unused}")
+        self._client = client
+        for line in self.acquired.files.unused:
+            notice(Unrecorded(f"unused: {line}") if isinstance(line, OtherFiles) else f"unused: {line}")
         scan, record = self._prepare(self._surviving_record())
         self.check_doubts(record)
-        result = self.result(record)
-        log.info("center %g, %s", result.center, result.settings)
-        scale = Scale(self.setup.dtype, *result.range) if result.range else None
+        self._make_slices(scan, self.result(record))
+        result = self._completed(scan, record)
+        self._put_in_place(overwrite)
+        return result
+
+    def _make_slices(self, scan: PreparedScan, chosen: Result) -> None:
+        log.info("center %g, %s", chosen.center, chosen.settings)
         slabs, made = self._slabs_left(), None
         for made in pieces_for(scan, self.plan, self.slices) if slabs else ():
             left = made.left(self.budget.slices)
             price = Price(sum(map(len, left)), self.budget.memory, self._bytes_to_write())
             one_by_one = dataclasses.replace(self._preparer.execute, overlap=False)
             one_by_one(made, left, made.count, made.label, made.unit, price)
+        scale = Scale(self.setup.dtype, *chosen.range) if chosen.range else None
         task = Slabs(scan, self.plan, self.slices, self.unfinished, scale, made)
         price = Price(sum(map(len, slabs)), self.budget.memory, self._bytes_to_write())
         self._preparer.execute(task, slabs, len(self.slices), "reconstructing", "slice", price)
+
+    def _completed(self, scan: PreparedScan, record: Record) -> Result:
+        """Give the volume all that is known only now, and write the files beside it."""
         if gone := self.unfinished.missing(record):
             raise FileNotFoundError(
                 f"{len(gone)} slices have gone from {self.workspace.folder}; run again with --resume"
@@ -151,7 +168,7 @@ class Job:
         if self.finds_range:
             record = self._quantised(record, Scale.covering(self.setup.dtype, least.min(), greatest.max()), volume)
         counts = self._counts(self.result(record), repairs, clipped, np.maximum(-least, greatest))
-        record = with_notices(record | self._measured(scan), self._minutes, ROOM - _FIGURES_ROOM)
+        record = self.log.added_to(record | self._measured(scan), ROOM - _FIGURES_ROOM)
         self.check_doubts(record)
         volume.annotate(record)
         volume.complete()
@@ -160,33 +177,34 @@ class Job:
             save_preview(self.preview, self.acquired.files.path.name, volume, record)
         if self.shifts:
             save_shifts(self.shifts, self.acquired.files.view_numbers, self.acquired.angles, np.array(record["shifts"]))
+        return result
+
+    def _put_in_place(self, overwrite: bool) -> None:
         destination.check_replaceable(self.output, overwrite)  # Again, as the run may have taken hours.
-        for beside in {destination.shifts_of(self.output), destination.model_of(self.output)} - {
-            self.shifts,
-            self.model,
-        }:
-            if self.output.exists() and overwrite:  # It belongs to the volume that is replaced.
+        for beside in (destination.shifts_of(self.output), destination.model_of(self.output)):
+            if (
+                self.output.exists() and overwrite and beside not in (self.shifts, self.model)
+            ):  # It was the former volume's.
                 beside.unlink(missing_ok=True)
         if self.model:
             shutil.copyfile(self.workspace.model, self.model)
         self.workspace.finish(self.output)
         self.workspace.discard()
-        return result
 
     def _prepare(self, record: Record | None) -> tuple[PreparedScan, Record]:
         """Find the axis, stage the frames and make the plan, as far as an earlier attempt has not."""
         acquired, stage = self.acquired, current.get().stage
         self._check_room(0)
-        known, placer = record or self.workspace.load("placement"), Placer(self._preparer, self.orders.aligned)
+        known, placer = self._surviving_placement(), Placer(self._preparer, self._aligned)
         with stage("reading flats and darks"):
             sample = Sample(placer.rows, acquired.rays.order)
         if not (known or self.setup.align or acquired.tilt or acquired.as_saved.moves_frames):
             self._stage(placer.as_saved, sample)  # So that each frame is decoded, and its phase retrieved, only once.
         with stage("aligning the views" if self.setup.align else "finding the axis"):
             placed = Placement.from_record(known) if known else placer()
-        said = with_notices({name: (known or {}).get(name, []) for name in ("notices", "doubts")}, self._minutes)
-        self.check_doubts(said)
-        self.workspace.save("placement", {"format_version": FORMAT_VERSION} | placed.as_record() | said)
+        self.check_doubts({})
+        frames = {"frames": copies.calibration_files(self.workspace)}
+        self.workspace.save("placement", {"format_version": FORMAT_VERSION} | placed.as_record() | frames)
 
         settings = self.result(record).settings if record else self.settings
         self._adopt(draft := dataclasses.replace(acquired.draft(placed.center, settings), only=self.slices))
@@ -196,19 +214,23 @@ class Job:
         # The sample rows are at hand if the axis was sought in them.
         rows = HeldRows(scan, None if scan.needs_frames or placed.calibration else vars(placer).get("sample"))
         denoiser: Model | Learnt | None = self._given
-        if record and self.workspace.model.exists():
-            denoiser = Learnt(Model.read(self.workspace.model), Figures(**record["held_out"]))
+        if self.workspace.model.exists():
+            denoiser = Model.read(self.workspace.model)
+            denoiser = Learnt(denoiser, Figures(**record["held_out"])) if record else denoiser
         self._adopt(
             make_plan(rows, draft, self._allowance, sample, denoiser, quiet=True)
         )  # The result has its figures.
         if learnt := self.plan.method.learnt:
             with atomic(self.workspace.model) as file:
                 learnt.model.write(file)
+        if self.request.run.measure:
+            self._allowance.check_measuring(self.plan)
         self._stage(scan, sample)  # The plan may need more rows than its draft did.
         if not record:
-            record = record_of(acquired, self.request, placed, self.plan, self._recipe)
+            record = record_of(self.request, self.stored, acquired, placed, self.plan)
+            record["unused"] = list(map(self.log.relative, record["unused"]))
             record |= {"held_out": learnt.figures._asdict()} if learnt else {}
-            record = self._created(with_notices(record | said, self._minutes))
+            record = self._created(self.log.added_to(record))
         return dataclasses.replace(scan, workers=self.budget.threads), record
 
     def _adopt(self, plan: Plan) -> None:
@@ -226,6 +248,14 @@ class Job:
         step = self.slices.step if self.plan.one_pass.is_slice_by_slice else 1
         self._check_room(self._preparer.bytes_to_stage(scan, rows, step))
         self._preparer.stage(scan, rows, step)
+
+    def _surviving_placement(self) -> Record | None:
+        """Return what an earlier attempt found, unless its calibration's frames have since gone."""
+        known = self.workspace.load("placement")
+        if known and not set(known["frames"]) <= set(copies.calibration_files(self.workspace)):
+            notice(f"the calibration has gone from {self.workspace.folder}, and is made again")
+            return None
+        return known
 
     def _surviving_record(self) -> Record | None:
         """Return what an earlier attempt chose, and mark the slices that have since gone as not done."""
@@ -286,7 +316,7 @@ class Job:
 
     def _measured(self, scan: PreparedScan) -> Record:
         """Return the record's figures, if they are asked for. Their slice is the one nearest the sample's middle."""
-        if not self.orders.measure:
+        if not self.request.run.measure:
             return {}
         with current.get().stage("measuring"), machine.team(self.plan.threads):
             middle = middle_slice(self.plan, self._sample)

@@ -1,91 +1,95 @@
-"""Repeat an earlier run on another scan, so that the two volumes can be compared."""
+"""Repeat an earlier run's method and instrument on another scan, so that the two volumes can be compared."""
 
-import dataclasses
-from collections.abc import Collection
+import json
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
+import h5py
 
 from tomodsm.calibration.results import Calibration
-from tomodsm.io.scan_files import Reading
+from tomodsm.io import layouts, series
+from tomodsm.io.scan_files import FIELDS, ScanFiles
 from tomodsm.io.volumes import Record, volume_for
 from tomodsm.pipeline import destination
-from tomodsm.pipeline.acquisition import Alignment
-from tomodsm.pipeline.options import Resources, Setup
+from tomodsm.pipeline.record import options_in
+from tomodsm.pipeline.request import OPTIONS_OF, Request, flag, is_default
 from tomodsm.pipeline.workspace import FORMAT_VERSION, METHOD_VERSION
-from tomodsm.settings import Settings, changed, without_idle
+from tomodsm.settings import without_idle
 from tomodsm.watcher import notice
 
-_OWN = "center", "flats", "darks", "skip_views"  # These belong to each scan.
+_SPAN = re.compile(r"[-+\d\s.:eE]+")  # Of angles, as 0:180 or -60..60.
+_CALIBRATING = "calibrate", "calibrate_only", "beam_hardening"
 
 
-class Recipe(NamedTuple):
-    """All that is said about how to make a volume."""
+class Repeated(NamedTuple):
+    """A request with what it takes from its `--like`, if it has one."""
 
-    reading: Reading
-    setup: Setup
-    settings: Settings
-    model: Path | None = None
+    request: Request
     calibration: Calibration | None = None  # To be repeated, and not fitted again.
-    like: Path | None = None  # The volume that the rest was taken from.
+    own_files: tuple[str, ...] = ()  # The options by which the earlier run was given files of its own scan.
+
+    def check(self, files: ScanFiles) -> None:
+        """Refuse a scan that lacks such files, since nothing could stand in for them."""
+        for name in self.own_files:
+            if name == "vectors" or (name in FIELDS and not (getattr(files, name) or files.logged)):
+                raise ValueError(
+                    f"the volume of --like was made with {flag(name)}, and those belong to its own scan; "
+                    f"give this scan's {flag(name)}"
+                )
 
 
-class Orders(NamedTuple):
-    """How a run is to go. Only `like` changes its slices."""
-
-    resources: Resources = Resources()
-    overwrite: bool = False
-    resume: bool = False
-    measure: bool = False
-    strict: bool = False
-    like: Path | None = None
-    typed: frozenset[str] = frozenset()  # Options that were given, even if at their default.
-    aligned: Alignment | None = None
-
-    def applied(self, recipe: Recipe) -> Recipe:
-        """Return the recipe with what it takes from `like`, and from its model."""
-        recipe = recipe._replace(settings=changed(recipe.settings, {"learn": True} if recipe.model else {}))
-        return _made_like(self.like, recipe, self.typed) if self.like else recipe
-
-
-def _made_like(path: Path, own: Recipe, typed: Collection[str]) -> Recipe:
-    """Return an earlier volume's recipe, but for the `own` options that are not at their default, or were `typed`."""
-    record = _record_of(path)
-    parts = {Reading: own.reading, Setup: own.setup, Settings: own.settings}
-    given = {
-        name: value
-        for kind, part in parts.items()
-        for name, value in vars(part).items()
-        if name in typed or not _is_default(value, getattr(kind, name))
-    }
-    earlier = _options_in(record, path, given)
-    if "sharpness" in given and "width" not in given and earlier["width"] != "auto":
+def repeated(request: Request) -> Repeated:
+    if not (like := request.run.like):
+        return Repeated(request)
+    record, given = record_at(like), request.given
+    earlier = options_in(record["request"]) | record["settings"]
+    # Calibration may have refined a motion that a flag gave. One that the file stated was that scan's own.
+    earlier |= {name: value for name, value in record.get("trajectory", {}).items() if earlier[name]}
+    if "range" in record and given.get("dtype") != "float32":
+        earlier["range"] = "{!r}:{!r}".format(*record["range"])
+    else:
+        earlier["range"] = None
+    if "sharpness" in given and earlier["width"] != "auto":
         earlier["width"] = float(f"{earlier['width'] * 2 ** (record['request']['sharpness'] - given['sharpness']):.3g}")
-    options = earlier | given
-    reading, setup, settings = (
-        kind(**{each.name: options[each.name] for each in dataclasses.fields(kind) if each.name in options})
-        for kind in parts
+
+    taken = {name: earlier.get(name) for name in (*OPTIONS_OF["method"], *OPTIONS_OF["instrument"]) if name in earlier}
+    taken |= _conventions(earlier, record, request.path)
+    left = [name for name in (*FIELDS, "angles", "vectors", "skip_views") if earlier[name] and name not in taken]
+    if str(taken["support"]).startswith("mask-"):
+        left.append("support")
+        del taken["support"]
+    if given.keys() & {"angles", "vectors"}:
+        left = [name for name in left if name not in ("angles", "vectors")]
+        taken |= {"angles": None, "angle_unit": None}
+    if left := [name for name in left if name not in given]:
+        named = " and ".join(map(flag, left))
+        notice(f"{like.name} was made with {named}, which --like does not repeat; give this scan's")
+
+    merged = Request(request.path, {**taken, **given})
+    used = vars(without_idle(merged.settings, slices_cross=bool(record.keys() & {"cone", "trajectory"})))
+    taken |= {name: "auto" for name, value in used.items() if name != "support" and value == "auto"}
+    taken = {name: value for name, value in taken.items() if not is_default(name, value)}
+    if merged.settings.learn and earlier["learn"] and not request.run.model:
+        if (model := destination.model_of(like)).exists():
+            taken["model"] = model
+        else:
+            notice(f"{model.name} is not beside {like.name}, so a new denoiser is trained")
+    # A batch gives every scan the same flags, so only a change in them asks for a new fit.
+    is_repeated = "calibration" in record and all(
+        given.get(name, earlier[name]) == earlier[name] for name in _CALIBRATING
     )
-    settings = without_idle(settings, slices_cross=bool(record.keys() & {"cone", "trajectory"}))
-    settings = changed(settings, {name: value for name, value in given.items() if name in vars(settings)})
-    model = own.model or (destination.model_of(path) if settings.learn and record["settings"].get("learn") else None)
-    if model and not own.model and not model.exists():
-        notice(f"{model.name} is not beside {path.name}, so a new denoiser is trained")
-        model = None
-    # A batch gives every scan the first one's flags, so only a change in them asks for a new fit.
-    is_same = all(options.get(name) == earlier.get(name) for name in ("calibrate", "calibrate_only", "beam_hardening"))
-    is_repeated = "calibration" in record and is_same
     calibration = Calibration.from_record(record["calibration"]) if is_repeated else None
-    return Recipe(reading, setup, settings, model, calibration, path.absolute())
+    return Repeated(Request(request.path, {**taken, **given}), calibration, tuple(left))
 
 
-def _record_of(path: Path) -> Record:
+def record_at(path: Path) -> Record:
+    """Return that of a volume, or a batch's reference."""
     fix = "give a volume that `tomodsm recon` made"
     if not path.exists():
         raise FileNotFoundError(f"--like {path} does not exist; {fix}")
     try:
-        record = volume_for(path, path).record()
+        record: Record = json.loads(path.read_bytes()) if path.suffix == ".json" else volume_for(path, path).record()
         version, _, _ = record["format_version"], dict(record["request"]), dict(record["settings"])
     except (OSError, ValueError, KeyError, TypeError, IndexError):
         raise ValueError(f"--like {path} holds no record of ours; {fix}") from None
@@ -99,35 +103,27 @@ def _record_of(path: Path) -> Record:
     return record
 
 
-def _options_in(record: Record, path: Path, given: dict[str, Any]) -> dict[str, Any]:
-    """Return those that do not belong to that scan alone, with what was "auto" as it was chosen."""
-    options = record["request"] | record["settings"] | record.get("trajectory", {})
-    if options["pixel_size"] == 1 and not options.get("pixel_size_1"):
-        del options["pixel_size"]
-    if "range" in record and given.get("dtype") != "float32":
-        options["range"] = "{!r}:{!r}".format(*record["range"])
-    elif "range" in options:
-        del options["range"]
-    scan = Path(record["input"]).absolute()
+def _conventions(earlier: dict[str, Any], record: Record, scan: Path) -> dict[str, str]:
+    """Return the flats, darks and angles that say how the instrument saves any scan.
 
-    def is_own(name: str) -> bool:
-        """A name within the scan's file, or a pattern within its folder, serves for the next scan too."""
-        where = Path(str(options[name]).partition("::")[0])
-        if name == "angles":
-            return where.is_file() and (where.is_relative_to(scan) or where.stem == scan.stem)
-        return name in ("center", "skip_views") or where.exists()
-
-    left = [name for name in (*_OWN, "angles") if options.get(name) is not None and is_own(name)]
-    left += ["support"] * str(options["support"]).startswith("mask-")
-    if named := [f"--{name.replace('_', '-')}" for name in left if name not in given and name != "center"]:
-        notice(f"{path.name} was made with {' and '.join(named)}, which --like does not repeat; give this scan's")
-    if given.keys() & {"angles", "vectors"}:
-        left += ["angles", "vectors", "angle_unit"]
-    return {name: value for name, value in options.items() if name not in left}
-
-
-def _is_default(value: Any, default: Any) -> bool:
-    """A pixel size of 1 is told from none by its type."""
-    return bool(
-        np.ndim(value) == 0 and value == default and (default is not Setup.pixel_size or type(value) is type(default))
-    )
+    Those are a span of angles, a dataset that this scan's file has too, or a name that its folder has too.
+    """
+    found = {}
+    for name in (*FIELDS, "angles"):
+        if not (value := earlier[name]):
+            continue
+        within = (
+            Path(value).relative_to(record["input"]) if Path(value).is_relative_to(record["input"]) else Path(value)
+        )
+        if (name == "angles" and _SPAN.fullmatch(value)) or (
+            scan.is_file() and h5py.is_hdf5(scan) and layouts.holds(scan, value)
+        ):
+            found[name] = value
+        elif (
+            scan.is_dir()
+            and not within.is_absolute()
+            and ".." not in within.parts
+            and series.matching(str(within), scan)
+        ):
+            found[name] = str(scan / within)
+    return found

@@ -39,7 +39,7 @@ def with_stated_pitch(setup: Setup, files: ScanFiles) -> Setup:
     if setup.pitch is not None or setup.laminography is not None or setup.align:
         files.unused.append(f"{stated.source} (a translation of {stated.value:g} mm a turn; a flag gives the motion)")
         return setup
-    unit = Stated(1, setup.unit or "mm", "") if setup.has_pixel_size else files.stated["pixel_size"]
+    unit = Stated(1, setup.unit or "mm", "") if setup.pixel_size else files.stated["pixel_size"]
     pitch = float(f"{stated.value / abs(unit.converted(is_energy=False) or 1):.6g}")
     notice(f"the stage's translation in {stated.source} makes a helix, with --pitch {pitch:g}; --pitch 0 ignores it")
     return dataclasses.replace(setup, pitch=pitch)
@@ -50,8 +50,8 @@ def listed(files: ScanFiles, setup: Setup, region: Region) -> VectorBeam:
     assert files.vectors is not None
     source, middle, along, upward = VectorBeam(files.vectors, parallel=not setup.cone).triples
     if _are_in_pixels(files.vectors):
-        source = source * setup.pixel_size if setup.cone else source
-        middle, along, upward = (each * setup.pixel_size for each in (middle, along, upward))
+        source = source * setup.pixel if setup.cone else source
+        middle, along, upward = (each * setup.pixel for each in (middle, along, upward))
     _, rows, columns = files.projections.shape
     right = region.file_column((len(region.columns) // region.across - 1) / 2) - (columns - 1) / 2
     middle = middle + right * along - rows % region.down / 2 * upward
@@ -72,7 +72,7 @@ def with_vectors(setup: Setup, files: ScanFiles) -> Setup:
         )
     if _are_in_pixels(files.vectors) or not lengths[2]:
         return setup
-    if setup.has_pixel_size and abs(setup.pixel_size / lengths[2] - 1) > _AGREE:
+    if setup.pixel_size and abs(setup.pixel_size / lengths[2] - 1) > _AGREE:
         raise ValueError(f"the vectors' pitch is {lengths[2]:g}, got --pixel-size {setup.pixel_size:g}; leave it out")
     return dataclasses.replace(setup, pixel_size=float(f"{lengths[2]:.6g}"))
 

@@ -4,6 +4,7 @@ import builtins
 import math
 import re
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal
 
 from tomodsm import backends, checks
@@ -13,13 +14,6 @@ from tomodsm.geometry import FanBeam, ParallelBeam
 from tomodsm.numerics import machine
 from tomodsm.preparation.hardening import checked_coefficients
 from tomodsm.preparation.straightening import checked_tilt
-
-
-class _NotGiven(float):
-    """A default that can be told from the same number, given."""
-
-
-_ONE_PIXEL = _NotGiven(1)  # With no pitch, lengths are in pixels.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +30,7 @@ class Setup:
     rings
         Remove ring artefacts.
     pixel_size
-        Detector pitch. The volume is attenuation per unit of this length.
+        Detector pitch. The volume is attenuation per unit of this length, or else per pixel.
     source_origin
         For a fan or a cone, the distance from the source to the axis, in the same unit.
     origin_detector
@@ -88,7 +82,7 @@ class Setup:
     center: float | None = None
     rows: str | None = None
     rings: bool = False
-    pixel_size: float = _ONE_PIXEL
+    pixel_size: float | None = None
     source_origin: float | None = None
     origin_detector: float | None = None
     size: int | None = None
@@ -158,8 +152,9 @@ class Setup:
         return bool(self.laminography or self.pitch)
 
     @property
-    def has_pixel_size(self) -> bool:
-        return not isinstance(self.pixel_size, _NotGiven)
+    def pixel(self) -> float:
+        """The detector's pitch. If none is given, lengths are in pixels."""
+        return 1.0 if self.pixel_size is None else self.pixel_size
 
     @property
     def kinds(self) -> tuple[str, ...]:
@@ -200,13 +195,13 @@ class Setup:
     def beam(self, angles: PerView, center: float | None) -> ParallelBeam | FanBeam:
         """Return the geometry of one detector row. For a cone it is that of the middle plane."""
         if self.source_origin is None or self.origin_detector is None:
-            return ParallelBeam(angles, center=center, pixel_size=self.pixel_size)
+            return ParallelBeam(angles, center=center, pixel_size=self.pixel)
         return FanBeam(
             angles,
             source_origin=self.source_origin,
             origin_detector=self.origin_detector,
             center=center,
-            pixel_size=self.pixel_size,
+            pixel_size=self.pixel,
         )
 
     def chosen_rows(self, count: int) -> builtins.range:
@@ -250,3 +245,34 @@ class Resources:
         if not match or not float(match[1]):
             raise ValueError(f"--memory must be a size with its unit, such as 2GB or 500MB, got {self.memory!r}")
         return float(match[1]) * (1024 if match[3] else 1000) ** ("kmgt".index(match[2]) + 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """What to do about the output, and what to take from earlier runs.
+
+    Parameters
+    ----------
+    overwrite
+        Replace an existing output.
+    resume
+        Go on with an unfinished run.
+    measure
+        Print and record the noise, the smallest pore that keeps half of its contrast, and the resolution.
+    like
+        An earlier volume, whose geometry, preparation, calibration, strengths and model are repeated.
+    strict
+        Stop with an error, before the slices are made, if the centre, the geometry or another choice is in doubt.
+    quiet
+        Show no progress.
+    model
+        Use the NAME.model.npz that --learn saved for a like scan, instead of training.
+    """
+
+    overwrite: bool = False
+    resume: bool = False
+    measure: bool = False
+    like: Path | None = None
+    strict: bool = False
+    quiet: bool = False
+    model: Path | None = None

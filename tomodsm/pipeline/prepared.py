@@ -91,7 +91,7 @@ class PreparedScan:
         if any(acquired.flips):
             listed.append(steps.Flipping(acquired.flips, rows))
         if calibration.metal:
-            listed.append(steps.Metal(calibration.response, calibration.metal))
+            listed.append(steps.MetalCorrection(calibration.response, calibration.metal))
         return listed
 
     @functools.cached_property

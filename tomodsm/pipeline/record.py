@@ -1,83 +1,71 @@
-"""What is written down about a run, so that it can be resumed or repeated."""
+"""What is written down about a run, so that it can be resumed or repeated. Files are named relative to the scan."""
 
 import dataclasses
-import hashlib
-import json
-import shlex
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from tomodsm._version import __version__
 from tomodsm.engine.plan import Plan
-from tomodsm.io.scan_files import Reading, ScanFiles
+from tomodsm.io.scan_files import OtherFiles, ScanFiles
 from tomodsm.io.volumes import Record
 from tomodsm.learning.model import Model
 from tomodsm.pipeline.acquisition import Acquisition, Placement
 from tomodsm.pipeline.fields import times_of
-from tomodsm.pipeline.like import Recipe
-from tomodsm.pipeline.options import Setup
+from tomodsm.pipeline.request import DEFAULTS, OPTIONS_OF, Request, flag, plain
 from tomodsm.pipeline.workspace import FORMAT_VERSION, METHOD_VERSION
 from tomodsm.preparation.quantisation import Scale
-from tomodsm.settings import Settings
+
+StoredRequest = dict[str, Any]  # Every option that decides the slices, with digests of the files that do.
 
 _CONE = "source_origin", "origin_detector", "pixel_size", "center_row"
+_STORED = [name for name in DEFAULTS if name not in (*OPTIONS_OF["run"], "model")]
 
 
-def request_of(files: ScanFiles, recipe: Recipe, model: Model | None) -> dict[str, Any]:
-    """Return all that decides the result. The input's files count by name, size and time of change."""
-    reading, setup, settings = recipe[:3]
-    stamps = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files.all_files]
+def stored_request(request: Request, acquired: Acquisition, model: Model | None) -> StoredRequest:
+    """The input's files count by name, size and time of change."""
+    options = DEFAULTS | dict(request.with_relative_names().given) | vars(request.settings)
     return {
         "format_version": FORMAT_VERSION,
-        "input": hashlib.sha256(json.dumps(stamps).encode()).hexdigest(),
-        **_reading(reading),
-        **dataclasses.asdict(setup),
-        **_settings(settings),
-        "pixel_size_1": setup.has_pixel_size and setup.pixel_size == 1,  # Which is not the same as none.
+        "input": acquired.files.inventory.digest,
+        **{name: plain(options[name]) for name in _STORED},
+        "pixel_size": request.setup.pixel,
+        "pixel_size_1": request.setup.pixel_size == 1,  # Which is not the same as none.
         "model": model and model.digest,
-        "like": recipe.calibration and recipe.calibration.as_record()["response"],
+        "like": acquired.repeated and acquired.repeated.as_record()["response"],
     }
 
 
-def differences(earlier: dict[str, Any], request: dict[str, Any]) -> list[str]:
-    """Return what has changed. An option that an earlier release did not have was at its default."""
-    earlier = _defaults() | {"pixel_size_1": False} | earlier
-    return [
-        "the input has changed" if name == "input" else f"{_flag(name)} was {earlier.get(name)} and is now {value}"
-        for name, value in request.items()
-        if earlier.get(name) != value
+def options_in(stored: StoredRequest) -> dict[str, Any]:
+    """Return every option of a stored request. One that its release did not have was at its default."""
+    options = {name: stored.get(name, DEFAULTS[name]) for name in _STORED}
+    return options | {"pixel_size": None} if options["pixel_size"] == 1 and not stored.get("pixel_size_1") else options
+
+
+def differences(earlier: StoredRequest, now: StoredRequest, scan: Path) -> list[str]:
+    before, after = options_in(earlier), options_in(now)
+    # Releases before 0.5 stored absolute paths.
+    absolute = {name: value for name, value in before.items() if isinstance(value, str) and Path(value).is_absolute()}
+    before |= Request(scan, absolute).with_relative_names().given
+    for name in ("model", "like"):
+        before[name], after[name] = earlier.get(name), now[name]
+    changes = [
+        f"{flag(name)} was {before[name]} and is now {value}" for name, value in after.items() if before[name] != value
     ]
+    return changes if earlier.get("input") == now["input"] else ["the input has changed", *changes]
 
 
-def check_same(earlier: dict[str, Any], request: dict[str, Any], where: Path) -> None:
-    if changes := differences(earlier, request):
-        raise ValueError(
-            f"cannot resume {where}: {', '.join(changes)}; run it as before, or start again with --overwrite"
-        )
-
-
-def record_of(acquired: Acquisition, request: dict[str, Any], placed: Placement, plan: Plan, recipe: Recipe) -> Record:
-    setup, settings, projector = acquired.setup, plan.chosen, plan.projector
+def record_of(request: Request, stored: StoredRequest, acquired: Acquisition, placed: Placement, plan: Plan) -> Record:
+    setup, projector = acquired.setup, plan.projector
     grid = projector.lattice.grid
-    usual = _defaults(setup)
-    chosen = request | dataclasses.asdict(setup) | _settings(settings)
-    if not setup.align and not request["vectors"]:  # Alignment is found again only from the same start.
-        chosen |= {"center": placed.center, "tilt": placed.tilt or setup.tilt}
-    flags = [_argument(name, chosen[name]) for name in usual if chosen[name] != usual[name]]
-    if recipe.calibration:  # Only --like repeats that, and the flags would have it fitted again.
-        flags = [f"--like={recipe.like}", *(flag for flag in flags if not flag.startswith("--calibrate"))]
-    flags += [f"--model={recipe.model.resolve()}"] if recipe.model else []
-    slices = projector.slices_at(acquired.rows)
+    chosen = as_chosen(request, acquired, placed, plan).with_relative_names()
     pixel = projector.scan.pixel * (acquired.stated_pixel or 1)
-    rows = acquired.region.file_rows(slices)
+    rows = acquired.region.file_rows(projector.slices_at(acquired.rows))
     record = {
         "format_version": FORMAT_VERSION,
         "tomodsm_version": __version__,
         "method_version": METHOD_VERSION,
-        "input": str(acquired.files.path),
-        "unused": acquired.files.unused,
+        "input": str(chosen.path),
+        "unused": publicly_unused(acquired.files),
         "shape": [len(rows), *grid.shape],
         "rows": [rows.start, rows.stop, rows.step],
         "voxel_size": [
@@ -86,9 +74,9 @@ def record_of(acquired: Acquisition, request: dict[str, Any], placed: Placement,
             grid.voxel * pixel,
         ],
         "unit": acquired.unit,
-        "settings": _settings(settings),
-        "command": shlex.join(["tomodsm", "recon", str(acquired.files.path), *flags]),
-        "request": request,
+        "settings": {name: plain(value) for name, value in vars(plan.chosen).items()},
+        "command": chosen.command(),
+        "request": stored,
     } | placed.as_record()
     if acquired.stated_pixel:
         record["values_per"] = "pixel"
@@ -96,22 +84,44 @@ def record_of(acquired: Acquisition, request: dict[str, Any], placed: Placement,
         record["contrast"] = acquired.files.contrast
     if setup.delta_beta:
         record["phase"] = {name: getattr(setup, name) for name in ("delta_beta", "energy", "distance", "pixel_size")}
-    if trajectory := {name: chosen[name] for name in ("laminography", "pitch", "vectors") if chosen[name]}:
+    if trajectory := {
+        name: value for name in ("laminography", "pitch", "vectors") if (value := chosen.given.get(name))
+    }:
         record["trajectory"] = trajectory
     if setup.cone and setup.source_origin:
-        record["cone"] = {name: getattr(setup, name) for name in _CONE}
+        record["cone"] = {name: getattr(setup, name) for name in _CONE} | {"pixel_size": setup.pixel}
     if acquired.files.flat_times is not None:
         record["flat_times"] = list(times_of(acquired.files))
     return with_scale(record, Scale(setup.dtype, *limits)) if (limits := setup.limits()) else record
 
 
-def flags_for(reading: Reading, setup: Setup, others: dict[str, Any]) -> list[str]:
-    """Return the flags for what is not at its default, and for the `others`."""
-    usual, given = _defaults(setup), _reading(reading) | vars(setup)
-    return [
-        _argument(*each)
-        for each in ({name: given[name] for name in given if given[name] != usual[name]} | others).items()
-    ]
+def as_chosen(request: Request, acquired: Acquisition, placed: Placement, plan: Plan) -> Request:
+    """Return the request with all that the files stated and the run chose, which would make the volume again."""
+    chosen = request.with_options(**dataclasses.asdict(acquired.setup) | vars(plan.chosen))
+    if isinstance(support := request.given.get("support"), str) and Path(support).suffix:
+        chosen = chosen.with_options(support=support)
+    if not (acquired.setup.align or acquired.has_own_axis):  # Alignment is found again only from the same start.
+        chosen = chosen.with_options(center=placed.center, tilt=placed.tilt or acquired.setup.tilt)
+    chosen = chosen.without(*(name for name in OPTIONS_OF["run"] if name != "like"))
+    return repeatable(chosen, acquired.repeated is not None)
+
+
+def repeatable(request: Request, repeats_calibration: bool) -> Request:
+    """Return a request that has taken all from any `--like`, as short as still gives its volume."""
+    if not repeats_calibration:
+        return request.without("like").without_defaults()
+    # Only --like repeats a calibration. So it stays, and so must what overrides its method.
+    overriding = {
+        name: request.given[name] for name in ("refine", "learn", "volumetric", "rings") if name in request.given
+    }
+    return request.without_defaults().with_options(**overriding).without("calibrate", "calibrate_only")
+
+
+def publicly_unused(files: ScanFiles) -> list[str]:
+    """Return the lines on what is unused, with only a count of the other files beside the scan."""
+    others = sum(line.files for line in files.unused if isinstance(line, OtherFiles))
+    lines = [line for line in files.unused if not isinstance(line, OtherFiles)]
+    return [*lines, f"other files beside the scan: {others}"] if others else lines
 
 
 def is_same_run(stored: Record, record: Record) -> bool:
@@ -121,36 +131,9 @@ def is_same_run(stored: Record, record: Record) -> bool:
 
 
 def with_scale(record: Record, scale: Scale) -> Record:
-    """Return the record of the same volume as integers."""
-    flag = "" if record["request"]["range"] else f" --range={scale.low!r}:{scale.high!r}"
+    """Return the record of the same volume as integers, or as other integers."""
+    command = record["command"]
+    if not record["request"]["range"]:
+        command = f"{command.partition(' --range=')[0]} --range={scale.low!r}:{scale.high!r}"
     stored = {"dtype": scale.dtype, "range": [scale.low, scale.high], "offset": scale.low, "scale": scale.step}
-    return record | stored | {"command": record["command"] + flag}
-
-
-def _defaults(setup: Setup | None = None) -> dict[str, Any]:
-    """A pixel size that a setup was given is no default, even if it is 1."""
-    defaults = {**vars(Reading()), **vars(Setup()), **vars(Settings())}
-    return defaults | {"pixel_size": None} if setup and setup.has_pixel_size else defaults
-
-
-def _reading(reading: Reading) -> dict[str, Any]:
-    files = {name: getattr(reading, name) for name in ("flats", "darks", "angles", "vectors")}
-    return vars(reading) | {
-        name: str(Path(path).resolve()) for name, path in files.items() if path and Path(path).exists()
-    }
-
-
-def _settings(settings: Settings) -> dict[str, Any]:
-    options = settings.as_options()
-    if isinstance(mask := settings.support, np.ndarray):
-        options["support"] = f"mask-{hashlib.sha256(mask.tobytes()).hexdigest()[:16]}"
-    return options
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def _argument(name: str, value: Any) -> str:
-    switch = isinstance(getattr(Reading, name, getattr(Setup, name, getattr(Settings, name, None))), bool)
-    return _flag(name) if switch else f"{_flag(name)}={str(value).lower() if isinstance(value, bool) else value}"
+    return record | stored | {"command": command}

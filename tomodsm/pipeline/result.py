@@ -8,7 +8,7 @@ from tomodsm.engine.quality import Quality
 from tomodsm.settings import Settings
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Result:
     """What a run made.
 

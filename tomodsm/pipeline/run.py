@@ -2,25 +2,28 @@
 
 import errno
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from tomodsm.checks import TooLargeError
+from tomodsm.io.reader import Opener
 from tomodsm.io.scan_files import Reading
 from tomodsm.pipeline import destination
+from tomodsm.pipeline.acquisition import Alignment
 from tomodsm.pipeline.executors import connected
-from tomodsm.pipeline.inspection import AS_FOUND, AS_SAVED, acquire
+from tomodsm.pipeline.inspection import AS_FOUND, AS_SAVED, THIS_MACHINE, acquire
 from tomodsm.pipeline.job import Job
-from tomodsm.pipeline.like import Orders, Recipe
-from tomodsm.pipeline.notices import DoubtError
-from tomodsm.pipeline.options import Resources, Setup
-from tomodsm.pipeline.record import check_same
+from tomodsm.pipeline.like import repeated
+from tomodsm.pipeline.notices import DoubtError, Log
+from tomodsm.pipeline.options import Resources, RunOptions, Setup
+from tomodsm.pipeline.record import StoredRequest, differences
+from tomodsm.pipeline.request import Request
 from tomodsm.pipeline.result import Result
 from tomodsm.pipeline.workspace import METHOD_VERSION
 from tomodsm.progress import watcher_for
 from tomodsm.settings import DEFAULTS, Settings
-from tomodsm.watcher import Minutes, Watcher, notice, watching
-
-_THIS_MACHINE = Resources()
+from tomodsm.watcher import Watcher, notice, watching
 
 
 def reconstruct_file(
@@ -30,7 +33,7 @@ def reconstruct_file(
     reading: Reading = AS_SAVED,
     setup: Setup = AS_FOUND,
     settings: Settings = DEFAULTS,
-    resources: Resources = _THIS_MACHINE,
+    resources: Resources = THIS_MACHINE,
     overwrite: bool = False,
     resume: bool = False,
     progress: bool | Watcher = False,
@@ -58,42 +61,55 @@ def reconstruct_file(
         An earlier volume, whose geometry, preparation, calibration, strengths and model are repeated. Options that are
         not at their default come first.
     measure
-        Measure the volume's noise and its smallest pore.
+        Measure the volume's noise, its smallest pore and its resolution.
     strict
         Make a doubt an error.
     """
-    recipe = Recipe(reading, setup, settings, None if model is None else Path(model))
-    orders = Orders(resources, overwrite, resume, measure, strict, None if like is None else Path(like))
-    return make_volume(Path(path), Path(output), recipe, orders, watcher_for(progress))
+    files = {name: Path(value) for name, value in (("model", model), ("like", like)) if value is not None}
+    run = RunOptions(overwrite=overwrite, resume=resume, measure=measure, strict=strict)
+    request = Request.of(path, reading, setup, settings, resources, run).with_options(**files)
+    return make_volume(request, Path(output), watcher_for(progress))
 
 
-def make_volume(path: Path, output: Path, recipe: Recipe, orders: Orders, watcher: Watcher) -> Result:
-    given, output = output, Path(os.path.abspath(output))  # noqa: PTH100  (Unlike `resolve`, it keeps a link's own name.)
-    with watching(Minutes(watcher)) as minutes:
-        recipe = orders.applied(recipe)
-        with minutes.stage("opening the scan"):
-            acquired = acquire(path, recipe.reading, recipe.setup, recipe.calibration)
-        job = Job(acquired, recipe, output, orders, minutes)
-        return _run(job, given, orders.overwrite, orders.resume)
+def make_volume(
+    request: Request, output: Path, watcher: Watcher, aligned: Alignment | None = None, opener: Opener | None = None
+) -> Result:
+    """An alignment may have been made already, and an `opener` may know the scan's files."""
+    with opened_job(request, output, watcher, aligned, opener) as job:
+        return _finished_already(job) or _run(job, output)
 
 
-def _run(job: Job, given: Path, overwrite: bool, resume: bool) -> Result:
+@contextmanager
+def opened_job(
+    request: Request, output: Path, watcher: Watcher, aligned: Alignment | None = None, opener: Opener | None = None
+) -> Iterator[Job]:
+    output = Path(os.path.abspath(output))  # noqa: PTH100  (Unlike `resolve`, it keeps a link's own name.)
+    with watching(Log(watcher, request, output)) as log:
+        like = repeated(request)
+        with log.stage("opening the scan"):
+            acquired = acquire(request.path, like.request.reading, like.request.setup, like.calibration, opener)
+        like.check(acquired.files)
+        log.hide([*acquired.files.inventory.folders, *(path.absolute().parent for path in acquired.files.files)])
+        yield Job(like.request, acquired, output, log, aligned)
+
+
+def _finished_already(job: Job) -> Result | None:
+    workspace, options = job.workspace, job.request.run
+    if not options.resume or workspace.has_volume or not (record := job.finished_record()):
+        return None
+    if workspace.folder.exists():
+        with workspace.locked():
+            workspace.discard()
+    if options.measure and "quality" not in record:
+        notice("the output was finished without --measure, and is not measured; make it again with --overwrite")
+    job.check_doubts(record)
+    return job.result(record)
+
+
+def _run(job: Job, given: Path) -> Result:
     workspace = job.workspace
-    if resume and not workspace.has_volume and (record := job.finished_record()):
-        if workspace.folder.exists():
-            with workspace.locked():
-                workspace.discard()
-        if job.orders.measure and "quality" not in record:
-            notice("the output was finished without --measure, and is not measured; make it again with --overwrite")
-        job.check_doubts(record)
-        return job.result(record)
-    earlier = workspace.load("request") if resume else None
-    if earlier:
-        check_same(earlier, job.request, workspace.folder)
-    elif (workspace.folder / "request.json").exists() and not overwrite:
-        raise FileExistsError(
-            f"{workspace.folder} holds an unfinished run; add --resume, or --overwrite to start again"
-        )
+    earlier = _earlier_attempt(job)
+    overwrite = job.request.run.overwrite or bool(earlier and earlier.get("overwrite"))
     destination.check_replaceable(job.output, overwrite)
     for beside in filter(None, (job.preview, job.shifts, job.model)):
         if not earlier and not overwrite and beside.exists():
@@ -102,19 +118,43 @@ def _run(job: Job, given: Path, overwrite: bool, resume: bool) -> Result:
         notice("the unfinished run is from another version of the method, so all its slices are made again")
         earlier = None
     destination.check_writable(workspace.folder, given)
-    with connected(job.resources.scheduler) as client, workspace.locked():
-        try:
-            job.workspace = workspace.resumed(earlier) if earlier else workspace.begin(job.request)
-            return job.run(client)
-        except OSError as error:
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                raise
-            raise OSError(f"cannot write {workspace.folder}: {error.strerror}; make room, then add --resume") from error
-        except (ValueError, ImportError) as error:
-            if isinstance(error, TooLargeError) and job.workspace.has_work:
-                raise TooLargeError(f"{error}; with more memory or disk, --resume keeps the work so far") from error
-            if isinstance(error, DoubtError) and job.workspace.finished("done"):
-                raise DoubtError(f"{error}, and add --resume to keep the slices") from error
-            if not job.workspace.finished("done"):
-                workspace.discard()  # The options must change, so there is nothing to resume.
+    with connected(job.request.resources.scheduler) as client, workspace.locked(), _explaining_failures(job):
+        job.workspace = (
+            workspace.resumed(earlier) if earlier else workspace.begin(job.stored | {"overwrite": overwrite})
+        )
+        job.log.keep_in(job.workspace)
+        return job.run(client, overwrite)
+
+
+def _earlier_attempt(job: Job) -> StoredRequest | None:
+    """Return the request of the unfinished run that is to go on, if there is one."""
+    workspace, options = job.workspace, job.request.run
+    earlier = workspace.load("request") if options.resume else None
+    if earlier and (changes := differences(earlier, job.stored, job.request.path)):
+        raise ValueError(
+            f"cannot resume {workspace.folder}: {', '.join(changes)}; run it as before, or start again with --overwrite"
+        )
+    if not earlier and workspace.is_open and not options.overwrite:
+        raise FileExistsError(
+            f"{workspace.folder} holds an unfinished run; add --resume, or --overwrite to start again"
+        )
+    return earlier
+
+
+@contextmanager
+def _explaining_failures(job: Job) -> Iterator[None]:
+    """Say how to keep the work so far, or discard it if it is worth nothing."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise
+        raise OSError(f"cannot write {job.workspace.folder}: {error.strerror}; make room, then add --resume") from error
+    except (ValueError, ImportError) as error:
+        if isinstance(error, TooLargeError) and job.workspace.has_work:
+            raise TooLargeError(f"{error}; with more memory or disk, --resume keeps the work so far") from error
+        if not job.workspace.has_costly_work:
+            job.workspace.discard()  # The options must change, so there is nothing to resume.
+        elif isinstance(error, DoubtError):
+            raise DoubtError(f"{error}, and add --resume to keep the work so far") from error
+        raise

@@ -21,13 +21,14 @@ All that a task writes bears its run's name. So a task left over from a cancelle
 import json
 import re
 import shutil
-import sys
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
+
+import filelock
 
 from tomodsm.io.durable import atomic
 from tomodsm.io.volumes import is_litter
@@ -37,7 +38,7 @@ FORMAT_VERSION = 1
 METHOD_VERSION = 11  # Raise it whenever the same request would give other slices. A run that has none has 1.
 
 _OURS = re.compile(
-    r"lock|(request|record|placement)\.json|fields\.npy|model\.npz|unfinished(-\w+)?|floats-\w+"
+    r"lock|(request|record|placement|notices)\.json|fields\.npy|model\.npz|unfinished(-\w+)?|floats-\w+"
     r"|staged|corrected|stripes|gains|calibration|tiles-\d+|done|replaced|\..*"
     r"|working-on-bins|one-pass-for-the-tiles"
 )
@@ -74,29 +75,37 @@ class Workspace:
         return any(self.folder.glob("unfinished*"))
 
     @property
+    def is_open(self) -> bool:
+        """Whether a run has begun here, and is neither finished nor discarded."""
+        return (self.folder / "request.json").exists()
+
+    @property
+    def has_costly_work(self) -> bool:
+        """Whether this run has any slices, tiles or model."""
+        return self.model.exists() or any(map(self.finished, ("done", "tiles-*", "working-on-bins")))
+
+    @property
     def has_work(self) -> bool:
         """Whether this run has found the axis, or finished any task."""
         return (self.folder / "placement.json").exists() or bool(self.finished("*"))
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep a second run off the same output. The lock goes with the process, however it ends."""
+        """Keep a second run off the same output."""
         self.folder.mkdir(parents=True, exist_ok=True)
         if others := [
             path.name for path in self.folder.iterdir() if not (_OURS.fullmatch(path.name) or is_litter(path))
         ]:
             raise FileExistsError(f"{self.folder} is needed for the work, but holds {others[0]}; move that away")
-        with (self.folder / "lock").open("w") as file:
-            self._lock(file)
-            try:
-                yield
-            finally:
-                # NFS and Windows cannot remove a file that is open, nor its folder.
-                file.close()
-                if not (self.folder / "request.json").exists():
-                    with suppress(OSError):
-                        (self.folder / "lock").unlink()
-                        self.folder.rmdir()
+        with ExitStack() as afterwards, exclusively(self.folder / "lock", f"another run is writing {self.folder}"):
+            afterwards.callback(self._tidy)  # NFS and Windows cannot remove a file that is open, nor its folder.
+            yield
+
+    def _tidy(self) -> None:
+        if not self.is_open:
+            with suppress(OSError):
+                (self.folder / "lock").unlink(missing_ok=True)
+                self.folder.rmdir()
 
     def begin(self, request: dict[str, Any]) -> "Workspace":
         """Return the workspace of a new run."""
@@ -168,22 +177,21 @@ class Workspace:
                 with suppress(OSError):  # A task of an earlier run may have it open. No run reads it again.
                     remove(path)
 
-    def _lock(self, file: IO[str]) -> None:
-        try:
-            if sys.platform == "win32":
-                import msvcrt
 
-                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-            else:
-                import fcntl
-
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except (BlockingIOError, PermissionError):
-            raise FileExistsError(
-                f"another run is writing {self.folder}; wait for it, or choose another output"
-            ) from None
-        except OSError as error:  # Some cluster file systems have no locks.
-            notice(f"cannot lock {self.folder} ({error}); take care that no other run writes this output")
+@contextmanager
+def exclusively(path: Path, refusal: str) -> Iterator[None]:
+    """Hold a lock, or refuse at once. It goes with the process, however that ends."""
+    lock = filelock.FileLock(path, timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise FileExistsError(f"{refusal}; wait for it, or choose another output") from None
+    except (OSError, NotImplementedError) as error:  # Some cluster file systems have no locks.
+        notice(f"cannot lock {path.parent} ({error}); take care that no other run writes this output")
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def remove(path: Path) -> None:

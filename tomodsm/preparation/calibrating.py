@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import Protocol
 
@@ -13,7 +13,7 @@ from tomodsm.calibration.coarse import MOST_RAYS, RAYS_READ, CoarseScan, batches
 from tomodsm.calibration.drift import FEWEST_FLATS, MOST_PATTERNS, find_drift
 from tomodsm.calibration.metal import Metal
 from tomodsm.calibration.proof import CUPPING, evidence_from, find_response
-from tomodsm.calibration.results import Calibration, MetalPaths
+from tomodsm.calibration.results import Calibration, Finding, MetalPaths
 from tomodsm.calibration.sections import FEWEST
 from tomodsm.calibration.wide_rings import find_wide_rings
 from tomodsm.geometry import AnyBeam, BeamGeometry
@@ -68,6 +68,7 @@ def find_calibration(
     if repeated:
         kinds = {"drift", "rings", "metal"} & {each.kind for each in repeated.findings}
         kept = [each for each in repeated.findings if each.kind not in ("drift", "rings")]
+        _doubt_assumptions(kept)
         found = found.with_found(kept, response=repeated.response, removes_stripes=repeated.removes_stripes)
     stage, shape = current.get().stage, scan.geometry.measured_shape
     if min(shape[1:]) < FEWEST:
@@ -117,13 +118,17 @@ def _with_response(
         return found
     rows, _, columns = scan.geometry.measured_shape
     response, findings = find_response(evidence, kinds, found.response, noise, max(rows, columns), scan.workers)
+    _doubt_assumptions(findings)
+    return _with_metal(scan, coarse, metal, found.with_found(findings, response=response))
+
+
+def _doubt_assumptions(findings: Iterable[Finding]) -> None:
     if assumed := [each.kind for each in findings if not each.is_proven]:
         doubt(
             f"the correction of {' and '.join(assumed)} is unsure: the views fit with it and without, as a round "
             "sample's do, so it assumes that the commonest material is even; if its density really changes toward the "
             "rim, allow only the other kinds"
         )
-    return _with_metal(scan, coarse, metal, found.with_found(findings, response=response))
 
 
 def _with_metal(scan: Calibrated, coarse: CoarseScan, metal: Metal | None, found: Calibration) -> Calibration:

@@ -215,7 +215,7 @@ class Hardening(Step):
 
 
 @dataclass(frozen=True, eq=False)
-class Metal(Step):
+class MetalCorrection(Step):
     response: Response
     paths: MetalPaths
 

@@ -8,7 +8,7 @@ import numpy as np
 from tomodsm.axes import Indices, Sinograms
 from tomodsm.calibration.coarse import evenly_spread
 from tomodsm.calibration.drift import FEWEST_FLATS, changes_in_flats
-from tomodsm.calibration.fit import Evidence
+from tomodsm.calibration.fit import SliceEvidence
 from tomodsm.calibration.proof import find_response
 from tomodsm.calibration.response import Response
 from tomodsm.calibration.sections import FEWEST, Section
@@ -60,7 +60,7 @@ def _cupping(sinograms: Sinograms, geometry: BeamGeometry) -> list[str]:
     sections = [section for cut in cuts if (section := Section.of(cut, values)).can_be_judged]
     if not sections:
         return []
-    evidence = [Evidence(section, section.lines(values), None, None) for section in sections]
+    evidence = [SliceEvidence(section, section.lines(values), None, None) for section in sections]
     response, findings = find_response(evidence, {"hardening"}, Response(), 0, scan.columns, 1)
     if not findings or response.longest_gain < _CUPPED:
         return []

@@ -16,12 +16,12 @@ _BAD_FIT = 2.0  # Times the residual that noise would leave.
 _TELLING = 0.45  # Of the residual's power. True causes explained over a half, and others mostly under a third.
 
 
-class Fit(NamedTuple):
+class Verdict(NamedTuple):
     over_noise: float  # The residual's size, over what noise would leave.
     cause: str | None  # If that is too much, one of `MISFIT_CAUSES`.
 
 
-def judged(problem: Problem, slab: Volume, residual: Sinograms) -> Fit:
+def judged(problem: Problem, slab: Volume, residual: Sinograms) -> Verdict:
     middle = range(len(residual))[len(residual) // 4 : len(residual) - len(residual) // 4]
     rows = [middle[at] for at in evenly(len(middle), _ROWS)]
 
@@ -34,7 +34,7 @@ def judged(problem: Problem, slab: Volume, residual: Sinograms) -> Fit:
     noise = np.square(np.diff(misses, axis=1)).mean() / 2 if misses.shape[1] > 1 else np.inf
     over_noise = float(np.sqrt(np.square(misses).mean() / (noise + _MODEL_ERROR**2)))
     if over_noise <= _BAD_FIT:
-        return Fit(over_noise, None)
+        return Verdict(over_noise, None)
 
     # Each cause would leave a residual of its own shapes.
     data = coarse(problem.data)
@@ -46,7 +46,7 @@ def judged(problem: Problem, slab: Volume, residual: Sinograms) -> Fit:
     }
     shares = {cause: _explained(misses, each) for cause, each in shapes.items()}
     likeliest = max(shares, key=lambda cause: shares[cause])
-    return Fit(over_noise, likeliest if shares[likeliest] >= _TELLING else "other")
+    return Verdict(over_noise, likeliest if shares[likeliest] >= _TELLING else "other")
 
 
 def _held_back(problem: Problem, slab: Volume, residual: Sinograms) -> Sinograms:

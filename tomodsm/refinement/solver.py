@@ -17,7 +17,7 @@ from tomodsm.axes import Flat, Sinograms, Volume
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Scratch
 from tomodsm.numerics.jit import kernel
-from tomodsm.refinement.fit import Fit, judged
+from tomodsm.refinement.fit import Verdict, judged
 from tomodsm.refinement.problem import Problem, Subset
 from tomodsm.watcher import Advance, unwatched
 
@@ -51,7 +51,7 @@ class _Move(NamedTuple):
 
 def solve(
     problem: Problem, prior: Prior, start: Volume, steps: int, advance: Advance = unwatched
-) -> tuple[Volume, Fit]:
+) -> tuple[Volume, Verdict]:
     """Return the slab, and how well it fits the data. The `start` is overwritten."""
     slab = _minimise(problem, prior, start, steps, advance)
     del start

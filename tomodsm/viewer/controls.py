@@ -1,14 +1,13 @@
 """The widgets that say what to make, and the request that they stand for."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from magicgui import widgets
 from qtpy.QtWidgets import QDoubleSpinBox, QSlider
 
-from tomodsm.flags import Request
 from tomodsm.pipeline.bench import Bench
+from tomodsm.pipeline.request import Request
 
 METHODS: dict[str, dict[str, Any]] = {  # Limit: the settings that the manual recommends.
     "one pass": {"refine": 0, "learn": False},
@@ -57,8 +56,9 @@ class Controls(widgets.Container):  # type: ignore[type-arg]
                 self.method.value = _method_of(given)
         for name, step in _ARROW_STEPS.items():
             _set_arrow_step(getattr(self, name), step)
+        # A widget reads as disabled while the panel is, so neither is derived from the other.
         self.center.enabled = given.reading.vectors is None
-        self.tilt.enabled = self.center.enabled and rows > 1
+        self.tilt.enabled = given.reading.vectors is None and rows > 1
         self._given, self._found, self._first = (
             given,
             (placed.center, placed.tilt, setup.delta_beta or 0),
@@ -79,18 +79,20 @@ class Controls(widgets.Container):  # type: ignore[type-arg]
             for now, first, found in zip(self._values(), self._first, self._found, strict=True)
         )
         # Alignment is found again only from the same start.
-        if self.center.enabled and not (setup.align and (center, tilt) == self._found[:2]):
-            setup = replace(setup, center=center, tilt=tilt)
-        setup = (
-            replace(setup, delta_beta=phase) if phase else replace(setup, delta_beta=None, energy=None, distance=None)
-        )
+        if given.reading.vectors is None and not (setup.align and (center, tilt) == self._found[:2]):
+            given = given.with_options(center=center, tilt=tilt)
+        given = given.with_options(delta_beta=phase) if phase else given.without("delta_beta", "energy", "distance")
         method = self.method.value  # If the flags chose it, they may have its details too.
-        changes = ({} if method == _method_of(given) else METHODS[method]) | {
-            "sharpness": round(self.sharpness.value, 3)
-        }
+        changes = {} if method == _method_of(given) else dict(METHODS[method])
         if self.row.max == 0:
             changes.pop("volumetric", None)
-        return replace(given, setup=replace(setup, rings=self.rings.value), settings=replace(given.settings, **changes))
+        sharpness = round(self.sharpness.value, 3)
+        return given.with_options(**changes, sharpness=sharpness, rings=self.rings.value).without_defaults()
+
+    def set_by_eye(self) -> dict[str, float]:
+        """Return the centre and the tilt, as far as their sliders were moved."""
+        moved = zip(("center", "tilt"), self._values(), self._first, strict=False)
+        return {name: now for name, now, first in moved if now != first}
 
     def _values(self) -> tuple[float, float, float]:
         return round(self.center.value, 3), round(self.tilt.value, 3), round(self.phase.value, 3)

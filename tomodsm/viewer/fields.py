@@ -2,12 +2,12 @@
 
 import re
 import shlex
-from dataclasses import replace
 from pathlib import Path
 
 from magicgui import widgets
 
-from tomodsm.flags import AS_FOUND, AS_SAVED, Request
+from tomodsm.flags import parsed
+from tomodsm.pipeline.request import Request, flag
 
 _TYPED = {  # The option, with its label and an example.
     "angles": ("angles", "from the file, or 0:180"),
@@ -25,7 +25,7 @@ _ELSEWHERE = {"center": "centre", "tilt": "tilt", "sharpness": "sharpness", "rin
 _ELSEWHERE |= {"delta_beta": "phase", "overwrite": "overwrite", "resume": "Resume"}
 
 
-class Fields(widgets.Container):  # type: ignore[type-arg]
+class ScanForm(widgets.Container):  # type: ignore[type-arg]
     def __init__(self) -> None:
         self.typed = {name: widgets.LineEdit(label=label) for name, (label, _) in _TYPED.items()}
         self.ticked = {name: widgets.CheckBox(text=text) for name, text in _TICKED.items()}
@@ -40,30 +40,33 @@ class Fields(widgets.Container):  # type: ignore[type-arg]
         angles, *lengths = self.typed.values()
         cone, *steps = self.ticked.values()
         super().__init__(widgets=[angles, self.axis, self.values, cone, *lengths, *steps, self.more, self.apply])
+        self._filled = self._flags()
 
     def fill(self, request: Request) -> None:
-        reading, setup = request.reading, request.setup
-        given, usual = vars(reading) | vars(setup), vars(AS_SAVED) | vars(AS_FOUND)
+        given = request.given
         for name, line in self.typed.items():
-            is_given = setup.has_pixel_size if name == "pixel_size" else given[name] != usual[name]
-            line.value = str(given[name]).removesuffix(".0") if is_given else ""
+            line.value = str(given.get(name, "")).removesuffix(".0")
         for name, box in self.ticked.items():
-            box.value = given[name]
-        self.axis.value = reading.axis
+            box.value = given.get(name, False)
+        self.axis.value = request.reading.axis
         self.values.value = next((text for text, name in _VALUES.items() if given.get(name)), "counts")
-        shown = {*_TYPED, *_TICKED, *_VALUES.values(), "axis"}
-        reading = replace(reading, **{name: usual[name] for name in shown & vars(reading).keys()})
-        setup = replace(setup, **{name: usual[name] for name in shown & vars(setup).keys()})
-        self.more.value = replace(request, reading=reading, setup=setup).flags()
+        self.more.value = shlex.join(request.without(*_TYPED, *_TICKED, *_VALUES.values(), "axis").flags())
+        self._filled = self._flags()
+
+    @property
+    def are_edited(self) -> bool:
+        """Whether any has changed since they were filled."""
+        return self._flags() != self._filled
 
     def request(self, path: Path) -> Request:
-        words = [
-            f"{_flag(name)}={text}" for name, line in self.typed.items() if (text := line.value.strip().strip('"'))
-        ]
-        words += [_flag(name) for name, box in self.ticked.items() if box.value]
-        words += [_flag(_VALUES[self.values.value])] * (self.values.value != "counts")
+        return parsed(path, self._flags())
+
+    def _flags(self) -> str:
+        words = [f"{flag(name)}={text}" for name, line in self.typed.items() if (text := line.value.strip().strip('"'))]
+        words += [flag(name) for name, box in self.ticked.items() if box.value]
+        words += [flag(_VALUES[self.values.value])] * (self.values.value != "counts")
         words += [f"--axis={self.axis.value}"] * (self.axis.value != "vertical")
-        return Request.parsed(path, f"{shlex.join(words)} {self.more.value}")
+        return f"{shlex.join(words)} {self.more.value}"
 
 
 def in_the_panels_words(message: str) -> str:
@@ -76,7 +79,3 @@ def in_the_panels_words(message: str) -> str:
         return f'"{label}"' if label else f'{match[0]} (in "{_MORE}")'
 
     return re.sub(r"(?<!\S)--([a-z][a-z-]*)", control, message)
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")

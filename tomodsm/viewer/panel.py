@@ -1,6 +1,6 @@
 """The panel: set a scan up, try its slices, and then make its whole volume."""
 
-from dataclasses import replace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +9,15 @@ from magicgui import widgets
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog, QLabel, QPlainTextEdit, QTabWidget, QVBoxLayout, QWidget
 
-from tomodsm.flags import Request
 from tomodsm.pipeline import Result
 from tomodsm.pipeline.bench import Bench
 from tomodsm.pipeline.notices import as_flags
+from tomodsm.pipeline.request import Request
+from tomodsm.pipeline.run import make_volume
 from tomodsm.viewer.background import Background
 from tomodsm.viewer.closing import CloseGuard
 from tomodsm.viewer.controls import Controls
-from tomodsm.viewer.fields import Fields, in_the_panels_words
+from tomodsm.viewer.fields import ScanForm, in_the_panels_words
 from tomodsm.viewer.pictures import Picture, Pictures
 from tomodsm.viewer.reader import Layer, layers_of
 from tomodsm.watcher import Watcher
@@ -33,9 +34,10 @@ class Panel(QWidget):
         super().__init__()
         self._viewer, self._pictures, self._given = napari_viewer, Pictures(napari_viewer), _NO_SCAN
         self._bench: Bench | None = None
+        self._once_open: Callable[[], None] | None = None  # A run that waits for the fields to be applied.
         self._guard: CloseGuard | None = None
         self.trials, self.runs = Background(), Background()
-        self.fields, self.controls, self.tabs = Fields(), Controls(), QTabWidget()
+        self.fields, self.controls, self.tabs = ScanForm(), Controls(), QTabWidget()
         self.output = widgets.FileEdit(label="output", mode="w")
         self.overwrite = widgets.CheckBox(text="overwrite")
         self.buttons = {text: widgets.PushButton(text=text) for row in _BUTTONS for text in row}
@@ -114,9 +116,21 @@ class Panel(QWidget):
 
     def _apply_fields(self) -> None:
         try:
-            self._open(self.fields.request(self._given.path))
+            request = self.fields.request(self._given.path)
         except Exception as error:  # The parser has error classes of its own.
             self._fail(str(error))
+            return
+        if request.given.keys() & {"like", "model", "overwrite", "resume"}:
+            self._fail("like, model, overwrite and resume are no flags of the panel; use the command, or the buttons")
+            return
+        # An axis that was set by eye stays, unless the fields give another, or turn the frames.
+        by_eye = self.controls.set_by_eye() if self._bench else {}
+        if request.reading.axis == self._given.reading.axis and not request.reading.vectors:
+            before, now = self._given.given, request.given
+            request = request.with_options(
+                **{name: by_eye[name] for name in by_eye if now.get(name) == before.get(name)}
+            )
+        self._open(request)
 
     def _open(self, request: Request) -> None:
         def opened(layers: list[Layer]) -> None:
@@ -140,7 +154,7 @@ class Panel(QWidget):
             self._say(f"notice: {text}")
 
         def open_bench(_: Watcher) -> tuple[Bench, int]:
-            bench = Bench(given.path, given.reading, given.setup, given.resources.threads)
+            bench = Bench(given.path, given.reading, given.setup, given.resources)
             return bench, bench.first_row(given.setup)
 
         self.trials.cancel()
@@ -156,6 +170,9 @@ class Panel(QWidget):
         self.controls.start_at(given, bench, row)
         self.tabs.setCurrentIndex(1)
         self._redraw()
+        waiting, self._once_open = self._once_open, None
+        if waiting:
+            waiting()
 
     # Trying its slices.
 
@@ -163,8 +180,7 @@ class Panel(QWidget):
         given = self._given
         self.controls.reset()
         if (given.setup.center, given.setup.tilt) != (None, None):  # The axis has not been sought yet.
-            setup, settings = replace(given.setup, center=None, tilt=None), replace(given.settings, sharpness=0)
-            self._open(replace(given, setup=setup, settings=settings))
+            self._open(given.without("center", "tilt", "sharpness"))
 
     def _redraw(self) -> None:
         """Show one pass at once, and then beside it whatever else Run would make."""
@@ -177,7 +193,7 @@ class Panel(QWidget):
         is_one_pass = method == "one pass" and not request.settings.volumetric
 
         def quick(_: Watcher) -> dict[str, Picture]:
-            choice = request.setup, request.settings.settings(), row
+            choice = request.setup, request.settings, row
             pictures = {SLICE: Picture(bench.one_pass(*choice), f"one pass, row {row}" + _RUNS * is_one_pass)}
             if with_fbp:
                 pictures[FBP] = Picture(bench.plain_fbp(*choice), FBP)
@@ -191,7 +207,7 @@ class Panel(QWidget):
                 self.trials.start(lambda _: with_better(pictures), self._show)
 
         def with_better(pictures: dict[str, Picture]) -> dict[str, Picture]:
-            slab, own = bench.slab(request.setup, request.settings.settings(), row)
+            slab, own = bench.slab(request.setup, request.settings, row)
             caption = ("volumetric" if method == "one pass" else method) + _RUNS
             return {SLICE: pictures[SLICE], BETTER: Picture(slab[own], caption)} | pictures
 
@@ -207,7 +223,7 @@ class Panel(QWidget):
         row, method, acquired = self.controls.row.value, self.controls.method.value, bench.acquired
 
         def figures(_: Watcher) -> str:
-            trial, _seconds = bench.trial(request.setup, request.settings.settings(), row, None)
+            trial, _seconds = bench.trial(request.setup, request.settings, row, None)
             return f"{method}: {trial.quality().scaled(acquired.stated_pixel or 1).in_words(acquired.unit)}"
 
         self.trials.start(figures, self.figures.setText)
@@ -215,6 +231,10 @@ class Panel(QWidget):
     # Making its volume.
 
     def _run(self, resume: bool) -> None:
+        if self.fields.are_edited:
+            self._once_open = lambda: self._run(resume)
+            self._apply_fields()
+            return
         if not (bench := self._bench) or not (request := self._request()):
             return
         self._guard = self._guard or CloseGuard(self.window(), self.runs)
@@ -222,11 +242,11 @@ class Panel(QWidget):
         output, overwrite, aligned = Path(str(self.output.value)), self.overwrite.value, bench.alignment(request.setup)
 
         def make(watcher: Watcher) -> tuple[Result, list[Layer]]:
-            result = request.run(output, overwrite, resume, watcher, aligned)
+            result = make_volume(request.with_options(overwrite=overwrite, resume=resume), output, watcher, aligned)
             return result, layers_of(Request(result.output))
 
         def show(made: tuple[Result, list[Layer]]) -> None:
-            self._say(made[0].summary())
+            self.messages.appendPlainText(made[0].summary())
             self._pictures.show_stack(made[1])
 
         self.runs.start(make, show)
@@ -242,10 +262,12 @@ class Panel(QWidget):
 
     def _show_command(self) -> None:
         if self._bench and (request := self._request()):
-            self.command.setPlainText(request.command(Path(str(self.output.value)), self.overwrite.value))
+            request = request.with_options(overwrite=self.overwrite.value).without_defaults().with_absolute_names()
+            self.command.setPlainText(request.command(Path(str(self.output.value)).absolute()))
 
     def _fail(self, message: str) -> None:
         """The error stays until a slice is next made, or a run begins."""
+        self._once_open = None
         self.error.setText(in_the_panels_words(as_flags(message)))
         self.error.show()
         if not self._bench:

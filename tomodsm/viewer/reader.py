@@ -10,12 +10,12 @@ import napari
 import numpy as np
 
 from tomodsm.axes import AnyShape, Image
-from tomodsm.flags import Request
 from tomodsm.io.frames import Frames
 from tomodsm.io.scan_files import Reading
 from tomodsm.io.scanners import is_header
 from tomodsm.io.volumes import Record, VolumeFile, volume_for
 from tomodsm.pipeline.inspection import opened, roles_of
+from tomodsm.pipeline.request import Request
 from tomodsm.watcher import Recorder, watching
 
 Layer = tuple[Any, dict[str, Any], str]  # The data, their options, and their kind.

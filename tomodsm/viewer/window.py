@@ -4,7 +4,7 @@ import os
 import sys
 from typing import Any
 
-from tomodsm.flags import Request
+from tomodsm.pipeline.request import Request
 
 
 def open_window(request: Request) -> tuple[Any, Any]:
@@ -19,7 +19,9 @@ def open_window(request: Request) -> tuple[Any, Any]:
     layers = layers_of(request)
     is_scan = "request" in layers[-1][1]["metadata"]
     if not is_scan and request.flags():
-        raise ValueError(f"{request.path.name} is a finished volume, got {request.flags()}; leave the flags out")
+        raise ValueError(
+            f"{request.path.name} is a finished volume, got {' '.join(request.flags())}; leave the flags out"
+        )
     if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"} & os.environ.keys():
         raise OSError(
             "the viewer needs a screen, and DISPLAY is not set; log in with `ssh -X`, or use `tomodsm center`"

@@ -1,0 +1,1 @@
+"""Many scans, or the time frames of one, made alike in one folder."""
