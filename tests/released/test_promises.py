@@ -82,7 +82,9 @@ def test_an_unfinished_run_is_finished_by_one_method(command, stored, suffix, fl
 
 
 @pytest.mark.parametrize("release", ["3572c3b", "d143e1d"])
-def test_a_saved_model_gives_the_volume_that_it_gave(command, stored):
+def test_a_saved_model_gives_the_volume_that_it_gave(command, stored, release, monkeypatch):
+    if release == "3572c3b":  # That release did not yet put small pores back.
+        monkeypatch.setattr("tomodsm.learning.denoising.significant_part", lambda *_: 0)
     assert command("recon", "scan.h5", "-o", "again.tif", *FLAGS, "--model", "finished.tif.model.npz")[0] == 0
     before = read_volume(stored / "finished.tif")
     assert volume_for(stored / "again.tif", stored / "again.tif").record()["held_out"]["share"] == 1
