@@ -46,7 +46,7 @@ def cone(folder):
 
 
 def plate(folder, side=256):
-    """Two plates that are wider than the view, of which one has four times the area."""
+    """Two plates that are wider than the view, of which one has four times the area. Bins would hide the cost."""
     beam, first = VectorBeam.laminography(ANGLES[::2], np.radians(30)), None
     header("a plate from 180 views", "seconds", "over the first", "peak memory in GB")
     for width in (int(side), 2 * int(side)):
@@ -58,7 +58,7 @@ def plate(folder, side=256):
         flags = f"--laminography 30 --center {(width - 1) / 2} --rows {width // 2 - 16}:{width // 2 + 16}"
         if first is None:
             refined(scan, "small.tif", f"{flags} --bin 4")  # Compiles.
-        _, seconds, peak = refined(scan, "plate.tif", f"{flags} --memory 1500MB")
+        _, seconds, peak = refined(scan, "plate.tif", f"{flags} --memory 1500MB --scale 1")
         first = first or seconds
         row(f"{width} x {width}", seconds, seconds / first, peak)
 

@@ -11,6 +11,8 @@ from tomodsm.survey.findings import Findings
 from tomodsm.tuning.prior import clear_frequency, shares_of
 from tomodsm.tuning.sampling import Sampling
 
+_WIDE_BIN = 5  # Empirical: columns. Beyond it, bins grow only as the root of what the noise would allow.
+
 
 class Binning(NamedTuple):
     down: int = 1  # Rows.
@@ -40,7 +42,8 @@ def choose_binning(found: Findings | None, settings: Settings, most: Binning) ->
         if (across + spared) * clear > fitted.CLEAR_IN_A_BIN:
             break
         binning = with_rows(across)
-    return binning
+    # So noisy a scan has few features across it, and the prior would smooth wider bins too much.
+    return with_rows(min(binning.across, round(math.sqrt(_WIDE_BIN * binning.across))))
 
 
 def _clear_frequency(found: Findings, rows: int) -> float:
