@@ -33,7 +33,7 @@ class Patch(NamedTuple):
     lines: Array  # (4, point): room for rays.
 
     @classmethod
-    def empty(cls) -> "Tile":
+    def empty(cls) -> "Patch":
         floats = aligned((10, POINTS), np.float32)
         floats[1], floats[0] = np.divmod(np.arange(POINTS), SIDE)
         return cls(

@@ -59,7 +59,7 @@ def calibrate(
     scan = _InMemory(stack, beam, _logged_flats(flats, darks, stack), checks.workers(workers))
     found = find_calibration(scan, checked_kinds("kinds", kinds, _ON_ARRAYS), Calibration())
     listed = scan.first_steps(found) + steps.calibrated(found, len(stack))
-    listed += [steps.Metal(found.response, found.metal)] if found.metal else []
+    listed += [steps.MetalCorrection(found.response, found.metal)] if found.metal else []
     corrected = scan.applied(listed, np.arange(len(stack)), np.arange(len(given)))
     return np.ascontiguousarray(corrected.swapaxes(0, 1)).reshape(given.shape), list(found.findings)
 

@@ -31,10 +31,10 @@ class Outcome(NamedTuple):
 
     @classmethod
     def of(cls, item: Item, result: Result) -> "Outcome":
-        quality = result.quality
-        figures = (quality.noise, quality.smallest_pore, quality.resolution) if quality else (None, None, None)
+        figures = {name: getattr(result.quality, name, None) for name in ("noise", "smallest_pore", "resolution")}
         status, notices = "doubtful" if result.doubts else "done", " | ".join(result.notices)
-        return cls(item.name, str(item.scan), item.views or "", status, result.center, *figures, result.unit, notices)
+        named = item.name, str(item.scan), item.views or ""
+        return cls(*named, status, result.center, **figures, unit=result.unit, notices=notices)
 
 
 def read_summary(path: Path) -> dict[str, Outcome]:
