@@ -7,6 +7,7 @@ dependencies:
   - tomopy >=1.15
   - astra-toolbox >=2.4
   - astropy >=6.1
+  - charset-normalizer >=3.3
   - cyclopts >=4.0
   - fabio >=2024.9
   - filelock >=3.13

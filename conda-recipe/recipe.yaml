@@ -22,6 +22,7 @@ requirements:
     - pip
   run:
     - python >=3.11
+    - charset-normalizer >=3.3
     - cyclopts >=4.0
     - fabio >=2024.9
     - filelock >=3.13

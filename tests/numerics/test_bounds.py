@@ -5,10 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 
 from tomodsm import ConeBeam, FanBeam, ParallelBeam, noise_map, reconstruct
+from tomodsm.numerics import lanes
 
 HERE = Path(__file__).parents[1]
 
@@ -28,9 +30,19 @@ def test_narrow_detectors_and_few_views(columns, views):
         assert np.isfinite(reconstruct([data] * 3, cone, voxel_size=0.6, support="hull")).all()
 
 
+@pytest.mark.skipif(not numba.config.BOUNDSCHECK, reason="the next test runs it, with the checks on")
+def test_a_vector_beyond_an_array_is_caught():
+    copy = numba.njit(lambda values, index: lanes.store(values, 0, lanes.load(values, index)))
+    copy(np.zeros(20, np.float32), 4)
+    for index in (-1, 5):
+        with pytest.raises(IndexError):
+            copy(np.zeros(20, np.float32), index)
+
+
 def test_no_kernel_goes_out_of_bounds(tmp_path):
     tests = [f"{__file__}::test_narrow_detectors_and_few_views", HERE / "survey" / "test_zingers.py"]
     tests.append(f"{HERE / 'test_reconstruction.py'}::test_tiny_scans_give_finite_images")
+    tests.append(f"{__file__}::test_a_vector_beyond_an_array_is_caught")
     environment = os.environ | {
         "NUMBA_BOUNDSCHECK": "1",
         "NUMBA_CACHE_DIR": str(tmp_path),

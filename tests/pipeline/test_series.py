@@ -262,3 +262,10 @@ def test_compare_takes_few_views_prints_whole_volumes_and_keeps_to_the_memory(co
     assert "--views=0:180:9" in out
     assert "--rows" not in out
     assert "of memory" in command("compare", scan, "--memory", "421MB")[2]
+
+
+def test_a_batch_with_a_sharpness_has_no_notice_of_it_and_keeps_a_row_whose_name_is_taken(command):
+    flags = "-o", "volumes", "--sharpness", 1, "--quiet"
+    assert command("batch", saved("a/scan.h5"), *flags)[2] == ""
+    assert command("batch", saved("b/scan.h5", photons=900), *flags, "--resume")[0] == 1
+    assert [(row["scan"], row["status"]) for row in summary()] == [("a/scan.h5", "done")]

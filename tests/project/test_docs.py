@@ -5,11 +5,8 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
-from common import radii
 from markdown.extensions.toc import slugify
 from snippets import check_snippet, need_hosts
-
-from tomodsm.examples import phantoms
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]

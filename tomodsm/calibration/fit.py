@@ -78,7 +78,9 @@ _Form = tuple[Matrix, Vector]
 
 
 class Fit:
-    def __init__(self, evidence: Sequence[SliceEvidence], start: Response, kinds: Collection[str], workers: int) -> None:
+    def __init__(
+        self, evidence: Sequence[SliceEvidence], start: Response, kinds: Collection[str], workers: int
+    ) -> None:
         """`start` has the ranges, and any polynomial that the user gave."""
         self._evidence, self._start, self._workers = evidence, start, workers
         self.parameters = np.zeros(len(_KINDS))

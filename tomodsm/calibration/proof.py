@@ -8,7 +8,7 @@ import numpy as np
 
 from tomodsm.axes import Indices, Lines
 from tomodsm.calibration.coarse import CoarseScan
-from tomodsm.calibration.fit import SliceEvidence, Fit
+from tomodsm.calibration.fit import Fit, SliceEvidence
 from tomodsm.calibration.metal import Metal
 from tomodsm.calibration.response import IN_METAL, SCATTER_WIDTHS, Response, blurs
 from tomodsm.calibration.results import Finding

@@ -172,7 +172,9 @@ class _SweptViews(NamedTuple):
 
 
 @kernel
-def _share(points: Array, views: _SweptViews, basis: Array, limits: Vector, room: Array, sums: Vector, out: Array) -> None:
+def _share(
+    points: Array, views: _SweptViews, basis: Array, limits: Vector, room: Array, sums: Vector, out: Array
+) -> None:
     """Write the (point, 2, view) weights. `limits` is two edge rows, the fade, the margin and the period."""
     trusts, directions, arcs, distances = room[0], room[1], room[2], room[3]
     count, period = len(trusts), limits[4]

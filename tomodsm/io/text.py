@@ -1,6 +1,6 @@
 """Text files in whichever encoding they were saved."""
 
-import codecs
+import math
 import re
 import unicodedata
 from pathlib import Path
@@ -8,6 +8,7 @@ from pathlib import Path
 from tomodsm.checks import TooLargeError
 
 MOST_BYTES = 20_000_000  # Limit: of a header, or a list of angles.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
 
 
 def lines_of(path: Path) -> list[str]:
@@ -17,16 +18,8 @@ def lines_of(path: Path) -> list[str]:
 
 
 def decoded(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif data[:64].count(0) > len(data[:64]) / 3:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        content = data.decode(encoding)
-    except UnicodeDecodeError:
-        content = data.decode("latin-1")  # The numbers are the same in every code page.
+    import charset_normalizer
+
+    # The numbers are the same in every code page, so one stands for them all.
+    content = str(charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf).best() or "")
     return re.sub("[\ufeff\u200b\x00\x1a]", "", unicodedata.normalize("NFKC", content)).replace("\u2212", "-")

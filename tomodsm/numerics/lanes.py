@@ -2,14 +2,14 @@
 
 Numba does not vectorise short fixed-length loops, so the vector is spelled out here and LLVM maps
 it to whatever registers the processor has. Lanes add and subtract, and multiply by lanes or by a
-number. `load` and `store` take a flat index into a contiguous array, and do not check it.
+number. `load` and `store` take a flat index into a contiguous array, and check it only for tests.
 """
 
 import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
@@ -46,6 +46,20 @@ def address_of(context: Any, builder: Any, array_type: Any, array: Any, index: A
     return builder.bitcast(builder.gep(data, [index]), VECTOR.as_pointer())
 
 
+def checked_address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, size: int = 4 * FLOATS) -> Any:
+    """The same, for so many bytes that are to be read or written. With `NUMBA_BOUNDSCHECK` they must be the array's."""
+    if config.BOUNDSCHECK:
+        view = context.make_array(array_type)(context, builder, array)
+        shape, strides = (cgutils.unpack_tuple(builder, each) for each in (view.shape, view.strides))
+        end = view.itemsize  # Bytes from the first element to the end of the last. Rows may have gaps between them.
+        for length, stride in zip(shape, strides, strict=True):
+            end = builder.add(end, builder.mul(builder.sub(length, length.type(1)), stride))
+        first = builder.mul(index, view.itemsize)
+        for byte in (first, builder.add(first, first.type(size - 1))):
+            cgutils.do_boundscheck(context, builder, byte, end)
+    return address_of(context, builder, array_type, array, index)
+
+
 def repeated(builder: Any, number: Any) -> Any:
     first = builder.insert_element(ir.Constant(ir.VectorType(number.type, FLOATS), None), number, ir.IntType(32)(0))
     return pick(builder, first, [0] * 2 * WIDTH)
@@ -64,7 +78,7 @@ def zeros(_: Any) -> Any:
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(address_of(context, builder, array, *args[:2]), align=4)
+        return builder.load(checked_address(context, builder, array, *args[:2]), align=4)
 
     return LANES(array, types.intp), emit
 
@@ -72,7 +86,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], address_of(context, builder, array, *args[:2]), align=4)
+        builder.store(args[2], checked_address(context, builder, array, *args[:2]), align=4)
 
     return types.void(array, types.intp, lanes), emit
 

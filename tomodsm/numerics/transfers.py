@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from tomodsm.numerics.lanes import FLOATS, LANES, VECTOR, address_of, called, indices_of, repeated
+from tomodsm.numerics.lanes import FLOATS, LANES, VECTOR, address_of, called, checked_address, indices_of, repeated
 
 _SHORTS, _WORDS = (ir.VectorType(ir.IntType(bits), FLOATS) for bits in (16, 32))
 _ALIGNMENT = ir.IntType(32)(4)
@@ -43,7 +43,9 @@ def store_first(_: Any, array: Any, index: Any, count: Any, lanes: Any) -> Any:
 @intrinsic
 def load_shorts(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = builder.bitcast(address_of(context, builder, array, *args), _SHORTS.as_pointer())
+        address = builder.bitcast(
+            checked_address(context, builder, array, *args, size=2 * FLOATS), _SHORTS.as_pointer()
+        )
         return builder.sitofp(builder.load(address, align=2), VECTOR)
 
     return LANES(array, types.intp), emit
@@ -54,7 +56,9 @@ def store_shorts(_: Any, array: Any, index: Any, lanes: Any, factors: Any) -> An
     """Round the products to the nearest, alike in every kernel. They must fit."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = builder.bitcast(address_of(context, builder, array, *args[:2]), _SHORTS.as_pointer())
+        address = builder.bitcast(
+            checked_address(context, builder, array, *args[:2], size=2 * FLOATS), _SHORTS.as_pointer()
+        )
         rounded = called(builder, "llvm.fmuladd.v16f32", *args[2:], ir.Constant(VECTOR, [_ROUNDER] * FLOATS))
         builder.store(builder.trunc(builder.bitcast(rounded, _WORDS), _SHORTS), address, align=2)
 

@@ -5,7 +5,7 @@ from typing import Any
 from numba import types
 from numba.extending import intrinsic
 
-from tomodsm.numerics.lanes import FLOATS, WIDTH, address_of, indices_of
+from tomodsm.numerics.lanes import FLOATS, WIDTH, checked_address, indices_of
 
 
 @intrinsic
@@ -55,7 +55,7 @@ def _rows(
     """Return the addresses of so many rows of 16 floats. Without a `step`, each follows the last."""
     step = first.type(FLOATS) if step is None else step
     starts = (builder.add(first, builder.mul(step, step.type(k))) for k in range(count))
-    return [address_of(context, builder, array_type, array, start) for start in starts]
+    return [checked_address(context, builder, array_type, array, start) for start in starts]
 
 
 def _zipped(builder: Any, rows: list[Any]) -> list[Any]:

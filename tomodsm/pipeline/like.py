@@ -52,6 +52,10 @@ def repeated(request: Request) -> Repeated:
         earlier["range"] = None
     if "sharpness" in given and earlier["width"] != "auto":
         earlier["width"] = float(f"{earlier['width'] * 2 ** (record['request']['sharpness'] - given['sharpness']):.3g}")
+        if "width" not in given and not any(
+            given.get(name, earlier[name]) for name in ("refine", "volumetric", "learn")
+        ):
+            given = {**given, "sharpness": 0}  # It is all in the width.
 
     taken = {name: earlier.get(name) for name in (*OPTIONS_OF["method"], *OPTIONS_OF["instrument"]) if name in earlier}
     taken |= _conventions(earlier, record, request.path)

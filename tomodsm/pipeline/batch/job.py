@@ -46,7 +46,9 @@ class Batch:
             self._take_up()
             self._reference = self._reference or self._new_reference(items)
             for item in items:
-                self._outcomes[item.name] = outcome = self._finished(item) or self._made(item, items)
+                outcome = self._finished(item) or self._made(item, items)
+                if outcome.status != "failed" or not self._has_volume(item.name):  # Or else that is another scan's.
+                    self._outcomes[item.name] = outcome
                 save_summary(self._folder / SUMMARY, self._outcomes.values())
                 yield outcome
             self._share_one_range()
@@ -88,8 +90,7 @@ class Batch:
             )
 
     def _new_reference(self, items: Sequence[Item]) -> Record | None:
-        made = [self._folder / name for name, each in self._outcomes.items() if each.status != "failed"]
-        if like := self._request.run.like or next(filter(Path.exists, made), None):  # Releases before 0.5 kept none.
+        if like := self._request.run.like or next(iter(self._volumes), None):  # Releases before 0.5 kept no reference.
             record: Record | None = record_at(like)
             if (model := destination.model_of(like)).exists():
                 destination.model_of(self._path).write_bytes(model.read_bytes())
@@ -112,19 +113,25 @@ class Batch:
     @property
     def _options(self) -> dict[str, Any]:
         """Those that must be the same for all the volumes."""
-        names, given = (*OPTIONS_OF["method"], *OPTIONS_OF["instrument"]), self._request.without_defaults().given
+        names, given = (
+            (*OPTIONS_OF["method"], *OPTIONS_OF["instrument"], "like"),
+            self._request.without_defaults().given,
+        )
         options = {name: plain(given[name]) for name in names if name in given}
-        return options | {name: Path(options[name]).name for name in ("model", "support") if name in options}
+        return options | {name: Path(options[name]).name for name in ("model", "support", "like") if name in options}
+
+    def _has_volume(self, name: str) -> bool:
+        return name in self._outcomes and self._outcomes[name].status != "failed" and (self._folder / name).exists()
+
+    @property
+    def _volumes(self) -> list[Path]:
+        return [self._folder / name for name in self._outcomes if self._has_volume(name)]
 
     def _finished(self, item: Item) -> Outcome | None:
-        outcome = self._outcomes.get(item.name)
-        if (
-            not outcome
-            or outcome.status == "failed"
-            or (outcome.scan, outcome.views) != (str(item.scan), item.views or "")
-        ):
+        if not self._has_volume(item.name):
             return None
-        return outcome if (self._folder / item.name).exists() else None
+        outcome = self._outcomes[item.name]
+        return outcome if (outcome.scan, outcome.views) == (str(item.scan), item.views or "") else None
 
     def _made(self, item: Item, items: Sequence[Item]) -> Outcome:
         try:
@@ -158,10 +165,9 @@ class Batch:
         """Store all volumes of integers with the one range that covers them, unless a flag gave it."""
         if not self._reference or self._request.setup.range:
             return
-        paths = [self._folder / name for name, each in self._outcomes.items() if each.status != "failed"]
         if self._reference["request"]["dtype"] == "float32" and self._request.setup.dtype == "float32":
             return
-        ranges = {path: volume_for(path, path).record().get("range") for path in paths if path.exists()}
+        ranges = {path: volume_for(path, path).record().get("range") for path in self._volumes}
         known = [each for each in (*ranges.values(), self._reference["batch"]["range"]) if each]
         widest = [min(low for low, _ in known), max(high for _, high in known)] if known else None
         others = [path for path, own in ranges.items() if own and own != widest]
