@@ -19,6 +19,7 @@ from report import header, row
 from tomodsm.pipeline import Reading, Setup
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.inspection import placer_for
+from tomodsm.pipeline.options import Resources
 from tomodsm.watcher import Recorder, watching
 
 SIZE = 96
@@ -113,7 +114,9 @@ def aligned(truth):
         except ValueError:
             contrast = "asked for"
         reading = Reading(logged=truth.is_dark_field, bright_field=not truth.is_dark_field)
-        with placer_for(Acquisition.of(path, reading, Setup(align=True)), "a series", 0, "", workers=1) as placer:
+        with placer_for(
+            Acquisition.of(path, reading, Setup(align=True)), "a series", 0, "", Resources(workers=1)
+        ) as placer:
             placed = placer()
     said = " ".join(message for _, message in watcher.heard)
     # A view that a grid bar hides is named as left where it was, and its miss counts in the error.

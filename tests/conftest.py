@@ -9,6 +9,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("doubts"):
+            item.add_marker(pytest.mark.filterwarnings("ignore::tomodsm.watcher.DoubtWarning"))
+
+
 def _host(name):
     """Import a real host. Its absence skips a test, except in CI."""
     return importlib.import_module(name) if os.environ.get("CI") else pytest.importorskip(name)

@@ -11,7 +11,7 @@ GAMMA_SLOPE = 0.1  # How far gamma falls for each share of the half turn that is
 # The scale at which refinement, learning and the volumetric probe work.
 CLEAR_IN_A_BIN = 0.34  # Cycles a bin up to which the signal may be above the noise, if the bins are wide.
 SPARED_PIXELS = 0.3  # By so many the bins are narrower than that,
-SPARED_FOR_EDGES = 0.8  # and by so many more in refinement, which makes edges sharper than the noise would allow.
+SPARED_FOR_EDGES = 0.8  # and by so many more in refinement and learning, which make edges sharper than that.
 
 # Refinement: where the misfit's ramp levels off.
 DENSE_KNEE = 0.7  # Times the frequency up to which the views are dense.
@@ -25,7 +25,7 @@ ALIASING = 1.9  # The variance that sharp edges add to a ray, over the signal's 
 LEAST_WEIGHT = 0.003  # Times the object's density, as are the next two.
 GAP_WEIGHT = 0.08  # For each share of the half turn that is missing.
 STEP_WEIGHT = 0.14  # For each radian between views.
-ACROSS_SHARE = 1.6  # How much of the smoothing the steps between slices take over.
+ACROSS_SHARE = 1.1  # How much of the smoothing the steps between slices take over.
 
 # What keeps texture.
 HUBER_THRESHOLD = 0.094  # Huber's threshold, times the standard deviation of the noise that one step lets through,

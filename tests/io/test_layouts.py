@@ -49,6 +49,7 @@ def test_transmission_beside_placeholder_flats_is_read(tmp_path):
 
 
 @pytest.mark.parametrize("written", [70, 35])
+@pytest.mark.doubts
 def test_an_aborted_scan_is_named_as_such(tmp_path, caplog, written):
     data = COUNTS * (np.arange(90) < written)[:, None, None]
     load_sinograms(exchange(tmp_path / "scan.h5", data=data), setup=Setup(center=33))

@@ -154,6 +154,7 @@ def test_zeiss_counts_without_flats_or_air_are_made_with_a_doubt(command, tmp_pa
 # Phoenix.
 
 
+@pytest.mark.doubts
 def test_a_phoenix_scan_gives_its_geometry(tmp_path):
     phoenix(tmp_path)
     beam = assert_is_the_cone(tmp_path, Setup(center=23.5, tilt=0, cone=True))
@@ -162,6 +163,7 @@ def test_a_phoenix_scan_gives_its_geometry(tmp_path):
 
 
 @pytest.mark.parametrize(("sign", "said"), [(-1, "as stated"), (1, "with the other sign"), (0, "not at all")])
+@pytest.mark.doubts
 def test_the_frames_tell_how_the_detectors_shifts_are_meant(tmp_path, caplog, sign, said):
     header = phoenix(tmp_path, sign * JITTER * [0, 1])
     (tmp_path / "gear.pcj").write_text(pcj(0.1 * JITTER[:, 1]))

@@ -115,6 +115,7 @@ def test_the_pixel_size_labels_the_volume_and_scales_no_value(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.doubts
 def test_the_contrast_of_films_and_particles_is_right_and_shown(tmp_path, seed):
     series = tilt_series.series(seed)
     mrcfile.write(tmp_path / "a.mrc", series.frames)

@@ -38,6 +38,7 @@ def assert_is(radius, path, **reading):
 
 
 @pytest.mark.parametrize(("given", "part"), [("", 1), ("white_oak.log", 1), ("white_oak~01.log", 2)])
+@pytest.mark.doubts
 def test_a_connected_scan_says_which_part_is_made_and_takes_no_other_as_its_flat(tmp_path, caplog, given, part):
     for number, radius in enumerate([12, 4]):
         more = f"Number of connected scans=2\nCurrent scan number={number + 1}\n"
@@ -48,6 +49,7 @@ def test_a_connected_scan_says_which_part_is_made_and_takes_no_other_as_its_flat
     assert "white_oak~00.log to white_oak~01.log" in caplog.text
 
 
+@pytest.mark.doubts
 def test_frames_that_the_scanner_did_not_flatten(tmp_path, caplog):
     header = skyscan(tmp_path, "twig", more="Flat Field Correction=OFF\nReference Intensity=20000\n")
     assert_is(12, header)
@@ -59,6 +61,7 @@ def test_a_table_of_drift_is_named(tmp_path):
     assert "twig_TS.csv (the scanner's table of drift" in describe(skyscan(tmp_path, "twig"))
 
 
+@pytest.mark.doubts
 def test_skyscans_sense_is_called_unsure_if_the_views_cannot_show_it(tmp_path, caplog):
     assert_is(12, header := skyscan(tmp_path, "twig"), angles="0:360")
     assert "unsure" not in caplog.text
@@ -78,6 +81,7 @@ def test_a_nikon_folder_may_hold_the_headers_of_reconstructions_but_not_of_other
 
 
 @pytest.mark.parametrize(("offset", "row", "is_said"), [(0, None, False), (0.8, None, True), (0.8, 2, False)])
+@pytest.mark.doubts
 def test_nikons_offset_is_called_unsure_where_it_matters(tmp_path, caplog, offset, row, is_said):
     save_frames(tmp_path, "gear_")
     (tmp_path / "gear.xtekct").write_text(f"{NIKON}DetectorOffsetY={offset}\n")

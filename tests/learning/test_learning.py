@@ -68,9 +68,10 @@ def test_a_learnt_volume_is_better_keeps_what_it_never_saw_and_leans_with_sharpn
     )
     assert volume[:, INSIDE].mean() == pytest.approx(truth[:, INSIDE].mean(), rel=0.01)
 
+    options = {"refine": 15, "positive": True}  # Where pores overlap, the rod is below zero.
     ours, refined = (
         volume - made(without),
-        reconstruct(data, ANGLES, refine=15) - reconstruct(without, ANGLES, refine=15),
+        reconstruct(data, ANGLES, **options) - reconstruct(without, ANGLES, **options),
     )
     for name, part in RARE.items():
         feature = samples.volume(part[None], SIZE, SLICES)

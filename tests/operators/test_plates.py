@@ -76,6 +76,7 @@ def test_a_bead_that_the_survey_misses_is_kept_from_one_pass(monkeypatch):
     assert np.abs(refined[:8]).mean() < 0.05 * np.abs(once[:8]).mean()
 
 
+@pytest.mark.doubts
 def test_a_plate_has_the_same_tiles_and_volume_with_any_memory(tmp_path, monkeypatch):
     monkeypatch.setattr("tomodsm.operators.tiles._USUAL_SIDE", 40)
     np.save(scan := tmp_path / "plate.npy", wide_plate()[0].swapaxes(0, 1))

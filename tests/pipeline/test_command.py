@@ -98,7 +98,7 @@ def test_fan_beam_refinement_and_a_mask(command, scan):
 
 def test_every_setting_has_a_flag():
     assert {field.name for field in dataclasses.fields(SettingFlags)} == set(vars(Settings()))
-    assert Settings(**vars(SettingFlags())) == Settings()
+    assert Settings(**dataclasses.asdict(SettingFlags())) == Settings()
 
 
 def test_dead_pixels_are_repaired_and_counted(command, scan):

@@ -46,7 +46,7 @@ def scan(tmp_path_factory):
 
 
 @pytest.mark.parametrize(("degrees", "tilt"), [(cones.TURN, 0), (cones.TURN, 2), (np.arange(0, 220, 1.5), 0)])
-def test_the_centre_and_the_lean_are_found(command, tmp_path, degrees, tilt):
+def test_the_centre_and_the_lean_are_found(command, tmp_path, degrees, tilt, monkeypatch):
     frames = straightened(cones.data(cones.beam(degrees), SOLID).swapaxes(0, 1), tilt=-tilt, center=CENTER)
     scan, output = saved(tmp_path / "scan.h5", frames.swapaxes(0, 1), degrees), tmp_path / "out.tif"
     status, _, err = command("recon", scan, "-o", output, *FLAGS)
@@ -54,6 +54,7 @@ def test_the_centre_and_the_lean_are_found(command, tmp_path, degrees, tilt):
     assert (status, "unsure" in err, "turn the other way" in err) == (0, False, False)
     assert (record["center"], record["tilt"]) == (pytest.approx(CENTER, abs=0.2), pytest.approx(tilt, abs=0.3))
     assert wrong_by(output, samples.volume(SOLID, SIZE, cones.SLICES)) < 0.085
+    monkeypatch.chdir(tmp_path)
     command(*shlex.split(record["command"])[1:], "-o", tmp_path / "again.tif")
     np.testing.assert_array_equal(read_volume(tmp_path / "again.tif"), read_volume(output))
 
@@ -226,6 +227,7 @@ def test_a_scanners_header_is_all_that_is_needed(command, tmp_path, name, text, 
         ),
     ],
 )
+@pytest.mark.doubts
 def test_nikons_own_angles_in_any_form(tmp_path, name, heading, line, encoding):
     header = scanner(tmp_path, "part.xtekct", NIKON.replace(".", ",").replace("\n", "\r\n"), encoding=encoding)
     (tmp_path / name).write_text(heading + "\n".join(map(line, range(1, 121), UNEVEN)) + "\n\n", encoding)
@@ -256,6 +258,7 @@ def test_a_header_that_cannot_be_served_is_refused_by_name(tmp_path, name, text,
     assert "unused       a scanner's header" in describe(tmp_path)
 
 
+@pytest.mark.doubts
 def test_rows_that_the_found_centre_brings_into_view_are_staged_too(tmp_path, monkeypatch):
     """A tall cone whose axis is offset. Until the centre is found, its slices seem to need fewer rows."""
     geometry = cones.beam(cones.TURN[::4], source=260, center=8.3, center_row=None)

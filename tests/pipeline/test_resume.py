@@ -199,6 +199,7 @@ def test_a_file_system_without_locks_is_named(scan, tmp_path, monkeypatch, caplo
     assert "cannot lock" in caplog.text
 
 
+@pytest.mark.doubts
 def test_ctrl_c_stops_a_refinement_in_other_threads():
     data = COUNTS.swapaxes(0, 1)[:2] / 1e4
     reconstruct(data, np.radians(DEGREES), refine=1)  # Compiles.

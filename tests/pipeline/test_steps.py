@@ -136,10 +136,11 @@ def every_step(tmp_path_factory):
     return scan, reconstruct_file(scan, folder / "out.tif", setup=ALL)
 
 
-def test_every_step_is_in_the_record_which_repeats_the_run(command, every_step, tmp_path):
+def test_every_step_is_in_the_record_which_repeats_the_run(command, every_step, tmp_path, monkeypatch):
     result, record = every_step[1], record_of(every_step[1].output)
     assert (result.tilt, result.repaired) == (pytest.approx(2, abs=0.3), 48)
     assert record.keys() >= {"tilt", "shifts", "phase", "flat_times", "range"}
+    monkeypatch.chdir(every_step[0].parent)
     assert command(*shlex.split(record["command"])[1:], "-o", tmp_path / "again.tif")[0] == 0
     np.testing.assert_array_equal(read_volume(tmp_path / "again.tif"), read_volume(result.output))
 

@@ -52,7 +52,7 @@ def helix(tmp_path_factory):
     return saved(tmp_path_factory.mktemp("helix") / "scan.h5", ROD, HELIX, 16, TURNS % 360)  # As a stage reports them.
 
 
-def test_a_helix_finds_its_centre_and_its_record_repeats_it(command, helix, tmp_path):
+def test_a_helix_finds_its_centre_and_its_record_repeats_it(command, helix, tmp_path, monkeypatch):
     status, out, err = command(
         "recon", helix, "-o", output := tmp_path / "out.tif", "--pitch", 18, *CONE_FLAGS, "--quiet"
     )
@@ -60,6 +60,7 @@ def test_a_helix_finds_its_centre_and_its_record_repeats_it(command, helix, tmp_
     assert (status, err, "pitch     18" in out, record["trajectory"]) == (0, "", True, {"pitch": 18})
     assert record["center"] == pytest.approx(CENTER, abs=0.2)
     assert wrong_by(output, ROD, 60) < 0.08
+    monkeypatch.chdir(helix.parent)
     command(*shlex.split(record["command"])[1:], "-o", tmp_path / "again.tif")
     np.testing.assert_array_equal(read_volume(tmp_path / "again.tif"), read_volume(output))
 
@@ -143,17 +144,19 @@ def test_rings_are_removed_and_dead_pixels_counted(tmp_path):
     assert error(read_volume(mended.output), by_rows) < 0.2 * error(read_volume(plain.output), by_rows)
 
 
-def test_vectors_follow_a_choice_of_views_a_crop_and_binning(command, helix, tmp_path):
+def test_vectors_follow_a_choice_of_views_a_crop_and_binning(command, helix, tmp_path, monkeypatch):
     np.savetxt(path := tmp_path / "the geometry.txt", HELIX.vectors)
     chosen = ["--views", "0:360:2", "--columns", "3:55", "--bin", "2"]
     status, out, err = command("recon", helix, "-o", output := tmp_path / "a.tif", "--vectors", path, "--cone", *chosen)
     command("recon", helix, "-o", tmp_path / "b.tif", "--pitch", 18, "--center", CENTER, *CONE_FLAGS, *chosen)
     assert (status, "center" in out, "theta (--vectors gives the geometry)" in err) == (0, False, True)
     assert error(read_volume(output)[3:-3], read_volume(tmp_path / "b.tif")[3:-3]) < 0.02
+    monkeypatch.chdir(helix.parent)
     command(*shlex.split(volume_for(output, output).record()["command"])[1:], "-o", tmp_path / "again.tif")
     np.testing.assert_array_equal(read_volume(tmp_path / "again.tif"), read_volume(output))
 
 
+@pytest.mark.doubts
 def test_vectors_of_a_circle_with_its_first_row_on_top_take_the_circles_path(tmp_path):
     source, middle, along, upward = (beam := VectorBeam.helix(circle(TURN, True), 0, detector=(16, COLUMNS))).triples
     np.save(path := tmp_path / "v.npy", (flipped := beam.with_triples(source, middle, -along, -upward)).vectors)

@@ -27,6 +27,7 @@ def test_each_kind_is_aligned_without_a_doubt(seed):
     assert (error < 0.5, is_unsure) == (True, False)
 
 
+@pytest.mark.doubts
 def test_a_failure_is_said(caplog):
     series = tilt_series.series(46)
     angles, frames = np.radians(series.degrees), series.frames.copy()

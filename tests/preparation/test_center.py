@@ -42,6 +42,7 @@ def test_no_object_means_no_guess():
 
 @settings(max_examples=150)
 @given(st.sampled_from(list(centers.SCANS)), st.booleans(), st.sets(st.sampled_from(centers.FAULTS)), SEEDS)
+@pytest.mark.doubts
 def test_no_centre_is_a_pixel_off_without_a_notice(kind, truncated, faults, seed):
     error, noticed = centers.outcome(*centers.scan(kind, truncated, faults, seed))
     assert noticed or error < 1
@@ -57,6 +58,7 @@ def test_ordinary_scans_need_no_notice(kind):
         assert not noticed
 
 
+@pytest.mark.doubts
 def test_what_cannot_be_known_points_to_the_trial_slices(caplog):
     beam = ParallelBeam(degrees(0, 100, 1), center=70.2)
     find_center(phantoms.sinogram(phantoms.grains(), beam, 220, 128), beam)

@@ -97,6 +97,7 @@ def test_the_cone_scan_in_one_command(command, data_folder, tmp_path):
     assert min(across[:87].max(), across[87:].max()) > 3 * across[60:115].mean() > 0  # A tube's two walls.
 
 
+@pytest.mark.doubts
 def test_calibration_flattens_the_helsinki_disc_and_finds_the_neutron_scans_stripes(measured, data_folder):
     htc = measured.Htc(data_folder)
     sinogram, beam = htc.full()

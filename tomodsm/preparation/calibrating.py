@@ -69,7 +69,7 @@ def find_calibration(
         kinds = {"drift", "rings", "metal"} & {each.kind for each in repeated.findings}
         kept = [each for each in repeated.findings if each.kind not in ("drift", "rings")]
         _doubt_assumptions(kept)
-        found = found.with_found(kept, response=repeated.response, removes_stripes=repeated.removes_stripes)
+        found = found.with_found(kept, response=repeated.response)
     stage, shape = current.get().stage, scan.geometry.measured_shape
     if min(shape[1:]) < FEWEST:
         raise ValueError(f"calibration needs at least {FEWEST} views and columns, got {shape[1:]}; leave it out")
@@ -88,6 +88,8 @@ def find_calibration(
     sample = scan.read(found, rows, evenly(shape[1], _STRIPE_VIEWS))
     if "rings" in kinds and (finding := stripes_in(sample, scan.geometry.scan.center, _STRIPED, scan.workers)):
         found = found.with_found([finding], removes_stripes=True)
+    if repeated and repeated.removes_stripes:
+        found = replace(found, removes_stripes=True)
     if not {*CUPPING, "metal", "rings"} & set(kinds):
         return found
 

@@ -147,7 +147,7 @@ class _Focus(NamedTuple):
     def of_strong_parts(self) -> tuple[float, ...]:
         return tuple(self._round(self.peaks >= _STRONG * self.peaks.max(), _BESIDE).tolist())
 
-    def _round(self, is_sharp: Array, layers: int) -> Vector:
+    def _round(self, is_sharp: Vector, layers: int) -> Vector:
         first, last = np.flatnonzero(is_sharp)[[0, -1]] + _BESIDE
         return self.heights[[first - layers, last + layers]]
 

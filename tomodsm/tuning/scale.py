@@ -35,7 +35,8 @@ def choose_binning(found: Findings | None, settings: Settings, most: Binning) ->
 
     if settings.scale != "auto":
         return with_rows(settings.scale)
-    binning, spared = with_rows(1), fitted.SPARED_PIXELS + (fitted.SPARED_FOR_EDGES if settings.refine else 0)
+    spared = fitted.SPARED_PIXELS + (fitted.SPARED_FOR_EDGES if settings.refine or settings.learn else 0)
+    binning = with_rows(1)
     for across in range(2, min(most.across, LARGEST_SCALE) + 1):
         assert found
         clear = _clear_frequency(found, with_rows(across).down) * 2.0**settings.sharpness
