@@ -29,6 +29,7 @@ RARE = {
     "crack": samples.part(-0.6, (-0.35, 0.3, HEIGHT * VOXEL), (0.6 * VOXEL, 0.25, 5 * VOXEL)),
     "thin wall": samples.part(0.5, (0, -0.4, HEIGHT * VOXEL), (0.3, 0.6 * VOXEL, 5 * VOXEL)),
 }
+KEPT = {"faint inclusion": 0.64, "crack": 0.516, "thin wall": 0.445}  # The shares that refinement kept in 0.4.0.
 INSIDE = radii(SIZE) < 0.84 * SIZE / 2
 
 
@@ -68,15 +69,11 @@ def test_a_learnt_volume_is_better_keeps_what_it_never_saw_and_leans_with_sharpn
     )
     assert volume[:, INSIDE].mean() == pytest.approx(truth[:, INSIDE].mean(), rel=0.01)
 
-    options = {"refine": 15, "positive": True}  # Where pores overlap, the rod is below zero.
-    ours, refined = (
-        volume - made(without),
-        reconstruct(data, ANGLES, **options) - reconstruct(without, ANGLES, **options),
-    )
+    ours = volume - made(without)
     for name, part in RARE.items():
         feature = samples.volume(part[None], SIZE, SLICES)
         assert not any(feature[slab].any() for slab in slabs_to_learn_from(plan.one_pass, plan.found.sample))
-        assert np.vdot(ours, feature) >= np.vdot(refined, feature), name
+        assert np.vdot(ours, feature) >= KEPT[name] * np.vdot(feature, feature), name
 
     volumes = made(data, sharpness=-1), volume, made(data, sharpness=1)
     smooth, usual, sharp = (np.diff(each, axis=2)[:, INSIDE[:, 1:]].std() for each in volumes)
