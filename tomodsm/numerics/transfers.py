@@ -44,7 +44,7 @@ def store_first(_: Any, array: Any, index: Any, count: Any, lanes: Any) -> Any:
 def load_shorts(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = builder.bitcast(
-            checked_address(context, builder, array, *args, size=2 * FLOATS), _SHORTS.as_pointer()
+            checked_address(context, builder, array, args[0], args[1], size=2 * FLOATS), _SHORTS.as_pointer()
         )
         return builder.sitofp(builder.load(address, align=2), VECTOR)
 
@@ -57,7 +57,7 @@ def store_shorts(_: Any, array: Any, index: Any, lanes: Any, factors: Any) -> An
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address = builder.bitcast(
-            checked_address(context, builder, array, *args[:2], size=2 * FLOATS), _SHORTS.as_pointer()
+            checked_address(context, builder, array, args[0], args[1], size=2 * FLOATS), _SHORTS.as_pointer()
         )
         rounded = called(builder, "llvm.fmuladd.v16f32", *args[2:], ir.Constant(VECTOR, [_ROUNDER] * FLOATS))
         builder.store(builder.trunc(builder.bitcast(rounded, _WORDS), _SHORTS), address, align=2)

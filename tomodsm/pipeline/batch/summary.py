@@ -31,10 +31,13 @@ class Outcome(NamedTuple):
 
     @classmethod
     def of(cls, item: Item, result: Result) -> "Outcome":
-        figures = {name: getattr(result.quality, name, None) for name in ("noise", "smallest_pore", "resolution")}
         status, notices = "doubtful" if result.doubts else "done", " | ".join(result.notices)
-        named = item.name, str(item.scan), item.views or ""
-        return cls(*named, status, result.center, **figures, unit=result.unit, notices=notices)
+        outcome = cls(
+            item.name, str(item.scan), item.views or "", status, result.center, unit=result.unit, notices=notices
+        )
+        if not (quality := result.quality):
+            return outcome
+        return outcome._replace(noise=quality.noise, smallest_pore=quality.smallest_pore, resolution=quality.resolution)
 
 
 def read_summary(path: Path) -> dict[str, Outcome]:
