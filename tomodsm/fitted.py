@@ -1,6 +1,8 @@
 """The constants that were fitted, and not derived. `benchmarks/fit.py` fits them, and prints them in this form.
 
 `FIRST_CURVATURE` and `GAP_WEIGHT` lie where that fit is flat, and were set within that range from limited-angle scans.
+`CLEAR_IN_A_BIN` and `COARSE_POWER` are above what it gives, 0.26 and 0.3, since measured textures gain from that.
+`SPARED_PIXELS`, `SPARED_FOR_EDGES` and `ACROSS_SHARE` were each picked from a few trials.
 """
 
 # One pass.

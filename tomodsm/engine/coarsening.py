@@ -11,7 +11,7 @@ from tomodsm.operators.projector import Projector
 from tomodsm.settings import Settings, times, without_idle
 from tomodsm.tuning.scale import Binning
 
-# Empirical: on a smaller grid the survey had too few columns to go by, and the error rose.
+# Limit: the columns and the rows that binning leaves, for the survey to go by.
 _FEWEST_BINS, _FEWEST_BINNED_ROWS = 32, 4
 
 

@@ -29,7 +29,6 @@ def enlarge(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, report
     sharp = out if slices == slab else np.empty((len(slices), *out.shape[1:]), np.float32)
     plan.one_pass.write(ScanFeed(plan, rows, report), slices, plan.choice, sharp, work)
     resize, scale = _resizer(plan)
-    is_positive = coarse.images.min(axis=(1, 2)) >= 0
 
     def one_bin(first: int) -> None:
         own = slices[first : first + size]
@@ -38,7 +37,7 @@ def enlarge(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, report
         between, sources = _between(plan, own, coarse)
         images = np.array([resize(image * np.float32(plan.projector.scan.pixel)) for image in between])
         add_detail(images, sharp[first : first + size], scale)
-        if plan.method.settings.refine and plan.method.settings.positive and is_positive[sources].all():
+        if plan.method.settings.refine and plan.method.settings.positive and sources.min() >= 0:
             np.maximum(images, 0, out=images)
         for index, image in zip(own, images, strict=True):
             if index in slab:
@@ -54,15 +53,14 @@ def tell_of_fine_slices(plan: Plan, coarse: Report, wanted: range, report: Repor
             report.add(what, slices, size)
 
 
-def _between(plan: Plan, own: range, coarse: CoarseSlices) -> tuple[Volume, slice]:
-    """Return a bin's slices on the coarse grid, and which of the coarse images they come from."""
+def _between(plan: Plan, own: range, coarse: CoarseSlices) -> tuple[Volume, Volume]:
+    """Return a bin's slices on the coarse grid, and the coarse images that they come from."""
     near, size = plan.coarse_slices(own), plan.slices_a_bin
-    sources = slice(coarse.slices.index(near[0]), coarse.slices.index(near[-1]) + 1)
-    images = coarse.images[sources]
+    images = coarse.images[coarse.slices.index(near[0]) : coarse.slices.index(near[-1]) + 1]
     if size == 1:
-        return images, sources
+        return images, images
     weights = smooth_weights((np.array(own) + 0.5) / size - 0.5 - near.start, len(near))
-    return (weights @ images.reshape(len(near), -1)).reshape(len(own), *images.shape[1:]), sources
+    return (weights @ images.reshape(len(near), -1)).reshape(len(own), *images.shape[1:]), images
 
 
 def _resizer(plan: Plan) -> tuple[Resizer, float]:

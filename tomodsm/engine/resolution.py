@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.fft
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from tomodsm import backends, fitted
 from tomodsm.axes import Image, Indices, Vector, Volume
@@ -25,16 +25,14 @@ from tomodsm.tuning.sampling import Sampling
 from tomodsm.watcher import Recorder, current, notice, watching
 
 CRITERION = "Fourier shell correlation of 1/7"
-_THRESHOLD = (
-    1 / 7
-)  # There the volume of all the views correlates with the truth by a half (Rosenthal and Henderson 2003).
+# There the volume of all the views correlates with the truth by a half (Rosenthal and Henderson 2003).
+_THRESHOLD = 1 / 7
 # Limits:
 _DEPTH, _SIDE = 32, 384  # Voxels of the box that is compared.
 _SHELLS_AN_OCTAVE, _FEWEST_VIEWS = 8, 16
 _STEEPEST = 2  # A frequency over its part within the slices. Nearer to the axis, a thin box would leak.
-_MOST_APART = (
-    1.3  # Empirical: cells of the spectrum between a half's views. With more, streaks moved the figure by 15%.
-)
+# Cells of the spectrum between a half's views. By the probe's model of streaks, they then move the figure by a tenth.
+_MOST_APART = 1.3
 
 
 def resolution(plan: Plan, rows: Rows, index: int) -> float | None:
@@ -68,7 +66,7 @@ def resolution(plan: Plan, rows: Rows, index: int) -> float | None:
 
 def shell_correlation(one: Volume, other: Volume, lattice: Lattice) -> tuple[Vector, Vector]:
     """Return rising frequencies, in cycles a detector pixel, and the volumes' correlation in the shell at each."""
-    windows = np.ix_(*(signal.windows.hann(side + 2)[1:-1].astype(np.float32) for side in one.shape))
+    windows = np.ix_(*(np.hanning(side + 2)[1:-1].astype(np.float32) for side in one.shape))
     unit = np.float32(np.abs(one).max() or 1)  # Squares are taken in single precision.
     first, second = (scipy.fft.rfftn((each - each.mean()) / unit * math.prod(windows)) for each in (one, other))
     up, down, along = np.ix_(

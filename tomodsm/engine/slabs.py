@@ -26,7 +26,7 @@ from tomodsm.tuning.prior import choose_prior
 from tomodsm.watcher import Advance, unwatched
 
 _Method = Callable[[Plan, Rows, range, Volume, Work, Report], None]
-_LARGEST_BEAD = 8  # Empirical: voxels. The survey sees a larger one, and its slices are then refined.
+_LARGEST_BEAD = 8  # Limit: voxels. A larger one is left to the survey, which has its slices refined.
 
 
 def run(plan: Plan, rows: Rows, wanted: range, out: Volume, advance: Advance = unwatched) -> Report:

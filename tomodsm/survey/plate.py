@@ -25,10 +25,8 @@ from tomodsm.survey.statistics import robust_sigma
 # Empirical:
 _VIEWS, _FOCUS_COLUMNS, _FIT_COLUMNS = 48, 128, 48  # Of the coarse scans. The fit takes every other view.
 _DETAIL, _IN_FOCUS = (0.8, 1.6), 0.15  # The Gaussians between which detail lies; and the share of its greatest power.
-_STRONG, _BESIDE = (
-    0.4,
-    3,
-)  # Of the greatest detail, which ghosts stayed below; and the layers that such a part may span.
+# Chosen, and not fitted: a strong part's share of the greatest detail, and the layers that it may span to each side.
+_STRONG, _BESIDE = 0.4, 3
 _STEPS, _SHAPE_STEPS, _NUDGE = 45, np.array([8, 24, 1.6]), 0.005  # Of the fit, and of its derivatives.
 _WIDER = 1.5  # The body's radius over that of the field of view.
 _SMOOTH = 1.5  # Coarse pixels. Finer changes in the mass are features inside, and not the faces.

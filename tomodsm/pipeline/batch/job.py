@@ -113,10 +113,8 @@ class Batch:
     @property
     def _options(self) -> dict[str, Any]:
         """Those that must be the same for all the volumes."""
-        names, given = (
-            (*OPTIONS_OF["method"], *OPTIONS_OF["instrument"], "like"),
-            self._request.without_defaults().given,
-        )
+        names = *OPTIONS_OF["method"], *OPTIONS_OF["instrument"], "like"
+        given = self._request.without_defaults().given
         options = {name: plain(given[name]) for name in names if name in given}
         return options | {name: Path(options[name]).name for name in ("model", "support", "like") if name in options}
 
