@@ -20,7 +20,7 @@ from scipy import ndimage
 
 import tomodsm
 from tomodsm import ConeBeam, ParallelBeam, VectorBeam, pipeline, preparation
-from tomodsm.io.pictures import save_sheet
+from tomodsm.io.output.pictures import save_sheet
 from tomodsm.watcher import Recorder, watching
 
 ALL = tuple(fault for fault in FAULTS if fault != "wide rings")

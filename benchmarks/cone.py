@@ -19,7 +19,7 @@ from scipy.ndimage import binary_erosion, gaussian_filter, map_coordinates
 import tomodsm
 from tomodsm import pipeline
 from tomodsm.examples import phantoms
-from tomodsm.io.pictures import save_sheet
+from tomodsm.io.output.pictures import save_sheet
 
 SCANS = {"full dose": (1, 50_000), "low dose": (1, 500), "a sixth of the views": (6, 10_000)}  # Every, and photons.
 MEASURED = {

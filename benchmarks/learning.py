@@ -19,7 +19,7 @@ from report import geometric_mean, header, row, timed
 
 import tomodsm
 from tomodsm import pipeline
-from tomodsm.io.pictures import save_sheet
+from tomodsm.io.output.pictures import save_sheet
 from tomodsm.watcher import Recorder
 
 SIZE, SLICES = 128, 24

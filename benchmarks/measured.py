@@ -18,7 +18,7 @@ from skimage.filters import threshold_otsu
 import tomodsm
 from tomodsm import pipeline
 from tomodsm.examples.phantoms import error
-from tomodsm.io.pictures import save_sheet
+from tomodsm.io.output.pictures import save_sheet
 
 TOOTH, TOOTH_CENTER = Path(tomopy.__file__).parent / "data" / "tooth.h5", 295.9
 NEUTRON_CENTER = 244.7  # Where its slice is sharpest.

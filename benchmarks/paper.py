@@ -15,7 +15,7 @@ import tomodsm
 from tomodsm.core.probe import spectrum
 from tomodsm.examples import phantoms
 from tomodsm.examples.fbp import fbp
-from tomodsm.io.pictures import save_sheet
+from tomodsm.io.output.pictures import save_sheet
 
 SHAPES, FULL = phantoms.four_shapes(0.3, 0.2), np.arange(-90, 90, 0.25)
 NOISE_20, NOISE_30, IMPULSES = (FULL, "gaussian", 0.2), (FULL, "gaussian", 0.3), (FULL, "impulses", 0.08)

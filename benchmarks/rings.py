@@ -17,7 +17,7 @@ import tomodsm
 from tomodsm import pipeline
 from tomodsm.examples import phantoms
 from tomodsm.examples.shapes import Ellipse, disc
-from tomodsm.io.pictures import save_sheet
+from tomodsm.io.output.pictures import save_sheet
 from tomodsm.preparation.rings import remove_rings
 
 FIXED = tomodsm.Settings(gamma=0.5, width=0.6, alpha=8, support="disc", outliers=False)

@@ -18,7 +18,8 @@ from report import header, row
 
 from tomodsm.pipeline import Reading, Setup
 from tomodsm.pipeline.acquisition import Acquisition
-from tomodsm.pipeline.inspection import placer_for
+from tomodsm.pipeline.examination import examine, sample_of
+from tomodsm.pipeline.inspection import looking_at
 from tomodsm.pipeline.options import Resources
 from tomodsm.watcher import Recorder, watching
 
@@ -114,10 +115,9 @@ def aligned(truth):
         except ValueError:
             contrast = "asked for"
         reading = Reading(logged=truth.is_dark_field, bright_field=not truth.is_dark_field)
-        with placer_for(
-            Acquisition.of(path, reading, Setup(align=True)), "a series", 0, "", Resources(workers=1)
-        ) as placer:
-            placed = placer()
+        acquired = Acquisition.of(path, reading, Setup(align=True))
+        with looking_at(acquired, "a series", 0, "", Resources(workers=1)) as scan:
+            placed = examine(scan, sample_of(scan, acquired), acquired).placed
     said = " ".join(message for _, message in watcher.heard)
     # A view that a grid bar hides is named as left where it was, and its miss counts in the error.
     left_one = "is not moved" in said and not np.delete(placed.shifts, truth.dark, axis=0).any(axis=1).all()

@@ -22,7 +22,7 @@ from tomodsm.examples import phantoms
 from tomodsm.geometry import Cone, Grid, Lattice
 from tomodsm.geometry.detectors import Detectors
 from tomodsm.geometry.trajectory import Trajectory
-from tomodsm.io.pictures import save_sheet
+from tomodsm.io.output.pictures import save_sheet
 from tomodsm.numerics import machine
 from tomodsm.watcher import Recorder
 

@@ -13,7 +13,7 @@ import tifffile
 from tomodsm import ParallelBeam
 from tomodsm.cli import main
 from tomodsm.examples import phantoms
-from tomodsm.io.pictures import save_sheet
+from tomodsm.io.output.pictures import save_sheet
 from tomodsm.preparation import straightened
 
 SIZE, COLUMNS, CENTER, DENSITY = 220, 256, 130.0, 0.008

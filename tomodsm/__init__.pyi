@@ -1,3 +1,6 @@
+from . import examples as examples
+from . import pipeline as pipeline
+from . import preparation as preparation
 from ._version import __version__ as __version__
 from .engine.quality import Quality as Quality
 from .geometry import ConeBeam as ConeBeam

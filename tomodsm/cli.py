@@ -36,7 +36,7 @@ from tomodsm.pipeline.batch.job import Batch
 from tomodsm.pipeline.batch.summary import SUMMARY
 from tomodsm.pipeline.notices import as_flags
 from tomodsm.pipeline.run import make_volume
-from tomodsm.progress import ProgressBars, fresh_line
+from tomodsm.progress import ProgressBars, say
 from tomodsm.viewer.window import show
 from tomodsm.watcher import Advance, Watcher, current, watching
 
@@ -248,7 +248,7 @@ class _Terminal(ProgressBars):
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"{fresh_line()}{kind}: {as_flags(' '.join(str(message).split()))}", file=sys.stderr)
+    say(f"{kind}: {as_flags(' '.join(str(message).split()))}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -2,14 +2,13 @@
 
 import sys
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from tomodsm.watcher import Advance, Watcher, current, unwatched
 
 _PATIENCE = 1.5  # Limit: seconds between signs of life.
-_line_is_open = threading.Event()
 
 
 def watcher_for(progress: bool | Watcher) -> Watcher:
@@ -20,12 +19,12 @@ def watcher_for(progress: bool | Watcher) -> Watcher:
 class ProgressBars(Watcher):
     @contextmanager
     def stage(self, label: str, total: int | None = None, done: int = 0, unit: str = "slice") -> Iterator[Advance]:
-        if total is None:
-            with _stopwatch(label):
-                yield unwatched
-            return
         from tqdm.auto import tqdm
 
+        if total is None:
+            with tqdm(desc=label, bar_format="{desc}: {elapsed}", delay=_PATIENCE) as bar, _ticking(bar):
+                yield unwatched
+            return
         layout = "{l_bar}{bar}| {n:.0f}/{total} [{elapsed}<{remaining}, {rate_fmt}]"
         with tqdm(total=total, initial=done, desc=label, unit=unit, bar_format=layout) as bar:
 
@@ -36,23 +35,21 @@ class ProgressBars(Watcher):
             yield advance
 
 
-def fresh_line() -> str:
-    """Return what must be printed first, if a message is not to run on from a stopwatch."""
-    was_open = _line_is_open.is_set()
-    _line_is_open.clear()
-    return "\n" if was_open else ""
+def say(line: str) -> None:
+    """Print a line to standard error, clear of any bars."""
+    from tqdm.auto import tqdm
+
+    tqdm.write(line, sys.stderr)
 
 
 @contextmanager
-def _stopwatch(label: str) -> Iterator[None]:
-    """Show the running time of a stage, if it takes long enough to wonder."""
-    finished, start = threading.Event(), time.monotonic()
+def _ticking(bar: Any) -> Iterator[None]:
+    """A bar is drawn only when it is updated, and a stage without steps never does that."""
+    finished = threading.Event()
 
     def tick() -> None:
         while not finished.wait(_PATIENCE):
-            print(f"\r{label}: {time.monotonic() - start:.0f} s", end="", file=sys.stderr, flush=True)
-            _line_is_open.set()
-        print(fresh_line(), end="", file=sys.stderr)
+            bar.update()
 
     ticker = threading.Thread(target=tick, daemon=True)
     ticker.start()

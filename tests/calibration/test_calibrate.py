@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from instrument import Scan
 
 from tomodsm import ParallelBeam, VectorBeam, reconstruct
-from tomodsm.calibration.response import polynomial
 from tomodsm.examples import phantoms
 from tomodsm.preparation import calibrate, line_integrals
+from tomodsm.preparation.response import polynomial
 from tomodsm.watcher import Recorder, watching
 
 

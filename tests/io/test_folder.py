@@ -132,12 +132,15 @@ def test_an_ome_tiff_in_several_files(tmp_path):
         f'<TiffData FirstZ="{45 * index}" PlaneCount="45"><UUID FileName="{name}">urn:uuid:{index}</UUID></TiffData>'
         for index, name in enumerate(names)
     )
-    xml = f'<?xml version="1.0"?><OME xmlns="urn:ome"><Image><Pixels SizeZ="90">{planes}</Pixels></Image></OME>'
-    saved(tmp_path, dict(zip(names, np.split(COUNTS, 2), strict=True)), description=xml, metadata=None)
+    sizes = 'SizeZ="{}" SizeY="{}" SizeX="{}" SizeC="1" SizeT="1"'.format(*COUNTS.shape)
+    image = f'<Image><Pixels DimensionOrder="XYZCT" Type="uint16" {sizes}>{planes}</Pixels></Image>'
+    for index, (name, part) in enumerate(zip(names, np.split(COUNTS, 2), strict=True)):
+        xml = f'<?xml version="1.0"?><OME xmlns="urn:ome" UUID="urn:uuid:{index}">{image}</OME>'
+        saved(tmp_path, {name: part}, description=xml, metadata=None)
     assert_reads(saved(tmp_path, FIELDS), **HALF_TURN)
     assert_reads(tmp_path / "a.ome.tif", flats="flat.tif", darks="dark.tif", **HALF_TURN)
     (tmp_path / "z.ome.tif").unlink()
-    with pytest.raises(FileNotFoundError, match=r"z\.ome\.tif is missing"):
+    with pytest.raises(FileNotFoundError, match="one is missing"):
         describe(tmp_path / "a.ome.tif")
 
 

@@ -1,5 +1,7 @@
 """Zeiss's and Phoenix's scans, EDF frames, and formats that are refused by name."""
 
+import gzip
+
 import fabio
 import numpy as np
 import pytest
@@ -14,9 +16,9 @@ from scipy import ndimage
 
 from tomodsm import ConeBeam, VectorBeam
 from tomodsm.checks import TooLargeError
-from tomodsm.io import images, mrc
 from tomodsm.io.angle_text import read_angles
-from tomodsm.io.scanners import read_header
+from tomodsm.io.formats import images, mrc
+from tomodsm.io.formats.scanners import read_header
 from tomodsm.io.vector_text import read_vectors
 from tomodsm.pipeline import Reading, Setup, describe, load_sinograms
 
@@ -325,8 +327,8 @@ def test_edf_with_the_high_byte_first_or_past_the_limits(tmp_path):
     np.testing.assert_array_equal(next(iter(images.open_files([edf_by_hand(tmp_path / "a.edf", data)]))), COUNTS[0])
     with pytest.raises(TooLargeError):
         describe(edf_by_hand(tmp_path / "a.edf", data * 700, Dim_1=40_000))
-    with pytest.raises(ValueError, match="is compressed"):
-        describe(edf_by_hand(tmp_path / "a.edf", data, Compression="GZIP"))
+    packed = edf_by_hand(tmp_path / "a.edf", gzip.compress(data), Compression="GZIP")
+    np.testing.assert_array_equal(next(iter(images.open_files([packed]))), COUNTS[0])
 
 
 @pytest.mark.parametrize("share", [0, 0.001, 0.02, 0.51, 0.98])

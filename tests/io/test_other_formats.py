@@ -8,7 +8,7 @@ from astropy.io import fits
 from PIL import Image
 from scans import CENTER, COUNTS, DARKS, DEGREES, FLATS, LOGGED, assert_reads, exchange
 
-from tomodsm.io.volumes import volume_for
+from tomodsm.io.output.volumes import volume_for
 from tomodsm.pipeline import Reading, Setup, describe, load_sinograms, reconstruct_file
 
 WRITERS = {".png": lambda path, frame: Image.fromarray(frame).save(path), ".fits": fits.writeto}

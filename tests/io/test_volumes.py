@@ -8,7 +8,7 @@ import pytest
 import tifffile
 import zarr
 
-from tomodsm.io.volumes import volume_for
+from tomodsm.io.output.volumes import volume_for
 
 IMAGEJ = Path(os.environ.get("IMAGEJ_JAR", "/usr/share/java/ij.jar"))
 OPEN = """

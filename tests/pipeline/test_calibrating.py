@@ -13,7 +13,7 @@ from scans import exchange, read_volume
 
 from tomodsm import ParallelBeam, VectorBeam
 from tomodsm.examples.phantoms import error
-from tomodsm.io.volumes import volume_for
+from tomodsm.io.output.volumes import volume_for
 from tomodsm.pipeline import Reading, Resources, Setup, load_sinograms, reconstruct_file
 from tomodsm.preparation import calibrate, line_integrals
 

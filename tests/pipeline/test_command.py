@@ -18,7 +18,7 @@ from tomodsm import FanBeam, Settings, __version__, reconstruct, tune
 from tomodsm.examples import phantoms
 from tomodsm.examples.shapes import disc
 from tomodsm.flags import SettingFlags
-from tomodsm.io.volumes import volume_for
+from tomodsm.io.output.volumes import volume_for
 from tomodsm.pipeline import Setup, load_sinograms
 
 

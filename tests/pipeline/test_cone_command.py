@@ -12,7 +12,7 @@ from scans import exchange, read_volume
 
 from tomodsm import Settings, reconstruct
 from tomodsm.examples.phantoms import error
-from tomodsm.io.volumes import volume_for
+from tomodsm.io.output.volumes import volume_for
 from tomodsm.pipeline import Reading, Resources, Setup, copies, describe, load_sinograms, reconstruct_file
 from tomodsm.pipeline.slab_task import Slabs
 from tomodsm.preparation import straightened

@@ -13,7 +13,7 @@ from scans import exchange, read_volume
 from tomodsm import Settings, reconstruct
 from tomodsm.examples.phantoms import error
 from tomodsm.pipeline import Resources, Setup, load_sinograms, reconstruct_file
-from tomodsm.pipeline.preparer import Staging
+from tomodsm.pipeline.cache import Copying
 from tomodsm.preparation import retrieve_phase, straightened, transmission
 from tomodsm.preparation.straightening import straightened_mask
 
@@ -59,7 +59,7 @@ def test_zingers_go_before_they_are_smeared(tmp_path, setup):
 def test_the_command_makes_the_sinograms_that_are_loaded(tmp_path, monkeypatch):
     setup = dataclasses.replace(SMEARING["phase"], tilt=2, rings=True, beam_hardening="1,0.1")
     scan = saved(tmp_path / "scan.h5", COUNTS * (1 + 0.1 * (np.arange(SHAPE[1]) == 20)))
-    monkeypatch.setattr("tomodsm.pipeline.budget._MOST_STAGED", 1e5)
+    monkeypatch.setattr("tomodsm.pipeline.cache._MOST_COPIED", 1e5)
     result = reconstruct_file(scan, tmp_path / "out.tif", setup=setup, resources=Resources(memory="436MB"))
     expected = reconstruct(*load_sinograms(scan, setup=setup), settings=result.settings)
     np.testing.assert_array_equal(read_volume(result.output), expected)
@@ -72,14 +72,14 @@ def test_the_frames_retrieved_for_the_axis_are_kept_only_if_their_steps_stay(
     paths = beads.frames(beads.scattered(14, 24, 10), half_turn(VIEWS), SHAPE, 35.5, tilt, rod=28) / 40
     hits = np.random.default_rng(1).random(paths.shape) < 1e-4
     scan = saved(tmp_path / "scan.h5", np.random.default_rng(0).poisson(BEAM * (np.exp(-paths) + 2 * hits)))
-    stage, staged = Staging.compute, []
-    monkeypatch.setattr(Staging, "compute", lambda self, part, *rest: staged.extend(part) or stage(self, part, *rest))
+    stage, staged = Copying.compute, []
+    monkeypatch.setattr(Copying, "compute", lambda self, part, *rest: staged.extend(part) or stage(self, part, *rest))
     settings = Settings(outliers=outliers, width=1)
     found = reconstruct_file(scan, tmp_path / "found.tif", setup=Setup(**PHASE), settings=settings)
     assert (found.tilt, len(staged)) == (pytest.approx(tilt, abs=0.5), passes * VIEWS)
 
     given = Setup(center=found.center, tilt=found.tilt, **PHASE)
-    monkeypatch.setattr("tomodsm.pipeline.preparer.Preparer._bytes_a_view", lambda *_: 0)  # Then nothing is copied.
+    monkeypatch.setattr("tomodsm.pipeline.cache.DiskCache.copy", lambda *_: None)  # Then nothing is copied.
     direct = reconstruct_file(scan, tmp_path / "direct.tif", setup=given, settings=settings)
     np.testing.assert_array_equal(read_volume(found.output), read_volume(direct.output))
 

@@ -12,7 +12,7 @@ from scans import CENTER, COUNTS, FLATS, exchange, read_volume
 from tomodsm import ConeBeam, VectorBeam, reconstruct
 from tomodsm.examples.phantoms import error
 from tomodsm.geometry.vector_beam import running_on
-from tomodsm.io.volumes import volume_for
+from tomodsm.io.output.volumes import volume_for
 from tomodsm.pipeline import Reading, Setup, load_sinograms
 from tomodsm.preparation import line_integrals
 

@@ -69,7 +69,7 @@ def test_a_killed_run_resumes_to_the_unbroken_result(command, scan, unbroken, tm
     first = next(workspace.folder.glob("done/0-*"))
     report, *slices = first.read_text().splitlines(keepends=True)
     first.write_text(report + "1000 0 0 1\n" * len(slices))  # Shows in the total only if it is not done again.
-    assert list(workspace.folder.glob("staged/*"))
+    assert list(workspace.folder.glob("copy-*/*"))
     status, out, _ = command("recon", scan, "-o", tmp_path / name, *FLAGS, "--resume")
     assert status == 0
     assert "000 dead" in out
@@ -138,11 +138,11 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_volume(scan, unbroken, tmp
         ("out.zarr", "unfinished-*/0/0"),
         ("out.tif", "unfinished-*"),
         ("out.h5", "unfinished-*"),
-        *(("out.tif", lost) for lost in ("staged/0-*", "staged", "done", "fields.npy", "record.json", "lock")),
+        *(("out.tif", lost) for lost in ("copy-*/0-*", "copy-*", "done", "fields.npy", "record.json", "lock")),
     ],
 )
 def test_resume_redoes_what_has_gone(scan, unbroken, tmp_path, name, lost):
-    workspace = stopped(scan, tmp_path / name)[0].scan.workspace
+    workspace = stopped(scan, tmp_path / name)[0].workspace
     remove(next(workspace.folder.glob(lost)))
     reconstruct_file(scan, tmp_path / name, setup=SETUP, resources=ONE_THREAD, resume=True)
     np.testing.assert_array_equal(read_volume(tmp_path / name), unbroken)
@@ -226,6 +226,6 @@ def test_a_late_refusal_keeps_the_work_so_far(command, tmp_path, monkeypatch, sh
             patch.setattr("shutil.disk_usage", lambda _: types.SimpleNamespace(free=2.5e7))
         status, _, err = command(*flags, "--memory", "440MB" if short_of == "memory" else "1GB")
     assert (status, "--resume keeps the work" in err) == (1, True)
-    monkeypatch.setattr("tomodsm.pipeline.placement.Placer.__call__", None)
+    monkeypatch.setattr("tomodsm.pipeline.job.examine", None)
     assert command(*flags, "--resume")[0] == 0
     assert read_volume(tmp_path / "out.tif").shape == (24, 598, 598)

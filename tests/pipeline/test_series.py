@@ -15,7 +15,7 @@ from instrument import Scan
 from scans import exchange, read_volume
 
 import tomodsm
-from tomodsm.io.volumes import volume_for
+from tomodsm.io.output.volumes import volume_for
 from tomodsm.pipeline import Setup, reconstruct_file
 from tomodsm.pipeline.batch.items import items_of
 from tomodsm.pipeline.batch.job import Batch

@@ -23,7 +23,7 @@ def test_a_slow_stage_shows_its_time_and_a_quick_one_nothing(capsys, monkeypatch
     monkeypatch.setattr(progress, "_PATIENCE", 0.01)
     with progress.ProgressBars().stage("slow"):
         time.sleep(0.3)
-    assert capsys.readouterr().err.startswith("\rslow: 0 s")
+    assert capsys.readouterr().err.startswith("\rslow: 00:00")
 
 
 def test_reading_and_writing_overlap_with_computing():

@@ -11,9 +11,9 @@ from distributed import LocalCluster
 from scans import CENTER, COUNTS, DARKS, DEGREES, FLATS, exchange, read_volume
 
 from tomodsm.examples.phantoms import error
-from tomodsm.io.volumes import volume_for
+from tomodsm.io.output.volumes import volume_for
 from tomodsm.pipeline import Resources, Setup, load_sinograms, reconstruct_file
-from tomodsm.pipeline.preparer import Staging
+from tomodsm.pipeline.cache import Copying
 from tomodsm.pipeline.slab_task import Slabs
 from tomodsm.pipeline.workspace import Workspace, remove
 from tomodsm.preparation import binned, line_integrals
@@ -153,11 +153,11 @@ def test_memory_and_a_cluster_change_nothing(every_step, tmp_path):
             np.testing.assert_array_equal(read_volume(tmp_path / "out.tif"), read_volume(every_step[1].output))
 
 
-@pytest.mark.parametrize(("task", "lost"), [(Staging, None), (Staging, "placement.json"), (Slabs, "corrected/0-*")])
+@pytest.mark.parametrize(("task", "lost"), [(Copying, None), (Copying, "placement.json"), (Slabs, "copy-*/0-*")])
 def test_a_stopped_run_resumes(every_step, tmp_path, monkeypatch, task, lost):
     work, output = task.compute, tmp_path / "out.tif"
     with monkeypatch.context() as patch:
-        patch.setattr("tomodsm.pipeline.budget._MOST_STAGED", 2e5)
+        patch.setattr("tomodsm.pipeline.cache._MOST_COPIED", 2e5)
         patch.setattr(task, "compute", lambda self, part, *rest: 1 / (not part.start) and work(self, part, *rest))
         with pytest.raises(ZeroDivisionError):
             reconstruct_file(every_step[0], output, setup=ALL, resources=Resources(memory="436MB"))

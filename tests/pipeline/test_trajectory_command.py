@@ -11,11 +11,11 @@ from scans import exchange, read_volume
 
 from tomodsm import ConeBeam, ParallelBeam, Settings, VectorBeam, reconstruct
 from tomodsm.examples.phantoms import error
-from tomodsm.io.volumes import volume_for
+from tomodsm.io.output.volumes import volume_for
 from tomodsm.pipeline import Reading, Resources, Setup, load_sinograms, reconstruct_file, trials
-from tomodsm.pipeline.prepared import PreparedScan
 from tomodsm.pipeline.slab_task import Slabs
 from tomodsm.preparation import remove_rings
+from tomodsm.preparation.scan import Scan
 
 WHITE, DENSITY, CENTER, COLUMNS = 20_000, 0.025, 29.3, 56
 CONE = {"source_origin": 150, "origin_detector": 150, "pixel_size": 2}
@@ -119,10 +119,8 @@ def test_any_slices_memory_threads_or_stop_give_the_librarys_volume(helix, tmp_p
 
 
 def test_a_cluster_gives_the_same_volume_and_no_sinogram_is_read_whole(helix, tmp_path, monkeypatch):
-    read, most = PreparedScan.read, []
-    monkeypatch.setattr(
-        PreparedScan, "read", lambda self, rows, views: most.append(len(views)) or read(self, rows, views)
-    )
+    read, most = Scan.read, []
+    monkeypatch.setattr(Scan, "read", lambda self, rows, views: most.append(len(views)) or read(self, rows, views))
     here = reconstruct_file(helix, tmp_path / "here.tif", setup=HELIX_SETUP)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, processes=False, protocol="tcp", **options) as cluster:

@@ -12,7 +12,7 @@ from scans import read_volume
 from snippets import check_snippet
 
 from tomodsm.cli import app
-from tomodsm.io.volumes import volume_for
+from tomodsm.io.output.volumes import volume_for
 
 HERE = Path(__file__).parent
 FLAGS = ("--center", 15.5, "--quiet")

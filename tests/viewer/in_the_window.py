@@ -17,7 +17,7 @@ from scans import exchange, read_volume
 from tomodsm.examples.phantoms import error
 from tomodsm.flags import parsed
 from tomodsm.io.frames import Frames
-from tomodsm.io.volumes import volume_for
+from tomodsm.io.output.volumes import volume_for
 from tomodsm.learning import training
 from tomodsm.pipeline import Setup, reconstruct_file
 from tomodsm.pipeline.request import Request

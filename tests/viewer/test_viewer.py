@@ -14,6 +14,7 @@ from tomodsm.examples.phantoms import error
 from tomodsm.flags import parsed
 from tomodsm.io.frames import Frames
 from tomodsm.pipeline import Reading, Resources, Setup, reconstruct_file
+from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.bench import Bench
 
 HERE = Path(__file__).parent
@@ -56,9 +57,8 @@ def test_a_trial_is_the_slice_that_the_whole_job_makes(tmp_path, changes, settin
         Setup(**{"center": CENTER, "tilt": 0} | changes),
         Settings(**settings),
     )
-    bench = Bench(
-        scan, Reading(), Setup(**{name: changes[name] for name in changes.keys() - {"rings", "tilt"}}), Resources()
-    )
+    opened = Setup(**{name: changes[name] for name in changes.keys() - {"rings", "tilt"}})
+    bench = Bench(Acquisition.of(scan, Reading(), opened), Resources())
     whole = read_volume(reconstruct_file(scan, tmp_path / "out.tif", setup=setup, settings=settings).output)
     assert error(bench.one_pass(setup, settings, 4), whole[4 // setup.bin]) < 0.005
 
@@ -69,7 +69,7 @@ def test_a_slab_is_the_refined_volumes_and_a_new_centre_reads_nothing(tmp_path, 
         Setup(center=CENTER, tilt=0),
         Settings(refine=3, volumetric=True),
     )
-    bench = Bench(scan, Reading(), setup, Resources())
+    bench = Bench(Acquisition.of(scan, Reading(), setup), Resources())
     whole = read_volume(reconstruct_file(scan, tmp_path / "out.tif", setup=setup, settings=settings).output)
     np.testing.assert_allclose(bench.slab(setup, settings, 2)[0], whole, atol=1e-6)
     first = bench.one_pass(setup, settings, 2)

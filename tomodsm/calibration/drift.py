@@ -12,9 +12,10 @@ from scipy import ndimage
 
 from tomodsm.axes import Array, Indices, Projection, Projections, Vector
 from tomodsm.calibration.coarse import Read, batches
-from tomodsm.calibration.results import BeamPatterns, Finding
+from tomodsm.calibration.results import Finding
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import block_means
+from tomodsm.preparation.steps import BeamPatterns
 from tomodsm.survey.rows import evenly
 from tomodsm.survey.statistics import median, quantile
 

@@ -18,7 +18,9 @@ import numpy as np
 
 from tomodsm.axes import Array, Lines, Matrix, Vector
 from tomodsm.calibration.evenness import unevenness
-from tomodsm.calibration.response import (
+from tomodsm.calibration.sections import Section
+from tomodsm.numerics import machine
+from tomodsm.preparation.response import (
     IN_METAL,
     METAL_TERMS,
     SCATTER_WIDTHS,
@@ -27,8 +29,6 @@ from tomodsm.calibration.response import (
     without_metal_artefacts,
     without_scatter,
 )
-from tomodsm.calibration.sections import Section
-from tomodsm.numerics import machine
 
 # The kind of each parameter, and its bounds. Hardening's are the polynomial's curvatures at both ends of its range.
 _KINDS = np.array(["scatter"] * len(SCATTER_WIDTHS) + ["hardening"] * 2 + ["metal"] * METAL_TERMS)

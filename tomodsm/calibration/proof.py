@@ -10,9 +10,9 @@ from tomodsm.axes import Indices, Lines
 from tomodsm.calibration.coarse import CoarseScan
 from tomodsm.calibration.fit import Fit, SliceEvidence
 from tomodsm.calibration.metal import Metal
-from tomodsm.calibration.response import IN_METAL, SCATTER_WIDTHS, Response, blurs
 from tomodsm.calibration.results import Finding
 from tomodsm.calibration.sections import FEWEST, Section
+from tomodsm.preparation.response import IN_METAL, SCATTER_WIDTHS, Response, blurs
 from tomodsm.rows import InMemory
 from tomodsm.survey.rows import Sample, evenly
 

@@ -6,12 +6,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from tomodsm.axes import Array, Indices, Projections, Sinograms
-from tomodsm.calibration.response import Response
-from tomodsm.numerics.arrays import interpolated
-from tomodsm.rows import as_slice
+from tomodsm.preparation import steps
+from tomodsm.preparation.response import Response
+from tomodsm.preparation.scan import Scan
 
 KINDS = "geometry", "drift", "rings", "scatter", "hardening", "metal"  # In the order in which they are found.
 
@@ -42,43 +39,31 @@ class Finding(NamedTuple):
         return f"{self.kind}: {self.size} ({measure} {self.before:.2g} to {self.after:.2g})"
 
 
-class BeamPatterns(NamedTuple):
-    """A view's line integrals are too high by the sum of some frames, each with the view's own weight."""
-
-    frames: Projections
-    weights: Array  # (view, frame)
-
-    def at(self, rows: Indices, views: Indices) -> Sinograms:
-        return np.einsum("krc,vk->rvc", self.frames[:, as_slice(rows)], self.weights[views])
-
-
-class MetalPaths(NamedTuple):
-    """The metal's line integrals in binned pixels."""
-
-    frames: Projections
-    binning: tuple[int, int]
-
-    def at(self, rows: Indices, views: Indices, columns: int) -> Sinograms:
-        down, across = self.binning
-        first = max(min(rows[0] // down - 1, self.frames.shape[1] - 1), 0)
-        near = self.frames[as_slice(views), first : rows[-1] // down + 2].swapaxes(0, 1).astype(np.float32)
-        return interpolated(interpolated(near, 0, rows - first * down, down), 2, np.arange(columns), across)
-
-
 @dataclass(frozen=True, eq=False)
 class Calibration:
     findings: tuple[Finding, ...] = ()
-    drift: BeamPatterns | None = None
+    drift: steps.BeamPatterns | None = None
     removes_stripes: bool = False
-    wide_rings: BeamPatterns | None = None
+    wide_rings: steps.WideRings | None = None
     response: Response = dataclasses.field(default_factory=Response)
-    metal: MetalPaths | None = None
+    metal: steps.MetalCorrection | None = None
 
     def has(self, kind: str) -> bool:
         return any(each.kind == kind for each in self.findings)
 
     def with_found(self, findings: Iterable[Finding], **changes: Any) -> "Calibration":
         return dataclasses.replace(self, findings=(*self.findings, *findings), **changes)
+
+    def applied_to(self, scan: Scan) -> Scan:
+        (views, rows, _), response = scan.layout.shape, self.response
+        return scan.with_steps(
+            self.drift,
+            steps.Stripes(views) if self.removes_stripes else None,
+            self.wide_rings,
+            steps.Scatter(response.scatter, rows) if response.scatter else None,
+            steps.Hardening(response.hardening, response.hardening_range) if response.hardening else None,
+            self.metal,
+        )
 
     def as_record(self) -> dict[str, Any]:
         """Return all but the frames, as plain JSON."""

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from tomodsm.axes import AnyShape, Array, Image, Projection, Signals, Sinograms, Vector
 from tomodsm.calibration.coarse import CoarseScan
-from tomodsm.calibration.results import BeamPatterns, Finding
+from tomodsm.calibration.results import Finding
 from tomodsm.calibration.sections import Section
 from tomodsm.core.views import widens_field
 from tomodsm.core.weights import Circle
@@ -20,6 +20,7 @@ from tomodsm.geometry import ScanGeometry
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import block_means, interpolated
 from tomodsm.operators.projector import Cut
+from tomodsm.preparation.steps import WideRings
 from tomodsm.survey.statistics import median
 from tomodsm.tuning.sampling import is_complete
 
@@ -32,9 +33,7 @@ _FAINTEST = 1e-3  # Of the greatest line integral.
 _CORRELATED = 8  # Pixels of a trial slice that count as one.
 
 
-def find_wide_rings(
-    coarse: CoarseScan, shape: tuple[int, int, int], workers: int
-) -> tuple[BeamPatterns, Finding] | None:
+def find_wide_rings(coarse: CoarseScan, shape: tuple[int, int, int], workers: int) -> tuple[WideRings, Finding] | None:
     """`shape` is that of the whole scan: (row, view, column)."""
     scan, down = coarse.projector.scan, math.ceil(len(coarse.values) / _ROWS)
     is_turn = not Circle.of(scan.angles, 2 * np.pi).gap.any()
@@ -66,7 +65,7 @@ def find_wide_rings(
     frame = interpolated((amplitudes @ scaled).astype(np.float32), 1, np.arange(shape[2]), coarse.binning[1])
     frame = interpolated(frame, 0, np.arange(shape[0]), down * coarse.binning[0])
     finding = Finding("rings", f"wide stripes of {size:.2g} in the line integrals", ratio, 1.0)
-    return BeamPatterns(frame[None], np.ones((shape[1], 1), np.float32)), finding
+    return WideRings(frame[None], np.ones((shape[1], 1), np.float32)), finding
 
 
 def _odd_powers(sinograms: Sinograms, scan: ScanGeometry, sines: Signals, is_turn: bool) -> tuple[Vector, Vector]:

@@ -151,6 +151,10 @@ class Plan:
         noise = self.found.typical.noise if self.found else None
         return Mender(self.projector.geometry, self.tuner.options, faults, noise)
 
+    def rows_of_method(self, rows: Rows) -> Rows:
+        """Return the rows as its `method` sees them: binned, if that works on bins."""
+        return self.coarse.rows(rows, self.projector) if self.coarse else rows
+
     def sample(self, rows: Rows) -> Sample:
         return Sample.of(self.projector.facing(rows), self.projector.geometry)
 

@@ -130,7 +130,7 @@ def make_plan(
     if not method.settings.learn:
         return plan
     if not isinstance(denoiser, Learnt):
-        learnt = learn(method, plan.coarse.rows(rows, plan.projector) if plan.coarse else rows, denoiser)
+        learnt = learn(method, plan.rows_of_method(rows), denoiser)
         denoiser = learnt._replace(model=replace(learnt.model, binning=plan.coarse.binning if plan.coarse else (1, 1)))
     method = replace(method, learnt=denoiser)
     if not (quiet and method.denoises):

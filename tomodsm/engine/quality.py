@@ -110,7 +110,7 @@ class Trial:
 
     def __init__(self, plan: Plan, rows: Rows, index: int, slices: range | None = None) -> None:
         self._plan, self._rows, self._index = plan, rows, index
-        binned = plan.coarse.rows(rows, plan.projector) if plan.coarse else rows
+        binned = plan.rows_of_method(rows)
         shown = plan.method.one_pass.shown_slices
         own = min(max(index // plan.slices_a_bin, shown.start), shown.stop - 1) if plan.coarse else index
         self._method = _MethodTrial(plan.method, binned, own, slices and plan.coarse_slices(slices))
@@ -137,7 +137,7 @@ class Trial:
         method = replace(plan.method, only=None, most_refined=self._method.plan.most_refined)
         grid = method.projector.lattice.grid
         coarse = np.empty((len(bins), *grid.shape), np.float32)
-        run(method, plan.coarse.rows(self._rows, plan.projector), bins, coarse)
+        run(method, plan.rows_of_method(self._rows), bins, coarse)
         plan, start = plan.with_method(replace(method, made=Held(coarse, bins, grid))), time.perf_counter()
         run(plan, self._rows, own, out := np.empty((1, *plan.projector.lattice.grid.shape), np.float32))
         return out[0], (time.perf_counter() - start) / len(plan.whole_bins(own))

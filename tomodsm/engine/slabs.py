@@ -87,7 +87,7 @@ def _coarse_slices(plan: Plan, rows: Rows, wanted: range, advance: Advance) -> C
     slices = plan.coarse_slices(wanted)
     method = dataclasses.replace(plan.method, threads=plan.threads)
     images = np.empty((len(slices), *method.one_pass.result_grid.shape), np.float32)
-    binned = plan.coarse.rows(rows, plan.projector)
+    binned = plan.rows_of_method(rows)
     return CoarseSlices(slices, images, run(method, binned, slices, images, lambda done: advance(done / len(slices))))
 
 

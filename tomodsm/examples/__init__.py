@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from tomodsm.axes import Image
 from tomodsm.examples import phantoms
-from tomodsm.io.pictures import draw
+from tomodsm.io.output.pictures import draw
 
 __all__ = ["phantoms", "show"]
 

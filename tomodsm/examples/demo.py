@@ -6,7 +6,7 @@ import numpy as np
 
 from tomodsm.examples import phantoms
 from tomodsm.examples.fbp import WINDOWS, fbp
-from tomodsm.io.pictures import save_sheet
+from tomodsm.io.output.pictures import save_sheet
 from tomodsm.reconstruction import reconstruct
 
 _SIZE = 256

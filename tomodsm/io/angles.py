@@ -8,9 +8,9 @@ import numpy as np
 from tomodsm import checks
 from tomodsm.axes import PerView
 from tomodsm.io.angle_text import read_angles
-from tomodsm.io.mrc import is_mdoc, read_mdoc
+from tomodsm.io.formats.mrc import is_mdoc, read_mdoc
+from tomodsm.io.formats.scanners import is_header
 from tomodsm.io.scan_files import MOST_FRAMES, AngleList, Reading, ScanFiles
-from tomodsm.io.scanners import is_header
 from tomodsm.watcher import notice
 
 _VALUE = r"\s*([-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?)\s*"

@@ -102,15 +102,12 @@ class MappedFrames(Frames):
 
     @classmethod
     def of_npy(cls, path: Path) -> "MappedFrames":
-        with path.open("rb") as file:
-            try:
-                first = np.lib.format.read_magic(file)[0] == 1
-                read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-                shape, fortran, dtype = read(file)
-            except ValueError as error:
-                raise ValueError(f"{path} is not a readable .npy file: {error}") from None
-            frames = cls(path, file.tell(), shape, dtype, "F" if fortran else "C")
-        frames.is_stack = len(shape) == 3
+        try:
+            mapped = np.load(path, mmap_mode="r")
+        except (ValueError, EOFError, OverflowError) as error:
+            raise ValueError(f"{path} is not a readable .npy file, and may be cut short: {error}") from None
+        frames = cls(path, mapped.offset, mapped.shape, mapped.dtype, "F" if np.isfortran(mapped) else "C")
+        frames.is_stack = mapped.ndim == 3
         return frames
 
     def _read(self, frames: Indices, rows: Indices) -> Projections:

@@ -2,37 +2,38 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Protocol
 
 import h5py
 
 from tomodsm.axes import Mask
-from tomodsm.io import images, layouts, mrc, scanners, series, tiff, unread, views, zeiss
+from tomodsm.io import views
 from tomodsm.io.angles import matched, parse_angles
-from tomodsm.io.contrast import Contrast, contrast_of
-from tomodsm.io.flat_times import times_by_name
-from tomodsm.io.folder import describe_others, open_folder
-from tomodsm.io.frames import (
-    ConstantFrames,
-    Frames,
-    JoinedFrames,
-    MappedFrames,
-    RescaledFrames,
-    SwappedFrames,
-    TransposedFrames,
-    turned,
-)
-from tomodsm.io.scan_files import FIELDS, Reading, ScanFiles, Scanner, check_size
+from tomodsm.io.formats import folder, images, layouts, scanner_folder, series, stack, zeiss
+from tomodsm.io.formats.flat_times import times_by_name
+from tomodsm.io.frames import Frames, JoinedFrames, SwappedFrames, TransposedFrames, turned
+from tomodsm.io.scan_files import FIELDS, Reading, ScanFiles, check_size
 from tomodsm.io.vector_text import read_vectors
-from tomodsm.watcher import Minutes, current, doubt, notice, watching
+from tomodsm.watcher import Minutes, current, notice, watching
 
 
-def open_raw(path: Path, reading: Reading, cone: bool = False) -> ScanFiles:
-    """Find the frames and the angles, reading little more than headers. For a `cone`, a scanner's header is sought."""
-    return Opener()(path, reading, cone)
+class Kind(Protocol):
+    """A module that reads one kind of scan."""
+
+    def matches(self, path: Path, reading: Reading, cone: bool) -> bool: ...
+
+    def open_scan(self, path: Path, reading: Reading, given: dict[str, Frames]) -> ScanFiles:
+        """`given` holds the flats and darks that come from other files."""
+
+
+_KINDS: tuple[Kind, ...] = scanner_folder, zeiss, layouts, folder, stack  # The first that matches is taken.
 
 
 class Opener:
-    """An `open_raw` that remembers the last scan's files, so that its time frames need not look at them all again."""
+    """Finds the frames and the angles, reading little more than headers. For a `cone`, a scanner's header is sought.
+
+    It remembers the last scan's files, so that its time frames need not look at them all again.
+    """
 
     def __init__(self) -> None:
         self._key: object = None
@@ -64,20 +65,7 @@ def _with_all_views(path: Path, reading: Reading, cone: bool) -> ScanFiles:
         for role, name in named.items()
         if not in_hdf5 or Path(name).exists() or not layouts.holds(path, name)
     }
-    header = (
-        path
-        if scanners.is_header(path)
-        else scanners.header_in(path)
-        if cone and path.is_dir() and not reading.vectors
-        else None
-    )
-    if header:
-        scan = _open_scanner(path, scanners.read_header(header), reading, given)
-    elif images.format_of(path) == "Zeiss":
-        _refuse_layouts(path, reading)
-        scan = zeiss.open_scan(path, given, reading.angles is None)
-    else:
-        scan = layouts.open_hdf5(path, reading, given) if in_hdf5 else _open_plain(path, reading, given)
+    scan = next(kind for kind in _KINDS if kind.matches(path, reading, cone)).open_scan(path, reading, given)
     check_size(scan.projections.name, scan.projections.shape, scan.projections.dtype.itemsize)
     if reading.logged:
         scan.unused += [f"{frames.name} (the data are --logged)" for frames in (scan.flats, scan.darks) if frames]
@@ -92,83 +80,18 @@ def _with_chosen_views(scan: ScanFiles, reading: Reading) -> ScanFiles:
     (_add_vectors if reading.vectors else _add_angles)(scan, reading)
     if reading.views is not None or reading.skip_views is not None:
         _choose_views(scan, reading)
-    if scan.kind.startswith("MRC") and not scan.logged:
-        _as_counts_or_logged(scan, reading.bright_field)
-    elif reading.bright_field:
-        raise ValueError(f"--bright-field is for an MRC tilt series, got {scan.kind}; leave it out")
     if scan.kind.startswith("EDF"):
         scan.unused.append("the motors and the exposure times in the EDF headers (--angles gives the angles)")
-    scan.unused += describe_others(scan)
+    scan.unused += folder.describe_others(scan)
     return scan
 
 
 def read_mask(path: Path) -> Mask:
     """Return where the image in a .npy or an image file is not zero."""
-    frames = _one_file(path)
+    frames = stack.open_stack(path)
     if frames.shape[0] != 1:
         raise ValueError(f"--support must be one image, got {frames.shape[0]} in {path}")
     return next(iter(frames)) != 0
-
-
-def _open_plain(path: Path, reading: Reading, given: dict[str, Frames]) -> ScanFiles:
-    if reading.image_key or (reading.data and not path.is_dir()):
-        raise ValueError(f"--data and --image-key name datasets in an HDF5 file, and {path} is not one; leave them out")
-    if path.is_dir():
-        return open_folder(path, reading, given)
-    frames = _one_file(path)
-    if reading.sinogram_order or (frames.shape[0] == 1 and not frames.is_stack):
-        frames = SwappedFrames(frames)
-    kind = images.format_of(path) or "NumPy"
-    scan = ScanFiles(path, kind, frames, given.get("flats"), given.get("darks"))
-    if kind == "MRC":
-        mrc.describe(scan, path, reading.angles is None)
-    used = set(scan.inventory.paths)
-    if later := [each for each in _later_parts(path) if each.resolve() not in used]:
-        scan.unused.append(f"{later[0].name} (if it continues the stack, give their folder)")
-    return scan
-
-
-def _open_scanner(path: Path, scanner: Scanner, reading: Reading, given: dict[str, Frames]) -> ScanFiles:
-    _refuse_layouts(scanner.path, dataclasses.replace(reading, data=None))
-    folder = scanner.folder if scanner.folder.is_dir() else scanner.path.parent  # It may name the scanner's own disk.
-    is_named = any(map(images.format_of, folder.glob(scanner.pattern)))
-    data = reading.data or (scanner.pattern if is_named else None)
-    scan = open_folder(folder, dataclasses.replace(reading, data=data), given)
-    views, *shape = scan.projections.shape
-    if any(stated not in (0, side) for stated, side in zip(scanner.shape, shape, strict=True)):
-        raise ValueError(
-            f"{scanner.path} describes frames of {scanner.shape}, but they are {tuple(shape)}; if they were cropped or "
-            "binned, move it away, and give their folder with the geometry's flags"
-        )
-    scan.path, scan.scanner, scan.angle_files = path, scanner, []
-    scan.files.append(scanner.path)
-    scan.unused += scanner.unused
-    scan.other_files = [each for each in scan.other_files if each not in scanner.drift_tables]
-    scan.unused += [
-        f"{each.name} (the scanner's table of drift, which is not applied; --align measures it from the views)"
-        for each in scanner.drift_tables
-    ]
-    for message in scanner.notices:
-        notice(message)
-    scan.files += [Path(scanner.listed.source)] if scanner.listed and scanner.shifts else []
-    if scanner.shifts and len(scanner.shifts.values) < views:
-        raise ValueError(f"{scanner.shifts.source} has too few views for {views} frames; copy the scan again")
-    scan.shifts = scanner.shifts and dataclasses.replace(scanner.shifts, values=scanner.shifts.values[:views])
-    if reading.angles is None:
-        scan.angles = scanners.angles_of(scanner, views)
-        scan.files.append(Path(scan.angles.source))
-    if scan.flats or reading.logged:
-        return scan
-    if not scanner.is_flattened:
-        notice(f"{scanner.path.name} says that flat-field correction was off, so expect rings; give --flats")
-    elif scanner.white:
-        scan.flats = ConstantFrames(scanner.path.name, scanner.white, tuple(shape))
-    return scan
-
-
-def _refuse_layouts(path: Path, reading: Reading) -> None:
-    if reading.data or reading.image_key or reading.sinogram_order or reading.axis != "vertical":
-        raise ValueError(f"{path.name} fixes the layout; leave out --data, --image-key, --sinogram-order and --axis")
 
 
 def _make_upright(scan: ScanFiles, axis: str) -> None:
@@ -197,32 +120,10 @@ def _make_upright(scan: ScanFiles, axis: str) -> None:
         scan.shifts = dataclasses.replace(scan.shifts, values=scan.shifts.values[:, ::-1])
 
 
-def _later_parts(path: Path) -> list[Path]:
-    beside = path.parent.iterdir() if images.format_of(path) == "TIFF" else []
-    return sorted(each for each in beside if images.format_of(each) == "TIFF" and series.continues(path, each))
-
-
-def _one_file(path: Path) -> Frames:
-    """Return the frames of a file, with those of the files that surely continue it."""
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist")
-    if path.suffix.lower() == ".npy":
-        return MappedFrames.of_npy(path)
-    if not images.format_of(path):
-        unread.refuse_known([path])
-        raise ValueError(
-            f"{path} must be HDF5, .npy, {images.NAMES}, a scanner's header or a folder, "
-            "and is none of them or is damaged"
-        )
-    # Only PCO's cameras mark later parts with an @. Any other number may as well be another scan's.
-    later = [each for each in _later_parts(path) if each.stem[len(path.stem) :].startswith("@")]
-    return images.open_files([path, *later] if later else tiff.ome_files(path))
-
-
-def _fields(name: str, role: str, folder: Path) -> Frames:
+def _fields(name: str, role: str, beside: Path) -> Frames:
     """Return the frames that --flats or --darks names: files, folders, a pattern, or FILE::DATASET."""
     pattern, _, dataset = (name, "", "") if Path(name).exists() else name.partition("::")
-    matches = series.matching(pattern, Path(), folder)
+    matches = series.matching(pattern, Path(), beside)
     parts = []
     for path in matches:
         if path.is_dir():
@@ -231,7 +132,9 @@ def _fields(name: str, role: str, folder: Path) -> Frames:
         elif h5py.is_hdf5(path):
             parts.append(layouts.open_fields(path, role, dataset))
         else:
-            parts.append(images.open_files([path]) if len(matches) > 1 and images.format_of(path) else _one_file(path))
+            parts.append(
+                images.open_files([path]) if len(matches) > 1 and images.format_of(path) else stack.open_stack(path)
+            )
     if not parts:
         raise FileNotFoundError(
             f"--{role} must name a dataset, files or a folder of images, and nothing matches {name}"
@@ -286,34 +189,3 @@ def _choose_views(scan: ScanFiles, reading: Reading) -> None:
         if reading.views is not None and scan.angles.source.startswith("--angles"):
             notice(f"{scan.angles.source} spans all {scan.projections.shape[0]} projections, and not just --views")
     views.keep_only(scan, chosen)
-
-
-def _as_counts_or_logged(scan: ScanFiles, is_bright_field: bool) -> None:
-    """Tell a tilt series' contrast, and make its frames either counts from zero or line integrals."""
-    frames = scan.projections
-    zero = mrc.zero_count(frames.files[0], frames)
-    if not (scan.flats or scan.darks):
-        degrees = scan.angles.values if scan.angles and len(scan.angles.values) == frames.shape[0] else None
-        found = Contrast(False, "--bright-field says so") if is_bright_field else contrast_of(frames, degrees)
-        if found.is_dark_field is None:
-            scan.contrast = f"unclear, since {found.reason}"
-            scan.problem = f"the contrast of {scan.path.name} is {scan.contrast}; add --bright-field, or --logged"
-            return
-        kind, other = (
-            ("dark field, taken as --logged", "bright-field") if found.is_dark_field else ("bright field", "logged")
-        )
-        scan.contrast = f"{kind}, since {found.reason}"
-        if not is_bright_field:
-            say, caveat = (notice, "") if found.is_sure else (doubt, "that is unsure, and ")
-            say(f"{scan.path.name} is {scan.contrast}; {caveat}--{other} says otherwise")
-        scan.logged = found.is_dark_field or zero is None
-        if found.is_dark_field:
-            return
-        if zero is None:
-            scan.contrast += "; its values are not counts, so they are negated"
-            scan.projections = RescaledFrames(frames, 0, -1)
-    if zero and not scan.darks:  # Darks would take the same offset away.
-        notice(f"{scan.path.name} is taken to hold counts less {-zero}")
-        scan.projections = RescaledFrames(frames, zero)
-        if scan.flats and scan.flats.dtype == frames.dtype:
-            scan.flats = RescaledFrames(scan.flats, zero)

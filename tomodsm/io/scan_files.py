@@ -81,6 +81,20 @@ class Reading:
         if self.axis not in ("vertical", "horizontal", "as-saved"):
             raise ValueError(f"--axis must be vertical or horizontal, or else as-saved, got {self.axis!r}")
 
+    def refuse_layouts(self, path: Path) -> None:
+        """For a file that says how its frames lie."""
+        if self.data or self.image_key or self.sinogram_order or self.axis != "vertical":
+            raise ValueError(
+                f"{path.name} fixes the layout; leave out --data, --image-key, --sinogram-order and --axis"
+            )
+
+    def refuse_datasets(self, path: Path) -> None:
+        """For what is no HDF5 file."""
+        if self.image_key or (self.data and not path.is_dir()):
+            raise ValueError(
+                f"--data and --image-key name datasets in an HDF5 file, and {path} is not one; leave them out"
+            )
+
 
 @dataclass(frozen=True)
 class AngleList:

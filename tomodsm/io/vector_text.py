@@ -7,9 +7,8 @@ import numpy as np
 
 from tomodsm import checks
 from tomodsm.axes import Array
-from tomodsm.io.angle_text import NUMBER, SPREADSHEET_ERROR, fields_of, without_comments
 from tomodsm.io.scan_files import MOST_FRAMES
-from tomodsm.io.text import lines_of
+from tomodsm.io.table import NUMBER, SPREADSHEET_ERROR, Line, read_table
 
 _WIDTH = 12  # Four triples.
 _PARTS = "s|src|source|ray|dir|direction", "d|det|detector", "u", "v"  # As ASTRA's manual names them, or nearly.
@@ -22,24 +21,23 @@ def read_vectors(path: Path) -> Array:
         raise FileNotFoundError(f"--vectors must be a text or .npy file, and {path} does not exist")
     if path.suffix.lower() == ".npy":
         return _from_npy(path)
-    numbered = list(enumerate(lines_of(path), 1))
-    lines = without_comments(numbered)
-    lines = [(number, line) for number, line in lines if fields_of(line.strip("`"), False)]
+    whole = read_table(path)
+    lines = [line for line in whole.rows if any(field.strip("`") for field in line.fields())]
     # What comes first is a title or a header, unless it is mostly numbers.
-    start = next((at for at, (_, line) in enumerate(lines) if _is_a_view(line)), None)
+    start = next((at for at, line in enumerate(lines) if _is_a_view(line)), None)
     if start is None:
         raise ValueError(f"{path} holds no line of numbers; give twelve a line, one line a view")
-    tables = [[fields_of(line, decimal_comma) for _, line in lines[start:]] for decimal_comma in (False, True)]
-    names = _named_columns([line for number, line in numbered if number < lines[start][0]], path)
+    tables = [[line.fields(decimal_comma) for line in lines[start:]] for decimal_comma in (False, True)]
+    names = _named_columns(whole.above(lines[start]), path)
     readings = [values for table in tables if (values := _values(table, *names)) is not None]
     if len(readings) == 2 and not np.array_equal(readings[0], readings[1]):
         raise ValueError(f"the commas in {path} are ambiguous, as decimal or as between columns; use decimal points")
     if readings:
         return readings[0]
     table = max(tables, key=lambda each: sum(map(_is_whole, each)))
-    number, line = lines[start + next((at for at, row in enumerate(table) if not _is_whole(row)), 0)]
+    line = lines[start + next((at for at, row in enumerate(table) if not _is_whole(row)), 0)]
     fix = "transpose the table" if len(table) == _WIDTH != len(table[0]) else "mend it, or start it with #"
-    raise ValueError(f"{path}, line {number}: expected a view's twelve numbers, got {line[:60]!r}; {fix}")
+    raise whole.refusal(line, "a view's twelve numbers", fix)
 
 
 def _from_npy(path: Path) -> Array:
@@ -55,7 +53,8 @@ def _from_npy(path: Path) -> Array:
 
 def _named_columns(titles: list[str], path: Path) -> tuple[int, list[int]]:
     """Return how many columns a header names, and which are our twelve. Without one, they are all."""
-    names = fields_of(next((line for line in reversed(titles) if re.search(r"\w", line)), "").strip("# "), False)
+    header = next((text for text in reversed(titles) if re.search(r"\w", text)), "")
+    names = Line(0, header.strip("# ")).fields()
     places = [[at for at, name in enumerate(names) if re.fullmatch(each, name, re.IGNORECASE)] for each in _NAMES]
     if all(len(each) == 1 for each in places):
         return len(names), [each[0] for each in places]
@@ -65,10 +64,10 @@ def _named_columns(titles: list[str], path: Path) -> tuple[int, list[int]]:
     return _WIDTH, list(range(_WIDTH))
 
 
-def _is_a_view(line: str) -> bool:
-    fields = fields_of(line, False)
+def _is_a_view(line: Line) -> bool:
+    fields = line.fields()
     return 2 * sum(bool(NUMBER.fullmatch(field)) for field in fields) > len(fields) or bool(
-        SPREADSHEET_ERROR.match(line)
+        SPREADSHEET_ERROR.match(line.text)
     )
 
 

@@ -7,7 +7,6 @@ counting, which halves the time to compile. Assigning one array to a slice of an
 import functools
 import hashlib
 import re
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -15,7 +14,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-from tomodsm.progress import fresh_line
+from tomodsm.progress import say
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -82,7 +81,7 @@ class _Announcer(event.Listener):
     def on_start(self, happening: Any) -> None:
         if not self.is_silent and happening.data["dispatcher"].py_func.__module__.startswith("tomodsm."):
             self.is_silent = True
-            print(f"{fresh_line()}tomodsm is compiling for this processor: some seconds, only once", file=sys.stderr)
+            say("tomodsm is compiling for this processor: some seconds, only once")
 
     def on_end(self, happening: Any) -> None:
         pass

@@ -9,26 +9,27 @@ import numpy as np
 
 from tomodsm import checks
 from tomodsm.axes import Image, Indices, Sinogram, Sinograms, Volume
-from tomodsm.calibration.results import Calibration
 from tomodsm.engine.needs import rows_for, rows_to_choose_from
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.planning import ThisMachine, make_plan
 from tomodsm.engine.quality import Trial, measuring_memory
 from tomodsm.engine.slabs import run
-from tomodsm.io.scan_files import Reading
 from tomodsm.learning.model import Model
-from tomodsm.pipeline.acquisition import Alignment, Placement
+from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.budget import room_in
-from tomodsm.pipeline.inspection import acquire, placer_in
+from tomodsm.pipeline.examination import Alignment, Examination, examine, sample_of
+from tomodsm.pipeline.inspection import cache_in
 from tomodsm.pipeline.options import Resources, Setup
-from tomodsm.pipeline.placement import Placer
-from tomodsm.pipeline.prepared import PreparedScan
+from tomodsm.pipeline.source import scan_of
+from tomodsm.preparation.layout import Placement
+from tomodsm.preparation.scan import Scan
 from tomodsm.rows import Measured
 from tomodsm.settings import Settings, without_idle
 from tomodsm.survey.rows import Sample
 from tomodsm.watcher import Minutes, current, watching
 
 _RAMP = Settings(gamma=0.5, width=0.01, alpha=8, support="disc", outliers=False)  # A probe of no width is FBP.
+_MAY_DIFFER = "center", "tilt", "rings", "delta_beta", "energy", "distance"
 _SLAB = 8  # Limit: slices on which refinement or learning is tried.
 _KEPT_RAY = 12  # Empirical: the peak bytes for a ray, while it is read and kept.
 
@@ -36,47 +37,42 @@ _KEPT_RAY = 12  # Empirical: the peak bytes for a ray, while it is read and kept
 class Bench:
     """It is for one thread at a time. A later `setup` may differ in its axis, its rings and its phase."""
 
-    def __init__(
-        self, path: Path, reading: Reading, setup: Setup, resources: Resources, repeated: Calibration | None = None
-    ) -> None:
-        self._path, self._reading, self._resources, self._repeated = path, reading, resources, repeated
+    def __init__(self, acquired: Acquisition, resources: Resources) -> None:
+        setup = dataclasses.replace(acquired.setup, dtype="float32", range=None)
+        self.acquired, self._resources = dataclasses.replace(acquired, setup=setup), resources
         self._folder = tempfile.TemporaryDirectory(prefix="tomodsm-")
-        self._placers: dict[Setup, Placer] = {}
-        placer = self._placer(setup)
+        self._cache = cache_in(Path(self._folder.name), self.acquired, "a slice", 0, "use `tomodsm recon`", resources)
         with current.get().stage("aligning the views" if setup.align else "finding the axis"):
             start = time.perf_counter()
-            with watching(Minutes(current.get())) as minutes:
-                self.placed = placer()
+            self.found, notices = self._examined(self.acquired)
             self._seconds = time.perf_counter() - start
-        self.acquired, self._aligned = (
-            placer.acquired,
-            {(setup.center, setup.tilt): Alignment(self.placed, minutes.messages)},
-        )
+        self._aligned = {(setup.center, setup.tilt): Alignment(self.found.placed, notices)}
+        self._projector = acquired.layout.about(self.found.placed.center).projector
         self._rows: _Kept | None = None
 
     @property
     def row_count(self) -> int:
         """How many rows `--rows` counts."""
-        acquired = self.acquired
-        return acquired.projector(self.placed.center).numbered_rows * acquired.region.down
+        return self._projector.numbered_rows * self.acquired.layout.region.down
+
+    @property
+    def slice_count(self) -> int:
+        return self._projector.lattice.count
 
     @property
     def voxel_size(self) -> float:
         """In the acquisition's unit."""
-        acquired = self.acquired
-        voxel = acquired.projector(self.placed.center).lattice.grid.voxel
-        return voxel * acquired.rays.scan.pixel * (acquired.stated_pixel or 1)
+        return self._projector.lattice.grid.voxel * self._projector.scan.pixel * (self.acquired.stated_pixel or 1)
 
     def alignment(self, setup: Setup) -> Alignment | None:
         """Return the one that the slices of this setup are shown with, if it asks for any."""
-        known = self._aligned.get((setup.center, setup.tilt)) if setup.align else None
-        return known and known._replace(placed=dataclasses.replace(known.placed, calibration=None))
+        return self._aligned.get((setup.center, setup.tilt)) if setup.align else None
 
     def first_row(self, setup: Setup) -> int:
         """Return a row that is worth showing: the middle of those asked for, or else of the sample."""
         acquired, kept = self.acquired, self._kept(setup, Settings())
-        rows = acquired.rows if setup.rows is not None or not acquired.rays.sinogram_rows else kept.sample.rows
-        return int(rows[len(rows) // 2]) * acquired.region.down
+        rows = acquired.rows if setup.rows is not None or not acquired.layout.rays.sinogram_rows else kept.sample.rows
+        return int(rows[len(rows) // 2]) * acquired.layout.region.down
 
     def one_pass(self, setup: Setup, settings: Settings, row: int) -> Image:
         """The probe is chosen once, since the centre hardly moves it and `sharpness` only scales it."""
@@ -95,7 +91,7 @@ class Bench:
 
     def sinogram(self, setup: Setup, settings: Settings, row: int) -> Sinogram:
         """Return a detector row as it is prepared. Where `row` counts slices, it is the nearest one."""
-        row = min(row // self.acquired.region.down, self.acquired.shape[1] - 1)
+        row = min(row // self.acquired.layout.region.down, self.acquired.layout.shape[1] - 1)
         return self._kept(setup, settings).read(np.array([row])).values[0]
 
     def slab(self, setup: Setup, settings: Settings, row: int) -> tuple[Volume, int]:
@@ -116,7 +112,7 @@ class Bench:
 
     @property
     def slices_cross(self) -> bool:
-        return len(self.acquired.rays.planar_rows) < self.acquired.shape[1]
+        return len(self.acquired.layout.rays.planar_rows) < self.acquired.layout.shape[1]
 
     def _made(
         self, setup: Setup, settings: Settings, row: int, depth: int, prepared_for: Settings | None = None
@@ -124,7 +120,7 @@ class Bench:
         plan, rows, slices, own = self._plan(setup, settings, row, depth, prepared_for)
         out = np.empty((len(slices), *plan.projector.lattice.grid.shape), np.float32)
         with current.get().stage("reconstructing", len(slices)) as advance:
-            run(plan, rows, slices, out, advance).tell(rows.view_numbers, self.acquired.region.down)
+            run(plan, rows, slices, out, advance).tell(rows.view_numbers, self.acquired.layout.region.down)
         return out, own - slices.start
 
     def _plan(
@@ -137,10 +133,10 @@ class Bench:
         model: Model | None = None,
     ) -> tuple[Plan, "_Kept", range, int]:
         rows = self._kept(setup, prepared_for or settings)
-        acquired = rows.scan.acquired
-        draft = acquired.draft(self._placed(setup).center, settings)
+        acquired = self.acquired
+        draft = acquired.draft(acquired.layout.about(self._placed(setup).center), settings)
         projector = draft.projector
-        row = min(row // acquired.region.down, projector.numbered_rows - 1)
+        row = min(row // acquired.layout.region.down, projector.numbered_rows - 1)
         own, count = projector.slices_at(range(row, row + 1))[0], projector.lattice.count
         first = max(min(own - depth // 2, count - depth), 0)
         slices = range(first, min(first + depth, count))
@@ -155,45 +151,46 @@ class Bench:
 
     def _allowance(self, draft: Plan, rows: int, slices: int) -> ThisMachine:
         """Return what is left beside the rows that are kept, and beside measuring. Refuse what cannot fit."""
-        (views, _, columns), memory = self.acquired.shape, room_in(self._resources)
+        (views, _, columns), memory = self.acquired.layout.shape, room_in(self._resources)
         held = _KEPT_RAY * rows * views * columns + measuring_memory(draft)
         checks.fits(f"a trial from {rows} rows", held, "raise --memory, or add --bin", memory)
         return ThisMachine(checks.workers(self._resources.workers), slices, memory - held)
 
-    def _placer(self, setup: Setup) -> Placer:
-        if setup not in self._placers:
-            whole = acquire(
-                self._path, self._reading, dataclasses.replace(setup, dtype="float32", range=None), self._repeated
-            )
-            self._placers[setup] = placer_in(
-                Path(self._folder.name), whole, "a slice", 0, "use `tomodsm recon`", self._resources
-            )
-        return self._placers[setup]
+    def _examined(self, acquired: Acquisition) -> tuple[Examination, list[str]]:
+        """Return what is found, and what is said of it."""
+        with watching(Minutes(current.get())) as minutes:
+            scan = scan_of(acquired, self._cache)
+            return examine(scan, sample_of(scan, acquired), acquired), minutes.messages
+
+    def _with(self, setup: Setup) -> Acquisition:
+        """Return the acquisition with those options of a later setup that may differ."""
+        changes = {name: getattr(setup, name) for name in _MAY_DIFFER}
+        return self.acquired.with_setup(dataclasses.replace(self.acquired.setup, **changes))
 
     def _placed(self, setup: Setup) -> Placement:
         axis = setup.center, setup.tilt
         if setup.align and axis not in self._aligned:
-            with watching(Minutes(current.get())) as minutes:
-                self._aligned[axis] = Alignment(self._placer(setup)(), minutes.messages)
-        center = self.placed.center if setup.center is None else setup.center
-        known = self._aligned.get(axis)
-        placed = known.placed if known else Placement(center, setup.tilt or 0.0, self.acquired.shifts)
-        return dataclasses.replace(placed, calibration=self.placed.calibration if setup.kinds else None)
+            found, notices = self._examined(self._with(setup))
+            self._aligned[axis] = Alignment(found.placed, notices)
+        if known := self._aligned.get(axis):
+            return known.placed
+        center = self.found.placed.center if setup.center is None else setup.center
+        return Placement(center, setup.tilt or 0.0, self.acquired.shifts)
 
     def _kept(self, setup: Setup, settings: Settings) -> "_Kept":
         """A tilt turns the frames about the centre. But a move of that shifts them by too little to read them again."""
         key = setup if setup.align else dataclasses.replace(setup, center=None), settings.outliers
         if not self._rows or self._rows.key != key:
-            placed, placer = self._placed(setup), self._placer(dataclasses.replace(setup, center=None, tilt=None))
-            scan = placer.preparer.scan(placed, settings.outliers)
-            self._rows = _Kept(key, scan, placer.acquired.draft(placed.center, settings).sample(scan))
+            found = Examination(self._placed(setup), self.found.calibration if setup.kinds else None)
+            scan = found.applied_to(scan_of(self._with(setup), self._cache)).mending(settings.outliers)
+            self._rows = _Kept(key, scan, self.acquired.draft(scan.layout, settings).sample(scan))
         return self._rows
 
 
 class _Kept:
     """The engine's `Rows`, of which those that were last needed stay in memory."""
 
-    def __init__(self, key: object, scan: PreparedScan, sample: Sample) -> None:
+    def __init__(self, key: object, scan: Scan, sample: Sample) -> None:
         self.key, self.scan, self.sample, self.view_numbers = key, scan, sample, scan.view_numbers
         self.tuned: dict[Settings, Settings] = {}
         self._rows: dict[int, Measured] = {}

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from tomodsm.calibration.search import calibration_memory
 from tomodsm.checks import TooLargeError
 from tomodsm.engine.needs import memory_for
 from tomodsm.engine.plan import Plan
@@ -14,7 +15,6 @@ from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.fields import times_of
 from tomodsm.pipeline.options import Resources
 from tomodsm.preparation.alignment.search import alignment_memory
-from tomodsm.preparation.calibrating import calibration_memory
 from tomodsm.survey.rows import SAMPLE_ROWS
 
 # Empirical, from trials on large scans, by their time and peak memory:
@@ -22,7 +22,6 @@ INTERPRETER = 4.2e8  # Bytes for Python, its libraries and the compiler. A first
 _FIELD_BYTES, _FRAME_BYTES = 40, 64  # For each pixel of a frame, while flats are averaged, and while it is corrected.
 _MOST_SLICES_A_THREAD = 8  # Larger slabs are no faster, and more is lost with a kill.
 _MOST_BYTES_A_THREAD = 1.8e8  # Nothing overlaps the reading of the first slab, or the writing of the last.
-_MOST_STAGED = 2.5e8  # Bytes in one file of a copy.
 
 
 @dataclass(frozen=True)
@@ -34,13 +33,9 @@ class Budget:
     spare: float  # Bytes for a stage of preparation.
     memory: float = 0.0  # Bytes that making the slabs takes at most.
 
-    @property
-    def staged(self) -> float:
-        return min(self.spare / 4, _MOST_STAGED)
-
     @classmethod
     def of(cls, acquired: Acquisition, plan: Plan, memory: float, threads: int) -> "Budget":
-        views, free, one_pass = acquired.shape[0], memory - INTERPRETER, plan.one_pass
+        views, free, one_pass = acquired.layout.shape[0], memory - INTERPRETER, plan.one_pass
         shared, a_slice, a_thread = _memory(acquired, plan)
         thinnest = plan.thickest_slab if plan.has_fixed_slabs else 1
         least = least_memory(acquired, plan) - INTERPRETER
@@ -103,20 +98,26 @@ def least_memory(acquired: Acquisition, plan: Plan) -> float:
 
 def _memory(acquired: Acquisition, plan: Plan) -> Memory:
     memory = memory_for(plan, _sinogram_memory(acquired))
-    frame = math.prod(acquired.shape[1:]) * acquired.region.across**2
+    frame = math.prod(acquired.layout.shape[1:]) * acquired.layout.region.across**2
     return memory._replace(a_thread=max(memory.a_thread, _FRAME_BYTES * frame))
 
 
 def sample_memory(acquired: Acquisition, neighbours: bool) -> float:
     """Return the bytes for the sample rows, perhaps with their `neighbours`, and for the flats and any alignment."""
-    sample = min(len(acquired.rays.sinogram_rows), SAMPLE_ROWS * (3 if neighbours else 1)) * _sinogram_memory(acquired)
+    sample = min(len(acquired.layout.rays.sinogram_rows), SAMPLE_ROWS * (3 if neighbours else 1)) * _sinogram_memory(
+        acquired
+    )
     pixels = math.prod(acquired.files.projections.shape[1:]) * (not acquired.files.logged)
     fields = pixels * (_FIELD_BYTES + 8 * len(times_of(acquired.files)))
-    aligning = alignment_memory(acquired.shape) if acquired.setup.align else 0
-    return sample + fields + max(aligning, calibration_memory(acquired.shape) if acquired.setup.kinds else 0)
+    aligning = alignment_memory(acquired.layout.shape) if acquired.setup.align else 0
+    return sample + fields + max(aligning, calibration_memory(acquired.layout.shape) if acquired.setup.kinds else 0)
 
 
 def _sinogram_memory(acquired: Acquisition) -> float:
     """Return the bytes for one detector row: twice as it is read, once as float32, and its mask."""
-    views, _, columns = acquired.shape
-    return views * columns * (2 * (4 if acquired.region.across > 1 else acquired.files.projections.dtype.itemsize) + 6)
+    views, _, columns = acquired.layout.shape
+    return (
+        views
+        * columns
+        * (2 * (4 if acquired.layout.region.across > 1 else acquired.files.projections.dtype.itemsize) + 6)
+    )

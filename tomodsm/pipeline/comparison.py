@@ -1,21 +1,22 @@
 """Try each method on a few slices of a scan, with and without calibration, and draw them on one sheet."""
 
+import dataclasses
 from pathlib import Path
 from typing import NamedTuple
 
 from tomodsm.calibration.sections import FEWEST
 from tomodsm.engine.quality import Quality
-from tomodsm.io.sheet import Captioned, save_comparison
+from tomodsm.io.output.sheet import Captioned, save_comparison
 from tomodsm.learning.model import Model
-from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.bench import Bench
+from tomodsm.pipeline.inspection import acquire
 from tomodsm.pipeline.like import repeated
 from tomodsm.pipeline.notices import Log
 from tomodsm.pipeline.record import repeatable
 from tomodsm.pipeline.request import Request
 from tomodsm.progress import duration
 from tomodsm.settings import changed, without_idle
-from tomodsm.watcher import Recorder, current, notice, watching
+from tomodsm.watcher import current, notice, watching
 
 _STEPS = 15  # Of refinement, unless others are asked for.
 SUITS = {
@@ -50,17 +51,17 @@ def compare(request: Request, sheet: Path) -> list[Candidate]:
     with watching(Log(current.get(), request, sheet.absolute())) as log:
         like = repeated(request)
         request, plain = like.request, like.request.without("calibrate", "calibrate_only")
-        with watching(Recorder(log)):  # The bench will say the same.
-            acquired = Acquisition.of(request.path, request.reading, plain.setup)
+        acquired = acquire(request.path, request.reading, request.setup, like.calibration)
         like.check(acquired.files)
         if acquired.files.inventory.lie_at(sheet):
             raise ValueError(f"--output would replace the input at {sheet}; choose another name")
-        may_calibrate = min(acquired.shape[::2]) >= FEWEST
+        may_calibrate = min(acquired.layout.shape[::2]) >= FEWEST
         calibrated = request if request.setup.kinds else request.with_options(calibrate=may_calibrate)
-        bench = Bench(request.path, request.reading, calibrated.setup, request.resources, like.calibration)
+        setup = dataclasses.replace(acquired.setup, calibrate=calibrated.setup.calibrate)
+        bench = Bench(acquired.with_setup(setup), request.resources)
         if request.run.strict:
             log.refuse_doubts({})
-        findings = bench.placed.calibration.findings if bench.placed.calibration else ()
+        findings = bench.found.calibration.findings if bench.found.calibration else ()
         if may_calibrate:
             notice(f"calibration finds {'; '.join(map(str, findings)) or 'no fault, so the sheet is without it'}")
         row = bench.first_row(plain.setup)
@@ -75,8 +76,8 @@ def compare(request: Request, sheet: Path) -> list[Candidate]:
 
 def _tried(bench: Bench, request: Request, row: int, repeats_calibration: bool) -> list[tuple[Candidate, Captioned]]:
     asked, acquired = request.settings, bench.acquired
-    every_slice = range(acquired.projector(bench.placed.center).lattice.count)
-    joins = acquired.shape[1] > 1 and not bench.slices_cross
+    every_slice = range(bench.slice_count)
+    joins = acquired.layout.shape[1] > 1 and not bench.slices_cross
     methods = {
         "FBP": None,
         "one pass": {"refine": 0, "learn": False, "positive": "auto"},

@@ -5,9 +5,9 @@ import tempfile
 from pathlib import Path
 
 from tomodsm.checks import TooLargeError
-from tomodsm.io.images import format_of
+from tomodsm.io.formats.images import format_of
+from tomodsm.io.output.volumes import is_litter, strangers_in
 from tomodsm.io.scan_files import ScanFiles
-from tomodsm.io.volumes import is_litter, strangers_in
 from tomodsm.pipeline.workspace import Workspace
 
 

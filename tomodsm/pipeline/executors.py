@@ -38,21 +38,12 @@ class Executor:
     overlap: bool = False  # Whether there is memory, in this process, for two parts at once.
     client: Any = None  # Of a cluster.
 
-    def __call__(
-        self, task: Task, parts: list[range], total: int, label: str, unit: str, also: Advance = unwatched
-    ) -> None:
-        """`total` counts the parts' items, and those that are done already. `also` hears of the progress too."""
+    def __call__(self, task: Task, parts: list[range], total: int, label: str, unit: str) -> None:
+        """`total` counts the parts' items, and those that are done already."""
         if not parts:
             return
-        with (
-            current.get().stage(label, total, total - sum(map(len, parts)), unit) as shown,
-            machine.team(self.threads),
-        ):
-
-            def advance(amount: float) -> None:
-                shown(amount)
-                also(amount)
-
+        done = total - sum(map(len, parts))
+        with current.get().stage(label, total, done, unit) as advance, machine.team(self.threads):
             if self.client:
                 _on_cluster(self.client, task, parts, advance)
             elif self.overlap and len(parts) > 1:

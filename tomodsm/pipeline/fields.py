@@ -2,16 +2,17 @@
 
 import functools
 import hashlib
+from typing import cast
 
 import numpy as np
 
 from tomodsm.axes import Projection, Projections
-from tomodsm.io.averaging import levels, mean_dark, mean_flats
-from tomodsm.io.durable import save_array
 from tomodsm.io.frames import Frames
+from tomodsm.io.output.durable import save_array
 from tomodsm.io.scan_files import ScanFiles
-from tomodsm.pipeline.acquisition import Acquisition
+from tomodsm.pipeline.cache import StoredArray
 from tomodsm.pipeline.workspace import Workspace
+from tomodsm.preparation.averaging import levels, mean_dark, mean_flats
 from tomodsm.preparation.counts import Fields, tile_gaps
 from tomodsm.survey.rows import SAMPLE_ROWS, evenly
 from tomodsm.watcher import Recorder, current, doubt, notice, replay, watching
@@ -26,14 +27,14 @@ def times_of(files: ScanFiles) -> tuple[float, ...]:
     return (0.0,) if files.flat_times is None else tuple(np.unique(files.flat_times).tolist())
 
 
-def saved_fields(acquired: Acquisition, workspace: Workspace) -> Fields | None:
+def saved_fields(files: ScanFiles, columns: range, workspace: Workspace) -> Fields | None:
     """Return the fields of the columns that are used, which are averaged once and saved. Logged frames have none."""
-    if acquired.files.logged:
+    if files.logged:
         return None
     if not workspace.fields.exists():
-        save_array(workspace.fields, _flats_and_dark(acquired.files)[..., acquired.region.columns])
-    saved = np.load(workspace.fields, mmap_mode="r").view(np.ndarray)
-    return Fields(saved[:-1], saved[-1], times_of(acquired.files), acquired.files.views)
+        save_array(workspace.fields, _flats_and_dark(files)[..., columns])
+    flats, dark = cast(StoredArray, StoredArray.at(workspace.fields)).but_last()
+    return Fields(flats, dark, times_of(files), files.views)
 
 
 def _flats_and_dark(files: ScanFiles) -> Projections:

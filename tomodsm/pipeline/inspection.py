@@ -12,23 +12,27 @@ import numpy as np
 
 from tomodsm import checks
 from tomodsm.axes import PerView, Sinograms
+from tomodsm.calibration.axis import placement_of
+from tomodsm.calibration.geometry_trial import refined_motion
 from tomodsm.calibration.results import Calibration
 from tomodsm.core.weights import Circle
 from tomodsm.engine.needs import memory_for
 from tomodsm.geometry import AnyBeam
 from tomodsm.io.angles import radians
-from tomodsm.io.pictures import save_sheet
-from tomodsm.io.reader import Opener, open_raw
+from tomodsm.io.output.pictures import save_sheet
+from tomodsm.io.reader import Opener
 from tomodsm.io.scan_files import Reading, ScanFiles
 from tomodsm.pipeline.acquisition import Acquisition
-from tomodsm.pipeline.budget import Budget, room_in, sample_memory
+from tomodsm.pipeline.budget import room_in, sample_memory
+from tomodsm.pipeline.cache import DiskCache
+from tomodsm.pipeline.examination import examine, sample_of
 from tomodsm.pipeline.executors import Executor
-from tomodsm.pipeline.geometry_trial import refined_motion
+from tomodsm.pipeline.opening import open_files
 from tomodsm.pipeline.options import Resources, Setup
-from tomodsm.pipeline.placement import Placer
-from tomodsm.pipeline.preparer import Preparer
+from tomodsm.pipeline.source import scan_of
 from tomodsm.pipeline.trials import TRIALS, trial_slices
 from tomodsm.pipeline.workspace import Workspace
+from tomodsm.preparation.scan import Scan
 from tomodsm.settings import DEFAULTS
 from tomodsm.watcher import Recorder, current, notice, watching
 
@@ -42,11 +46,11 @@ def describe(path: str | os.PathLike[str], reading: Reading = AS_SAVED) -> str:
 
 def opened(path: Path, reading: Reading) -> ScanFiles:
     try:
-        return open_raw(path, reading, cone=True)
+        return open_files(path, reading, cone=True)
     except ValueError as error:
         if not path.is_dir():
             raise
-        files = open_raw(path, reading)  # A folder is still a scan, though its scanner's header cannot serve.
+        files = open_files(path, reading)  # A folder is still a scan, though its scanner's header cannot serve.
         files.unused.append(f"a scanner's header ({error})")
         return files
 
@@ -105,9 +109,14 @@ def acquire(
     if repeated or not (acquired.setup.moves and "geometry" in setup.kinds):
         return acquired
     whole = replace(acquired, setup=replace(acquired.setup, dtype="float32", range=None))
-    with watching(Recorder(current.get())), placer_for(whole, "a trial volume", 0, "add --bin") as placer:
-        refined = refined_motion(placer.preparer.scan(placer.axis()))  # The job will have the same notices.
-    return replace(refined, setup=replace(refined.setup, dtype=setup.dtype, range=setup.range))
+    # The job will have the same notices.
+    with watching(Recorder(current.get())), looking_at(whole, "a trial volume", 0, "add --bin") as scan:
+        refined = refined_motion(scan.about(placement_of(scan, sample_of(scan, whole), whole.axis)))
+    if not refined:
+        return acquired
+    motion = {name: getattr(refined[0], name) for name in ("laminography", "pitch")}
+    setup, layout = replace(acquired.setup, **motion), replace(acquired.layout, **motion)
+    return replace(acquired, setup=setup, layout=layout, findings=(refined[1],))
 
 
 def load_sinograms(
@@ -115,16 +124,15 @@ def load_sinograms(
 ) -> tuple[Sinograms, AnyBeam]:
     """Return the prepared (row, view, column) sinograms of `setup.rows`, and their geometry for `reconstruct`."""
     acquired = acquire(Path(path), reading, setup)
-    views, count, columns = acquired.shape
+    views, count, columns = acquired.layout.shape
     # A row can be left out only if no other slice's rays cross it.
-    rows = np.array(acquired.rows if len(acquired.rays.planar_rows) == count else range(count))
+    rows = np.array(acquired.rows if len(acquired.layout.rays.planar_rows) == count else range(count))
     if setup.rows is not None and not np.array_equal(rows, acquired.rows):
         raise ValueError(f"a cone beam or a trajectory needs all its rows, got rows={setup.rows!r}; leave that out")
-    with placer_for(
-        acquired, f"{len(rows)} sinograms", 12.0 * len(rows) * views * columns, "choose fewer rows"
-    ) as placer:
-        placed = placer()
-        return placer.preparer.scan(placed, DEFAULTS.outliers).read(rows).values, acquired.beam(placed.center)
+    needed = 12.0 * len(rows) * views * columns
+    with looking_at(acquired, f"{len(rows)} sinograms", needed, "choose fewer rows") as scan:
+        scan = examine(scan, sample_of(scan, acquired), acquired).applied_to(scan)
+        return scan.mending(DEFAULTS.outliers).read(rows).values, scan.layout.beam
 
 
 def save_center_sheet(
@@ -143,38 +151,37 @@ def save_center_sheet(
     acquired = acquire(Path(path), reading, setup)
     if Path(sheet).suffix.lower() != ".png" or acquired.files.inventory.lie_at(Path(sheet)):
         raise ValueError(f"the sheet must be a .png file, and not part of the scan, got {sheet}")
-    if acquired.has_own_axis:
+    if acquired.layout.given:
         raise ValueError("--vectors gives the centre, so there is none to find; use `tomodsm recon --rows` for a slice")
-    plan = acquired.draft(setup.center, DEFAULTS)
+    plan = acquired.draft(acquired.layout, DEFAULTS)
     shape = plan.projector.lattice.grid.shape
     needed = memory_for(plan).a_thread + 3 * 4.0 * TRIALS * math.prod(shape)
-    with placer_for(acquired, f"{TRIALS} trial slices of {shape[0]} x {shape[1]}", needed, "lower --size") as placer:
-        placed = placer()
-        trials = trial_slices(placer, placed, step)
+    with looking_at(acquired, f"{TRIALS} trial slices of {shape[0]} x {shape[1]}", needed, "lower --size") as scan:
+        sample = sample_of(scan, acquired)
+        found = examine(scan, sample, acquired)
+        trials = trial_slices(found.applied_to(scan), acquired, found.placed.center, sample.rows, step)
     shown = np.any(list(trials.values()), axis=0)
     box = np.ix_(shown.any(1), shown.any(0)) if shown.any() else ...
     save_sheet(Path(sheet), {title: image[box] for title, image in trials.items()}, 3, inches=5)
-    return placed.center
+    return found.placed.center
 
 
 @contextmanager
-def placer_for(
+def looking_at(
     acquired: Acquisition, what: str, size: float, fix: str, resources: Resources = THIS_MACHINE
-) -> Iterator[Placer]:
-    """Yield a placer with a temporary workspace, unless `what` cannot fit beside the flats and the sample rows."""
+) -> Iterator[Scan]:
+    """Yield the scan with a temporary workspace, unless `what` cannot fit beside the flats and the sample rows."""
     with tempfile.TemporaryDirectory(prefix="tomodsm-") as folder:
-        yield placer_in(Path(folder), acquired, what, size, fix, resources)
+        yield scan_of(acquired, cache_in(Path(folder), acquired, what, size, fix, resources))
 
 
-def placer_in(folder: Path, acquired: Acquisition, what: str, size: float, fix: str, resources: Resources) -> Placer:
+def cache_in(folder: Path, acquired: Acquisition, what: str, size: float, fix: str, resources: Resources) -> DiskCache:
     if acquired.setup.dtype != Setup.dtype:
         raise ValueError(f"--dtype is for a saved volume, got {acquired.setup.dtype}; leave it out")
-    _, rows, columns = acquired.shape
+    _, rows, columns = acquired.layout.shape
     needed, memory = size + sample_memory(acquired, neighbours=False), room_in(resources)
     checks.fits(f"{what}, from frames of {rows} x {columns},", needed, f"{fix}, or crop or bin the scan", memory)
     for unused in acquired.files.unused:
         notice(f"unused: {unused}")
-    budget = Budget(
-        checks.workers(resources.workers), slices=1, rows_read=1, overlap=False, spare=(memory - needed) / 4
-    )
-    return Placer(Preparer(acquired, Workspace(folder).resumed({"run": "look"}), Executor(budget.threads), budget))
+    workspace = Workspace(folder).resumed({"run": "look"})
+    return DiskCache(workspace, Executor(checks.workers(resources.workers)), (memory - needed) / 4)

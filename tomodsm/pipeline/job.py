@@ -10,34 +10,37 @@ from typing import Any
 import numpy as np
 
 from tomodsm.axes import Array, Vector
+from tomodsm.calibration.axis import rows_of_sample
 from tomodsm.calibration.results import Calibration
 from tomodsm.engine.needs import rows_for, rows_to_choose_from
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.planning import check, fitted, make_plan
 from tomodsm.engine.quality import Quality, measured, middle_slice
-from tomodsm.io.durable import atomic
+from tomodsm.io.output.durable import atomic
+from tomodsm.io.output.volumes import ROOM, Record, VolumeFile, volume_for
 from tomodsm.io.scan_files import OtherFiles
-from tomodsm.io.volumes import ROOM, Record, VolumeFile, volume_for
 from tomodsm.learning.model import Figures, Learnt, Model
 from tomodsm.numerics import machine
-from tomodsm.pipeline import copies, destination
-from tomodsm.pipeline.acquisition import Acquisition, Alignment, Placement
+from tomodsm.pipeline import destination
+from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.budget import Budget, JobAllowance
+from tomodsm.pipeline.cache import DiskCache
+from tomodsm.pipeline.examination import Alignment, Examination, examine, sample_of
 from tomodsm.pipeline.executors import Executor
 from tomodsm.pipeline.inspection import roles
 from tomodsm.pipeline.notices import Log, Unrecorded
 from tomodsm.pipeline.pieces import bytes_of_pieces, pieces_for
-from tomodsm.pipeline.placement import Placer
-from tomodsm.pipeline.prepared import HeldRows, PreparedScan
-from tomodsm.pipeline.preparer import Preparer, dead_rows_of
 from tomodsm.pipeline.preview import save_preview, save_shifts
-from tomodsm.pipeline.price import Price
 from tomodsm.pipeline.record import differences, is_same_run, record_of, stored_request, with_scale
 from tomodsm.pipeline.request import Request
 from tomodsm.pipeline.result import Result
 from tomodsm.pipeline.slab_task import Slabs, gathered_report
-from tomodsm.pipeline.workspace import FORMAT_VERSION, Workspace, remove
+from tomodsm.pipeline.source import scan_of
+from tomodsm.pipeline.workspace import Workspace, remove
+from tomodsm.preparation import steps
+from tomodsm.preparation.blocks import Block
 from tomodsm.preparation.quantisation import Scale
+from tomodsm.preparation.scan import HeldRows, Scan
 from tomodsm.settings import Settings
 from tomodsm.survey.report import counted
 from tomodsm.survey.rows import Sample
@@ -46,6 +49,7 @@ from tomodsm.watcher import current, notice
 log = logging.getLogger("tomodsm.pipeline")
 
 _MUCH_CLIPPED = 0.01  # Limit: of the voxels.
+_LARGE = 1e9  # Limit: bytes on disk. A smaller job is not worth a line.
 _FIGURES_ROOM = 300  # Bytes of the record.
 
 
@@ -70,7 +74,7 @@ class Job:
             raise ValueError("MRC has no unsigned bytes, got --dtype uint8; use uint16, or another format")
         destination.check_apart(output, acquired.files)
         self._allowance = JobAllowance(acquired, resources)
-        check(draft := acquired.draft(self.setup.center, settings))
+        check(draft := acquired.draft(acquired.layout, settings))
         self.slices = draft.projector.slices_at(acquired.rows)
         self._adopt(draft)
 
@@ -105,7 +109,7 @@ class Job:
             center=record["center"],
             settings=Settings(**record["settings"] | {"support": self.settings.support}),
             repaired=None,
-            roles=roles(self.acquired.files, self.acquired.angles),
+            roles=roles(self.acquired.files, self.acquired.layout.angles),
             tilt=record.get("tilt", 0.0),
             shifts=self.shifts,
             phase=record.get("phase"),
@@ -142,32 +146,34 @@ class Job:
         self._put_in_place(overwrite)
         return result
 
-    def _make_slices(self, scan: PreparedScan, chosen: Result) -> None:
+    def _make_slices(self, scan: Scan, chosen: Result) -> None:
         log.info("center %g, %s", chosen.center, chosen.settings)
+        if (disk := self._bytes_to_write()) > _LARGE:
+            current.get().inform(
+                f"it takes up to {self.budget.memory / 1e9:.2g} GB of memory and {disk / 1e9:.2g} GB of disk"
+            )
         slabs, made = self._slabs_left(), None
-        for made in pieces_for(scan, self.plan, self.slices) if slabs else ():
+        for made in pieces_for(scan, self.workspace, self.plan, self.slices) if slabs else ():
             left = made.left(self.budget.slices)
-            price = Price(sum(map(len, left)), self.budget.memory, self._bytes_to_write())
-            one_by_one = dataclasses.replace(self._preparer.execute, overlap=False)
-            one_by_one(made, left, made.count, made.label, made.unit, price)
+            one_by_one = dataclasses.replace(self._execute, overlap=False)
+            one_by_one(made, left, made.count, made.label, made.unit)
         scale = Scale(self.setup.dtype, *chosen.range) if chosen.range else None
-        task = Slabs(scan, self.plan, self.slices, self.unfinished, scale, made)
-        price = Price(sum(map(len, slabs)), self.budget.memory, self._bytes_to_write())
-        self._preparer.execute(task, slabs, len(self.slices), "reconstructing", "slice", price)
+        task = Slabs(scan, self.workspace, self.plan, self.slices, self.unfinished, scale, made)
+        self._execute(task, slabs, len(self.slices), "reconstructing", "slice")
 
-    def _completed(self, scan: PreparedScan, record: Record) -> Result:
+    def _completed(self, scan: Scan, record: Record) -> Result:
         """Give the volume all that is known only now, and write the files beside it."""
         if gone := self.unfinished.missing(record):
             raise FileNotFoundError(
                 f"{len(gone)} slices have gone from {self.workspace.folder}; run again with --resume"
             )
         report = gathered_report(list(self.workspace.finished("done").values()))
-        report.tell(scan.view_numbers, self.acquired.region.down)
+        report.tell(scan.view_numbers, self.acquired.layout.region.down)
         repairs, clipped, least, greatest = self._slice_figures()
         volume = volume_for(self.output, self.workspace.volume)
         if self.finds_range:
             record = self._quantised(record, Scale.covering(self.setup.dtype, least.min(), greatest.max()), volume)
-        counts = self._counts(self.result(record), repairs, clipped, np.maximum(-least, greatest))
+        counts = self._counts(scan, self.result(record), repairs, clipped, np.maximum(-least, greatest))
         record = self.log.added_to(record | self._measured(scan), ROOM - _FIGURES_ROOM)
         self.check_doubts(record)
         volume.annotate(record)
@@ -176,7 +182,9 @@ class Job:
         with current.get().stage("drawing the preview"):
             save_preview(self.preview, self.acquired.files.path.name, volume, record)
         if self.shifts:
-            save_shifts(self.shifts, self.acquired.files.view_numbers, self.acquired.angles, np.array(record["shifts"]))
+            save_shifts(
+                self.shifts, self.acquired.files.view_numbers, self.acquired.layout.angles, np.array(record["shifts"])
+            )
         return result
 
     def _put_in_place(self, overwrite: bool) -> None:
@@ -191,28 +199,24 @@ class Job:
         self.workspace.finish(self.output)
         self.workspace.discard()
 
-    def _prepare(self, record: Record | None) -> tuple[PreparedScan, Record]:
+    def _prepare(self, record: Record | None) -> tuple[Scan, Record]:
         """Find the axis, stage the frames and make the plan, as far as an earlier attempt has not."""
-        acquired, stage = self.acquired, current.get().stage
+        acquired = self.acquired
         self._check_room(0)
-        known, placer = self._surviving_placement(), Placer(self._preparer, self._aligned)
-        with stage("reading flats and darks"):
-            sample = Sample(placer.rows, acquired.rays.order)
-        if not (known or self.setup.align or acquired.tilt or acquired.as_saved.moves_frames):
-            self._stage(placer.as_saved, sample)  # So that each frame is decoded, and its phase retrieved, only once.
-        with stage("aligning the views" if self.setup.align else "finding the axis"):
-            placed = Placement.from_record(known) if known else placer()
+        with current.get().stage("reading flats and darks"):
+            as_saved = scan_of(acquired, DiskCache(self.workspace, self._execute, self.budget.spare))
+        found, held = Examination.saved_in(self.workspace), None
+        if not found:
+            found, held = self._examined(as_saved)
         self.check_doubts({})
-        frames = {"frames": copies.calibration_files(self.workspace)}
-        self.workspace.save("placement", {"format_version": FORMAT_VERSION} | placed.as_record() | frames)
+        found.save_in(self.workspace)
 
         settings = self.result(record).settings if record else self.settings
-        self._adopt(draft := dataclasses.replace(acquired.draft(placed.center, settings), only=self.slices))
-        scan = self._preparer.scan(placed, settings.outliers)
+        scan = found.applied_to(as_saved).mending(settings.outliers)
+        self._adopt(draft := dataclasses.replace(acquired.draft(scan.layout, settings), only=self.slices))
         self._sample = sample = draft.sample(scan)
-        self._stage(scan, sample)
-        # The sample rows are at hand if the axis was sought in them.
-        rows = HeldRows(scan, None if scan.needs_frames or placed.calibration else vars(placer).get("sample"))
+        self._fill_cache(scan, sample)
+        rows = HeldRows(scan, held if scan.keys == as_saved.mending("auto").keys else None)
         denoiser: Model | Learnt | None = self._given
         if self.workspace.model.exists():
             denoiser = Model.read(self.workspace.model)
@@ -225,13 +229,23 @@ class Job:
                 learnt.model.write(file)
         if self.request.run.measure:
             self._allowance.check_measuring(self.plan)
-        self._stage(scan, sample)  # The plan may need more rows than its draft did.
+        self._fill_cache(scan, sample)  # The plan may need more rows than its draft did.
         if not record:
-            record = record_of(self.request, self.stored, acquired, placed, self.plan)
+            record = record_of(self.request, self.stored, acquired, found, self.plan)
             record["unused"] = list(map(self.log.relative, record["unused"]))
             record |= {"held_out": learnt.figures._asdict()} if learnt else {}
             record = self._created(self.log.added_to(record))
         return dataclasses.replace(scan, workers=self.budget.threads), record
+
+    def _examined(self, scan: Scan) -> tuple[Examination, Block | None]:
+        """Return what is found in the scan as it was saved, and any sinograms that were read for that."""
+        axis = self.acquired.axis
+        if not (axis.align or axis.as_known(scan.layout).moves_frames):  # So that each frame is decoded only once.
+            self._fill_cache(scan.mending("auto"), Sample(rows_of_sample(scan), scan.layout.rays.order))
+        with current.get().stage("aligning the views" if axis.align else "finding the axis"):
+            sample = sample_of(scan, self.acquired)
+            found = examine(scan, sample, self.acquired, self._aligned)
+        return found, sample if scan.layout.rays.sinogram_rows else None
 
     def _adopt(self, plan: Plan) -> None:
         """Replace the plan and its budget, or refuse the job if it does not fit."""
@@ -239,23 +253,19 @@ class Job:
         self.budget = self._allowance.budget(self.plan)
 
     @property
-    def _preparer(self) -> Preparer:
-        execute = Executor(self.budget.threads, self.budget.overlap, self._client)
-        return Preparer(self.acquired, self.workspace, execute, self.budget)
+    def _execute(self) -> Executor:
+        return Executor(self.budget.threads, self.budget.overlap, self._client)
 
-    def _stage(self, scan: PreparedScan, sample: Sample) -> None:
+    def _fill_cache(self, scan: Scan, sample: Sample) -> None:
+        """Copy the rows that the plan needs, unless slabs can read them without decoding a frame again and again."""
         rows = np.union1d(rows_for(self.plan, self.slices), rows_to_choose_from(self.plan, sample))
         step = self.slices.step if self.plan.one_pass.is_slice_by_slice else 1
-        self._check_room(self._preparer.bytes_to_stage(scan, rows, step))
-        self._preparer.stage(scan, rows, step)
-
-    def _surviving_placement(self) -> Record | None:
-        """Return what an earlier attempt found, unless its calibration's frames have since gone."""
-        known = self.workspace.load("placement")
-        if known and not set(known["frames"]) <= set(copies.calibration_files(self.workspace)):
-            notice(f"the calibration has gone from {self.workspace.folder}, and is made again")
-            return None
-        return known
+        rows_read = self.budget.rows_read * step * scan.layout.region.down
+        cache = DiskCache(self.workspace, self._execute, self.budget.spare)
+        scan = dataclasses.replace(scan, cache=cache, workers=self.budget.threads)
+        if scan.needs_frames or self.acquired.files.projections.rows_at_once > 2 * rows_read:
+            cache.copy(scan, rows, self._check_room)
+        scan.stripes_for(rows)
 
     def _surviving_record(self) -> Record | None:
         """Return what an earlier attempt chose, and mark the slices that have since gone as not done."""
@@ -314,7 +324,7 @@ class Job:
             figures[:, part.start : part.stop] = np.loadtxt(path, ndmin=2).T
         return figures
 
-    def _measured(self, scan: PreparedScan) -> Record:
+    def _measured(self, scan: Scan) -> Record:
         """Return the record's figures, if they are asked for. Their slice is the one nearest the sample's middle."""
         if not self.request.run.measure:
             return {}
@@ -323,11 +333,14 @@ class Job:
             quality = measured(self.plan, scan, min(self.slices, key=lambda index: abs(index - middle)))
         return {"quality": dataclasses.asdict(quality.scaled(self.acquired.stated_pixel or 1))}
 
-    def _counts(self, result: Result, repairs: Vector, clipped: Vector, peaks: Vector) -> dict[str, Any]:
+    def _counts(self, scan: Scan, result: Result, repairs: Vector, clipped: Vector, peaks: Vector) -> dict[str, Any]:
         """Return what the tasks have repaired and clipped in each slice."""
-        dead = np.flatnonzero(repairs == len(self.acquired.angles) * self.acquired.shape[2])
-        if dead.size and not dead_rows_of(self.acquired, self.workspace).size:
-            rows = np.array([self.plan.projector.level_row(self.slices[at]) for at in dead]) * self.acquired.region.down
+        dead = np.flatnonzero(repairs == len(self.acquired.layout.angles) * self.acquired.layout.shape[2])
+        if dead.size and not scan.step(steps.DeadRows):
+            rows = (
+                np.array([self.plan.projector.level_row(self.slices[at]) for at in dead])
+                * self.acquired.layout.region.down
+            )
             slices = "made up" if peaks[dead].any() else "zero"
             notice(f"no pixel is usable in {counted('row', rows)}, so the slices there are {slices}")
         share = int(clipped.sum()) / math.prod(result.shape) if result.range else None

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import h5py
 
 from tomodsm.calibration.results import Calibration
-from tomodsm.io import layouts, series
+from tomodsm.io.formats import layouts, series
+from tomodsm.io.output.volumes import Record, volume_for
 from tomodsm.io.scan_files import FIELDS, ScanFiles
-from tomodsm.io.volumes import Record, volume_for
 from tomodsm.pipeline import destination
 from tomodsm.pipeline.record import options_in
 from tomodsm.pipeline.request import OPTIONS_OF, Request, flag, is_default

@@ -1,35 +1,19 @@
-"""From --laminography, --pitch or --vectors to a `VectorBeam`, in the pixels that are used."""
+"""The motion that files state: a stage that rises, or a vector for each view."""
 
 import dataclasses
-import math
 
 import numpy as np
 
 from tomodsm.axes import Array
-from tomodsm.geometry import Beam, VectorBeam
-from tomodsm.geometry.vector_beam import orbit_vectors
+from tomodsm.geometry import VectorBeam
 from tomodsm.io.scan_files import ScanFiles
 from tomodsm.io.stated import Stated
 from tomodsm.pipeline.options import Setup
-from tomodsm.pipeline.region import Region
+from tomodsm.preparation.layout import Region
 from tomodsm.watcher import notice
 
 _AGREE = 1e-3  # Limit: relative. Numbers in a text file have few digits.
 _FIXED_BY_VECTORS = "center", "center_row", "source_origin", "tilt", "align", "laminography", "pitch"
-
-
-def moved(circle: Beam, setup: Setup, detector: tuple[int, int], center_row: float) -> VectorBeam:
-    """Return a circular scan, tilted or made to rise. `center_row` sees the volume's middle."""
-    if setup.pitch is None:
-        beam = VectorBeam.laminography(circle, math.radians(setup.laminography or 0), detector=detector)
-    else:
-        beam = orbit_vectors(circle, detector, 0.0, setup.pitch)
-    source, middle, along, upward = beam.triples
-    return (
-        beam
-        if setup.cone
-        else beam.with_triples(source, middle + ((detector[0] - 1) / 2 - center_row) * upward, along, upward)
-    )
 
 
 def with_stated_pitch(setup: Setup, files: ScanFiles) -> Setup:

@@ -8,7 +8,7 @@ import threading
 from collections.abc import Iterable
 from pathlib import Path
 
-from tomodsm.io.volumes import Record
+from tomodsm.io.output.volumes import Record
 from tomodsm.pipeline.request import Request, relative_name
 from tomodsm.pipeline.workspace import FORMAT_VERSION, Workspace
 from tomodsm.settings import Settings

@@ -8,9 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from tomodsm import backends, checks
-from tomodsm.axes import PerView
 from tomodsm.calibration.results import KINDS, checked_kinds
-from tomodsm.geometry import FanBeam, ParallelBeam
 from tomodsm.numerics import machine
 from tomodsm.preparation.hardening import checked_coefficients
 from tomodsm.preparation.straightening import checked_tilt
@@ -191,18 +189,6 @@ class Setup:
             if len(columns) >= min(count, 2) and columns.stop <= count:
                 return columns
         raise ValueError(f"--columns must be a range of two or more within 0:{count}, got {self.columns!r}")
-
-    def beam(self, angles: PerView, center: float | None) -> ParallelBeam | FanBeam:
-        """Return the geometry of one detector row. For a cone it is that of the middle plane."""
-        if self.source_origin is None or self.origin_detector is None:
-            return ParallelBeam(angles, center=center, pixel_size=self.pixel)
-        return FanBeam(
-            angles,
-            source_origin=self.source_origin,
-            origin_detector=self.origin_detector,
-            center=center,
-            pixel_size=self.pixel,
-        )
 
     def chosen_rows(self, count: int) -> builtins.range:
         text = ":" if self.rows is None else str(self.rows).strip()

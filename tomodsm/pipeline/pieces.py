@@ -18,9 +18,10 @@ from tomodsm.axes import Volume
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.slabs import run, write_start
 from tomodsm.geometry import Grid
-from tomodsm.io.durable import array_file
+from tomodsm.io.output.durable import array_file
 from tomodsm.pipeline.executors import Task
-from tomodsm.pipeline.prepared import HeldRows, PreparedScan
+from tomodsm.pipeline.workspace import Workspace
+from tomodsm.preparation.scan import HeldRows, Scan
 from tomodsm.rows import Rows
 from tomodsm.survey.report import Report
 from tomodsm.watcher import Advance
@@ -35,7 +36,8 @@ class Pieces(Task):
     label: ClassVar[str]
     unit: ClassVar[str] = "slice"
 
-    scan: PreparedScan
+    scan: Scan
+    workspace: Workspace
     plan: Plan
     slices: range
 
@@ -59,14 +61,13 @@ class Pieces(Task):
     def _made(self, part: range, rows: Rows, advance: Advance) -> tuple[Volume, Report]: ...
 
     def compute(self, part: range, data: None, advance: Advance) -> tuple[Volume, Report, Repairs]:
-        held, plan = HeldRows(self.scan, None), self.plan
-        rows = plan.coarse.rows(held, plan.projector) if plan.coarse else held
-        return *self._made(part, rows, advance), held.repairs_by_view
+        held = HeldRows(self.scan, None)
+        return *self._made(part, self.plan.rows_of_method(held), advance), held.repairs_by_view
 
     def write(self, part: range, result: tuple[Volume, Report, Repairs]) -> None:
         images, report, repairs = result
         told = json.dumps([vars(report), [[int(view), int(count)] for view, count in repairs.items()]])
-        (path := self.scan.workspace.file_for(self.folder, part)).parent.mkdir(exist_ok=True)
+        (path := self.workspace.file_for(self.folder, part)).parent.mkdir(exist_ok=True)
         with array_file(path, images.shape, images.dtype) as write:
             write(images)
             write(np.frombuffer(told.encode(), np.uint8))
@@ -90,14 +91,14 @@ class Pieces(Task):
         return most
 
     def _finished(self) -> list[tuple[range, Path]]:
-        return sorted(self.scan.workspace.finished(self.folder).items(), key=lambda each: each[0].start)
+        return sorted(self.workspace.finished(self.folder).items(), key=lambda each: each[0].start)
 
 
 class CoarseSlabs(Pieces):
     label = "working on bins"
 
     def left(self, thickest: int) -> list[range]:
-        runs = (self.slices[part.start : part.stop] for part in self.scan.workspace.remaining(self.folder, self.count))
+        runs = (self.slices[part.start : part.stop] for part in self.workspace.remaining(self.folder, self.count))
         slabs = (
             slab for run in runs for slab in self.plan.method.slabs(run, max(thickest // self.plan.slices_a_bin, 1))
         )
@@ -116,7 +117,7 @@ class SharedPass(Pieces):
         return self.plan.method.one_pass.whole_grid
 
     def left(self, thickest: int) -> list[range]:
-        return self.scan.workspace.remaining(self.folder, self.count, thickest)
+        return self.workspace.remaining(self.folder, self.count, thickest)
 
     def _made(self, part: range, rows: Rows, advance: Advance) -> tuple[Volume, Report]:
         images = np.empty((len(part), *self.grid.shape), np.float32)
@@ -138,7 +139,7 @@ class Tiles(Pieces):
         return len(self.plan.method.tiles)
 
     def left(self, thickest: int) -> list[range]:
-        return self.scan.workspace.remaining(self.folder, self.count, 1)
+        return self.workspace.remaining(self.folder, self.count, 1)
 
     def _made(self, part: range, rows: Rows, advance: Advance) -> tuple[Volume, Report]:
         plan = self.plan.method.on(self.plan.method.tiles[part.start])
@@ -154,15 +155,15 @@ class Tiles(Pieces):
         return report
 
 
-def pieces_for(scan: PreparedScan, plan: Plan, wanted: range) -> Iterator[Pieces]:
+def pieces_for(scan: Scan, workspace: Workspace, plan: Plan, wanted: range) -> Iterator[Pieces]:
     """Yield the tasks that must come before the wanted slices, in order. The last holds what the method makes."""
     method, slices = plan.method, plan.coarse_slices(wanted)
     if method.refines_tiles:
         if refined := method.refined_among(slices):
-            yield (start := SharedPass(scan, plan, method.start_slices))
-            yield Tiles(scan, plan.with_method(dataclasses.replace(method, start=start)), refined)
+            yield (start := SharedPass(scan, workspace, plan, method.start_slices))
+            yield Tiles(scan, workspace, plan.with_method(dataclasses.replace(method, start=start)), refined)
     elif plan.coarse and not method.one_pass.is_slice_by_slice:
-        yield CoarseSlabs(scan, plan, slices)
+        yield CoarseSlabs(scan, workspace, plan, slices)
 
 
 def bytes_of_pieces(plan: Plan, wanted: range) -> float:

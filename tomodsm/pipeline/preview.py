@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from tomodsm.axes import AnyShape, Indices, PerView, Shifts
-from tomodsm.io import pictures
-from tomodsm.io.durable import atomic
-from tomodsm.io.volumes import Record, VolumeFile
+from tomodsm.io.output import pictures
+from tomodsm.io.output.durable import atomic
+from tomodsm.io.output.volumes import Record, VolumeFile
 from tomodsm.numerics.arrays import block_means
 
 # Limits:

@@ -6,13 +6,15 @@ from typing import Any
 
 from tomodsm._version import __version__
 from tomodsm.engine.plan import Plan
+from tomodsm.io.output.volumes import Record
 from tomodsm.io.scan_files import OtherFiles, ScanFiles
-from tomodsm.io.volumes import Record
 from tomodsm.learning.model import Model
-from tomodsm.pipeline.acquisition import Acquisition, Placement
+from tomodsm.pipeline.acquisition import Acquisition
+from tomodsm.pipeline.examination import Examination
 from tomodsm.pipeline.fields import times_of
 from tomodsm.pipeline.request import DEFAULTS, OPTIONS_OF, Request, flag, plain
 from tomodsm.pipeline.workspace import FORMAT_VERSION, METHOD_VERSION
+from tomodsm.preparation.layout import Placement
 from tomodsm.preparation.quantisation import Scale
 
 StoredRequest = dict[str, Any]  # Every option that decides the slices, with digests of the files that do.
@@ -54,12 +56,12 @@ def differences(earlier: StoredRequest, now: StoredRequest, scan: Path) -> list[
     return changes if earlier.get("input") == now["input"] else ["the input has changed", *changes]
 
 
-def record_of(request: Request, stored: StoredRequest, acquired: Acquisition, placed: Placement, plan: Plan) -> Record:
+def record_of(request: Request, stored: StoredRequest, acquired: Acquisition, found: Examination, plan: Plan) -> Record:
     setup, projector = acquired.setup, plan.projector
     grid = projector.lattice.grid
-    chosen = as_chosen(request, acquired, placed, plan).with_relative_names()
+    chosen = as_chosen(request, acquired, found.placed, plan).with_relative_names()
     pixel = projector.scan.pixel * (acquired.stated_pixel or 1)
-    rows = acquired.region.file_rows(projector.slices_at(acquired.rows))
+    rows = acquired.layout.region.file_rows(projector.slices_at(acquired.rows))
     record = {
         "format_version": FORMAT_VERSION,
         "tomodsm_version": __version__,
@@ -77,7 +79,7 @@ def record_of(request: Request, stored: StoredRequest, acquired: Acquisition, pl
         "settings": {name: plain(value) for name, value in vars(plan.chosen).items()},
         "command": chosen.command(),
         "request": stored,
-    } | placed.as_record()
+    } | found.as_record()
     if acquired.stated_pixel:
         record["values_per"] = "pixel"
     if acquired.files.contrast:
@@ -100,7 +102,7 @@ def as_chosen(request: Request, acquired: Acquisition, placed: Placement, plan: 
     chosen = request.with_options(**dataclasses.asdict(acquired.setup) | vars(plan.chosen))
     if isinstance(support := request.given.get("support"), str) and Path(support).suffix:
         chosen = chosen.with_options(support=support)
-    if not (acquired.setup.align or acquired.has_own_axis):  # Alignment is found again only from the same start.
+    if not (acquired.setup.align or acquired.layout.given):  # Alignment is found again only from the same start.
         chosen = chosen.with_options(center=placed.center, tilt=placed.tilt or acquired.setup.tilt)
     chosen = chosen.without(*(name for name in OPTIONS_OF["run"] if name != "like"))
     return repeatable(chosen, acquired.repeated is not None)

@@ -12,7 +12,7 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from tomodsm.io import series
+from tomodsm.io.formats import series
 from tomodsm.io.reader import read_mask
 from tomodsm.io.scan_files import Reading
 from tomodsm.pipeline.options import Resources, RunOptions, Setup

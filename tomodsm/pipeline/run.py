@@ -10,7 +10,7 @@ from tomodsm.checks import TooLargeError
 from tomodsm.io.reader import Opener
 from tomodsm.io.scan_files import Reading
 from tomodsm.pipeline import destination
-from tomodsm.pipeline.acquisition import Alignment
+from tomodsm.pipeline.examination import Alignment
 from tomodsm.pipeline.executors import connected
 from tomodsm.pipeline.inspection import AS_FOUND, AS_SAVED, THIS_MACHINE, acquire
 from tomodsm.pipeline.job import Job

@@ -10,12 +10,13 @@ from tomodsm.axes import Volume
 from tomodsm.engine.needs import own_rows_for, rows_for
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.slabs import run
-from tomodsm.io.durable import atomic
-from tomodsm.io.volumes import VolumeFile
+from tomodsm.io.output.durable import atomic
+from tomodsm.io.output.volumes import VolumeFile
 from tomodsm.pipeline.executors import Task
 from tomodsm.pipeline.pieces import Pieces
-from tomodsm.pipeline.prepared import HeldRows, PreparedScan
+from tomodsm.pipeline.workspace import Workspace
 from tomodsm.preparation.quantisation import Scale
+from tomodsm.preparation.scan import HeldRows, Scan
 from tomodsm.survey.report import Report
 from tomodsm.watcher import Advance
 
@@ -24,7 +25,8 @@ from tomodsm.watcher import Advance
 class Slabs(Task):
     """Its parts count the output's slices, which are the `wanted` ones of the whole volume."""
 
-    scan: PreparedScan
+    scan: Scan
+    workspace: Workspace
     plan: Plan
     wanted: range
     output: VolumeFile
@@ -43,7 +45,7 @@ class Slabs(Task):
         report = run(self.plan.with_method(replace(self.plan.method, made=self.made)), data, slab, images, advance)
         if self.made and not data.repairs_by_view:
             data.repairs_by_view.update(self.made.repairs())
-        views = np.arange(self.scan.acquired.shape[0]) if self.plan.views is None else self.plan.views
+        views = np.arange(self.scan.layout.shape[0]) if self.plan.views is None else self.plan.views
         in_views = (sum(data.repairs_by_view.get(view, 0) for view in views[projector.level_views(at)]) for at in slab)
         repaired = [data.repairs.get(projector.level_row(at), count) for at, count in zip(slab, in_views, strict=True)]
         return images, repaired, report
@@ -57,7 +59,7 @@ class Slabs(Task):
                 integers[at], clipped[at] = self.scale.quantised(image)
             images = integers
         self.output.write(part.start, images)
-        with atomic(self.scan.workspace.file_for("done", part)) as file:
+        with atomic(self.workspace.file_for("done", part)) as file:
             np.savetxt(file, np.column_stack([repaired, clipped, *extremes]), "%.12g", header=json.dumps(vars(report)))
 
 

@@ -7,11 +7,9 @@ fields.npy       the mean flats, and last the dark
 model.npz        the denoiser, if one was learnt
 unfinished-RUN   the volume, under a name that no viewer will open
 floats-RUN       the same as floats, while the range of an integer volume is not yet known
-staged/          raw or binned frames regrouped by rows, as FIRST-STOP.RUN for ranges of views
-corrected/       the same for line integrals, after the steps that need whole frames
-stripes/         the stripes, which are removed before those steps, for ranges of rows
-gains/           the same, as calibration finds them
-calibration/     its frames: the beam's patterns and their weights, wide rings, and the metal's line integrals
+copy-KEY/        frames regrouped by rows after some steps, as FIRST-STOP.RUN for ranges of views
+stripes-KEY/     the stripes that some steps leave, for tiles of rows
+calibration/     its arrays: the beam's patterns and their weights, wide rings, and the metal's line integrals
 tiles-SIDE/      refined tiles, if a plate is too large to be refined whole
 done/            a file FIRST-STOP.RUN for each finished range of slices: their repairs, clipped voxels and extremes
 
@@ -30,17 +28,18 @@ from typing import Any
 
 import filelock
 
-from tomodsm.io.durable import atomic
-from tomodsm.io.volumes import is_litter
+from tomodsm.io.output.durable import atomic
+from tomodsm.io.output.volumes import is_litter
 from tomodsm.watcher import notice
 
 FORMAT_VERSION = 1
-METHOD_VERSION = 11  # Raise it whenever the same request would give other slices. A run that has none has 1.
+METHOD_VERSION = 12  # Raise it whenever the same request would give other slices. A run that has none has 1.
 
 _OURS = re.compile(
     r"lock|(request|record|placement|notices)\.json|fields\.npy|model\.npz|unfinished(-\w+)?|floats-\w+"
-    r"|staged|corrected|stripes|gains|calibration|tiles-\d+|done|replaced|\..*"
+    r"|(copy|stripes)-\w{12}|calibration|tiles-\d+|done|replaced|\..*"
     r"|working-on-bins|one-pass-for-the-tiles"
+    r"|staged|corrected|stripes|gains"  # In unfinished runs of releases before 0.5.
 )
 
 
@@ -115,7 +114,7 @@ class Workspace:
 
     def resumed(self, request: dict[str, Any]) -> "Workspace":
         """Return the workspace of the run that saved this request."""
-        for name in ("staged", "corrected", "stripes", "gains", "calibration", "done"):
+        for name in ("calibration", "done"):
             (self.folder / name).mkdir(exist_ok=True)
         return replace(self, run=request["run"])
 

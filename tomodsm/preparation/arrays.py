@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from tomodsm import checks
 from tomodsm.axes import Projection, Projections
-from tomodsm.preparation import steps
+from tomodsm.preparation import blocks, steps
 from tomodsm.preparation.counts import Fields, tile_gaps
 
 
@@ -31,8 +31,8 @@ def line_integrals(
         raise ValueError("flats must be brighter than the darks, and are nowhere; check which is which")
     lit = np.where(tile_gaps(means[0], raw[0]), dark, means)  # A pixel with no beam is dead.
     fields = Fields(lit, dark, (-0.5, len(raw) - 0.5)[: len(means)])
-    block = steps.Block.of(raw.swapaxes(0, 1), np.arange(raw.shape[1]), np.arange(len(raw)))
-    prepared = steps.by_sinograms([steps.LineIntegrals(fields), steps.DeadPixels()], block, checks.workers(None))
+    block = blocks.Block.of(raw.swapaxes(0, 1), np.arange(raw.shape[1]), np.arange(len(raw)))
+    prepared = blocks.by_sinograms([steps.LineIntegrals(fields), steps.DeadPixels()], block, checks.workers(None))
     return prepared.values.swapaxes(0, 1)
 
 

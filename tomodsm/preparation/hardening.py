@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from tomodsm import checks
 from tomodsm.axes import AnyShape
-from tomodsm.calibration.response import polynomial
+from tomodsm.preparation.response import polynomial
 
 _MOST_TERMS = 6  # Limit: of the polynomial.
 

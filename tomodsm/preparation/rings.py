@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
 from tomodsm import checks
-from tomodsm.axes import AnyShape, Array, PerColumn, PerView, Projections, Sinogram, Sinograms
+from tomodsm.axes import AnyShape, Array, PerColumn, PerView, Sinogram, Sinograms
 from tomodsm.numerics import machine
 from tomodsm.preparation.bands import ERRATIC, STUCK, find_bands
 from tomodsm.preparation.gains import find_gains
@@ -90,8 +90,8 @@ def find_stripes(means: Sinogram, views: int) -> Sinogram:
     return stripes + bands
 
 
-def find_stripes_in_rows(means: Sinograms, own: slice, views: int, across_rows: bool, workers: int) -> Projections:
-    """Return the (group, row, column) stripes of the `own` rows of (row, group, column) means of so many views.
+def find_stripes_in_rows(means: Sinograms, own: slice, views: int, across_rows: bool, workers: int) -> Sinograms:
+    """Return the (row, group, column) stripes of the `own` rows of (row, group, column) means of so many views.
 
     `across_rows`, a pixel is first judged by the rows beside it too. Then the own rows start at a multiple of `TILE`,
     and have `HALO` more to each side as far as the detector goes.
@@ -110,7 +110,7 @@ def find_stripes_in_rows(means: Sinograms, own: slice, views: int, across_rows: 
     if across_rows:
         machine.each(one_tile, range(0, len(rows), TILE), workers)
     machine.by_slice(one_row, workers, stripes, means[own])
-    return stripes.swapaxes(0, 1)
+    return stripes
 
 
 def _is_stuck(means: Sinogram) -> PerColumn:

@@ -1,77 +1,23 @@
-"""The steps from counts to line integrals about an upright axis, and how a list of them is run.
+"""The steps from counts to line integrals about an upright axis, and the order in which physics asks for them."""
 
-Steps up to the last one that mixes pixels are run frame by frame, and the rest sinogram by sinogram. Each acts on a
-block of rays, and passes on which of them were made up.
-"""
-
-import abc
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from tomodsm.axes import Array, Indices, Projection, Shifts
-from tomodsm.calibration.response import Response, polynomial, scattered_light, without_metal_artefacts, without_scatter
-from tomodsm.calibration.results import BeamPatterns, Calibration, MetalPaths
-from tomodsm.numerics import machine
-from tomodsm.numerics.arrays import Scratch, block_means
+from tomodsm.axes import Array, Indices, Projections, Shifts, Sinograms
+from tomodsm.numerics.arrays import block_means, interpolated
 from tomodsm.preparation import rings
+from tomodsm.preparation.blocks import Block, RowsAndViews, Step
 from tomodsm.preparation.counts import Fields, to_line_integrals
 from tomodsm.preparation.phase import retrieved
+from tomodsm.preparation.response import Response, polynomial, scattered_light, without_metal_artefacts, without_scatter
 from tomodsm.preparation.straightening import straightened_mask, straightened_rows
-from tomodsm.rows import Measured, as_slice
+from tomodsm.rows import as_slice
 from tomodsm.survey.repair import repair
 from tomodsm.survey.zingers import ZingerFilter
-
-RowsAndViews = tuple[Indices, Indices]  # Rising detector rows, and rising views.
-
-_RUN_RAYS = 2**19  # Limit: those that a thread takes through the steps at once, so that they stay in cache.
-
-
-@dataclass(eq=False)
-class Block(Measured):
-    """Some views of some detector rows. Before the logarithm, the values are counts."""
-
-    made_up: Array  # (row, view, column)
-    repairs: Array  # (row, view): how many pixels were dead or had no counts.
-    rows: Indices
-    views: Indices
-
-    @classmethod
-    def of(cls, values: Array, rows: Indices, views: Indices) -> "Block":
-        """Return the block of (row, view, column) values, of which none is made up."""
-        return cls(values, np.zeros(values.shape, bool), np.zeros(values.shape[:2], int), rows, views)
-
-    def part(self, rows: Indices, views: Indices) -> "Block":
-        """Return some of the block's rows and views. If they are consecutive, it shares their memory."""
-        down, along = as_slice(np.searchsorted(self.rows, rows)), as_slice(np.searchsorted(self.views, views))
-        values, made_up, repairs = (each[down][:, along] for each in (self.values, self.made_up, self.repairs))
-        return Block(values, made_up, repairs, rows, views)
-
-    def put(self, part: "Block") -> None:
-        """Copy in a block of consecutive rows and views of this one, where none is made up so far."""
-        target = self.part(part.rows, part.views)
-        target.values[:], target.repairs[:] = part.values, part.repairs
-        if part.made_up.any():  # A mask that is never written takes no memory.
-            target.made_up[:] = part.made_up
-
-
-class Step(abc.ABC):
-    needs_frames: ClassVar[bool] = False  # Whether a row of its result depends on the whole frame.
-
-    @property
-    def mixes_pixels(self) -> bool:
-        return self.needs_frames
-
-    def needs(self, rows: Indices, views: Indices) -> RowsAndViews:
-        """Return the rays from which these are made."""
-        return rows, views
-
-    @abc.abstractmethod
-    def __call__(self, block: Block, rows: Indices, views: Indices) -> Block:
-        """Return these rays, from a float32 block of those that it `needs`, which it may overwrite."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,33 +86,38 @@ class DeadRows(Step):
 
 
 @dataclass(frozen=True, eq=False)
-class Patterns(Step):
-    """Take away what the beam had in each view, and the mean flat had not."""
+class BeamPatterns(Step):
+    """Take away what the beam had in each view, and the mean flat had not: some frames, each with the view's weight."""
 
-    patterns: BeamPatterns
+    frames: Projections
+    weights: Array  # (view, frame)
 
     def __call__(self, block: Block, rows: Indices, views: Indices) -> Block:
-        block.values -= self.patterns.at(rows, views)
+        block.values -= np.einsum("krc,vk->rvc", self.frames[:, as_slice(rows)], self.weights[views])
         return block
+
+
+class WideRings(BeamPatterns):
+    """The same, for one frame that all views have."""
 
 
 @dataclass(frozen=True, eq=False)
 class Stripes(Step):
-    """A stripe shows only in a whole sinogram. So before steps that mix pixels, it must have been found already."""
+    """A stripe shows only in whole sinograms. So a scan has its cache find them, before it runs this step."""
 
     views: int  # In the whole scan.
-    found: Callable[[int], Projection] | None = None  # Gives the stripes in one group of views.
+    across_rows: bool = True
+    in_tile: Callable[[int], Sinograms] | None = None  # Gives the (row, group of views, column) stripes of a tile.
 
-    @property
-    def mixes_pixels(self) -> bool:
-        return self.found is not None  # It does not, but stripes that were found are stored as frames.
+    def _identity(self) -> Any:
+        return self.across_rows
 
     def __call__(self, block: Block, rows: Indices, views: Indices) -> Block:
-        if self.found:
-            for at, group in enumerate(rings.groups(self.views)[views]):
-                block.values[:, at] -= self.found(group)[rows]
-        else:
-            rings.subtract_stripes(block.values[0])
+        assert self.in_tile
+        groups, tiles = rings.groups(self.views)[views], rows // rings.TILE
+        for tile in np.unique(tiles).tolist():
+            own = np.flatnonzero(tiles == tile)
+            block.values[as_slice(own)] -= self.in_tile(tile)[np.ix_(rows[own] % rings.TILE, groups)]
         _repaired(block)  # Faulty columns are left not finite.
         return block
 
@@ -179,6 +130,9 @@ class Zingers(Step):
     detector_rows: int
     needs_frames: ClassVar[bool] = True
 
+    def _identity(self) -> Any:
+        return self.filter.travel, self.filter.rise, self.filter.with_neighbours(np.zeros(1, int))
+
     def needs(self, rows: Indices, views: Indices) -> RowsAndViews:
         return np.arange(self.detector_rows), self.filter.with_neighbours(views)
 
@@ -189,7 +143,7 @@ class Zingers(Step):
         return frame.part(rows, views)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scatter(Step):
     shares: tuple[float, ...]
     detector_rows: int
@@ -204,7 +158,7 @@ class Scatter(Step):
         return block.part(rows, views)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Hardening(Step):
     coefficients: tuple[float, ...]
     fitted_range: float = math.inf
@@ -217,16 +171,21 @@ class Hardening(Step):
 @dataclass(frozen=True, eq=False)
 class MetalCorrection(Step):
     response: Response
-    paths: MetalPaths
+    paths: Projections  # The metal's line integrals, in binned pixels.
+    binning: tuple[int, int]  # Rows and columns.
 
     def __call__(self, block: Block, rows: Indices, views: Indices) -> Block:
-        metal = self.paths.at(rows, views, block.values.shape[2])
+        down, across = self.binning
+        first = max(min(rows[0] // down - 1, self.paths.shape[1] - 1), 0)
+        near = self.paths[as_slice(views), first : rows[-1] // down + 2].swapaxes(0, 1).astype(np.float32)
+        columns = np.arange(block.values.shape[2])
+        metal = interpolated(interpolated(near, 0, rows - first * down, down), 2, columns, across)
         block.values[:], is_starved = without_metal_artefacts(block.values, metal, self.response)
         block.made_up |= is_starved
         return block
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Phase(Step):
     blur: float
     detector_rows: int
@@ -259,7 +218,7 @@ class Straightening(Step):
         return Block(values[:, None], made_up[:, None], block.repairs[rows], rows, views)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Flipping(Step):
     flips: tuple[bool, bool]  # Of the rows, and of the columns.
     detector_rows: int
@@ -275,66 +234,22 @@ class Flipping(Step):
         )
 
 
-def calibrated(found: Calibration, detector_rows: int) -> list[Step]:
-    """Return the steps that follow the removal of stripes, but for the metal's, which follows the straightening."""
-    response, listed = found.response, list[Step]()
-    if found.wide_rings:
-        listed.append(Patterns(found.wide_rings))
-    if response.scatter:
-        listed.append(Scatter(response.scatter, detector_rows))
-    if response.hardening:
-        listed.append(Hardening(response.hardening, response.hardening_range))
-    return listed
-
-
-def split(steps: Sequence[Step]) -> tuple[Sequence[Step], Sequence[Step]]:
-    """Return the steps that are run by frames, and those that are run by sinograms."""
-    count = max((at + 1 for at, step in enumerate(steps) if step.mixes_pixels), default=0)
-    return steps[:count], steps[count:]
-
-
-def needed(steps: Sequence[Step], rows: Indices, views: Indices) -> RowsAndViews:
-    """Return the rays of the raw frames from which these are made."""
-    for step in reversed(steps):
-        rows, views = step.needs(rows, views)
-    return rows, views
-
-
-def by_frames(steps: Sequence[Step], raw: Block, out: Block, workers: int, scratch: Scratch) -> None:
-    """Write a new block, from one that has all that is `needed` for it."""
-    early = next((at for at, step in enumerate(steps) if step.needs_frames), 0)
-    rows, views = needed(steps[early:], out.rows, out.views)
-    if early and len(views) > len(out.views):  # Each frame is a neighbour of others, and would be prepared for each.
-        shared = Block.of(scratch("shared", (len(rows), len(views), out.values.shape[2])), rows, views)
-        by_frames(steps[:early], raw, shared, workers, scratch)
-        steps, raw = steps[early:], shared
-
-    def some_frames(views: Indices) -> None:
-        part = raw.part(*needed(steps, out.rows, views))
-        own = Block(part.values.astype(np.float32), part.made_up.copy(), part.repairs.copy(), part.rows, part.views)
-        out.put(applied(steps, own, out.rows, views))
-
-    runs = len(out.views) if any(step.needs_frames for step in steps) else max(raw.values.size // _RUN_RAYS, workers)
-    machine.each(some_frames, np.array_split(out.views, min(runs, len(out.views))), workers)
-
-
-def by_sinograms(steps: Sequence[Step], given: Block, workers: int) -> Block:
-    """Return the block after steps that mix no pixels. It is contiguous, and float32."""
-    out = Block(np.empty(given.values.shape, np.float32), given.made_up, given.repairs, given.rows, given.views)
-
-    def one_row(at: int) -> None:
-        out.values[at] = given.values[at]
-        row = out.part(out.rows[at : at + 1], out.views)
-        applied(steps, row, row.rows, row.views)
-
-    machine.each(one_row, range(len(out.rows)), workers)
-    return out
-
-
-def applied(steps: Sequence[Step], block: Block, rows: Indices, views: Indices) -> Block:
-    for at, step in enumerate(steps):
-        block = step(block, *needed(steps[at + 1 :], rows, views))
-    return block
+# Faults of single pixels and columns come before anything that would smear them.
+ORDER: tuple[type[Step], ...] = (
+    LineIntegrals,
+    DeadPixels,
+    DeadRows,
+    BeamPatterns,
+    Stripes,
+    Zingers,
+    WideRings,
+    Scatter,
+    Hardening,
+    Phase,
+    Straightening,
+    Flipping,
+    MetalCorrection,
+)
 
 
 def _repaired(block: Block) -> Array:

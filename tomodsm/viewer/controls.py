@@ -39,7 +39,7 @@ class Controls(widgets.Container):  # type: ignore[type-arg]
 
     def start_at(self, given: Request, bench: Bench, row: int) -> None:
         """Show what was given, and else what was found."""
-        placed, setup, (_, rows, columns) = bench.placed, given.setup, bench.acquired.files.projections.shape
+        placed, setup, (_, rows, columns) = bench.found.placed, given.setup, bench.acquired.files.projections.shape
         reach = max(_CENTER_RANGE * columns, _LEAST_RANGE)
         with self.changed.blocked():
             self.row.max, self.row.value = bench.row_count - 1, row

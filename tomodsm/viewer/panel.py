@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QFileDialog, QLabel, QPlainTextEdit, QTabWidget, QVBo
 
 from tomodsm.pipeline import Result
 from tomodsm.pipeline.bench import Bench
+from tomodsm.pipeline.inspection import acquire
 from tomodsm.pipeline.notices import as_flags
 from tomodsm.pipeline.request import Request
 from tomodsm.pipeline.run import make_volume
@@ -154,7 +155,7 @@ class Panel(QWidget):
             self._say(f"notice: {text}")
 
         def open_bench(_: Watcher) -> tuple[Bench, int]:
-            bench = Bench(given.path, given.reading, given.setup, given.resources)
+            bench = Bench(acquire(given.path, given.reading, given.setup), given.resources)
             return bench, bench.first_row(given.setup)
 
         self.trials.cancel()
@@ -164,7 +165,7 @@ class Panel(QWidget):
         if given is not self._given:  # Another scan has come meanwhile.
             return
         self._bench = bench
-        if found := bench.placed.calibration:
+        if found := bench.found.calibration:
             self._say(f"calibration finds {'; '.join(map(str, found.findings)) or 'no fault'}")
         self._pictures.set_voxel(bench.voxel_size, bench.acquired.unit)
         self.controls.start_at(given, bench, row)

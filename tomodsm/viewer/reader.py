@@ -10,10 +10,10 @@ import napari
 import numpy as np
 
 from tomodsm.axes import AnyShape, Image
+from tomodsm.io.formats.scanners import is_header
 from tomodsm.io.frames import Frames
+from tomodsm.io.output.volumes import Record, VolumeFile, volume_for
 from tomodsm.io.scan_files import Reading
-from tomodsm.io.scanners import is_header
-from tomodsm.io.volumes import Record, VolumeFile, volume_for
 from tomodsm.pipeline.inspection import opened, roles_of
 from tomodsm.pipeline.request import Request
 from tomodsm.watcher import Recorder, watching

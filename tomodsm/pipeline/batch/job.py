@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from tomodsm.io.durable import atomic
+from tomodsm.io.output.durable import atomic
+from tomodsm.io.output.volumes import Record, volume_for
 from tomodsm.io.reader import Opener
-from tomodsm.io.volumes import Record, volume_for
 from tomodsm.pipeline import destination
 from tomodsm.pipeline.batch.items import Item
 from tomodsm.pipeline.batch.reference import axis_of, reference_for

@@ -9,16 +9,19 @@ from pathlib import Path
 
 import numpy as np
 
+from tomodsm.calibration.axis import placement_of, rows_of_sample
 from tomodsm.engine.planning import tuned
+from tomodsm.io.output.volumes import Record
 from tomodsm.io.reader import Opener
-from tomodsm.io.volumes import Record
 from tomodsm.pipeline import destination
+from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.batch.items import Item
-from tomodsm.pipeline.inspection import acquire, placer_for
+from tomodsm.pipeline.examination import examine, sample_of
+from tomodsm.pipeline.inspection import acquire, looking_at
 from tomodsm.pipeline.like import repeated
-from tomodsm.pipeline.placement import Placer
 from tomodsm.pipeline.request import Request
 from tomodsm.pipeline.run import opened_job
+from tomodsm.preparation.scan import Scan
 from tomodsm.settings import DEFAULTS
 from tomodsm.survey.rows import GLANCE_VIEWS, evenly, holds_sample
 from tomodsm.watcher import Doubt, Minutes, Recorder, current, watching
@@ -41,10 +44,10 @@ def axis_of(frames: Sequence[Item], shared: Request, opener: Opener) -> dict[str
     """Return the centre and the tilt that a scan's time frames share. It is a median, so no one frame can spoil it."""
     found = []
     for at in evenly(len(frames), _FRAMES_FOR_THE_AXIS):
-        with contextlib.suppress(*BAD_SCAN), _looking_at(frames[at].request(shared), opener) as (placer, heard):
-            if placer.acquired.setup.align or placer.acquired.has_own_axis:  # Then each frame has its own.
+        with contextlib.suppress(*BAD_SCAN), _quietly(frames[at].request(shared), opener) as (scan, acquired, heard):
+            if acquired.setup.align or acquired.layout.given:  # Then each frame has its own.
                 return {}
-            found.append((placer.axis(), _has_doubts(heard)))
+            found.append((placement_of(scan, sample_of(scan, acquired), acquired.axis), _has_doubts(heard)))
     axes = [axis for axis, is_unsure in found if not is_unsure] or [axis for axis, _ in found]
     return {name: statistics.median_low(getattr(each, name) for each in axes) for name in ("center", "tilt") if axes}
 
@@ -77,12 +80,11 @@ def _noise_of(request: Request, opener: Opener) -> float:
     It is that of the air, since motion would pass for noise within the sample.
     """
     try:
-        with _looking_at(request, opener) as (placer, _):
-            acquired = placer.acquired
-            scan, views = placer.preparer.scan(acquired.as_saved), acquired.shape[0]
-            if not holds_sample(scan.glance(placer.rows, evenly(views, GLANCE_VIEWS))).any():
+        with _quietly(request, opener) as (scan, acquired, _):
+            views = scan.layout.shape[0]
+            if not holds_sample(scan.glance(rows_of_sample(scan), evenly(views, GLANCE_VIEWS))).any():
                 return -1.0
-            draft = acquired.draft(acquired.setup.center, DEFAULTS)
+            draft = acquired.draft(acquired.layout, DEFAULTS)
             found = tuned(scan, draft, draft.sample(scan)).found
     except BAD_SCAN:
         return -2.0
@@ -93,21 +95,21 @@ def _noise_of(request: Request, opener: Opener) -> float:
 def _is_sound(request: Request, opener: Opener) -> bool:
     """Return whether its axis is found with no doubt, and its views fit the geometry."""
     try:
-        with _looking_at(request, opener) as (placer, heard):
-            placer()
+        with _quietly(request, opener) as (scan, acquired, heard):
+            examine(scan, sample_of(scan, acquired), acquired)
             return not _has_doubts(heard)
     except BAD_SCAN:
         return False
 
 
 @contextlib.contextmanager
-def _looking_at(request: Request, opener: Opener) -> Iterator[tuple[Placer, Minutes]]:
+def _quietly(request: Request, opener: Opener) -> Iterator[tuple[Scan, Acquisition, Minutes]]:
     """Nothing is said, since the item's own run will say it."""
     with watching(Minutes(Recorder(current.get()))) as heard:
         request = repeated(request).request.without("calibrate", "calibrate_only", "dtype", "range")
         acquired = acquire(request.path, request.reading, request.setup, opener=opener)
-        with placer_for(acquired, "a look at the scan", 0, "raise --memory", request.resources) as placer:
-            yield placer, heard
+        with looking_at(acquired, "a look at the scan", 0, "raise --memory", request.resources) as scan:
+            yield scan, acquired, heard
 
 
 def _has_doubts(heard: Minutes) -> bool:

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from tomodsm.io.durable import atomic
+from tomodsm.io.output.durable import atomic
 from tomodsm.pipeline.batch.items import Item
 from tomodsm.pipeline.result import Result
 

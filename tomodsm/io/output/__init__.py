@@ -1,0 +1,1 @@
+"""What we write: volumes with their records, and pictures."""
