@@ -18,8 +18,7 @@ from report import header, row
 
 from tomodsm.pipeline import Reading, Setup
 from tomodsm.pipeline.acquisition import Acquisition
-from tomodsm.pipeline.examination import examine, sample_of
-from tomodsm.pipeline.inspection import looking_at
+from tomodsm.pipeline.inspection import examining
 from tomodsm.pipeline.options import Resources
 from tomodsm.watcher import Recorder, watching
 
@@ -116,8 +115,8 @@ def aligned(truth):
             contrast = "asked for"
         reading = Reading(logged=truth.is_dark_field, bright_field=not truth.is_dark_field)
         acquired = Acquisition.of(path, reading, Setup(align=True))
-        with looking_at(acquired, "a series", 0, "", Resources(workers=1)) as scan:
-            placed = examine(scan, sample_of(scan, acquired), acquired).placed
+        with examining(acquired, "a series", 0, "", Resources(workers=1)) as examination:
+            placed = examination.geometry.placed
     said = " ".join(message for _, message in watcher.heard)
     # A view that a grid bar hides is named as left where it was, and its miss counts in the error.
     left_one = "is not moved" in said and not np.delete(placed.shifts, truth.dark, axis=0).any(axis=1).all()

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from tomodsm import checks
 from tomodsm.axes import Projections, Sinograms
 from tomodsm.calibration.drift import FEWEST_FLATS
-from tomodsm.calibration.results import KINDS, Calibration, Finding, checked_kinds
-from tomodsm.calibration.search import find_calibration
+from tomodsm.calibration.results import KINDS, Finding, checked_kinds
+from tomodsm.calibration.search import Wanted, find_calibration
 from tomodsm.engine.centering import centered
 from tomodsm.geometry import AnyBeam, AnyBeamLike, VectorBeam, as_any_beam
 from tomodsm.preparation.arrays import line_integrals
@@ -56,7 +56,7 @@ def calibrate(
     beam = centered(stack, _checked_beam(stack, geometry), "frames")
     source = ArraySource(stack, _logged_flats(flats, darks, stack))
     scan = Scan(source, Layout.of(beam, stack.swapaxes(0, 1).shape), workers=checks.workers(workers))
-    found = find_calibration(scan, checked_kinds("kinds", kinds, _ON_ARRAYS), Calibration())
+    found = find_calibration(scan, Wanted(checked_kinds("kinds", kinds, _ON_ARRAYS), assumes=True))
     corrected = found.applied_to(scan).read(np.arange(len(stack))).values
     return np.ascontiguousarray(corrected.swapaxes(0, 1)).reshape(given.shape), list(found.findings)
 

@@ -1,4 +1,4 @@
-"""Finding the axis: its centre, its tilt and each view's shift, as far as they are not given."""
+"""The axis, as the centres of some rows show it."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,13 +7,9 @@ import numpy as np
 
 from tomodsm import backends
 from tomodsm.axes import Indices, Shifts, Sinograms
-from tomodsm.calibration.coarse import binned_views
-from tomodsm.core.weights import Circle
 from tomodsm.engine.plan import Plan
-from tomodsm.geometry import ScanGeometry, VectorBeam
+from tomodsm.geometry import ScanGeometry
 from tomodsm.operators.projector import overlap
-from tomodsm.preparation.alignment import search as alignment
-from tomodsm.preparation.alignment.frames import ReducedFrames
 from tomodsm.preparation.blocks import Block
 from tomodsm.preparation.center import tilt
 from tomodsm.preparation.center.search import NoCenterError, by_row, trusted
@@ -22,11 +18,12 @@ from tomodsm.preparation.scan import Scan
 from tomodsm.settings import DEFAULTS
 from tomodsm.survey.center.estimate import combined
 from tomodsm.survey.rows import sample_rows
-from tomodsm.watcher import doubt, notice
+from tomodsm.watcher import Doubt, Recorder, current, watching
 
-_SAME_CENTER = 1.0  # Limit: columns. A given centre that is farther from ours is taken as another row's.
-_MOST_GUESSES = 3  # Limit.
-_NEAR_ENOUGH = 0.05  # Empirical: of the detector. So good a centre is alignment's start.
+# Limits:
+_SETTLED = 1.0  # Columns, between a guess at the centre and what is then found.
+_MOST_GUESSES = 3
+_NEAR_ENOUGH = 0.05  # Empirical: of the detector.
 
 
 class KnownAxis(NamedTuple):
@@ -66,32 +63,34 @@ def slants(layout: Layout, rows: Indices) -> Indices:
     return np.abs(rows - rows.clip(planar[0], planar[-1]))
 
 
-def placement_of(scan: Scan, sample: Block, known: KnownAxis) -> Placement:
-    """The scan is as it was saved, and `sample` has some of its rows, if those are sinograms."""
+class FoundAxis(NamedTuple):
+    """Where the rows' centres put it, and what there is to say if that is used."""
+
+    placed: Placement
+    is_sure: bool
+    is_near: bool  # Whether it is good enough for alignment to start from.
+    heard: list[tuple[str, str]]
+
+
+def axis_in(scan: Scan, sample: Block, known: KnownAxis, may_tilt: bool) -> FoundAxis | None:
+    """Find it, whatever centre is given. The scan is as it was saved, and `sample` has some of its sinograms."""
     layout, region = scan.layout, scan.layout.region
-    start = known.as_known(layout)
-    if start.tilt and known.tilt is None and not known.align:
-        notice(f"the file says that the axis tilts by {start.tilt:g} degrees, which is corrected; --align refines it")
-    if layout.given:
-        return start
-    if not layout.rays.sinogram_rows:
-        return _centered(scan, start) if known.center is None else start
-    may_tilt = known.any_tilt is None and len(sample.rows) >= tilt.FEWEST_ROWS
-    if known.align:
-        return _aligned(scan, sample, known)
-    if known.center is None:
-        axis = _axis(scan, sample, start, may_tilt)
-        center = trusted(axis.center, layout.shape[2], region.first, region.across)
-        return _tilted(replace(start, center=center), axis)
-    axis = _any_axis(scan, sample, replace(start, center=layout.middle), True) if may_tilt else tilt.Axis(None)
-    if axis.tilt and axis.center and abs(axis.center.column - region.our_column(start.center)) > _SAME_CENTER:
-        doubt(
-            f"the axis seems to tilt by {axis.tilt:g} degrees, through column "
-            f"{region.file_column(axis.center.column):.2f} of the middle row, which is not the centre given; "
-            "to correct the tilt, leave out --center, or add --tilt"
-        )
-        return start
-    return _tilted(start, axis)
+    start = known._replace(center=None).as_known(layout)
+    with watching(Recorder(current.get())) as recorder:
+        try:
+            if layout.rays.sinogram_rows:
+                may_tilt &= known.any_tilt is None and len(sample.rows) >= tilt.FEWEST_ROWS
+                axis = _axis(scan, sample, start, may_tilt)
+                axis.notice_if_unsure()
+                center = trusted(axis.center, layout.shape[2], region.first, region.across)
+                placed = replace(start, center=center, tilt=axis.tilt or start.tilt)
+                is_near = bool(axis.center and axis.center.error < _NEAR_ENOUGH * layout.shape[2])
+            else:
+                placed, is_near = _centered(scan, known.as_known(layout)), False
+        except NoCenterError:
+            return None
+    is_sure = not any(isinstance(message, Doubt) for _, message in recorder.heard)
+    return FoundAxis(placed, is_sure, is_near, recorder.heard)
 
 
 def _centered(scan: Scan, placed: Placement) -> Placement:
@@ -104,18 +103,10 @@ def _centered(scan: Scan, placed: Placement) -> Placement:
         sinograms = draft.projector.sections(scan, *draft.sample(scan))
         estimates = [(by_row([sinogram], geometry, 1)[0], geometry.center) for sinogram, geometry in sinograms]
         found = combined(each and replace(each, column=each.column - center + guess) for each, center in estimates)
-        if not found or not 0 <= found.column <= columns - 1 or abs(found.column - guess) < _SAME_CENTER:
+        if not found or not 0 <= found.column <= columns - 1 or abs(found.column - guess) < _SETTLED:
             break
         placed = replace(placed, center=region.file_column(found.column))
     return replace(placed, center=trusted(found, columns, region.first, region.across))
-
-
-def _tilted(placed: Placement, axis: tilt.Axis) -> Placement:
-    if not axis.tilt:
-        axis.notice_if_unsure()
-        return placed
-    notice(f"the axis tilts by {axis.tilt:g} degrees, which is corrected; --tilt 0 leaves it as it is")
-    return replace(placed, tilt=axis.tilt)
 
 
 def _axis(scan: Scan, sample: Block, placed: Placement, may_tilt: bool) -> tilt.Axis:
@@ -132,34 +123,3 @@ def _axis(scan: Scan, sample: Block, placed: Placement, may_tilt: bool) -> tilt.
     heights = sample.rows - (layout.shape[1] - 1) / 2
     first = moved or (sample.values, geometry)
     return tilt.search(*first, heights, upright if may_tilt else None, scan.workers)
-
-
-def _any_axis(scan: Scan, sample: Block, placed: Placement, may_tilt: bool) -> tilt.Axis:
-    try:
-        return _axis(scan, sample, placed, may_tilt)
-    except NoCenterError:
-        return tilt.Axis(None)
-
-
-def _aligned(scan: Scan, sample: Block, known: KnownAxis) -> Placement:
-    layout, region = scan.layout, scan.layout.region
-    placed, (views, _, columns) = known.as_known(layout), layout.shape
-    is_given = known.center is not None
-    reduced = binned_views(scan.glance, layout.shape[1:], np.arange(views), alignment.reduction(layout.shape))
-    evidence = ReducedFrames.of(np.ascontiguousarray(reduced.swapaxes(0, 1)))
-    # Without air at both sides or opposite views, a centre that is found before alignment is no guide.
-    if not is_given and (evidence.is_isolated or not Circle.of(layout.angles, np.pi).gap.any()):
-        guess = _any_axis(scan, sample, placed, False).center
-        if guess and guess.error < _NEAR_ENOUGH * columns and 0 < guess.column < columns - 1:
-            placed = replace(placed, center=region.file_column(guess.column))
-    beam = layout.about(placed.center).beam
-    assert not isinstance(beam, VectorBeam)  # Alignment is refused for those.
-    search = alignment.Search(evidence, layout.shape, beam, scan.workers)
-    pose = search.pose(known.tilt, scan.view_numbers, is_given, start=known.any_tilt)
-    shifts, center, usable = pose.shifts * [region.down, region.across], placed.center, evidence.usable
-    miss = shifts[usable, 1].mean()  # What all views share is the centre's own error.
-    if not is_given and 0 <= region.our_column(center + miss) <= columns - 1:
-        center = round(center + float(miss), 2)
-        shifts[usable, 1] -= center - placed.center
-    placed = Placement(center, pose.tilt, (shifts + (0 if known.shifts is None else known.shifts)).round(3))
-    return _tilted(placed, tilt.Axis(None, pose.tilt)) if known.tilt is None else placed

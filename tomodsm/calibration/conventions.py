@@ -1,103 +1,225 @@
-"""Ask the data whether the flags gave the right geometry, and name the flag that fits them better."""
+"""Ask the views whether they were meant by another convention, and whether any geometry near the given one fits."""
 
 import functools
 import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from tomodsm.axes import PerView
-from tomodsm.calibration.geometry_trial import STEPS, GeometryTrial
+from tomodsm.calibration.coarse import CoarseScan
+from tomodsm.calibration.judge import FEWEST, STEPS, Forgiven, Verdict, verdict
+from tomodsm.calibration.results import Finding
 from tomodsm.geometry import FanBeam
 from tomodsm.preparation.layout import Layout
-from tomodsm.preparation.scan import Scan
-from tomodsm.watcher import doubt
+from tomodsm.rows import InMemory
+from tomodsm.survey.rows import Sample, evenly
 
 # Limits:
-_PIXELS = 32  # About so many along a side of a coarse frame.
-_FEWEST = 16  # Views and columns. With fewer, any geometry fits.
+_PIXELS, _FINE_PIXELS = 32, 64  # Along a side of a frame; and where a pitch or an angle is refined.
+_VIEWS, _HELIX_TURNS = 90, 1.5
 # Empirical, from trials on right and wrong geometries:
-_SCREENING_STEPS, _SCREEN = 4, 1.15  # A first fit rules out a guess that is so much worse than the given geometry.
-_SOUND = 0.75  # Noise alone left about 0.65. Below this misfit no other geometry is tried.
-_CLEARLY = 1.1  # One geometry beats another by this factor.
-_AS_GOOD = 1.1  # Of two that are so close, the simpler is named.
-_SPANS = 90, 120, 150, 180, 220, 270, 315, 360, 430  # Degrees. One of these is near enough to any span, to fit better.
-_NUDGE = 1.08  # Times the span. If the misfit rises to both sides, only half and full turns are tried.
+_SOUND = 1.5  # Noise alone left about 1.3. Below this misfit no other geometry is tried.
+_SCREENING_STEPS, _SCREEN = 4, 1.1  # A short fit rules out a guess that is so much worse than the given geometry.
+_CLEARLY, _FAR = 1.05, 1.3  # The sure gains that correct a convention, and that refuse a scan.
+_AS_GOOD = 1.05  # Of two guesses that are so close, the simpler is taken.
+_AS_MUCH = 1.15  # Shifts of single views also take up some noise, and some of the model's own error.
+_SETTLED = 0.3  # Coarse pixels. A smaller miss of the centre is as good as linear, and the judge allows for it.
+_STEADIER = 2  # Times by which moving the frames must lower their change from one to the next.
+_MOVED, _CORRELATED = 0.18, 4  # Of the misfit, beyond chance; and the pixels that count as one.
+_SPANS = 90, 120, 150, 180, 220, 270, 315, 360, 430, 540, 720  # Degrees. One is near enough to any span, to fit better.
+_NUDGE, _DIP = 1.12, 1.08  # Times a true span, either way, the misfit is so many times greater.
 _FAN_TANGENTS = 0.1, 0.22  # Of a fan's half angle. One of these is near enough to any.
+_MOTION_STEPS = {"laminography": 2.0, "pitch": 0.06}  # Degrees; and of the pitch.
+_SEARCHES, _BETTER = 3, 1.03  # For a motion; and how much its misfit must fall.
 
 
-class _Guess(NamedTuple):
-    advice: str
-    layout: Layout
-    is_turned: bool = False  # Whether its frames have their rows and columns exchanged.
+class Convention(NamedTuple):
+    """How a scan's geometry differs from what its flags and files say."""
 
-    def misfit(self, trial: GeometryTrial, steps: int = STEPS) -> float:
-        return trial.misfit(self.layout, steps, self.is_turned)
+    is_reversed: bool = False  # The stage turned the other way.
+    motion: float = 1.0  # Times the pitch, or the laminography angle.
+    is_turned: bool = False  # The frames' rows and columns are exchanged.
+    is_stack: bool = False  # Rows that were taken for a cone's are separate fans.
 
+    def then(self, other: "Convention") -> "Convention":
+        return Convention(
+            self.is_reversed != other.is_reversed,
+            self.motion * other.motion,
+            self.is_turned != other.is_turned,
+            self.is_stack or other.is_stack,
+        )
 
-def doubt_geometry(scan: Scan, may_jitter: bool, is_sense_assumed: bool) -> None:
-    """Give a notice if another geometry explains the views clearly better."""
-    layout = scan.layout
-    if min(layout.shape[::2]) < _FEWEST:
-        return
-    trial = GeometryTrial.of(scan, _PIXELS, may_jitter)
-    given, better = trial.misfit(layout), []
-    if given > _SOUND:
-        screen = _SCREEN * trial.misfit(layout, _SCREENING_STEPS)
-        guesses = [guess for guess in _guesses(layout) if guess.misfit(trial, _SCREENING_STEPS) < screen]
-        # Views of under half a turn fit almost anything, so another span does not rule out the other guesses.
-        better = [*_best(trial, guesses, given), *_best(trial, _other_span(trial, layout), given)]
-    if better:
-        fits = (f"{guess.advice}; that fits the views {given / misfit:.2g} times better" for misfit, guess in better)
-        doubt(f"{'; or else '.join(fits)} than the geometry given")
-    elif is_sense_assumed and _negated(layout).misfit(trial) < _SCREEN * given:
-        fix = _negated(layout).advice.partition(": ")[2]
-        doubt(f"which way the stage turned is unsure, and these views do not show it; if slices are blurred, {fix}")
+    def applied_to(self, layout: Layout) -> Layout:
+        if self.is_reversed:
+            layout = layout.with_beam(angles=-layout.angles)
+        if self.is_turned:
+            views, rows, columns = layout.shape
+            layout = replace(layout.with_beam(center=None), shape=(views, columns, rows), center_row=None)
+        motion = {name: value * self.motion for name in ("pitch", "laminography") if (value := getattr(layout, name))}
+        return replace(layout, **motion, is_cone=layout.is_cone and not self.is_stack)
 
-
-def _best(trial: GeometryTrial, guesses: list[_Guess], given: float) -> list[tuple[float, _Guess]]:
-    """Return the first of those that fit best, with its misfit, if that is clearly below the given geometry's."""
-    found = [(guess.misfit(trial), guess) for guess in guesses]
-    least = min((misfit for misfit, _ in found), default=math.inf)
-    return [each for each in found if each[0] <= min(_AS_GOOD * least, given / _CLEARLY)][:1]
-
-
-def _negated(layout: Layout) -> _Guess:
-    first, last = 0 - np.degrees(layout.angles[[0, -1]])
-    fix = f"negate the angles, with --angles={first:.7g}..{last:.7g} if they are evenly spaced"
-    return _Guess(f"the views seem to turn the other way: {fix}", layout.with_beam(angles=-layout.angles))
+    def in_words(self, layout: Layout) -> str:
+        name = "pitch" if layout.pitch else "laminography"
+        given = getattr(layout, name) or 0
+        parts = {
+            "the axis runs the other way in the frames (--axis)": self.is_turned,
+            "the stage turned the other way (negated --angles)": self.is_reversed,
+            f"--{name} is {given * self.motion:.4g}, and not {given:g}": self.motion != 1,
+            "the rows are separate fans, and no cone": self.is_stack,
+        }
+        return ", and ".join(words for words, holds in parts.items() if holds)
 
 
-def _guesses(layout: Layout) -> Iterator[_Guess]:
-    """Yield the usual mistakes' corrections, the simplest first."""
-    setup, (_, rows, columns) = layout, layout.shape
-    is_fan = isinstance(layout.row_beam, FanBeam)
+AS_STATED = Convention()
 
-    def changed(angles: PerView = layout.angles, **changes: Any) -> Layout:
-        return replace(layout.with_beam(angles=angles), **changes)
 
-    if setup.pitch:
-        yield _Guess(f"the helix seems to run the other way: try --pitch {-setup.pitch:g}", changed(pitch=-setup.pitch))
-    if setup.laminography:
-        advice = f"the rays seem to slope the other way: try --laminography {-setup.laminography:g}"
-        yield _Guess(advice, changed(laminography=-setup.laminography))
-    elif is_fan:
-        negated = _negated(layout)
-        if setup.pitch:  # The source then still moves the same way along the axis.
-            advice = f"{negated.advice}, and give --pitch {-setup.pitch:g}"
-            yield _Guess(advice, changed(-layout.angles, pitch=-setup.pitch))
-        yield negated
-    if setup.moves:
-        return
+@dataclass(frozen=True, eq=False)
+class Hearing:
+    """A coarse scan, about a first guess at its centre, and what the judge says of geometries for it."""
 
-    if not is_fan:
-        advice = "the rays seem to come from a point: give --source-origin and --origin-detector, and add --cone"
+    coarse: CoarseScan
+    pixels: int = _PIXELS
+    forgiven: Forgiven = "axis"
+
+    @property
+    def is_possible(self) -> bool:
+        return min(self.coarse.values.shape[1:]) >= FEWEST and not self.coarse.layout.given
+
+    @functools.cached_property
+    def given(self) -> Verdict:
+        return self._verdict(self.coarse.layout)
+
+    def convention(self, may_change: Collection[str]) -> tuple[Convention, Finding] | None:
+        """Return the one that fits clearly better than the given one, if any does. It changes only these fields."""
+        if self.given.misfit < _SOUND:
+            return None
+        hearing, found = self, self._best(may_change)
+        if self.shows_motion and not (found and self._explains_all(found[1])):
+            hearing = self._steadied
+            found = hearing._best(may_change)
+        if not found:
+            return None
+        guess, heard = found
+        return guess, Finding("geometry", guess.in_words(self.coarse.layout), hearing.given.misfit, heard.misfit)
+
+    def _best(self, may_change: Collection[str]) -> tuple[Convention, Verdict] | None:
+        screen = _SCREEN * self._of(AS_STATED, _SCREENING_STEPS).misfit
+        guesses = [each for each in self._guesses(may_change) if self._of(each, _SCREENING_STEPS).misfit < screen]
+        heard = {guess: self._of(guess) for guess in guesses}
+        # Turned frames are filtered another way, which alone can move the misfit by a tenth.
+        heard = {
+            guess: each
+            for guess, each in heard.items()
+            if each.gain_over(self.given) > (_FAR if guess.is_turned else _CLEARLY)
+        }
+        least = min((each.misfit for each in heard.values()), default=0)
+        return next(((guess, each) for guess, each in heard.items() if each.misfit <= _AS_GOOD * least), None)
+
+    def _explains_all(self, guess: Verdict) -> bool:
+        """Return whether a guess explains as much as views that have moved could."""
+        return guess.misfit < _AS_MUCH * replace(self, forgiven="views").given.misfit
+
+    @property
+    def _steadied(self) -> "Hearing":
+        """One that forgives each view's shift. If they are large, each frame is first moved onto the one before."""
+        steadied = self.coarse.steadied()
+        is_steadier = self.coarse.change > _STEADIER * steadied.change
+        return replace(self, coarse=steadied if is_steadier else self.coarse, forgiven="views")
+
+    @property
+    def shows_sense(self) -> bool:
+        return self.given.gain_over(self._of(Convention(is_reversed=True))) > 1
+
+    @property
+    def shows_motion(self) -> bool:
+        """Whether shifts of single views would explain more of the misfit than by chance."""
+        return self.given.moved > _MOVED + _CORRELATED / self._small[0].values[:, 0].size
+
+    def mistake(self) -> str | None:
+        """Return what is likely wrong, if a geometry that cannot be told exactly fits far better."""
+        if self.given.misfit < _SOUND or self.coarse.layout.pitch:
+            return None
+        found = [each for each in (self._other_span(), self._point_source()) if each and self._explains_all(each[0])]
+        gain, advice = max(((each.gain_over(self.given), advice) for each, advice in found), default=(1, ""))
+        return advice if gain > _FAR else None
+
+    def refined_motion(self) -> tuple[Convention, Finding] | None:
+        """Return the pitch or the laminography angle that fits best, if that is clearly another."""
+        layout, fine = self.coarse.layout, replace(self, pixels=_FINE_PIXELS)
+        given = abs(layout.pitch or layout.laminography or 1)
+        nudge = _MOTION_STEPS["pitch"] if layout.pitch else _MOTION_STEPS["laminography"] / given
+
+        def misfit(factor: float) -> float:
+            return fine._of(Convention(motion=factor)).misfit
+
+        best, before = 1.0, misfit(1.0)
+        after = before
+        for _ in range(_SEARCHES):  # The squared misfit is a parabola near its least.
+            below, above = (misfit(best + each) ** 2 for each in (-nudge, nudge))
+            move = np.clip((below - above) / (2 * max(below + above - 2 * after**2, 1e-9)), -2, 2)
+            moved = float(f"{given * (best + move * nudge):.4g}") / given
+            if (found := misfit(moved)) < after:
+                best, after = moved, found
+            if abs(move) < 0.5:
+                break
+        if before < _BETTER * after:
+            return None
+        return Convention(motion=best), Finding("geometry", Convention(motion=best).in_words(layout), before, after)
+
+    def _guesses(self, may_change: Collection[str]) -> Iterator[Convention]:
+        """Yield every mix of the usual mistakes, the simplest first."""
+        layout = self.coarse.layout
+        options = {
+            "motion": -1.0 if layout.moves else None,
+            "is_reversed": isinstance(layout.row_beam, FanBeam) or None,  # With parallel rays it is a mirror image.
+            "is_turned": len(self.coarse.values) >= FEWEST or None,
+            "is_stack": layout.is_cone or None,
+        }
+        changes = [(name, value) for name, value in options.items() if value and name in may_change]
+        for count in range(1, len(changes) + 1):
+            for some in itertools.combinations(changes, count):
+                yield Convention(**dict(some))  # type: ignore[arg-type]
+
+    def _other_span(self) -> tuple[Verdict, str] | None:
+        """Views of under half a turn fit almost anything. So a span counts only if the misfit rises to both sides."""
+        layout = self.coarse.layout
+        unwrapped = np.unwrap(layout.angles)
+        angles = unwrapped if np.abs(np.diff(unwrapped)).max() < 1 else layout.angles
+        span = math.degrees(np.ptp(angles)) * len(angles) / (len(angles) - 1)
+
+        def stretched(degrees: float) -> Layout:
+            return layout.with_beam(angles=angles[0] + (angles - angles[0]) * degrees / span)
+
+        @functools.cache
+        def misfit(degrees: float) -> float:
+            return self._verdict(stretched(degrees), steps=_SCREENING_STEPS).misfit
+
+        def is_dip(degrees: float) -> bool:
+            return min(misfit(degrees * _NUDGE), misfit(degrees / _NUDGE)) > _DIP * misfit(degrees)
+
+        if is_dip(span):
+            return None
+        best = min(span, *_SPANS, key=misfit)
+        for step in (_NUDGE, _NUDGE**0.5, _NUDGE**0.25):
+            best = min(best, best * step, best / step, key=misfit)
+        if best == span or not is_dip(best):
+            return None
+        advice = (
+            f"the views seem to span about {best:.0f} degrees, and not {span:.0f}; check --angles, and that no frames "
+            "are missing"
+        )
+        return self._verdict(stretched(best)), advice
+
+    def _point_source(self) -> tuple[Verdict, str] | None:
+        layout = self.coarse.layout
+        if isinstance(beam := layout.row_beam, FanBeam) or layout.moves:
+            return None
+        fans = []
         for tangent, sign in itertools.product(_FAN_TANGENTS, (1, -1)):
-            source = layout.row_beam.pixel_size * columns / 2 / tangent
-            beam = layout.row_beam
+            source = beam.pixel_size * layout.shape[2] / 2 / tangent
             fan = FanBeam(
                 sign * beam.angles,
                 source_origin=source,
@@ -105,36 +227,47 @@ def _guesses(layout: Layout) -> Iterator[_Guess]:
                 center=beam.center,
                 pixel_size=beam.pixel_size,
             )
-            yield _Guess(advice, replace(layout, row_beam=fan))
-    if rows < _FEWEST:
-        return
-    if is_fan and not setup.is_cone:
-        yield _Guess("the rays seem to spread from row to row too: add --cone", changed(is_cone=True))
-    turned = replace(changed(center_row=None).with_beam(center=None), shape=(len(layout.angles), columns, rows))
-    advice = "the axis seems to run the other way in the frames: add --axis horizontal, or leave it out if you gave it"
-    for sign in (1, -1) if is_fan else (1,):
-        yield _Guess(advice, turned.with_beam(angles=sign * layout.angles), is_turned=True)
+            fans.append(replace(layout, row_beam=fan))
+        best = min(fans, key=lambda fan: self._verdict(fan, steps=_SCREENING_STEPS).misfit)
+        advice = "the rays seem to come from a point; give --source-origin, --origin-detector and --pixel-size"
+        return self._verdict(best), advice
 
+    def _of(self, guess: Convention, steps: int = STEPS) -> Verdict:
+        return self._verdict(guess.applied_to(self.coarse.layout), guess.is_turned, steps)
 
-def _other_span(trial: GeometryTrial, layout: Layout) -> list[_Guess]:
-    """Return the best stretching of the angles about the first, unless that is clearly none."""
-    angles = np.unwrap(layout.angles) if np.abs(np.diff(np.unwrap(layout.angles))).max() < 1 else layout.angles
-    span = math.degrees(np.ptp(angles)) * len(angles) / (len(angles) - 1)
+    def _verdict(self, layout: Layout, is_turned: bool = False, steps: int = STEPS) -> Verdict:
+        """The centre was found for the given geometry, so it is moved to suit this one."""
+        coarse, noise = self._small
+        if is_turned:
+            coarse = replace(coarse, values=np.ascontiguousarray(coarse.values.T), binning=coarse.binning[::-1])
+        columns, heard = layout.shape[2], []
+        center = (columns - 1) / 2 if layout.row_beam.center is None else layout.row_beam.center
+        for _ in range(3):
+            try:
+                found = verdict(
+                    replace(coarse, layout=layout.with_beam(center=center)), noise, forgiven=self.forgiven, steps=steps
+                )
+            except ValueError:  # No scanner has that geometry.
+                break
+            heard.append(found)
+            if abs(found.shift) < _SETTLED:
+                break
+            center = float(np.clip(center + found.shift * coarse.binning[1], 0, columns - 1))
+        return min(heard, key=lambda each: each.misfit, default=None) or Verdict(np.full(1, 1e12), 0, 0)
 
-    def stretched(degrees: float) -> _Guess:
-        advice = f"the views seem to span about {degrees:.0f} degrees, and not {span:.0f}: check --angles"
-        return _Guess(advice, layout.with_beam(angles=angles[0] + (angles - angles[0]) * degrees / span))
-
-    @functools.cache
-    def misfit(degrees: float) -> float:
-        return stretched(degrees).misfit(trial, _SCREENING_STEPS)
-
-    if layout.pitch:
-        return []
-    is_dip = min(misfit(span * _NUDGE), misfit(span / _NUDGE)) > 1.02 * misfit(span)
-    best = min(span, *(each for each in ((180, 360) if is_dip else _SPANS) if abs(each / span - 1) > 0.03), key=misfit)
-    if is_dip and best == span:
-        return []
-    for step in (_NUDGE, math.sqrt(_NUDGE)):
-        best = min(best, best * step, best / step, key=misfit)
-    return [] if best == span else [stretched(best)]
+    @functools.cached_property
+    def _small(self) -> tuple[CoarseScan, float]:
+        """The views and the pixels that are judged, and their noise."""
+        coarse, rays = self.coarse, self.coarse.layout.rays
+        (rows, _, columns), angles = coarse.values.shape, coarse.layout.angles[coarse.views]
+        some = np.argsort(angles)
+        if rays.travel:  # Of a helix, a part that holds the sample serves.
+            projector = coarse.projector
+            middle = Sample.of(projector.facing(InMemory(coarse.values)), projector.geometry).middle_view
+            most = math.ceil(_HELIX_TURNS * projector.geometry.views_a_turn)
+            some = some[np.sort(np.argsort(np.abs(angles[some] - angles[middle]))[:most])]
+        across = max(round(columns / self.pixels), 1)
+        square = round(across * coarse.binning[1] / coarse.binning[0])
+        down = max(min(square, rows // FEWEST), math.ceil(rows / (1.5 * self.pixels)), 1)
+        small = coarse.with_views(np.sort(some[evenly(len(some), _VIEWS)])).binned(down, across)
+        return small, coarse.noise / math.sqrt(down * across)

@@ -50,6 +50,11 @@ def changes_in_flats(flat: Flat, count: int) -> tuple[Vector, Array]:
     return numbers[is_lit], shares[:, kept].T / math.sqrt(len(variances))
 
 
+def flats_change(flat: Flat, count: int) -> bool:
+    """Return whether some rows of the flats differ by more than their noise."""
+    return count >= FEWEST_FLATS and bool(len(changes_in_flats(flat, count)[1]))
+
+
 def find_drift(
     flat: Flat, flats: int, read: Read, shape: tuple[int, int, int], workers: int
 ) -> tuple[BeamPatterns, Finding] | None:

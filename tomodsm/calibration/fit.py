@@ -26,7 +26,7 @@ from tomodsm.preparation.response import (
     SCATTER_WIDTHS,
     Response,
     polynomial,
-    without_metal_artefacts,
+    without_metal,
     without_scatter,
 )
 
@@ -58,7 +58,7 @@ class SliceEvidence:
         if response.hardening:
             paths = polynomial(paths, response.hardening, response.hardening_range)
         if self.metal is not None and response.metal:
-            paths = without_metal_artefacts(paths, self.metal, response)[0]
+            paths = without_metal(paths, self.metal, response)[0]
         return paths
 
 
@@ -79,12 +79,18 @@ _Form = tuple[Matrix, Vector]
 
 class Fit:
     def __init__(
-        self, evidence: Sequence[SliceEvidence], start: Response, kinds: Collection[str], workers: int
+        self,
+        evidence: Sequence[SliceEvidence],
+        start: Response,
+        kinds: Collection[str],
+        workers: int,
+        evenness: bool = True,
     ) -> None:
-        """`start` has the ranges, and any polynomial that the user gave."""
+        """`start` has the ranges, and any polynomial that the user gave. Without `evenness`, no image is made."""
         self._evidence, self._start, self._workers = evidence, start, workers
         self.parameters = np.zeros(len(_KINDS))
-        self.refit(kinds)
+        self._has_images = evenness
+        self.refit(kinds, evenness)
 
     def refit(self, kinds: Collection[str], evenness: bool = True) -> None:
         self.kinds, self._is_free = set(kinds), np.isin(_KINDS, list(kinds))
@@ -180,7 +186,7 @@ class Fit:
         # A brighter metal would else pass for a more consistent scan.
         is_light = True if metal is None else metal <= IN_METAL * self._start.metal_range
         mass, uneven = np.array([section.mass(each * is_light) for each in views]), None
-        if section.has_image:
+        if section.has_image and self._has_images:
             uneven = unevenness(
                 np.array(list(map(section.image, views))), None if metal is None else section.image(metal)
             )

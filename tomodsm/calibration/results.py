@@ -23,18 +23,20 @@ class Finding(NamedTuple):
     size
         What was found, in words.
     before, after
-        The misfit without the correction and with it. Each kind has its own measure.
+        The misfit without the correction and with it. Each kind has its own measure, and some need none.
     is_proven
         False if the views are consistent either way, and it assumes that the commonest material is even.
     """
 
     kind: str
     size: str
-    before: float
-    after: float
+    before: float | None = None
+    after: float | None = None
     is_proven: bool = True
 
     def __str__(self) -> str:
+        if self.before is None:
+            return f"{self.kind}: {self.size}"
         measure = "misfit" if self.is_proven else "assumed; unevenness"
         return f"{self.kind}: {self.size} ({measure} {self.before:.2g} to {self.after:.2g})"
 
@@ -56,13 +58,16 @@ class Calibration:
 
     def applied_to(self, scan: Scan) -> Scan:
         (views, rows, _), response = scan.layout.shape, self.response
+        turned = scan.step(steps.Straightening)
+        stripes = steps.Stripes(views, scan.layout.rays.scan.center, turned.tilt if turned else 0.0)
         return scan.with_steps(
             self.drift,
-            steps.Stripes(views) if self.removes_stripes else None,
+            stripes if self.removes_stripes else None,
             self.wide_rings,
             steps.Scatter(response.scatter, rows) if response.scatter else None,
             steps.Hardening(response.hardening, response.hardening_range) if response.hardening else None,
             self.metal,
+            steps.Gain(response.gain) if response.gain != 1 else None,
         )
 
     def as_record(self) -> dict[str, Any]:

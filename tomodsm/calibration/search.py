@@ -2,23 +2,25 @@
 
 import functools
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from tomodsm.axes import Sinograms
+from tomodsm.axes import Projections, Sinograms, Volume
 from tomodsm.calibration.coarse import MOST_RAYS, RAYS_READ, CoarseScan, batches
-from tomodsm.calibration.drift import FEWEST_FLATS, MOST_PATTERNS, find_drift
+from tomodsm.calibration.drift import MOST_PATTERNS, find_drift, flats_change
+from tomodsm.calibration.inpainting import with_inpainting
 from tomodsm.calibration.metal import Metal
-from tomodsm.calibration.proof import CUPPING, evidence_from, find_response
+from tomodsm.calibration.proof import CUPPING, evidence_from, find_response, is_suspect, keeping_level
 from tomodsm.calibration.results import Calibration, Finding
 from tomodsm.calibration.sections import FEWEST
 from tomodsm.calibration.striped import stripes_in
 from tomodsm.calibration.wide_rings import find_wide_rings
 from tomodsm.numerics.arrays import block_means
 from tomodsm.preparation import rings, steps
+from tomodsm.preparation.response import Response
 from tomodsm.preparation.scan import Scan
 from tomodsm.survey.rows import evenly, sample_rows
 from tomodsm.survey.statistics import robust_sigma
@@ -27,6 +29,7 @@ from tomodsm.watcher import current, doubt, notice
 Patterns = TypeVar("Patterns", bound=steps.BeamPatterns)
 
 _COLUMNS, _STRIPE_VIEWS = 256, 96  # Limit: of the trial; and those in which stripes are looked for.
+_FEWEST_ROWS, _QUICK_SECTIONS = 4, 3  # Limit: of the trial; and of a quick look.
 # Empirical:
 _STRIPED = 0.35  # Stripes over a ray's noise. The mean of 20 flats leaves 0.2.
 _TRIAL_ARRAYS = 6  # Of the trial's size, at once.
@@ -42,66 +45,103 @@ def calibration_memory(shape: tuple[int, int, int]) -> float:
     return max(trial, stripes) + 4 * (MOST_PATTERNS + 4) * rows * columns + 16 * min(views * rows * columns, RAYS_READ)
 
 
-def find_calibration(
-    scan: Scan, kinds: Collection[str], found: Calibration, repeated: Calibration | None = None
-) -> Calibration:
-    """Return what was `found` already, and all of these kinds that the data bear out.
+class Wanted(NamedTuple):
+    """What calibration is to do."""
 
-    Another scan's calibration may be `repeated`. Its response is then kept, and only what it corrected is found again.
+    kinds: Collection[str]  # That it may correct.
+    assumes: bool  # Whether it may take the commonest material as even, and change the grey level.
+    rings: bool = False  # Whether it removes stripes without proof.
+    repeated: Calibration | None = None  # Another scan's, whose response is kept.
+
+
+def find_calibration(
+    scan: Scan, wanted: Wanted, quick: CoarseScan | None = None, check_memory: Callable[[float], object] = float
+) -> Calibration:
+    """Return all of the wanted kinds that the data bear out, in a scan whose axis is known.
+
+    With a `quick` scan, the costly stages run only if they find something in that. `check_memory` may refuse them.
     """
+    given, kinds, repeated = scan.step(steps.Hardening), set(wanted.kinds), wanted.repeated
+    found = Calibration(response=Response(hardening=given.coefficients if given else ()), removes_stripes=wanted.rings)
     if repeated:
-        kinds = {"drift", "rings", "metal"} & {each.kind for each in repeated.findings}
-        kept = [each for each in repeated.findings if each.kind not in ("drift", "rings")]
+        kinds = (kinds & {"drift", "rings"}) | ({"metal"} if repeated.has("metal") else set())
+        kept = [each for each in repeated.findings if each.kind in (*CUPPING, "metal")]
         _doubt_assumptions(kept)
         found = found.with_found(kept, response=repeated.response)
-    stage, shape = current.get().stage, scan.layout.rays.measured_shape
+    shape = scan.layout.rays.measured_shape
     if min(shape[1:]) < FEWEST:
-        raise ValueError(f"calibration needs at least {FEWEST} views and columns, got {shape[1:]}; leave it out")
-    if "drift" in kinds and scan.source.flat_count >= FEWEST_FLATS:
-        with stage("looking for a moving beam"):
-            flat = functools.partial(scan.flat, rows=np.arange(shape[0]))
-            read = scan.before(steps.BeamPatterns).glance
-            if drift := find_drift(flat, scan.source.flat_count, read, shape, scan.workers):
-                found = found.with_found([drift[1]], drift=_kept(scan, drift[0]))
-
-    so_far = found.applied_to(scan).before(steps.Zingers)
-    rows = sample_rows(shape[0], shape[1], so_far.glance)
-    sample = so_far.glance(rows, evenly(shape[1], _STRIPE_VIEWS))
-    if "rings" in kinds and (finding := stripes_in(sample, scan.layout.rays.scan.center, _STRIPED, scan.workers)):
-        found = found.with_found([finding], removes_stripes=True)
-    if repeated and repeated.removes_stripes:
-        found = replace(found, removes_stripes=True)
-    if not {*CUPPING, "metal", "rings"} & set(kinds):
+        if wanted.assumes:
+            raise ValueError(f"calibration needs at least {FEWEST} views and columns, got {shape[1:]}; leave it out")
         return found
 
-    upright = found.applied_to(scan).without(steps.Zingers, steps.Scatter, steps.Hardening)
-    upright.stripes_for(np.arange(shape[0]))  # In a stage of their own.
-    with stage("calibrating"):
-        coarse = CoarseScan.of(upright, _COLUMNS)
-        if "rings" in kinds and (wide := find_wide_rings(coarse, shape, scan.workers)):
-            found = found.with_found([wide[1]], wide_rings=_kept(scan, wide[0]))
-            coarse.values[:] -= block_means(wide[0].frames[0], *coarse.binning)[:, None]
-        if repeated:
-            return _with_metal(scan, coarse, Metal.of(coarse, scan.workers) if "metal" in kinds else None, found)
-        return _with_response(scan, coarse, {*CUPPING, "metal"} & set(kinds), found, _noise_in_air(sample))
+    rows = sample_rows(shape[0], shape[1], scan.before(steps.BeamPatterns).glance)
+    if "drift" in kinds and flats_change(functools.partial(scan.flat, rows=rows), scan.source.flat_count):
+        check_memory(calibration_memory(scan.layout.shape))
+        found = _with_drift(scan, found)
+    sample = found.applied_to(scan).before(steps.Stripes).read(rows, evenly(shape[1], _STRIPE_VIEWS)).values
+    center, noise = scan.layout.rays.scan.center, _noise_in_air(sample)
+    if "rings" in kinds and (finding := stripes_in(sample, center, _STRIPED, scan.workers)):
+        found = found.with_found([finding], removes_stripes=True)
 
-
-def _with_response(scan: Scan, coarse: CoarseScan, kinds: set[str], found: Calibration, noise: float) -> Calibration:
-    if found.response.hardening:  # The user's own.
-        kinds = kinds - {"hardening"}
+    kinds = (kinds | {"rings"} if wanted.rings else kinds) & {*CUPPING, "metal", "rings"}
+    if quick and not repeated:
+        kinds = _suspected(quick, kinds, found.response, noise, scan.workers)
     if not kinds:
         return found
-    metal = Metal.of(coarse, scan.workers) if "metal" in kinds else None
-    if not (evidence := evidence_from(coarse, metal, "scatter" in kinds)):
-        notice(
-            f"no slice has air on both sides in {FEWEST} views round an upright axis, so beam hardening, scatter and "
-            "metal cannot be told, and are left as they are"
-        )
+    check_memory(calibration_memory(scan.layout.shape))
+    upright = (
+        found.applied_to(scan).before(steps.MetalCorrection).without(steps.Zingers, steps.Scatter, steps.Hardening)
+    )
+    upright.stripes_for(np.arange(shape[0]))  # In a stage of their own.
+    with current.get().stage("calibrating"):
+        coarse = CoarseScan.of(upright, _COLUMNS, _COLUMNS, _FEWEST_ROWS)
+        if "rings" in kinds and (wide := find_wide_rings(coarse, scan.workers)):
+            found = found.with_found([wide[1]], wide_rings=_kept(scan, wide[0]))
+            coarse.values[:] -= block_means(wide[0].frames[0], *coarse.binning)[:, None]
+        metal = Metal.of(coarse, scan.workers) if "metal" in kinds else None
+        if not repeated and kinds - {"rings"}:
+            found = _with_response(coarse, metal, Wanted(kinds - {"rings"}, wanted.assumes), found, noise, scan.workers)
+        return _with_metal(scan, coarse, metal, found, bool(repeated))
+
+
+def _with_drift(scan: Scan, found: Calibration) -> Calibration:
+    shape = scan.layout.rays.measured_shape
+    with current.get().stage("looking for a moving beam"):
+        flat, read = functools.partial(scan.flat, rows=np.arange(shape[0])), scan.before(steps.BeamPatterns).glance
+        drift = find_drift(flat, scan.source.flat_count, read, shape, scan.workers)
+    return found.with_found([drift[1]], drift=_kept(scan, drift[0])) if drift else found
+
+
+def _suspected(quick: CoarseScan, kinds: set[str], given: Response, noise: float, workers: int) -> set[str]:
+    """Return the kinds that are worth a closer look."""
+    if min(quick.values.shape[1:]) < FEWEST:
+        return set()
+    suspected = {"rings"} if "rings" in kinds and find_wide_rings(quick, workers) else set()
+    kinds = kinds - {"rings"} - ({"hardening"} if given.hardening else set())
+    metal = Metal.of(quick, workers) if "metal" in kinds else None
+    evidence = evidence_from(quick, metal, "scatter" in kinds, True, _QUICK_SECTIONS) if kinds else []
+    return suspected | kinds if evidence and is_suspect(evidence, kinds, given, noise, workers) else suspected
+
+
+def _with_response(
+    coarse: CoarseScan, metal: Metal | None, wanted: Wanted, found: Calibration, noise: float, workers: int
+) -> Calibration:
+    kinds = set(wanted.kinds) - ({"hardening"} if found.response.hardening else set())  # The user's own stays.
+    if not kinds:
         return found
-    rows, _, columns = scan.layout.rays.measured_shape
-    response, findings = find_response(evidence, kinds, found.response, noise, max(rows, columns), scan.workers)
+    if not (evidence := evidence_from(coarse, metal, "scatter" in kinds, not wanted.assumes)):
+        if wanted.assumes:
+            notice(
+                f"no slice has air on both sides in {FEWEST} views round an upright axis, so beam hardening, scatter "
+                "and metal cannot be told, and are left as they are"
+            )
+        return found
+    width = max(coarse.layout.shape[1:])
+    response, findings = find_response(evidence, kinds, found.response, noise, width, wanted.assumes, workers)
+    if findings and not wanted.assumes:
+        response = keeping_level(response, found.response, coarse.values)
     _doubt_assumptions(findings)
-    return _with_metal(scan, coarse, metal, found.with_found(findings, response=response))
+    return found.with_found(findings, response=response)
 
 
 def _doubt_assumptions(findings: Iterable[Finding]) -> None:
@@ -113,15 +153,25 @@ def _doubt_assumptions(findings: Iterable[Finding]) -> None:
         )
 
 
-def _with_metal(scan: Scan, coarse: CoarseScan, metal: Metal | None, found: Calibration) -> Calibration:
+def _with_metal(
+    scan: Scan, coarse: CoarseScan, metal: Metal | None, found: Calibration, is_repeated: bool
+) -> Calibration:
     """Return the calibration with the metal's line integrals in every view, if it needs them."""
     if not (metal and found.response.metal):
         return found
     count = scan.layout.rays.measured_shape[1]
     shape = count, len(coarse.values), coarse.values.shape[2]
-    parts = (metal.line_integrals(views).swapaxes(0, 1) for views in batches(np.arange(count), math.prod(shape[1:])))
-    paths = scan.cache.kept(shape, np.float16, parts)
-    return replace(found, metal=steps.MetalCorrection(found.response, paths, coarse.binning))
+
+    def kept_line_integrals(volume: Volume) -> Projections:
+        parts = batches(np.arange(count), math.prod(shape[1:]))
+        return scan.cache.kept(shape, np.float16, (metal.line_integrals(each, volume).swapaxes(0, 1) for each in parts))
+
+    response, others = with_inpainting(coarse, metal, found.response)
+    response = found.response if is_repeated else response
+    step = steps.MetalCorrection(
+        response, kept_line_integrals(metal.excess), kept_line_integrals(others), coarse.binning
+    )
+    return replace(found, response=response, metal=step)
 
 
 def _kept(scan: Scan, patterns: Patterns) -> Patterns:

@@ -33,8 +33,8 @@ _FAINTEST = 1e-3  # Of the greatest line integral.
 _CORRELATED = 8  # Pixels of a trial slice that count as one.
 
 
-def find_wide_rings(coarse: CoarseScan, shape: tuple[int, int, int], workers: int) -> tuple[WideRings, Finding] | None:
-    """`shape` is that of the whole scan: (row, view, column)."""
+def find_wide_rings(coarse: CoarseScan, workers: int) -> tuple[WideRings, Finding] | None:
+    shape = coarse.layout.rays.measured_shape
     scan, down = coarse.projector.scan, math.ceil(len(coarse.values) / _ROWS)
     is_turn = not Circle.of(scan.angles, 2 * np.pi).gap.any()
     has_opposites = (is_turn or not scan.divergence) and is_complete(scan) and not widens_field(scan)

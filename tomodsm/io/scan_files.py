@@ -132,6 +132,7 @@ class Scanner:
     unused: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     part: int = 0  # Of a connected scan, from 1.
+    parts: str = ""  # The headers of all its parts, in words.
     drift_tables: list[Path] = field(default_factory=list)
     is_flattened: bool = True  # Whether the scanner has divided the frames by their flat field.
     is_sense_known: bool = True  # Whether other readers confirm which way the stage turns.
@@ -165,6 +166,8 @@ class ScanFiles:
     contrast: str = ""  # Of a tilt series with no flat field: which kind it is taken as, and why.
     holds_counts: bool = False  # Whether the format rules out line integrals.
     problem: str = ""  # What must be settled before the frames can be used. It does not stop `info`.
+    gap: str = ""  # If the frames' numbers jump: where, and what to do.
+    part_only: str = ""  # The same, if they are one part of a connected scan, and the whole was asked for.
     views: Indices | None = None  # The projections' places among the file's, if only some are used.
     scanner: Scanner | None = None
     shifts: StatedShifts | None = None

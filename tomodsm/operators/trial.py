@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,20 +19,25 @@ from tomodsm.operators.projector import Projector, ProjectorPair
 _NEAREST_SOURCE = 0.7  # Limit: of its distance.
 
 
-def trial_pair(
-    beam: AnyBeam, detector: tuple[int, int], binning: tuple[int, int], views: Indices, wider: float
-) -> tuple[ProjectorPair, Lattice]:
-    """The beam is that of the whole (rows, columns) detector. The volume is so many times `wider` than the view."""
-    rows, columns = (side // factor for side, factor in zip(detector, binning, strict=True))
+def trial_pairs(
+    beam: AnyBeam, detector: tuple[int, int], binning: tuple[int, int], views: Indices, rows: range, wider: float
+) -> tuple[Lattice, Callable[[Indices], ProjectorPair]]:
+    """Return the volume's lattice, and what gives the pair for some of the views, by their places among them.
+
+    The beam is that of the whole (rows, columns) detector, and `rows` are binned ones. The volume is so many times
+    `wider` than the view.
+    """
+    columns = detector[1] // binning[1]
     if isinstance(beam, ConeBeam):
         beam = orbit_vectors(beam, detector, 0.0, 0.0)
     if not isinstance(beam, VectorBeam):
         scan = ScanGeometry.of(binned_beam(beam, detector, *binning), columns).subset(views)
         radius = min(wider * scan.radii[1], _NEAREST_SOURCE / (scan.divergence + 1e-9))
         grid = Grid((2 * math.ceil(radius),) * 2)
-        return SlabProjector(SliceProjector(scan, grid, radius), 1), Lattice(grid, rows)
+        return Lattice(grid, len(rows)), lambda some: SlabProjector(SliceProjector(scan.subset(some), grid, radius), 1)
 
-    detectors = Detectors.of(beam, detector).subset(views).binned(*binning).in_units_of(pixel_of(beam) * binning[1])
+    detectors = Detectors.of(beam, detector).subset(views).binned(*binning).cropped(rows)
+    detectors = detectors.in_units_of(pixel_of(beam) * binning[1])
     rays, corners = detectors.rays_to(detectors.corners), detectors.corners
     level = np.maximum(np.sum(rays[..., :2] ** 2, axis=-1, keepdims=True), 0.1)
     nearest = corners - rays * np.sum(rays[..., :2] * corners[..., :2], axis=-1, keepdims=True) / level  # To the axis.
@@ -43,7 +49,7 @@ def trial_pair(
     thickness = max(binning[0] / binning[1], 0.25)
     lattice = Lattice(Grid((2 * math.ceil(radius),) * 2), math.ceil((high - low) / thickness) + 2, thickness)
     lattice = dataclasses.replace(lattice, middle=(low + high) / 2)
-    return RayProjector(detectors, lattice, range(lattice.count), 1), lattice
+    return lattice, lambda some: RayProjector(detectors.subset(some), lattice, range(lattice.count), 1)
 
 
 def binned_projector(beam: AnyBeam, detector: tuple[int, int], binning: tuple[int, int]) -> Projector:

@@ -10,7 +10,8 @@ import numpy as np
 from tomodsm import backends, checks
 from tomodsm.axes import PerView, Shifts
 from tomodsm.calibration.axis import KnownAxis
-from tomodsm.calibration.results import Calibration, Finding
+from tomodsm.calibration.conventions import AS_STATED, Convention
+from tomodsm.calibration.results import Calibration
 from tomodsm.engine.plan import Plan
 from tomodsm.geometry import AnyBeam, FanBeam, ParallelBeam
 from tomodsm.geometry.orbits import Orbit
@@ -31,32 +32,62 @@ from tomodsm.watcher import doubt
 _FOR_PHASE = {"energy": "keV", "distance": "mm", "pixel_size": "mm"}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Acquisition:
+    path: Path
+    reading: Reading
+    given: Setup
+    convention: Convention  # By which the files and those two are understood.
     files: ScanFiles
-    setup: Setup  # With what a cone and phase retrieval take from the files.
+    setup: Setup  # With that, and with what a cone and phase retrieval take from the files.
     layout: Layout  # About the centre that was given, or else about the middle.
-    flips: tuple[bool, bool] = (False, False)  # Whether the rows, and the columns, are taken in reverse.
-    shifts: Shifts | None = None  # That the file states, as far as its frames bear them out.
-    findings: tuple[Finding, ...] = ()  # Of what calibration has changed in the setup.
+    flips: tuple[bool, bool]  # Whether the rows, and the columns, are taken in reverse.
+    shifts: Shifts | None  # That the file states, as far as its frames bear them out.
     repeated: Calibration | None = None  # Another scan's, which this one is to share.
 
     @classmethod
-    def of(cls, path: Path, reading: Reading, setup: Setup, opener: Opener | None = None) -> "Acquisition":
-        files = open_files(path, reading, setup.cone, opener)
+    def of(
+        cls,
+        path: Path,
+        reading: Reading,
+        given: Setup,
+        opener: Opener | None = None,
+        convention: Convention = AS_STATED,
+    ) -> "Acquisition":
+        axis = {"horizontal": "vertical"}.get(reading.axis, "horizontal") if convention.is_turned else reading.axis
+        files = open_files(path, dataclasses.replace(reading, axis=axis), given.cone, opener)  # type: ignore[arg-type]
         angles = radians(files, reading) if files.vectors is None else np.zeros(len(files.vectors))
-        setup = motion.with_stated_pitch(setup, files)
+        setup = motion.with_stated_pitch(given, files)
         angles = running_on(angles, files.view_numbers) if setup.pitch else angles
         if files.problem:
             raise ValueError(files.problem)
+        _refuse_incomplete(files, setup.as_given)
         if files.vectors is not None and reading.axis == "horizontal":  # They describe the frames as saved.
             files.vectors = files.vectors[:, [0, 1, 2, 3, 4, 5, 9, 10, 11, 6, 7, 8]]
+        setup = _with_convention(setup, files, convention)
         setup = _with_cone(setup, files) if files.vectors is None else motion.with_vectors(setup, files)
-        layout = _layout_of(files, angles, setup)
+        layout = _layout_of(files, 0 - angles if convention.is_reversed else angles, setup)
         with views_numbered(files.view_numbers):
             layout, flips = (layout, (False, False)) if files.vectors is None else _by_vectors(layout, files, setup)
             _ = layout.projector
-        return cls(files, setup, layout, flips, checked_shifts(files)).with_setup(setup)
+        stated = {"path": path, "reading": reading, "given": given, "convention": convention, "files": files}
+        return cls(**stated, setup=setup, layout=layout, flips=flips, shifts=checked_shifts(files)).with_setup(setup)  # type: ignore[arg-type]
+
+    def with_convention(self, convention: Convention) -> "Acquisition":
+        if convention == self.convention:
+            return self
+        other = Acquisition.of(self.path, self.reading, self.given, convention=convention)
+        return dataclasses.replace(other, repeated=self.repeated)
+
+    @property
+    def open_to_doubt(self) -> set[str]:
+        """The fields of a `Convention` in which it may be wrong."""
+        files, given = self.files, self.given
+        is_laid_out = files.scanner or files.tilt or files.kind == "Zeiss" or self.reading.axis == "as-saved"
+        may_turn = not (is_laid_out or given.columns or given.center_row is not None or self.reading.sinogram_order)
+        is_cone_implied = not (given.cone or files.scanner or self.layout.moves)
+        doubted = {"is_reversed": True, "motion": True, "is_turned": may_turn, "is_stack": is_cone_implied}
+        return {name for name, is_doubted in doubted.items() if is_doubted}
 
     def with_setup(self, setup: Setup) -> "Acquisition":
         """Return it with other steps of preparation, or other rows. The geometry stays."""
@@ -109,6 +140,34 @@ class Acquisition:
 
     def draft(self, layout: Layout, settings: Settings) -> Plan:
         return Plan.draft(layout.projector, settings, backends.named(self.setup.backend))
+
+
+def _refuse_incomplete(files: ScanFiles, as_given: bool) -> None:
+    """Refuse frames that are only part of their scan. With a list of angles, one a frame, a gap does no harm."""
+    has_list = files.vectors is not None or (
+        files.angles and Path(files.angles.source) in files.files and not files.scanner
+    )
+    for problem in filter(None, (files.part_only, None if has_list else files.gap)):
+        if not as_given:
+            raise ValueError(f"{problem}, or add --as-given to go on")
+        doubt(problem)
+
+
+def _with_convention(setup: Setup, files: ScanFiles, convention: Convention) -> Setup:
+    """Return the setup as the convention has it. Distances with whole frames mean a cone."""
+    changes: dict[str, Any] = {
+        name: float(f"{value * convention.motion:.6g}")
+        for name in ("pitch", "laminography")
+        if (value := getattr(setup, name)) and convention.motion != 1
+    }
+    _, rows, columns = files.projections.shape
+    if setup.source_origin and files.vectors is None and not (setup.as_given or convention.is_stack):
+        # The rows by which the outermost rays rise on their way through the sample.
+        rise = (rows - 1) / 2 * columns * setup.pixel / (setup.source_origin + (setup.origin_detector or 0))
+        changes["cone"] = setup.cone or rise >= setup.bin
+    if convention.is_turned and setup.center is not None and setup.center > columns - 1:
+        changes["center"] = None
+    return dataclasses.replace(setup, **changes)
 
 
 def _layout_of(files: ScanFiles, angles: PerView, setup: Setup) -> Layout:

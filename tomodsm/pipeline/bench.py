@@ -9,6 +9,8 @@ import numpy as np
 
 from tomodsm import checks
 from tomodsm.axes import Image, Indices, Sinogram, Sinograms, Volume
+from tomodsm.calibration.metal import for_the_rest
+from tomodsm.calibration.results import Calibration
 from tomodsm.engine.needs import rows_for, rows_to_choose_from
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.planning import ThisMachine, make_plan
@@ -17,10 +19,9 @@ from tomodsm.engine.slabs import run
 from tomodsm.learning.model import Model
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.budget import room_in
-from tomodsm.pipeline.examination import Alignment, Examination, examine, sample_of
-from tomodsm.pipeline.inspection import cache_in
+from tomodsm.pipeline.examination import Alignment, Examination
+from tomodsm.pipeline.inspection import examination_in
 from tomodsm.pipeline.options import Resources, Setup
-from tomodsm.pipeline.source import scan_of
 from tomodsm.preparation.layout import Placement
 from tomodsm.preparation.scan import Scan
 from tomodsm.rows import Measured
@@ -29,7 +30,7 @@ from tomodsm.survey.rows import Sample
 from tomodsm.watcher import Minutes, current, watching
 
 _RAMP = Settings(gamma=0.5, width=0.01, alpha=8, support="disc", outliers=False)  # A probe of no width is FBP.
-_MAY_DIFFER = "center", "tilt", "rings", "delta_beta", "energy", "distance"
+_MAY_DIFFER = "center", "tilt", "rings", "delta_beta", "energy", "distance", "calibrate", "calibrate_only"
 _SLAB = 8  # Limit: slices on which refinement or learning is tried.
 _KEPT_RAY = 12  # Empirical: the peak bytes for a ray, while it is read and kept.
 
@@ -38,16 +39,19 @@ class Bench:
     """It is for one thread at a time. A later `setup` may differ in its axis, its rings and its phase."""
 
     def __init__(self, acquired: Acquisition, resources: Resources) -> None:
-        setup = dataclasses.replace(acquired.setup, dtype="float32", range=None)
-        self.acquired, self._resources = dataclasses.replace(acquired, setup=setup), resources
+        floats = {"dtype": "float32", "range": None}
+        given, setup = (dataclasses.replace(each, **floats) for each in (acquired.given, acquired.setup))  # type: ignore[arg-type]
+        acquired, self._resources = dataclasses.replace(acquired, given=given, setup=setup), resources
         self._folder = tempfile.TemporaryDirectory(prefix="tomodsm-")
-        self._cache = cache_in(Path(self._folder.name), self.acquired, "a slice", 0, "use `tomodsm recon`", resources)
-        with current.get().stage("aligning the views" if setup.align else "finding the axis"):
-            start = time.perf_counter()
-            self.found, notices = self._examined(self.acquired)
-            self._seconds = time.perf_counter() - start
-        self._aligned = {(setup.center, setup.tilt): Alignment(self.found.placed, notices)}
-        self._projector = acquired.layout.about(self.found.placed.center).projector
+        first = examination_in(Path(self._folder.name), acquired, "a slice", 0, "use `tomodsm recon`", resources)
+        start = time.perf_counter()
+        settled = _settled(first)
+        self._examination = first.under(settled.found.convention)
+        self.acquired, self.found = self._examination.acquired, first.found()
+        self.seconds = time.perf_counter() - start  # That the examination took.
+        self._settled = {(setup.center, setup.tilt): settled}
+        self._calibrations = {_calibrating(setup): self.found.calibration}
+        self._projector = self.acquired.layout.about(self.found.placed.center).projector
         self._rows: _Kept | None = None
 
     @property
@@ -65,8 +69,15 @@ class Bench:
         return self._projector.lattice.grid.voxel * self._projector.scan.pixel * (self.acquired.stated_pixel or 1)
 
     def alignment(self, setup: Setup) -> Alignment | None:
-        """Return the one that the slices of this setup are shown with, if it asks for any."""
-        return self._aligned.get((setup.center, setup.tilt)) if setup.align else None
+        """Return the geometry that the slices of this setup are shown with, unless that is just its own."""
+        return self._settled.get((setup.center, setup.tilt))
+
+    def calibration(self, setup: Setup) -> Calibration:
+        """It is found about the first axis, since a small move of that does not change it."""
+        if (key := _calibrating(setup)) not in self._calibrations:
+            geometry = self._examination_of(setup).found(next(iter(self._settled.values())).found)
+            self._calibrations[key] = geometry.calibration
+        return self._calibrations[key]
 
     def first_row(self, setup: Setup) -> int:
         """Return a row that is worth showing: the middle of those asked for, or else of the sample."""
@@ -106,10 +117,6 @@ class Bench:
         seconds = time.perf_counter() - start
         return Trial(plan, rows, own, slices), seconds
 
-    def seconds_to_place(self, setup: Setup) -> float:
-        """Return those that the axis and the calibration took, if the setup has either to do at length."""
-        return self._seconds if setup.kinds or setup.align else 0.0
-
     @property
     def slices_cross(self) -> bool:
         return len(self.acquired.layout.rays.planar_rows) < self.acquired.layout.shape[1]
@@ -147,6 +154,7 @@ class Bench:
         needed = np.intersect1d(needed, projector.geometry.sinogram_rows)
         allowance = self._allowance(draft, len(needed), len(slices))
         rows.keep(needed)
+        draft = for_the_rest(draft, rows.scan, rows.sample)
         return make_plan(rows, draft, allowance, rows.sample, model), rows, slices, own
 
     def _allowance(self, draft: Plan, rows: int, slices: int) -> ThisMachine:
@@ -156,35 +164,40 @@ class Bench:
         checks.fits(f"a trial from {rows} rows", held, "raise --memory, or add --bin", memory)
         return ThisMachine(checks.workers(self._resources.workers), slices, memory - held)
 
-    def _examined(self, acquired: Acquisition) -> tuple[Examination, list[str]]:
-        """Return what is found, and what is said of it."""
-        with watching(Minutes(current.get())) as minutes:
-            scan = scan_of(acquired, self._cache)
-            return examine(scan, sample_of(scan, acquired), acquired), minutes.messages
-
-    def _with(self, setup: Setup) -> Acquisition:
-        """Return the acquisition with those options of a later setup that may differ."""
+    def _examination_of(self, setup: Setup) -> Examination:
+        """Return that with those options of a later setup that may differ."""
         changes = {name: getattr(setup, name) for name in _MAY_DIFFER}
-        return self.acquired.with_setup(dataclasses.replace(self.acquired.setup, **changes))
+        acquired = self.acquired.with_setup(dataclasses.replace(self.acquired.setup, **changes))
+        return Examination(acquired, self._examination.cache, self._examination.memory)
 
     def _placed(self, setup: Setup) -> Placement:
         axis = setup.center, setup.tilt
-        if setup.align and axis not in self._aligned:
-            found, notices = self._examined(self._with(setup))
-            self._aligned[axis] = Alignment(found.placed, notices)
-        if known := self._aligned.get(axis):
-            return known.placed
+        if (setup.align or self.found.is_aligned) and axis not in self._settled:
+            self._settled[axis] = _settled(self._examination_of(setup))
+        if known := self._settled.get(axis):
+            return known.found.placed
         center = self.found.placed.center if setup.center is None else setup.center
         return Placement(center, setup.tilt or 0.0, self.acquired.shifts)
 
     def _kept(self, setup: Setup, settings: Settings) -> "_Kept":
         """A tilt turns the frames about the centre. But a move of that shifts them by too little to read them again."""
-        key = setup if setup.align else dataclasses.replace(setup, center=None), settings.outliers
+        is_aligned = setup.align or self.found.is_aligned
+        key = setup if is_aligned else dataclasses.replace(setup, center=None), settings.outliers
         if not self._rows or self._rows.key != key:
-            found = Examination(self._placed(setup), self.found.calibration if setup.kinds else None)
-            scan = found.applied_to(scan_of(self._with(setup), self._cache)).mending(settings.outliers)
+            found = dataclasses.replace(self.found, placed=self._placed(setup), calibration=self.calibration(setup))
+            scan = found.applied_to(self._examination_of(setup).scan).mending(settings.outliers)
             self._rows = _Kept(key, scan, self.acquired.draft(scan.layout, settings).sample(scan))
         return self._rows
+
+
+def _settled(examination: Examination) -> Alignment:
+    with watching(Minutes(current.get())) as minutes:
+        return Alignment(examination.geometry, minutes.messages)
+
+
+def _calibrating(setup: Setup) -> tuple[object, ...]:
+    """Return the options on which a calibration depends."""
+    return setup.kinds, setup.rings
 
 
 class _Kept:

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-from tomodsm.calibration.search import calibration_memory
 from tomodsm.checks import TooLargeError
 from tomodsm.engine.needs import memory_for
 from tomodsm.engine.plan import Plan
@@ -14,7 +13,6 @@ from tomodsm.operators.one_pass import Memory
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.fields import times_of
 from tomodsm.pipeline.options import Resources
-from tomodsm.preparation.alignment.search import alignment_memory
 from tomodsm.survey.rows import SAMPLE_ROWS
 
 # Empirical, from trials on large scans, by their time and peak memory:
@@ -66,6 +64,11 @@ class JobAllowance:
     acquired: Acquisition
     resources: Resources
 
+    @property
+    def spare(self) -> float:
+        """The bytes beside the flats and the sample rows."""
+        return self.resources.budget - INTERPRETER - sample_memory(self.acquired, neighbours=False)
+
     def fits(self, plan: Plan) -> bool:
         return least_memory(self.acquired, plan) <= self.resources.budget
 
@@ -103,14 +106,13 @@ def _memory(acquired: Acquisition, plan: Plan) -> Memory:
 
 
 def sample_memory(acquired: Acquisition, neighbours: bool) -> float:
-    """Return the bytes for the sample rows, perhaps with their `neighbours`, and for the flats and any alignment."""
+    """Return the bytes for the sample rows, perhaps with their `neighbours`, and for the flats."""
     sample = min(len(acquired.layout.rays.sinogram_rows), SAMPLE_ROWS * (3 if neighbours else 1)) * _sinogram_memory(
         acquired
     )
     pixels = math.prod(acquired.files.projections.shape[1:]) * (not acquired.files.logged)
     fields = pixels * (_FIELD_BYTES + 8 * len(times_of(acquired.files)))
-    aligning = alignment_memory(acquired.layout.shape) if acquired.setup.align else 0
-    return sample + fields + max(aligning, calibration_memory(acquired.layout.shape) if acquired.setup.kinds else 0)
+    return sample + fields
 
 
 def _sinogram_memory(acquired: Acquisition) -> float:

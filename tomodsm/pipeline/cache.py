@@ -75,7 +75,7 @@ class DiskCache(Cache):
         return StoredArray.at(unnamed.replace(folder / f"{digest.hexdigest()[:12]}.{self.workspace.run}"))
 
     def stripes(self, scan: Scan, rows: Indices) -> Callable[[int], Sinograms]:
-        folder, (views, count, columns) = _folder("stripes", scan.keys), scan.layout.shape
+        folder, (views, count, columns) = _folder("stripes", scan.keys()), scan.layout.shape
         wanted = set((rows // rings.TILE).tolist())
         missing = sorted(tile for tile in wanted if not self._tile_file(folder, tile).exists())
         most_rows = self._memory / (_STRIPE_BYTES * columns * min(views, rings.GROUPS))
@@ -120,14 +120,14 @@ class DiskCache(Cache):
     def copy(self, scan: Scan, rows: Indices, check_room: Callable[[float], None]) -> None:
         """Copy these rows, after the steps that are run by frames. Any other copy is removed."""
         first, _ = blocks.split(scan.steps)
-        folder, (views, all_rows, columns) = _folder("copy", scan.keys[: len(first)]), scan.layout.shape
+        folder, (views, all_rows, columns) = _folder("copy", scan.keys(len(first))), scan.layout.shape
         for path in self.workspace.finished(folder).values():
             if not _opened(path, rows):
                 remove(path)
         if scan.step(Stripes) in first:
             scan.stripes_for(rows)
         # Until this copy is made, it can go on from one whose frames were corrected whole.
-        costly = [_folder("copy", scan.keys[: at + 1]) for at, step in enumerate(first) if step.needs_frames]
+        costly = [_folder("copy", scan.keys(at + 1)) for at, step in enumerate(first) if step.needs_frames]
         self._remove_copies_but(folder, *costly)
         parts = self.workspace.remaining(folder, views, max(int(self._copied_bytes / (4 * all_rows * columns)), 1))
         row_bytes = (4 * columns if first else scan.source.row_bytes) + math.ceil(columns / 8)

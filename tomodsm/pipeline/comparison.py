@@ -1,15 +1,14 @@
 """Try each method on a few slices of a scan, with and without calibration, and draw them on one sheet."""
 
-import dataclasses
 from pathlib import Path
 from typing import NamedTuple
 
+from tomodsm.calibration.results import Calibration
 from tomodsm.calibration.sections import FEWEST
 from tomodsm.engine.quality import Quality
 from tomodsm.io.output.sheet import Captioned, save_comparison
 from tomodsm.learning.model import Model
 from tomodsm.pipeline.bench import Bench
-from tomodsm.pipeline.inspection import acquire
 from tomodsm.pipeline.like import repeated
 from tomodsm.pipeline.notices import Log
 from tomodsm.pipeline.record import repeatable
@@ -51,27 +50,28 @@ def compare(request: Request, sheet: Path) -> list[Candidate]:
     with watching(Log(current.get(), request, sheet.absolute())) as log:
         like = repeated(request)
         request, plain = like.request, like.request.without("calibrate", "calibrate_only")
-        acquired = acquire(request.path, request.reading, request.setup, like.calibration)
-        like.check(acquired.files)
+        acquired = like._replace(request=plain).acquired()
         if acquired.files.inventory.lie_at(sheet):
             raise ValueError(f"--output would replace the input at {sheet}; choose another name")
         may_calibrate = min(acquired.layout.shape[::2]) >= FEWEST
         calibrated = request if request.setup.kinds else request.with_options(calibrate=may_calibrate)
-        setup = dataclasses.replace(acquired.setup, calibrate=calibrated.setup.calibrate)
-        bench = Bench(acquired.with_setup(setup), request.resources)
+        bench = Bench(acquired, request.resources)
         if request.run.strict:
             log.refuse_doubts({})
-        findings = bench.found.calibration.findings if bench.found.calibration else ()
-        if may_calibrate:
-            notice(f"calibration finds {'; '.join(map(str, findings)) or 'no fault, so the sheet is without it'}")
         row = bench.first_row(plain.setup)
-        tried = [_tried(bench, plain, row, False)]
-        if findings:
+        tried = [_tried(bench, plain, row, like.calibration is not None and not request.setup.kinds)]
+        if may_calibrate and _adds_to(bench.calibration(calibrated.setup), bench.found.calibration):
             tried.append(_tried(bench, calibrated, row, like.calibration is not None))
+        elif may_calibrate:
+            notice("--calibrate finds nothing more, so the sheet is without it")
     panels = [[panel for _, panel in each] for each in tried]
     title = f"{request.path.absolute().name}, row {row}"
     save_comparison(sheet, title, panels, bench.voxel_size, bench.acquired.unit)
     return [candidate for each in tried for candidate, _ in each]
+
+
+def _adds_to(calibrated: Calibration, default: Calibration) -> bool:
+    return any(not default.has(finding.kind) for finding in calibrated.findings)
 
 
 def _tried(bench: Bench, request: Request, row: int, repeats_calibration: bool) -> list[tuple[Candidate, Captioned]]:
@@ -90,7 +90,7 @@ def _tried(bench: Bench, request: Request, row: int, repeats_calibration: bool) 
         with current.get().stage(f"trying {method}"):
             trial, planning = bench.trial(request.setup, settings, row, Model.read(model) if model else None)
             quality = trial.quality().scaled(acquired.stated_pixel or 1)
-        seconds = planning + bench.seconds_to_place(request.setup) + trial.seconds_for(every_slice)
+        seconds = planning + bench.seconds + trial.seconds_for(every_slice)
         whole = None
         if settings:
             options = {name: value for name, value in vars(settings).items() if name != "support"}

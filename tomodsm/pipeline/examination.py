@@ -1,113 +1,198 @@
-"""All that is found out about a scan before its volume is planned, and how that is kept in a workspace."""
+"""Examine a scan before its volume is planned: correct what the data prove, and refuse what they disprove."""
 
 import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from tomodsm.calibration.axis import placement_of, rows_of_sample
-from tomodsm.calibration.conventions import doubt_geometry
-from tomodsm.calibration.results import Calibration
-from tomodsm.calibration.search import find_calibration
-from tomodsm.calibration.symptoms import symptoms
+from tomodsm.calibration.axis import FoundAxis, axis_in, rows_of_sample
+from tomodsm.calibration.coarse import CoarseScan
+from tomodsm.calibration.conventions import Convention, Hearing
+from tomodsm.calibration.placement import Aligner, settled, shows_jitter
+from tomodsm.calibration.results import KINDS, Calibration, Finding
+from tomodsm.calibration.search import Wanted, find_calibration
+from tomodsm.checks import TooLargeError
 from tomodsm.pipeline.acquisition import Acquisition
-from tomodsm.pipeline.cache import StoredArray
-from tomodsm.pipeline.workspace import FORMAT_VERSION, Workspace
+from tomodsm.pipeline.cache import DiskCache
+from tomodsm.pipeline.found import Found
+from tomodsm.pipeline.source import scan_of
 from tomodsm.preparation import steps
+from tomodsm.preparation.alignment.search import alignment_memory
 from tomodsm.preparation.blocks import Block
-from tomodsm.preparation.center.search import NoCenterError
 from tomodsm.preparation.layout import Placement
-from tomodsm.preparation.response import Response
+from tomodsm.preparation.rings import remove_rings
 from tomodsm.preparation.scan import Scan
-from tomodsm.watcher import doubt, notice
+from tomodsm.watcher import Recorder, current, doubt, notice, replay, watching
 
-_WITH_ARRAYS = {"drift": steps.BeamPatterns, "wide_rings": steps.WideRings, "metal": steps.MetalCorrection}
+_COLUMNS, _VIEWS, _FEWEST_ROWS = 96, 128, 24  # Limit: of the one coarse scan on which all quick checks are made.
+
+
+class Alignment(NamedTuple):
+    """A geometry that was settled before a job, which need not settle it again."""
+
+    found: Found
+    notices: list[str]
 
 
 @dataclass(frozen=True, eq=False)
 class Examination:
-    placed: Placement
-    calibration: Calibration | None = None
+    """Of a scan under one convention. Each part is worked out when it is first needed."""
 
-    def applied_to(self, scan: Scan) -> Scan:
-        scan = scan.about(self.placed)
-        return self.calibration.applied_to(scan) if self.calibration else scan
+    acquired: Acquisition
+    cache: DiskCache
+    memory: float  # Bytes for alignment and calibration.
+    _others: dict[Convention, "Examination"] = dataclasses.field(default_factory=dict)
 
-    def as_record(self) -> dict[str, Any]:
-        return self.placed.as_record() | ({"calibration": self.calibration.as_record()} if self.calibration else {})
+    def found(self, geometry: Found | None = None) -> Found:
+        """Return all that is to be corrected. The `geometry` may be settled already."""
+        geometry = geometry or self.geometry
+        examination = self.under(geometry.convention)
+        with current.get().stage("checking the frames"):
+            calibration = examination._calibration(geometry.placed)
+        findings = (*geometry.calibration.findings, *calibration.findings)
+        _tell(calibration.findings)
+        return dataclasses.replace(geometry, calibration=dataclasses.replace(calibration, findings=findings))
 
-    def save_in(self, workspace: Workspace) -> None:
-        """Its arrays are there already, so only their names are added."""
-        held = {name: step for name in _WITH_ARRAYS if (step := getattr(self.calibration, name, None))}
-        arrays = {
-            name: {part: each.path.name for part, each in vars(step).items() if isinstance(each, StoredArray)}
-            for name, step in held.items()
-        }
-        binning = {"binning": held["metal"].binning} if "metal" in held else {}
-        workspace.save("placement", {"format_version": FORMAT_VERSION, "arrays": arrays} | binning | self.as_record())
+    def under(self, convention: Convention) -> "Examination":
+        """Return that of the scan by some convention."""
+        if convention == self.acquired.convention:
+            return self
+        if convention not in self._others:
+            self._others[convention] = Examination(self.acquired.with_convention(convention), self.cache, self.memory)
+        return self._others[convention]
 
-    @classmethod
-    def saved_in(cls, workspace: Workspace) -> "Examination | None":
-        """Return what an earlier attempt found, unless its calibration's arrays have since gone."""
-        if not (saved := workspace.load("placement")):
-            return None
-        if "calibration" not in saved:
-            return cls(Placement.from_record(saved))
-        calibration, folder = Calibration.from_record(saved["calibration"]), workspace.folder / "calibration"
-        for name, files in saved["arrays"].items():
-            if not all((folder / file).exists() for file in files.values()):
-                notice(f"the calibration has gone from {workspace.folder}, and is made again")
-                return None
-            parts: dict[str, Any] = {part: StoredArray.at(folder / file) for part, file in files.items()}
-            if name == "metal":
-                parts |= {"response": calibration.response, "binning": tuple(saved["binning"])}
-            calibration = dataclasses.replace(calibration, **{name: _WITH_ARRAYS[name](**parts)})
-        return cls(Placement.from_record(saved), calibration)
+    @cached_property
+    def geometry(self) -> Found:
+        """The convention and the placement, with their findings."""
+        with current.get().stage("finding the axis"):
+            examination, findings = self._convention()
+            _ = examination.scan
+            replay(examination._unsaid.heard)
+            examination._refuse_mistakes()
+        placed, is_aligned, more = examination._placement()
+        _tell(findings + more)
+        return Found(examination.acquired.convention, placed, is_aligned, Calibration((*findings, *more)))
 
+    @cached_property
+    def scan(self) -> Scan:
+        """As it was saved."""
+        with watching(self._unsaid):
+            return scan_of(self.acquired, self.cache)
 
-class Alignment(NamedTuple):
-    """One that was made before a job, which need not make it again."""
+    @cached_property
+    def _unsaid(self) -> Recorder:
+        """What was heard on opening it. That is said only if this convention proves to be the one."""
+        return Recorder(current.get())
 
-    placed: Placement
-    notices: list[str]
+    @cached_property
+    def sample(self) -> Block:
+        """The rows that stand for the sample. Unless they are sinograms, only their numbers are of use."""
+        scan, (views, _, columns) = self.scan, self.scan.layout.shape
+        rows = rows_of_sample(scan)
+        if not scan.layout.rays.sinogram_rows:
+            return Block.of(np.empty((len(rows), 0, columns), np.float32), rows, np.zeros(0, int))
+        block = scan.mending("auto").read(rows)
+        if not self.acquired.files.logged and (blank := np.count_nonzero((block.repairs == columns).all(axis=0))):
+            doubt(f"{blank} of the {views} frames hold only zeros, as when a scan is aborted")
+        return dataclasses.replace(block, values=remove_rings(block.values)) if self.acquired.setup.rings else block
 
+    @cached_property
+    def _coarse(self) -> CoarseScan:
+        """It is not straightened. Its bins are too wide for phase retrieval to matter."""
+        scan = self.scan.without(steps.Hardening, steps.Phase, steps.Straightening)
+        return CoarseScan.of(scan, _COLUMNS, _VIEWS, _FEWEST_ROWS)
 
-def sample_of(scan: Scan, acquired: Acquisition) -> Block:
-    """Return the rows that stand for the sample, in a scan as it was saved."""
-    views, _, columns = scan.layout.shape
-    rows = rows_of_sample(scan)
-    if not scan.layout.rays.sinogram_rows:  # Then only their numbers are of use.
-        return Block.of(np.empty((len(rows), 0, columns), np.float32), rows, np.zeros(0, int))
-    block = scan.mending("auto").read(rows)
-    if not acquired.files.logged and (blank := np.count_nonzero((block.repairs == columns).all(axis=0))):
-        doubt(f"{blank} of the {views} frames hold only zeros, as when a scan is aborted")
-    return block
+    @cached_property
+    def _axis(self) -> FoundAxis | None:
+        known, layout, is_judged = self.acquired.axis, self.acquired.layout, not self.acquired.setup.as_given
+        is_needed = known.center is None or is_judged
+        return axis_in(self.scan, self.sample, known, is_judged) if is_needed and not layout.given else None
 
+    @cached_property
+    def _hearing(self) -> Hearing:
+        known, found = self.acquired.axis, self._axis
+        first = known.as_known(self.acquired.layout)
+        if found and (known.center is None or found.is_sure):
+            first = found.placed
+        return Hearing(self._coarse.about(first))
 
-def examine(scan: Scan, sample: Block, acquired: Acquisition, aligned: Alignment | None = None) -> Examination:
-    """Return the axis and any calibration, and doubt the geometry if the views do not fit it."""
-    setup, layout = acquired.setup, scan.layout
-    for message in aligned.notices if aligned else ():
-        notice(message)
-    try:
-        found = Examination(aligned.placed if aligned else placement_of(scan, sample, acquired.axis))
-    except NoCenterError:  # A wrong geometry may be the cause.
-        doubt_geometry(scan.about(acquired.axis.as_known(layout)), setup.align, _is_sense_assumed(acquired))
-        raise
-    if setup.kinds:
-        given = Calibration(acquired.findings, response=Response(hardening=setup.hardening()))
-        found = Examination(
-            found.placed, find_calibration(found.applied_to(scan), setup.kinds, given, acquired.repeated)
+    def _convention(self) -> tuple["Examination", list[Finding]]:
+        """Return the examination under the convention that the views fit, and the findings if that is another."""
+        examination, findings, setup = self, [], self.acquired.setup
+        if not setup.as_given and self._hearing.is_possible:
+            if other := self._hearing.convention(self.acquired.open_to_doubt):
+                examination = self.under(self.acquired.convention.then(other[0]))
+                findings.append(other[1])
+            elif _is_sense_assumed(self.acquired) and not self._hearing.shows_sense:
+                doubt(
+                    "which way the stage turned is unsure, and these views do not show it; "
+                    "if slices are blurred, negate --angles"
+                )
+        is_refined = "geometry" in setup.kinds and self.acquired.layout.moves and not self.acquired.repeated
+        if is_refined and examination._hearing.is_possible and (other := examination._hearing.refined_motion()):
+            examination = self.under(examination.acquired.convention.then(other[0]))
+            findings.append(other[1])
+        return examination, findings
+
+    def _refuse_mistakes(self) -> None:
+        if not self.acquired.setup.as_given and self._hearing.is_possible and (mistake := self._hearing.mistake()):
+            raise ValueError(f"{mistake}, or add --as-given to go on")
+
+    def _placement(self) -> tuple[Placement, bool, list[Finding]]:
+        """Return it, whether that aligns the views, and its findings."""
+        known, layout, setup = self.acquired.axis, self.acquired.layout, self.acquired.setup
+        start = known.as_known(layout)
+        if start.tilt and known.tilt is None:
+            notice(f"the file says that the axis tilts by {start.tilt:g} degrees, which is corrected")
+        if layout.given:
+            return start, False, []
+        is_aligning = known.align or self._may_have_moved
+        with watching(Recorder(current.get())) as recorder:
+            found = self._axis or (FoundAxis(start, False, False, []) if is_aligning else None)
+            placed, findings = settled(None if setup.as_given else self._coarse, known, found, start)
+        if is_aligning:
+            self._check_memory(alignment_memory(layout.shape), "aligning its views")
+            with current.get().stage("aligning the views"):
+                if aligned := Aligner(self.scan, known, self._axis).better_than(placed):
+                    return aligned[0], True, [aligned[1]]
+            if not self._axis:
+                settled(None, known, None, start)  # Which refuses the scan, unless its centre is given.
+            if known.align:
+                notice("the views are left where they are, since they fit no better once they are aligned")
+        replay(recorder.heard)
+        return placed, False, findings
+
+    @property
+    def _may_have_moved(self) -> bool:
+        if self.acquired.setup.as_given or not Aligner.suits(self.scan):
+            return False
+        return self._hearing.shows_motion or shows_jitter(self.sample.values, self.acquired.layout.angles)
+
+    def _calibration(self, placed: Placement) -> Calibration:
+        setup, repeated = self.acquired.setup, self.acquired.repeated
+        kinds = setup.kinds or (() if setup.as_given else KINDS)
+        if not (kinds or setup.rings):
+            return Calibration()
+        wanted = Wanted(kinds, bool(setup.kinds), setup.rings, repeated)
+        quick = None if setup.kinds else self._coarse.about(placed)
+        return find_calibration(
+            self.scan.about(placed), wanted, quick, lambda needed: self._check_memory(needed, "correcting its frames")
         )
-    if not layout.given:
-        doubt_geometry(found.applied_to(scan), setup.align, _is_sense_assumed(acquired))
-    if not setup.kinds:
-        has_sinograms = layout.rays.sinogram_rows and not (setup.align or any(acquired.flips))
-        values = sample.values if has_sinograms else None
-        if seen := symptoms(found.applied_to(scan), sample.rows, values, not setup.rings, not setup.hardening()):
-            notice(f"the scan shows {' and '.join(seen)}; --calibrate may give a better volume")
-    return found
+
+    def _check_memory(self, needed: float, what: str) -> None:
+        if needed > self.memory:
+            raise TooLargeError(
+                f"{what} needs {(needed - self.memory) / 1e6 + 1:,.0f}MB more memory; raise --memory, or add --bin, "
+                "or add --as-given to correct nothing"
+            )
+
+
+def _tell(findings: Iterable[Finding]) -> None:
+    for finding in findings:
+        notice(f"corrected {finding}")
 
 
 def _is_sense_assumed(acquired: Acquisition) -> bool:

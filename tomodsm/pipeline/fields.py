@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+from pathlib import Path
 from typing import cast
 
 import numpy as np
@@ -11,13 +12,13 @@ from tomodsm.io.frames import Frames
 from tomodsm.io.output.durable import save_array
 from tomodsm.io.scan_files import ScanFiles
 from tomodsm.pipeline.cache import StoredArray
-from tomodsm.pipeline.workspace import Workspace
 from tomodsm.preparation.averaging import levels, mean_dark, mean_flats
-from tomodsm.preparation.counts import Fields, tile_gaps
+from tomodsm.preparation.counts import Fields, saturated_share, tile_gaps
 from tomodsm.survey.rows import SAMPLE_ROWS, evenly
 from tomodsm.watcher import Recorder, current, doubt, notice, replay, watching
 
 _VIEWS = 32  # Limit: from which air is measured.
+_SATURATED = 0.05  # Limit: of the sample's shadow. Fewer pixels are hot ones, or a bright spot.
 # Empirical:
 _BRIGHTER = 1.15  # Times the flat. A beam's top-ups and a sample's glow gave less.
 _BRIGHT_AIR = 0.8  # Of the mean counts. Air is brighter than that even under a beam that fades toward its edges.
@@ -27,17 +28,17 @@ def times_of(files: ScanFiles) -> tuple[float, ...]:
     return (0.0,) if files.flat_times is None else tuple(np.unique(files.flat_times).tolist())
 
 
-def saved_fields(files: ScanFiles, columns: range, workspace: Workspace) -> Fields | None:
+def saved_fields(files: ScanFiles, columns: range, path: Path, as_given: bool) -> Fields | None:
     """Return the fields of the columns that are used, which are averaged once and saved. Logged frames have none."""
     if files.logged:
         return None
-    if not workspace.fields.exists():
-        save_array(workspace.fields, _flats_and_dark(files)[..., columns])
-    flats, dark = cast(StoredArray, StoredArray.at(workspace.fields)).but_last()
+    if not path.exists():
+        save_array(path, _flats_and_dark(files, as_given)[..., columns])
+    flats, dark = cast(StoredArray, StoredArray.at(path)).but_last()
     return Fields(flats, dark, times_of(files), files.views)
 
 
-def _flats_and_dark(files: ScanFiles) -> Projections:
+def _flats_and_dark(files: ScanFiles, as_given: bool) -> Projections:
     """Return the flat at each time, and last the dark. They are of whole frames, whose edges are the likeliest air."""
     views, count, _ = files.projections.shape
     rows = evenly(count, SAMPLE_ROWS)
@@ -61,6 +62,12 @@ def _flats_and_dark(files: ScanFiles) -> Projections:
         sample.itemsize >= 4 or flat.max() == np.iinfo(sample.dtype).max
     ):  # A pixel with no beam is dead.
         flat = np.where(tile_gaps(flat[0], files.projections.read(np.arange(count), [0])[0]), dark, flat)
+    if files.flats and not as_given and (share := saturated_share(flat[0][rows], sample)) > _SATURATED:
+        raise ValueError(
+            f"the flats of {files.path.name} are saturated, at {flat.max():g} counts, over {100 * share:.0f}% of the "
+            "sample's shadow, so grey levels would be wrong; give flats of a shorter exposure with --flats, or add "
+            "--as-given to go on"
+        )
     with np.errstate(all="ignore"):
         brightness = _air_level(counts / (flat.max(axis=0) - dark)[rows])
     if brightness > _BRIGHTER:
@@ -117,6 +124,8 @@ def _open_beam(counts: Projections, files: ScanFiles) -> np.float32:
     counts, level = np.nan_to_num(counts, posinf=0, neginf=0), _air_level(counts)
     if not counts.any():
         raise ValueError(f"{files.projections.name} holds only zeros; check the file, or name other frames with --data")
+    if not level > _BRIGHT_AIR * counts.mean() and counts.shape[1] > 2:  # The axis may be horizontal.
+        level = max(level, min(float(np.median(counts[:, end])) for end in (0, -1)))
     if files.contrast:  # A film has no air beside it, and its level hardly matters.
         level = max(level, float(counts.mean()))
     if not level > _BRIGHT_AIR * counts.mean() or level <= 0:

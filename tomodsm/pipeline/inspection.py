@@ -5,36 +5,29 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from tomodsm import checks
-from tomodsm.axes import PerView, Sinograms
-from tomodsm.calibration.axis import placement_of
-from tomodsm.calibration.geometry_trial import refined_motion
-from tomodsm.calibration.results import Calibration
+from tomodsm.axes import Indices, PerView, Sinograms
 from tomodsm.core.weights import Circle
 from tomodsm.engine.needs import memory_for
 from tomodsm.geometry import AnyBeam
 from tomodsm.io.angles import radians
 from tomodsm.io.output.pictures import save_sheet
-from tomodsm.io.reader import Opener
 from tomodsm.io.scan_files import Reading, ScanFiles
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.budget import room_in, sample_memory
 from tomodsm.pipeline.cache import DiskCache
-from tomodsm.pipeline.examination import examine, sample_of
+from tomodsm.pipeline.examination import Examination
 from tomodsm.pipeline.executors import Executor
 from tomodsm.pipeline.opening import open_files
 from tomodsm.pipeline.options import Resources, Setup
-from tomodsm.pipeline.source import scan_of
 from tomodsm.pipeline.trials import TRIALS, trial_slices
 from tomodsm.pipeline.workspace import Workspace
-from tomodsm.preparation.scan import Scan
 from tomodsm.settings import DEFAULTS
-from tomodsm.watcher import Recorder, current, notice, watching
+from tomodsm.watcher import notice
 
 AS_SAVED, AS_FOUND, THIS_MACHINE = Reading(), Setup(), Resources()
 
@@ -101,38 +94,27 @@ def roles(files: ScanFiles, angles: PerView | str) -> str:
     return "\n".join(f"{name:12} {value}" for name, value in lines)
 
 
-def acquire(
-    path: Path, reading: Reading, setup: Setup, repeated: Calibration | None = None, opener: Opener | None = None
-) -> Acquisition:
-    """Open a scan. Calibration refines a pitch or a laminography angle now, since they set the volume's shape."""
-    acquired = replace(Acquisition.of(path, reading, setup, opener), repeated=repeated)
-    if repeated or not (acquired.setup.moves and "geometry" in setup.kinds):
-        return acquired
-    whole = replace(acquired, setup=replace(acquired.setup, dtype="float32", range=None))
-    # The job will have the same notices.
-    with watching(Recorder(current.get())), looking_at(whole, "a trial volume", 0, "add --bin") as scan:
-        refined = refined_motion(scan.about(placement_of(scan, sample_of(scan, whole), whole.axis)))
-    if not refined:
-        return acquired
-    motion = {name: getattr(refined[0], name) for name in ("laminography", "pitch")}
-    setup, layout = replace(acquired.setup, **motion), replace(acquired.layout, **motion)
-    return replace(acquired, setup=setup, layout=layout, findings=(refined[1],))
-
-
 def load_sinograms(
     path: str | os.PathLike[str], reading: Reading = AS_SAVED, setup: Setup = AS_FOUND
 ) -> tuple[Sinograms, AnyBeam]:
     """Return the prepared (row, view, column) sinograms of `setup.rows`, and their geometry for `reconstruct`."""
-    acquired = acquire(Path(path), reading, setup)
-    views, count, columns = acquired.layout.shape
-    # A row can be left out only if no other slice's rays cross it.
-    rows = np.array(acquired.rows if len(acquired.layout.rays.planar_rows) == count else range(count))
-    if setup.rows is not None and not np.array_equal(rows, acquired.rows):
-        raise ValueError(f"a cone beam or a trajectory needs all its rows, got rows={setup.rows!r}; leave that out")
+    acquired = Acquisition.of(Path(path), reading, setup)
+    (views, _, columns), rows = acquired.layout.shape, _rows_to_load(acquired)
     needed = 12.0 * len(rows) * views * columns
-    with looking_at(acquired, f"{len(rows)} sinograms", needed, "choose fewer rows") as scan:
-        scan = examine(scan, sample_of(scan, acquired), acquired).applied_to(scan)
-        return scan.mending(DEFAULTS.outliers).read(rows).values, scan.layout.beam
+    with examining(acquired, f"{len(rows)} sinograms", needed, "choose fewer rows") as examination:
+        found = examination.found()
+        examination = examination.under(found.convention)
+        scan = found.applied_to(examination.scan).mending(DEFAULTS.outliers)
+        return scan.read(_rows_to_load(examination.acquired)).values, scan.layout.beam
+
+
+def _rows_to_load(acquired: Acquisition) -> Indices:
+    """A row can be left out only if no other slice's rays cross it."""
+    count, asked = acquired.layout.shape[1], acquired.setup.rows
+    rows = np.array(acquired.rows if len(acquired.layout.rays.planar_rows) == count else range(count))
+    if asked is not None and not np.array_equal(rows, acquired.rows):
+        raise ValueError(f"a cone beam or a trajectory needs all its rows, got rows={asked!r}; leave that out")
+    return rows
 
 
 def save_center_sheet(
@@ -148,7 +130,7 @@ def save_center_sheet(
     is a row taken as a fan, by default the one nearest the source. For laminography, nine more have other angles.
     """
     step = checks.positive("step", step)
-    acquired = acquire(Path(path), reading, setup)
+    acquired = Acquisition.of(Path(path), reading, setup)
     if Path(sheet).suffix.lower() != ".png" or acquired.files.inventory.lie_at(Path(sheet)):
         raise ValueError(f"the sheet must be a .png file, and not part of the scan, got {sheet}")
     if acquired.layout.given:
@@ -156,10 +138,12 @@ def save_center_sheet(
     plan = acquired.draft(acquired.layout, DEFAULTS)
     shape = plan.projector.lattice.grid.shape
     needed = memory_for(plan).a_thread + 3 * 4.0 * TRIALS * math.prod(shape)
-    with looking_at(acquired, f"{TRIALS} trial slices of {shape[0]} x {shape[1]}", needed, "lower --size") as scan:
-        sample = sample_of(scan, acquired)
-        found = examine(scan, sample, acquired)
-        trials = trial_slices(found.applied_to(scan), acquired, found.placed.center, sample.rows, step)
+    what = f"{TRIALS} trial slices of {shape[0]} x {shape[1]}"
+    with examining(acquired, what, needed, "lower --size") as examination:
+        found = examination.found()
+        examination = examination.under(found.convention)
+        scan = found.applied_to(examination.scan)
+        trials = trial_slices(scan, examination.acquired, found.placed.center, examination.sample.rows, step)
     shown = np.any(list(trials.values()), axis=0)
     box = np.ix_(shown.any(1), shown.any(0)) if shown.any() else ...
     save_sheet(Path(sheet), {title: image[box] for title, image in trials.items()}, 3, inches=5)
@@ -167,15 +151,17 @@ def save_center_sheet(
 
 
 @contextmanager
-def looking_at(
+def examining(
     acquired: Acquisition, what: str, size: float, fix: str, resources: Resources = THIS_MACHINE
-) -> Iterator[Scan]:
-    """Yield the scan with a temporary workspace, unless `what` cannot fit beside the flats and the sample rows."""
+) -> Iterator[Examination]:
+    """Yield one with a temporary workspace, unless `what` cannot fit beside the flats and the sample rows."""
     with tempfile.TemporaryDirectory(prefix="tomodsm-") as folder:
-        yield scan_of(acquired, cache_in(Path(folder), acquired, what, size, fix, resources))
+        yield examination_in(Path(folder), acquired, what, size, fix, resources)
 
 
-def cache_in(folder: Path, acquired: Acquisition, what: str, size: float, fix: str, resources: Resources) -> DiskCache:
+def examination_in(
+    folder: Path, acquired: Acquisition, what: str, size: float, fix: str, resources: Resources
+) -> Examination:
     if acquired.setup.dtype != Setup.dtype:
         raise ValueError(f"--dtype is for a saved volume, got {acquired.setup.dtype}; leave it out")
     _, rows, columns = acquired.layout.shape
@@ -184,4 +170,5 @@ def cache_in(folder: Path, acquired: Acquisition, what: str, size: float, fix: s
     for unused in acquired.files.unused:
         notice(f"unused: {unused}")
     workspace = Workspace(folder).resumed({"run": "look"})
-    return DiskCache(workspace, Executor(checks.workers(resources.workers)), (memory - needed) / 4)
+    cache = DiskCache(workspace, Executor(checks.workers(resources.workers)), (memory - needed) / 4)
+    return Examination(acquired, cache, memory - needed)

@@ -11,7 +11,7 @@ import numpy as np
 
 from tomodsm.axes import Array, Vector
 from tomodsm.calibration.axis import rows_of_sample
-from tomodsm.calibration.results import Calibration
+from tomodsm.calibration.metal import for_the_rest
 from tomodsm.engine.needs import rows_for, rows_to_choose_from
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.planning import check, fitted, make_plan
@@ -25,8 +25,9 @@ from tomodsm.pipeline import destination
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.budget import Budget, JobAllowance
 from tomodsm.pipeline.cache import DiskCache
-from tomodsm.pipeline.examination import Alignment, Examination, examine, sample_of
+from tomodsm.pipeline.examination import Alignment, Examination
 from tomodsm.pipeline.executors import Executor
+from tomodsm.pipeline.found import Found
 from tomodsm.pipeline.inspection import roles
 from tomodsm.pipeline.notices import Log, Unrecorded
 from tomodsm.pipeline.pieces import bytes_of_pieces, pieces_for
@@ -35,12 +36,10 @@ from tomodsm.pipeline.record import differences, is_same_run, record_of, stored_
 from tomodsm.pipeline.request import Request
 from tomodsm.pipeline.result import Result
 from tomodsm.pipeline.slab_task import Slabs, gathered_report
-from tomodsm.pipeline.source import scan_of
 from tomodsm.pipeline.workspace import Workspace, remove
 from tomodsm.preparation import steps
-from tomodsm.preparation.blocks import Block
 from tomodsm.preparation.quantisation import Scale
-from tomodsm.preparation.scan import HeldRows, Scan
+from tomodsm.preparation.scan import Scan
 from tomodsm.settings import Settings
 from tomodsm.survey.report import counted
 from tomodsm.survey.rows import Sample
@@ -61,22 +60,30 @@ class Job:
         self, request: Request, acquired: Acquisition, output: Path, log: Log, aligned: Alignment | None
     ) -> None:
         """The request has taken all from any `--like`."""
-        settings, resources = request.settings, request.resources
+        settings = request.settings
         self._given = Model.read(request.run.model) if request.run.model else None
-        self.request, self.acquired, self.output, self.log, self._aligned = request, acquired, output, log, aligned
+        self.request, self.output, self.log, self._aligned = request, output, log, aligned
         self.stored = stored_request(request, acquired, self._given)
-        self.settings, self.setup = settings, acquired.setup
+        self.settings = settings
+        self._take_up(acquired)
         self.workspace, self.preview = Workspace.of(output), destination.preview_of(output)
-        self.shifts = destination.shifts_of(output) if self.setup.align else None
         self.model = destination.model_of(output) if settings.learn else None
         volume_for(output, output)  # Refuses a format that we cannot write.
         if output.suffix.lower() == ".mrc" and self.setup.dtype == "uint8":
             raise ValueError("MRC has no unsigned bytes, got --dtype uint8; use uint16, or another format")
         destination.check_apart(output, acquired.files)
-        self._allowance = JobAllowance(acquired, resources)
-        check(draft := acquired.draft(acquired.layout, settings))
+
+    def _take_up(self, acquired: Acquisition) -> None:
+        """Begin with the scan as it is stated, or go on with it by another convention."""
+        self.acquired, self.setup = acquired, acquired.setup
+        self._allowance = JobAllowance(acquired, self.request.resources)
+        check(draft := acquired.draft(acquired.layout, self.settings))
         self.slices = draft.projector.slices_at(acquired.rows)
         self._adopt(draft)
+
+    def shifts_for(self, record: Record) -> Path | None:
+        """Return where the views' shifts are saved, if they were sought by request or found."""
+        return destination.shifts_of(self.output) if self.setup.align or record.get("aligned") else None
 
     @property
     def finds_range(self) -> bool:
@@ -102,6 +109,7 @@ class Job:
             return None
 
     def result(self, record: Record) -> Result:
+        findings = Found.from_record(record).calibration.findings
         return Result(
             output=self.output,
             preview=self.preview,
@@ -111,7 +119,7 @@ class Job:
             repaired=None,
             roles=roles(self.acquired.files, self.acquired.layout.angles),
             tilt=record.get("tilt", 0.0),
-            shifts=self.shifts,
+            shifts=self.shifts_for(record),
             phase=record.get("phase"),
             range=tuple(record["range"]) if "range" in record else None,
             cone=record.get("cone"),
@@ -122,7 +130,7 @@ class Job:
             unit=record.get("unit", "pixel"),
             notices=tuple(record.get("notices", ())),
             doubts=tuple(record.get("doubts", ())),
-            calibration=Calibration.from_record(record["calibration"]).findings if "calibration" in record else None,
+            calibration=findings if findings or self.setup.kinds else None,
         )
 
     def check_doubts(self, record: Record) -> None:
@@ -141,9 +149,11 @@ class Job:
             notice(Unrecorded(f"unused: {line}") if isinstance(line, OtherFiles) else f"unused: {line}")
         scan, record = self._prepare(self._surviving_record())
         self.check_doubts(record)
+        if (shifts := self.shifts_for(record)) and shifts.exists() and not (overwrite or self.request.run.resume):
+            raise FileExistsError(f"{shifts} exists; add --overwrite to replace it")
         self._make_slices(scan, self.result(record))
         result = self._completed(scan, record)
-        self._put_in_place(overwrite)
+        self._put_in_place(result, overwrite)
         return result
 
     def _make_slices(self, scan: Scan, chosen: Result) -> None:
@@ -181,18 +191,16 @@ class Job:
         result = dataclasses.replace(self.result(record), **counts)
         with current.get().stage("drawing the preview"):
             save_preview(self.preview, self.acquired.files.path.name, volume, record)
-        if self.shifts:
-            save_shifts(
-                self.shifts, self.acquired.files.view_numbers, self.acquired.layout.angles, np.array(record["shifts"])
-            )
+        if result.shifts:
+            shifts = np.array(record.get("shifts", np.zeros((len(scan.view_numbers), 2))))
+            save_shifts(result.shifts, scan.view_numbers, scan.layout.angles, shifts)
         return result
 
-    def _put_in_place(self, overwrite: bool) -> None:
+    def _put_in_place(self, result: Result, overwrite: bool) -> None:
         destination.check_replaceable(self.output, overwrite)  # Again, as the run may have taken hours.
         for beside in (destination.shifts_of(self.output), destination.model_of(self.output)):
-            if (
-                self.output.exists() and overwrite and beside not in (self.shifts, self.model)
-            ):  # It was the former volume's.
+            is_former = self.output.exists() and overwrite and beside not in (result.shifts, result.model)
+            if is_former:
                 beside.unlink(missing_ok=True)
         if self.model:
             shutil.copyfile(self.workspace.model, self.model)
@@ -201,28 +209,26 @@ class Job:
 
     def _prepare(self, record: Record | None) -> tuple[Scan, Record]:
         """Find the axis, stage the frames and make the plan, as far as an earlier attempt has not."""
-        acquired = self.acquired
         self._check_room(0)
-        with current.get().stage("reading flats and darks"):
-            as_saved = scan_of(acquired, DiskCache(self.workspace, self._execute, self.budget.spare))
-        found, held = Examination.saved_in(self.workspace), None
-        if not found:
-            found, held = self._examined(as_saved)
+        examination = Examination(self.acquired, self._cache, self._allowance.spare)
+        found = Found.saved_in(self.workspace) or self._examined(examination)
         self.check_doubts({})
         found.save_in(self.workspace)
+        examination = examination.under(found.convention)
+        self._take_up(acquired := examination.acquired)
 
         settings = self.result(record).settings if record else self.settings
-        scan = found.applied_to(as_saved).mending(settings.outliers)
+        scan = found.applied_to(examination.scan).mending(settings.outliers)
         self._adopt(draft := dataclasses.replace(acquired.draft(scan.layout, settings), only=self.slices))
         self._sample = sample = draft.sample(scan)
         self._fill_cache(scan, sample)
-        rows = HeldRows(scan, held if scan.keys == as_saved.mending("auto").keys else None)
+        draft = for_the_rest(draft, scan, sample)
         denoiser: Model | Learnt | None = self._given
         if self.workspace.model.exists():
             denoiser = Model.read(self.workspace.model)
             denoiser = Learnt(denoiser, Figures(**record["held_out"])) if record else denoiser
         self._adopt(
-            make_plan(rows, draft, self._allowance, sample, denoiser, quiet=True)
+            make_plan(scan, draft, self._allowance, sample, denoiser, quiet=True)
         )  # The result has its figures.
         if learnt := self.plan.method.learnt:
             with atomic(self.workspace.model) as file:
@@ -237,15 +243,14 @@ class Job:
             record = self._created(self.log.added_to(record))
         return dataclasses.replace(scan, workers=self.budget.threads), record
 
-    def _examined(self, scan: Scan) -> tuple[Examination, Block | None]:
-        """Return what is found in the scan as it was saved, and any sinograms that were read for that."""
-        axis = self.acquired.axis
+    def _examined(self, examination: Examination) -> Found:
+        with current.get().stage("reading flats and darks"):
+            scan, axis = examination.scan, self.acquired.axis
         if not (axis.align or axis.as_known(scan.layout).moves_frames):  # So that each frame is decoded only once.
             self._fill_cache(scan.mending("auto"), Sample(rows_of_sample(scan), scan.layout.rays.order))
-        with current.get().stage("aligning the views" if axis.align else "finding the axis"):
-            sample = sample_of(scan, self.acquired)
-            found = examine(scan, sample, self.acquired, self._aligned)
-        return found, sample if scan.layout.rays.sinogram_rows else None
+        for message in self._aligned.notices if self._aligned else ():
+            notice(message)
+        return examination.found(self._aligned.found if self._aligned else None)
 
     def _adopt(self, plan: Plan) -> None:
         """Replace the plan and its budget, or refuse the job if it does not fit."""
@@ -256,12 +261,16 @@ class Job:
     def _execute(self) -> Executor:
         return Executor(self.budget.threads, self.budget.overlap, self._client)
 
+    @property
+    def _cache(self) -> DiskCache:
+        return DiskCache(self.workspace, self._execute, self.budget.spare)
+
     def _fill_cache(self, scan: Scan, sample: Sample) -> None:
         """Copy the rows that the plan needs, unless slabs can read them without decoding a frame again and again."""
         rows = np.union1d(rows_for(self.plan, self.slices), rows_to_choose_from(self.plan, sample))
         step = self.slices.step if self.plan.one_pass.is_slice_by_slice else 1
         rows_read = self.budget.rows_read * step * scan.layout.region.down
-        cache = DiskCache(self.workspace, self._execute, self.budget.spare)
+        cache = self._cache
         scan = dataclasses.replace(scan, cache=cache, workers=self.budget.threads)
         if scan.needs_frames or self.acquired.files.projections.rows_at_once > 2 * rows_read:
             cache.copy(scan, rows, self._check_room)

@@ -1,5 +1,6 @@
 """Repeat an earlier run's method and instrument on another scan, so that the two volumes can be compared."""
 
+import dataclasses
 import json
 import re
 from pathlib import Path
@@ -7,11 +8,15 @@ from typing import Any, NamedTuple
 
 import h5py
 
+from tomodsm.calibration.conventions import AS_STATED, Convention
 from tomodsm.calibration.results import Calibration
 from tomodsm.io.formats import layouts, series
 from tomodsm.io.output.volumes import Record, volume_for
+from tomodsm.io.reader import Opener
 from tomodsm.io.scan_files import FIELDS, ScanFiles
 from tomodsm.pipeline import destination
+from tomodsm.pipeline.acquisition import Acquisition
+from tomodsm.pipeline.found import Found
 from tomodsm.pipeline.record import options_in
 from tomodsm.pipeline.request import OPTIONS_OF, Request, flag, is_default
 from tomodsm.pipeline.workspace import FORMAT_VERSION, METHOD_VERSION
@@ -19,7 +24,9 @@ from tomodsm.settings import without_idle
 from tomodsm.watcher import notice
 
 _SPAN = re.compile(r"[-+\d\s.:eE]+")  # Of angles, as 0:180 or -60..60.
-_CALIBRATING = "calibrate", "calibrate_only", "beam_hardening"
+_CALIBRATING = "calibrate", "calibrate_only", "beam_hardening", "as_given"
+_OF_THE_RESPONSE = "scatter", "hardening", "metal"
+_OF_A_CONVENTION = {"angles", "vectors", "axis", "cone", "as_given"}
 
 
 class Repeated(NamedTuple):
@@ -28,8 +35,15 @@ class Repeated(NamedTuple):
     request: Request
     calibration: Calibration | None = None  # To be repeated, and not fitted again.
     own_files: tuple[str, ...] = ()  # The options by which the earlier run was given files of its own scan.
+    convention: Convention = AS_STATED  # That the earlier scan proved of the instrument.
 
-    def check(self, files: ScanFiles) -> None:
+    def acquired(self, opener: Opener | None = None) -> Acquisition:
+        request = self.request
+        acquired = Acquisition.of(request.path, request.reading, request.setup, opener, self.convention)
+        self._check(acquired.files)
+        return dataclasses.replace(acquired, repeated=self.calibration)
+
+    def _check(self, files: ScanFiles) -> None:
         """Refuse a scan that lacks such files, since nothing could stand in for them."""
         for name in self.own_files:
             if name == "vectors" or (name in FIELDS and not (getattr(files, name) or files.logged)):
@@ -80,11 +94,13 @@ def repeated(request: Request) -> Repeated:
         else:
             notice(f"{model.name} is not beside {like.name}, so a new denoiser is trained")
     # A batch gives every scan the same flags, so only a change in them asks for a new fit.
-    is_repeated = "calibration" in record and all(
-        given.get(name, earlier[name]) == earlier[name] for name in _CALIBRATING
-    )
-    calibration = Calibration.from_record(record["calibration"]) if is_repeated else None
-    return Repeated(Request(request.path, {**taken, **given}), calibration, tuple(left))
+    found = Found.from_record(record)
+    is_same = all(given.get(name, earlier[name]) == earlier[name] for name in _CALIBRATING)
+    was_fitted = earlier["calibrate"] or earlier["calibrate_only"] or any(map(found.calibration.has, _OF_THE_RESPONSE))
+    calibration = found.calibration if is_same and was_fitted else None
+    # The motion is in the options already.
+    convention = AS_STATED if given.keys() & _OF_A_CONVENTION else found.convention._replace(motion=1.0)
+    return Repeated(Request(request.path, {**taken, **given}), calibration, tuple(left), convention)
 
 
 def record_at(path: Path) -> Record:

@@ -26,7 +26,7 @@ class Setup:
         Detector rows, counted from 0: one (67), or a range without its end (100:200, 0:2048:64).
         For laminography, a helix or vectors, they are the volume's slices.
     rings
-        Remove ring artefacts.
+        Remove stripes, which make rings, even if the scan does not prove that it has any.
     pixel_size
         Detector pitch. The volume is attenuation per unit of this length, or else per pixel.
     source_origin
@@ -49,7 +49,7 @@ class Setup:
         The axis's tilt in degrees, positive if its column rises with the row. By default it is found,
         and corrected if it matters. The centre is that of the middle row.
     align
-        Find and undo each view's shift, and save the shifts beside the volume.
+        Seek each view's shift even if the scan shows no sign of any. Shifts are saved beside the volume.
     delta_beta
         Retrieve the phase by Paganin's method, for a material with this ratio. The pitch is then in mm.
     energy
@@ -61,7 +61,8 @@ class Setup:
     range
         LOW:HIGH, the values of the least and the greatest integer. By default those of the whole volume.
     cone
-        The beam is a cone. Its geometry comes from the flags, or from a .xtekct, .pca or SkyScan .log file.
+        The beam is a cone, as distances with whole frames also say. With a folder, the geometry may come from a
+        .xtekct, .pca or SkyScan .log file in it.
     center_row
         For a cone, the detector row that is level with the source; for laminography, that which sees the
         volume's middle. By default the middle one.
@@ -72,9 +73,13 @@ class Setup:
     pitch
         For a helix, how far the source rises in a turn, in the unit of --pixel-size.
     calibrate
-        Find and correct beam hardening, metal, scatter, rings and a moving beam, from the scan itself.
+        Also correct what rests on an assumption: cupping that the views cannot prove, and a pitch or an angle that is
+        a little off. The grey level is then that of thin paths.
     calibrate_only
-        The same, for only some of geometry,drift,rings,scatter,hardening,metal.
+        The same, but correct only some of geometry,drift,rings,scatter,hardening,metal.
+    as_given
+        Take the geometry as given, and the frames as measured: correct nothing that was not asked for, and refuse no
+        scan for its misfit. The centre is still found if it is not given.
     """
 
     center: float | None = None
@@ -103,6 +108,7 @@ class Setup:
     pitch: float | None = None
     calibrate: bool = False
     calibrate_only: str | None = None
+    as_given: bool = False
 
     def __post_init__(self) -> None:
         backends.named(self.backend)
@@ -156,7 +162,7 @@ class Setup:
 
     @property
     def kinds(self) -> tuple[str, ...]:
-        """Those that calibration may correct."""
+        """Those that calibration is asked for."""
         if self.calibrate_only is None:
             return KINDS if self.calibrate else ()
         return checked_kinds("--calibrate-only", self.calibrate_only)

@@ -10,11 +10,10 @@ from tomodsm.io.output.volumes import Record
 from tomodsm.io.scan_files import OtherFiles, ScanFiles
 from tomodsm.learning.model import Model
 from tomodsm.pipeline.acquisition import Acquisition
-from tomodsm.pipeline.examination import Examination
 from tomodsm.pipeline.fields import times_of
+from tomodsm.pipeline.found import Found
 from tomodsm.pipeline.request import DEFAULTS, OPTIONS_OF, Request, flag, plain
 from tomodsm.pipeline.workspace import FORMAT_VERSION, METHOD_VERSION
-from tomodsm.preparation.layout import Placement
 from tomodsm.preparation.quantisation import Scale
 
 StoredRequest = dict[str, Any]  # Every option that decides the slices, with digests of the files that do.
@@ -56,10 +55,10 @@ def differences(earlier: StoredRequest, now: StoredRequest, scan: Path) -> list[
     return changes if earlier.get("input") == now["input"] else ["the input has changed", *changes]
 
 
-def record_of(request: Request, stored: StoredRequest, acquired: Acquisition, found: Examination, plan: Plan) -> Record:
+def record_of(request: Request, stored: StoredRequest, acquired: Acquisition, found: Found, plan: Plan) -> Record:
     setup, projector = acquired.setup, plan.projector
     grid = projector.lattice.grid
-    chosen = as_chosen(request, acquired, found.placed, plan).with_relative_names()
+    chosen = as_chosen(request, acquired, found, plan).with_relative_names()
     pixel = projector.scan.pixel * (acquired.stated_pixel or 1)
     rows = acquired.layout.region.file_rows(projector.slices_at(acquired.rows))
     record = {
@@ -97,13 +96,17 @@ def record_of(request: Request, stored: StoredRequest, acquired: Acquisition, fo
     return with_scale(record, Scale(setup.dtype, *limits)) if (limits := setup.limits()) else record
 
 
-def as_chosen(request: Request, acquired: Acquisition, placed: Placement, plan: Plan) -> Request:
+def as_chosen(request: Request, acquired: Acquisition, found: Found, plan: Plan) -> Request:
     """Return the request with all that the files stated and the run chose, which would make the volume again."""
     chosen = request.with_options(**dataclasses.asdict(acquired.setup) | vars(plan.chosen))
     if isinstance(support := request.given.get("support"), str) and Path(support).suffix:
         chosen = chosen.with_options(support=support)
-    if not (acquired.setup.align or acquired.layout.given):  # Alignment is found again only from the same start.
-        chosen = chosen.with_options(center=placed.center, tilt=placed.tilt or acquired.setup.tilt)
+    if not (
+        found.is_aligned or acquired.setup.align or acquired.layout.given
+    ):  # Alignment is found again only from the same start.
+        chosen = chosen.with_options(center=found.placed.center, tilt=found.placed.tilt or acquired.setup.tilt)
+    if found.convention.is_turned:
+        chosen = chosen.with_options(axis="vertical" if request.reading.axis == "horizontal" else "horizontal")
     chosen = chosen.without(*(name for name in OPTIONS_OF["run"] if name != "like"))
     return repeatable(chosen, acquired.repeated is not None)
 

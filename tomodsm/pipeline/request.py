@@ -28,7 +28,7 @@ DEFAULTS: dict[str, Any] = {each.name: each.default for part in _PARTS for each 
 OPTIONS_OF: dict[Owner, tuple[str, ...]] = {
     "method": (
         *vars(Settings()), "model", "backend", "size", "voxel_size", "bin", "dtype", "range",
-        "rings", "align", "delta_beta", "beam_hardening", "calibrate", "calibrate_only",
+        "rings", "align", "delta_beta", "beam_hardening", "calibrate", "calibrate_only", "as_given",
     ),
     "instrument": (
         "data", "image_key", "angle_unit", "logged", "sinogram_order", "axis", "bright_field", "columns",

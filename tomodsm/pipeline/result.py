@@ -38,7 +38,7 @@ class Result:
     trajectory
         Unless it is a circle: `laminography`, `pitch` or `vectors`, with its value.
     calibration
-        If it was asked for, a `Finding` for each correction that was made.
+        A `Finding` for each correction that was made. None if there were none, and calibration was not asked for.
     quality, unit
         If they were measured, the noise, the smallest pore and the resolution; and the unit of lengths.
     notices, doubts
@@ -82,8 +82,9 @@ class Result:
         if self.phase:
             layout = "delta/beta {delta_beta:g}, {energy:g} keV, distance {distance:g} mm, pixels of {pixel_size:g} mm"
             lines["phase"] = layout.format(**self.phase)
-        if self.calibration is not None:
-            lines["corrected"] = f"\n{'':10}".join(map(str, self.calibration)) or "nothing: calibration found no fault"
+        if self.calibration is not None:  # Each correction was told as it was made.
+            kinds = dict.fromkeys(each.kind for each in self.calibration)
+            lines["corrected"] = ", ".join(kinds) or "nothing: calibration found no fault"
         lines["settings"] = str(self.settings)
         if self.held_out:
             other = "refinement alone" if self.settings.refine else "one pass"

@@ -12,7 +12,7 @@ from tomodsm.io.scan_files import Reading
 from tomodsm.pipeline import destination
 from tomodsm.pipeline.examination import Alignment
 from tomodsm.pipeline.executors import connected
-from tomodsm.pipeline.inspection import AS_FOUND, AS_SAVED, THIS_MACHINE, acquire
+from tomodsm.pipeline.inspection import AS_FOUND, AS_SAVED, THIS_MACHINE
 from tomodsm.pipeline.job import Job
 from tomodsm.pipeline.like import repeated
 from tomodsm.pipeline.notices import DoubtError, Log
@@ -87,8 +87,7 @@ def opened_job(
     with watching(Log(watcher, request, output)) as log:
         like = repeated(request)
         with log.stage("opening the scan"):
-            acquired = acquire(request.path, like.request.reading, like.request.setup, like.calibration, opener)
-        like.check(acquired.files)
+            acquired = like.acquired(opener)
         log.hide([*acquired.files.inventory.folders, *(path.absolute().parent for path in acquired.files.files)])
         yield Job(like.request, acquired, output, log, aligned)
 
@@ -111,7 +110,7 @@ def _run(job: Job, given: Path) -> Result:
     earlier = _earlier_attempt(job)
     overwrite = job.request.run.overwrite or bool(earlier and earlier.get("overwrite"))
     destination.check_replaceable(job.output, overwrite)
-    for beside in filter(None, (job.preview, job.shifts, job.model)):
+    for beside in filter(None, (job.preview, job.shifts_for({}), job.model)):
         if not earlier and not overwrite and beside.exists():
             raise FileExistsError(f"{beside} exists; add --overwrite to replace it")
     if earlier and earlier.get("method_version") != METHOD_VERSION:

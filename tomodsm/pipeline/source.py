@@ -21,6 +21,11 @@ from tomodsm.watcher import notice
 class FileSource:
     files: ScanFiles
     columns: range  # Those that are used.
+    is_turned: bool  # Whether the frames are turned from how they were first read.
+
+    @property
+    def key(self) -> str:
+        return "turned" if self.is_turned else ""
 
     @property
     def view_numbers(self) -> Indices:
@@ -46,14 +51,13 @@ class FileSource:
 def scan_of(acquired: Acquisition, cache: DiskCache) -> Scan:
     """Return the scan as it was saved: about the detector's middle, and moved only by the shifts that it states."""
     layout, setup, region = acquired.layout, acquired.setup, acquired.layout.region
-    views, rows, _ = layout.shape
-    fields = saved_fields(acquired.files, region.columns, cache.workspace)
+    rows, is_turned = layout.shape[1], acquired.convention.is_turned
+    fields = saved_fields(acquired.files, region.columns, cache.workspace.fields(is_turned), setup.as_given)
     listed = steps.LineIntegrals(fields, region.down, region.across), steps.DeadPixels()
-    scan = Scan(FileSource(acquired.files, region.columns), layout, listed, cache, cache.execute.threads)
+    scan = Scan(FileSource(acquired.files, region.columns, is_turned), layout, listed, cache, cache.execute.threads)
     _check_usable(scan, acquired.files)
     return scan.with_steps(
         _dead_rows(scan),
-        steps.Stripes(views, False) if setup.rings else None,
         steps.Hardening(setup.hardening()) if setup.hardening() else None,
         steps.Phase(acquired.blur, rows) if acquired.blur else None,
         steps.Flipping(acquired.flips, rows) if any(acquired.flips) else None,

@@ -3,7 +3,7 @@
 request.json     what was asked for, which a resumed run must ask for too; the run's name; the method's version
 placement.json   the centre, tilt, shifts and calibration that were then found
 record.json      those, and the settings that were chosen
-fields.npy       the mean flats, and last the dark
+fields.npy       the mean flats, and last the dark; fields-turned.npy if the axis proved to run the other way
 model.npz        the denoiser, if one was learnt
 unfinished-RUN   the volume, under a name that no viewer will open
 floats-RUN       the same as floats, while the range of an integer volume is not yet known
@@ -36,7 +36,7 @@ FORMAT_VERSION = 1
 METHOD_VERSION = 12  # Raise it whenever the same request would give other slices. A run that has none has 1.
 
 _OURS = re.compile(
-    r"lock|(request|record|placement|notices)\.json|fields\.npy|model\.npz|unfinished(-\w+)?|floats-\w+"
+    r"lock|(request|record|placement|notices)\.json|fields(-turned)?\.npy|model\.npz|unfinished(-\w+)?|floats-\w+"
     r"|(copy|stripes)-\w{12}|calibration|tiles-\d+|done|replaced|\..*"
     r"|working-on-bins|one-pass-for-the-tiles"
     r"|staged|corrected|stripes|gains"  # In unfinished runs of releases before 0.5.
@@ -60,9 +60,8 @@ class Workspace:
     def floats(self) -> Path:
         return self.folder / f"floats-{self.run}"
 
-    @property
-    def fields(self) -> Path:
-        return self.folder / "fields.npy"
+    def fields(self, is_turned: bool) -> Path:
+        return self.folder / ("fields-turned.npy" if is_turned else "fields.npy")
 
     @property
     def model(self) -> Path:

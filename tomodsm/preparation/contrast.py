@@ -28,7 +28,7 @@ def contrast_of(frames: Stack, degrees: PerView | None) -> Contrast:
     count, rows, _ = frames.shape
     some = evenly(count, _MOST_FRAMES)
     blocks = np.array([_block_means(frames.read(evenly(rows, _MOST_ROWS), [view])[0]) for view in some])
-    if sign := _against_vacuum(blocks):
+    if sign := _against_vacuum(blocks) or _against_vacuum(blocks.swapaxes(1, 2)):  # The axis may lie either way.
         return Contrast(sign > 0, f"its sample is {_word(sign)} than the vacuum beside it")
     thicker = 0 if degrees is None else _with_thickness(blocks, degrees[some])
     features = _of_features(blocks)

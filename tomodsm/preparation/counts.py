@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from tomodsm.axes import Array, Indices, Mask, PerView, Projection, Sinograms
+from tomodsm.axes import Array, Indices, Mask, PerView, Projection, Projections, Sinograms
 from tomodsm.rows import as_slice
 
 _DARKEST = 0.5  # Counts for a ray with none, half way between none and one.
@@ -14,6 +14,8 @@ _ONE_COUNT = 1e-4  # Of the beam, where counts are not integers. A 16-bit camera
 _BRIGHT = 20  # Counts. Beside so many, a Poisson count is zero once in a billion rays.
 _DIM = 0.02  # Empirical: of the beam. The rays beside a metal wire are darker.
 _SATURATING = 0.9  # Limit: of the largest count.
+_CEILINGS = 255, 1023, 4095, 16383, 65520, 65532, 65535  # A converter of 12 or 14 bits may fill the top of 16.
+_CUT_OFF = 0.01  # Limit: of the rays.
 _LONGEST_DEAD = 2  # Limit: pixels. A longer run with no counts is a shadow, unless the flat field lacks it too.
 
 
@@ -50,6 +52,19 @@ def tile_gaps(flat: Projection, frame: Projection) -> Mask:
     # A beam that saturates the detector is nearly as bright just beside where it does.
     beside = ndimage.binary_dilation(marked) & ~marked if marked.any() else marked
     return marked & bool(beside.any() and np.median(flat[beside]) < _SATURATING * largest)
+
+
+def saturated_share(flat: Projection, frames: Projections) -> float:
+    """Return the share of the sample's shadow in which a mean flat is at the greatest count of a converter."""
+    ceiling = float(np.nanmax(flat))
+    is_full = flat > ceiling - 0.5
+    if ceiling not in _CEILINGS or np.nanmax(frames) > ceiling:
+        return 0.0
+    # One value all over may be a white level. It is no measurement, unless the air beside the sample is cut off too.
+    if is_full.all() and np.mean(frames == ceiling) < _CUT_OFF:
+        return 0.0
+    shadow = (frames < _SATURATING * flat).any(axis=0)
+    return float(is_full[shadow].mean()) if shadow.any() else 0.0
 
 
 def to_line_integrals(

@@ -3,6 +3,8 @@
 T' = (T - sum of s[j] * blur[j](T)) / (1 - sum of s[j])     scatter, in the transmission T
 p' = p + c2 p^2 + c3 p^3                                    beam hardening, in p = -log T'
 p" = p' + sum of w[k] * term[k](p', m) + gain * m           metal, with m its own line integral
+
+As far as that fit is not trusted, the metal's shadow is inpainted before `gain * m` puts the metal back.
 """
 
 import math
@@ -21,7 +23,9 @@ _SCATTER_PIXELS = 64  # Along that side, where the blurs are made.
 _LEAST_DIRECT = 0.1  # Of a ray's counts. Taking more away as scatter would leave only noise.
 IN_METAL = 0.02  # Of the thickest metal. Less may be its blur.
 METAL_TERMS = 6
-_CALM = 3  # Empirical: columns. With fewer, an opaque rod in a measured scan gave fine streaks.
+# Empirical:
+_CALM = 3  # Columns. With fewer, an opaque rod in a measured scan gave fine streaks.
+_PENUMBRA = 1  # Columns of the trial, by which a detector's blur widens the metal's shadow.
 
 
 @dataclass(frozen=True)
@@ -29,10 +33,12 @@ class Response:
     scatter: tuple[float, ...] = ()  # The share of the light that is spread by each of the `SCATTER_WIDTHS`.
     hardening: tuple[float, ...] = ()  # The coefficients of p, p squared and so on.
     hardening_range: float = math.inf  # The polynomial was fitted up to this p, and goes on as a straight line.
-    metal: tuple[float, ...] = ()  # The weights of the terms in `without_metal_artefacts`.
+    metal: tuple[float, ...] = ()  # The weights of the terms in `without_metal`.
     metal_range: float = 1.0  # The same for m.
     metal_gain: float = 0.0  # Those terms take the metal away, and this times m puts it back as bright as it was.
+    metal_trust: float = 1.0  # The fit's weight in the metal's shadow. Inpainting has the rest.
     starved: float = math.inf  # A ray through metal with a greater p has next to no photons.
+    gain: float = 1.0  # Of the result. It keeps the mean grey level.
 
     @property
     def longest_gain(self) -> float:
@@ -79,15 +85,38 @@ def polynomial(paths: AnyShape, coefficients: tuple[float, ...], fitted_range: f
     return result
 
 
-def without_metal_artefacts(paths: Sinograms, metal: Sinograms, response: Response) -> tuple[Sinograms, Sinograms]:
-    """Return the line integrals, and which were interpolated because metal starved them."""
+def without_cupping(paths: Sinograms, response: Response) -> Sinograms:
+    """Return the line integrals of whole frames without scatter and beam hardening."""
+    if response.scatter:
+        transmission = np.exp(-paths)
+        paths = without_scatter(transmission, scattered_light(transmission, response.scatter), response.scatter)
+    return polynomial(paths, response.hardening, response.hardening_range) if response.hardening else paths
+
+
+def without_metal(paths: Sinograms, metal: Sinograms, response: Response) -> tuple[Sinograms, Sinograms]:
+    """Return the line integrals of the rest of the sample, and which were interpolated because metal starved them."""
     thickness = metal / np.float32(response.metal_range)
     within = np.minimum(thickness, 1)
     thin, thick = -np.expm1(-10 * within), -np.expm1(-3 * within)  # The first of the metal uses up the soft rays.
     terms = thickness, within**2, thin, thick, paths * thin, paths * within
     rest = paths + sum(np.float32(weight) * term for weight, term in zip(response.metal, terms, strict=True))
     is_starved = (paths > response.starved) & (thickness > IN_METAL)
-    if is_starved.any():
-        rest = np.where(is_starved, np.float32("nan"), rest).copy()
-        repair(rest.reshape(-1, rest.shape[-1]))
-    return rest + np.float32(response.metal_gain) * metal, is_starved
+    return bridged(rest, is_starved), is_starved
+
+
+def shadow_of(metal: Sinograms, response: Response, binning: int = 1) -> Sinograms:
+    """Return which rays the metal spoils. So many columns make one of the trial's."""
+    return ndimage.maximum_filter1d(metal > IN_METAL * response.metal_range, 2 * _PENUMBRA * binning + 1)
+
+
+def bridged(paths: Sinograms, hidden: Sinograms) -> Sinograms:
+    """Return line integrals whose hidden ones are interpolated along the rows."""
+    if hidden.any():
+        paths = np.where(hidden, np.float32("nan"), paths).copy()
+        repair(paths.reshape(-1, paths.shape[-1]))
+    return paths
+
+
+def inpainted(paths: Sinograms, hidden: Sinograms, trial: Sinograms) -> Sinograms:
+    """Interpolate only what a trial volume's line integrals lack, which keeps the edges (Meyer et al. 2010)."""
+    return trial + bridged(paths - trial, hidden)

@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
 from tomodsm import checks
-from tomodsm.axes import AnyShape, Array, PerColumn, PerView, Sinogram, Sinograms
+from tomodsm.axes import AnyShape, Array, PerColumn, PerView, Sinogram, Sinograms, Vector
 from tomodsm.numerics import machine
 from tomodsm.preparation.bands import ERRATIC, STUCK, find_bands
 from tomodsm.preparation.gains import find_gains
 from tomodsm.survey.repair import repair
-from tomodsm.survey.statistics import MEDIAN_SIZE
+from tomodsm.survey.statistics import MEDIAN_SIZE, robust_sigma
 
 Profiles = Array  # (level, column), or (level, 1) for what all the columns share.
 
@@ -40,6 +40,7 @@ _FINEST_RIPPLE = 0.7  # Columns.
 _EDGE = 10  # A stripe stands out this many times more than the background bends round it.
 _DETAIL = 2  # Standard deviations of the stripes, from which a ripple is the sample's detail.
 _STRETCHES = 12  # Parts of the detector, in each of which the stripes are measured.
+_TWINNED, _SLACK = 3, 1  # Standard deviations of the stripes; and columns by which a twin may be out of place.
 _QUIETEST = 2  # Stripes are at most so many times as strong as in the quietest stretch. More is a layered sample.
 
 
@@ -90,11 +91,11 @@ def find_stripes(means: Sinogram, views: int) -> Sinogram:
     return stripes + bands
 
 
-def find_stripes_in_rows(means: Sinograms, own: slice, views: int, across_rows: bool, workers: int) -> Sinograms:
+def find_stripes_in_rows(means: Sinograms, own: slice, views: int, centers: Vector, workers: int) -> Sinograms:
     """Return the (row, group, column) stripes of the `own` rows of (row, group, column) means of so many views.
 
-    `across_rows`, a pixel is first judged by the rows beside it too. Then the own rows start at a multiple of `TILE`,
-    and have `HALO` more to each side as far as the detector goes.
+    A pixel is first judged by the rows beside it too. So the own rows start at a multiple of `TILE`, and have `HALO`
+    more to each side as far as the detector goes. `centers` has the axis's column in each of the own rows.
     """
     rows = range(len(means))[own]
     stripes = np.zeros((len(rows), *means.shape[1:]), np.float32)
@@ -104,13 +105,28 @@ def find_stripes_in_rows(means: Sinograms, own: slice, views: int, across_rows: 
         gains = find_gains(means[start : tile.stop + HALO])
         stripes[first : first + TILE] = gains[tile.start - start : tile.stop - start]
 
-    def one_row(found: Sinogram, row: Sinogram) -> None:
-        found += find_stripes(row - found, views)
+    def one_row(at: int) -> None:
+        stripes[at] += find_stripes(means[rows[at]] - stripes[at], views)
+        stripes[at] -= _of_the_sample(stripes[at], centers[at])
 
-    if across_rows:
-        machine.each(one_tile, range(0, len(rows), TILE), workers)
-    machine.by_slice(one_row, workers, stripes, means[own])
+    machine.each(one_tile, range(0, len(rows), TILE), workers)
+    machine.each(one_row, range(len(rows)), workers)
     return stripes
+
+
+def _of_the_sample(stripes: Sinogram, center: float) -> Sinogram:
+    """Return the strong (group, column) stripes that are on both sides of the axis, as a wire's or a tube's shadow is.
+
+    A faulty column seldom has a twin just opposite.
+    """
+    profile, columns = np.nan_to_num(stripes.mean(axis=0)), np.arange(stripes.shape[1])
+    least = _TWINNED * robust_sigma(profile)
+    is_twinned = np.zeros(len(columns), bool)
+    for signed in (profile, -profile):
+        opposite = np.interp(2 * center - columns, columns, ndimage.maximum_filter1d(signed, 2 * _SLACK + 1), 0, 0)
+        is_twinned |= (signed > least) & (opposite > np.maximum(least, signed / 2))
+    # The remover spreads a part of such a shadow over the columns beside it.
+    return np.nan_to_num(stripes) * ndimage.binary_dilation(is_twinned, iterations=_SLACK)
 
 
 def _is_stuck(means: Sinogram) -> PerColumn:

@@ -23,6 +23,10 @@ class Source(Protocol):
     """Frames as they were saved: in files, or in an array. Rows are the detector's own, before any binning."""
 
     @property
+    def key(self) -> str:
+        """Tells it from any other that shares its cache."""
+
+    @property
     def view_numbers(self) -> Indices:
         """Each view's index as the user counts it."""
 
@@ -44,6 +48,7 @@ class ArraySource:
 
     sinograms: Sinograms
     flats: Projections  # As line integrals too.
+    key: str = ""
 
     @property
     def view_numbers(self) -> Indices:
@@ -76,9 +81,9 @@ class Cache:
 
     def stripes(self, scan: "Scan", rows: Indices) -> Callable[[int], Sinograms]:
         """Find those of at least these rows, in a scan that ends in `Stripes`. Return what gives a tile of them."""
-        if scan.keys not in self._stripes:
-            self._stripes[scan.keys] = scan.find_stripes(range(scan.layout.shape[1]))
-        found = self._stripes[scan.keys]
+        if scan.keys() not in self._stripes:
+            self._stripes[scan.keys()] = scan.find_stripes(range(scan.layout.shape[1]))
+        found = self._stripes[scan.keys()]
         return lambda tile: found[tile * rings.TILE :][: rings.TILE]
 
     def kept(self, shape: tuple[int, ...], dtype: Any, parts: Iterable[Array]) -> Array:
@@ -100,9 +105,9 @@ class Scan:
     def view_numbers(self) -> Indices:
         return self.source.view_numbers
 
-    @property
-    def keys(self) -> tuple[str, ...]:
-        return tuple(step.key for step in self.steps)
+    def keys(self, count: int | None = None) -> tuple[str, ...]:
+        """Return what tells the result of its first so many steps from any other."""
+        return self.source.key, *(step.key for step in self.steps[:count])
 
     @property
     def needs_frames(self) -> bool:
@@ -164,7 +169,7 @@ class Scan:
         first, _ = blocks.split(self.steps)
         if not first:
             return self._longest_copy(first, rows, views)[1]
-        if copied := self.cache.copied(self.keys[: len(first)], rows, views):
+        if copied := self.cache.copied(self.keys(len(first)), rows, views):
             return copied
         out = Block.of(np.empty((len(rows), len(views), self.layout.shape[2]), np.float32), rows, views)
         frame_bytes = len(blocks.needed(first, rows, views)[0]) * self.source.row_bytes
@@ -177,15 +182,15 @@ class Scan:
     def find_stripes(self, rows: range) -> Sinograms:
         """Return the (row, group of views, column) stripes in whole tiles of rows, as the steps before leave them."""
         scan, (count, detector_rows, _) = self.before(steps.Stripes), self.layout.shape
-        across_rows = self.step(steps.Stripes).across_rows
-        halo = rings.HALO if across_rows else 0
-        wanted = np.arange(max(rows.start - halo, 0), min(rows.stop + halo, detector_rows))
+        step = self.step(steps.Stripes)
+        wanted = np.arange(max(rows.start - rings.HALO, 0), min(rows.stop + rings.HALO, detector_rows))
+        centers = step.center + np.tan(np.radians(step.tilt)) * (np.array(rows) - (detector_rows - 1) / 2)
         groups, means = rings.groups(count), []
         for first in range(0, groups[-1] + 1, _GROUPS_READ):
             views = np.flatnonzero(groups // _GROUPS_READ == first // _GROUPS_READ)
             means.append(rings.group_means(scan.read(wanted, views).values, groups[views]))
         own = slice(rows.start - wanted[0], rows.stop - wanted[0])
-        return rings.find_stripes_in_rows(np.concatenate(means, axis=1), own, count, across_rows, self.workers)
+        return rings.find_stripes_in_rows(np.concatenate(means, axis=1), own, count, centers, self.workers)
 
     def stripes_for(self, rows: Indices) -> Callable[[int], Sinograms] | None:
         """Have the cache find any stripes that these rows of the result need, and return what gives a tile of them."""
@@ -198,7 +203,7 @@ class Scan:
         """Return the steps that are left, and the rays that they need. A copy serves if its steps come first here."""
         for done in reversed(range(len(listed) + 1)):
             wanted = blocks.needed(listed[done:], rows, views)
-            if block := self.cache.copied(self.keys[:done], *wanted):
+            if block := self.cache.copied(self.keys(done), *wanted):
                 return listed[done:], block
         return listed, self.source.read(*wanted)
 

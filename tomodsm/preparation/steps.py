@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import ndimage
 
 from tomodsm.axes import Array, Indices, Projections, Shifts, Sinograms
 from tomodsm.numerics.arrays import block_means, interpolated
@@ -13,7 +14,15 @@ from tomodsm.preparation import rings
 from tomodsm.preparation.blocks import Block, RowsAndViews, Step
 from tomodsm.preparation.counts import Fields, to_line_integrals
 from tomodsm.preparation.phase import retrieved
-from tomodsm.preparation.response import Response, polynomial, scattered_light, without_metal_artefacts, without_scatter
+from tomodsm.preparation.response import (
+    Response,
+    inpainted,
+    polynomial,
+    scattered_light,
+    shadow_of,
+    without_metal,
+    without_scatter,
+)
 from tomodsm.preparation.straightening import straightened_mask, straightened_rows
 from tomodsm.rows import as_slice
 from tomodsm.survey.repair import repair
@@ -106,11 +115,12 @@ class Stripes(Step):
     """A stripe shows only in whole sinograms. So a scan has its cache find them, before it runs this step."""
 
     views: int  # In the whole scan.
-    across_rows: bool = True
+    center: float  # The axis's column in the middle row,
+    tilt: float  # and its tilt in degrees.
     in_tile: Callable[[int], Sinograms] | None = None  # Gives the (row, group of views, column) stripes of a tile.
 
     def _identity(self) -> Any:
-        return self.across_rows
+        return self.center, self.tilt
 
     def __call__(self, block: Block, rows: Indices, views: Indices) -> Block:
         assert self.in_tile
@@ -172,17 +182,30 @@ class Hardening(Step):
 class MetalCorrection(Step):
     response: Response
     paths: Projections  # The metal's line integrals, in binned pixels.
+    others: Projections  # Likewise, those of a trial volume without the metal.
     binning: tuple[int, int]  # Rows and columns.
 
     def __call__(self, block: Block, rows: Indices, views: Indices) -> Block:
-        down, across = self.binning
-        first = max(min(rows[0] // down - 1, self.paths.shape[1] - 1), 0)
-        near = self.paths[as_slice(views), first : rows[-1] // down + 2].swapaxes(0, 1).astype(np.float32)
-        columns = np.arange(block.values.shape[2])
-        metal = interpolated(interpolated(near, 0, rows - first * down, down), 2, columns, across)
-        block.values[:], is_starved = without_metal_artefacts(block.values, metal, self.response)
+        response, across = self.response, self.binning[1]
+        metal = self._enlarged(self.paths, block)
+        rest, is_starved = without_metal(block.values, metal, response)
+        if response.metal_trust < 1:
+            change = inpainted(rest, shadow_of(metal, response, across), self._enlarged(self.others, block)) - rest
+            if across > 1:  # What is finer than the trial holds the metal's own shape.
+                change = ndimage.uniform_filter1d(change, across | 1)
+            rest += np.float32(1 - response.metal_trust) * change
+        block.values[:] = rest + np.float32(response.metal_gain) * metal
         block.made_up |= is_starved
         return block
+
+    def _enlarged(self, binned: Projections, block: Block) -> Sinograms:
+        """Return the values at a block's rays."""
+        (down, across), rows = self.binning, block.rows
+        first = max(min(rows[0] // down - 1, binned.shape[1] - 1), 0)
+        near = binned[as_slice(block.views), first : rows[-1] // down + 2].swapaxes(0, 1).astype(np.float32)
+        return interpolated(
+            interpolated(near, 0, rows - first * down, down), 2, np.arange(block.values.shape[2]), across
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,6 +257,15 @@ class Flipping(Step):
         )
 
 
+@dataclass(frozen=True, eq=False)
+class Gain(Step):
+    factor: float
+
+    def __call__(self, block: Block, rows: Indices, views: Indices) -> Block:
+        block.values *= np.float32(self.factor)
+        return block
+
+
 # Faults of single pixels and columns come before anything that would smear them.
 ORDER: tuple[type[Step], ...] = (
     LineIntegrals,
@@ -249,6 +281,7 @@ ORDER: tuple[type[Step], ...] = (
     Straightening,
     Flipping,
     MetalCorrection,
+    Gain,
 )
 
 

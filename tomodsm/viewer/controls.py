@@ -34,7 +34,7 @@ class Controls(widgets.Container):  # type: ignore[type-arg]
         )
         sliders = [self.row, self.center, self.tilt, self.sharpness, self.phase]
         super().__init__(widgets=[self.method, *sliders, self.rings, self.fbp, self.sinogram])
-        self._given = Request(Path())
+        self._given, self._is_aligned = Request(Path()), False
         self._found = self._first = 0.0, 0.0, 0.0
 
     def start_at(self, given: Request, bench: Bench, row: int) -> None:
@@ -59,6 +59,7 @@ class Controls(widgets.Container):  # type: ignore[type-arg]
         # A widget reads as disabled while the panel is, so neither is derived from the other.
         self.center.enabled = given.reading.vectors is None
         self.tilt.enabled = given.reading.vectors is None and rows > 1
+        self._is_aligned = setup.align or bench.found.is_aligned
         self._given, self._found, self._first = (
             given,
             (placed.center, placed.tilt, setup.delta_beta or 0),
@@ -72,14 +73,14 @@ class Controls(widgets.Container):  # type: ignore[type-arg]
         self.changed.emit(self)
 
     def request(self) -> Request:
-        given, setup = self._given, self._given.setup
+        given = self._given
         # A slider has few digits, so one that has not moved stands for the exact value.
         center, tilt, phase = (
             found if now == first else now
             for now, first, found in zip(self._values(), self._first, self._found, strict=True)
         )
         # Alignment is found again only from the same start.
-        if given.reading.vectors is None and not (setup.align and (center, tilt) == self._found[:2]):
+        if given.reading.vectors is None and not (self._is_aligned and (center, tilt) == self._found[:2]):
             given = given.with_options(center=center, tilt=tilt)
         given = given.with_options(delta_beta=phase) if phase else given.without("delta_beta", "energy", "distance")
         method = self.method.value  # If the flags chose it, they may have its details too.

@@ -10,8 +10,8 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog, QLabel, QPlainTextEdit, QTabWidget, QVBoxLayout, QWidget
 
 from tomodsm.pipeline import Result
+from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.bench import Bench
-from tomodsm.pipeline.inspection import acquire
 from tomodsm.pipeline.notices import as_flags
 from tomodsm.pipeline.request import Request
 from tomodsm.pipeline.run import make_volume
@@ -155,7 +155,7 @@ class Panel(QWidget):
             self._say(f"notice: {text}")
 
         def open_bench(_: Watcher) -> tuple[Bench, int]:
-            bench = Bench(acquire(given.path, given.reading, given.setup), given.resources)
+            bench = Bench(Acquisition.of(given.path, given.reading, given.setup), given.resources)
             return bench, bench.first_row(given.setup)
 
         self.trials.cancel()
@@ -165,8 +165,6 @@ class Panel(QWidget):
         if given is not self._given:  # Another scan has come meanwhile.
             return
         self._bench = bench
-        if found := bench.found.calibration:
-            self._say(f"calibration finds {'; '.join(map(str, found.findings)) or 'no fault'}")
         self._pictures.set_voxel(bench.voxel_size, bench.acquired.unit)
         self.controls.start_at(given, bench, row)
         self.tabs.setCurrentIndex(1)

@@ -38,7 +38,8 @@ def open_scan(folder: Path, reading: Reading, given: dict[str, Frames]) -> ScanF
     projections = Series(images.open_files(chosen), folder) if chosen else roles.choose_projections(candidates, folder)
     if (first := projections.frames.files[0]).suffix.lower() == ".txrm":
         raise ValueError(f"{first.name} is a whole scan; give that file in place of its folder")
-    series.check_numbers(projections.frames.files, bool(chosen))
+    beside = [path for each in candidates if each is not projections for path in each.frames.files]
+    gap = series.check_numbers(projections.frames.files, bool(chosen), beside)
     if not chosen and not reading.sinogram_order:
         roles.check_continuous([Series(images.open_files([path]), folder) for path in projections.frames.files[:2]])
 
@@ -61,7 +62,7 @@ def open_scan(folder: Path, reading: Reading, given: dict[str, Frames]) -> ScanF
     frames = SwappedFrames(projections.frames) if reading.sinogram_order else projections.frames
     kind = images.format_of(frames.files[0])
     scan = ScanFiles(folder, f"{kind} folder", frames, fields.get("flats"), fields.get("darks"), unused=unused)
-    scan.angle_files = lists
+    scan.angle_files, scan.gap = lists, gap
     scan.other_files = sorted(set(files) - {*usable, *chosen})
     if kind == "MRC":
         mrc.describe(scan, frames.files[0], reading.angles is None)

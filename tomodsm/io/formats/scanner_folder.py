@@ -1,6 +1,7 @@
 """A laboratory scanner's header, with the frames beside it."""
 
 import dataclasses
+import re
 from pathlib import Path
 
 from tomodsm.io.formats import images, scanners
@@ -37,6 +38,13 @@ def open_scan(path: Path, reading: Reading, given: dict[str, Frames]) -> ScanFil
         f"{each.name} (the scanner's table of drift, which is not applied; --align measures it from the views)"
         for each in scanner.drift_tables
     ]
+    if scanner.part and re.search(r"~\d+_?$", path.stem) and path.is_file():
+        notice(f"{path.name} is part {scanner.part} of a connected scan, whose volumes overlap")
+    elif scanner.part:
+        scan.part_only = (
+            f"{path.name} is a connected scan, and only part {scanner.part} would be made; give each of "
+            f"{scanner.parts} in turn, with its own output"
+        )
     for message in scanner.notices:
         notice(message)
     scan.files += [Path(scanner.listed.source)] if scanner.listed and scanner.shifts else []

@@ -120,14 +120,12 @@ def _skyscan(keys: Keys) -> Scanner:
     sense = -1 if keys.text("Rotation Direction").upper() == "CW" else 1
     prefix = keys.text("Filename Prefix") or path.stem
     parts, part = int(keys.number("Number of connected scans", 1)), int(keys.number("Current scan number", 1))
+    every_part = ""
     if parts > 1:
         name = re.sub(r"~\d+_?$", "", prefix)
         if prefix == name and any(path.parent.glob(f"{glob.escape(name)}~*")):
             prefix = f"{name}~{part - 1:02d}"
-        notices.append(
-            f"{path.name} is part {part} of {parts} of a connected scan, and only that part is made; give each of "
-            f"{name}~00.log to {name}~{parts - 1:02d}.log in turn, with its own output. Their volumes overlap"
-        )
+        every_part = f"{name}~00.log to {name}~{parts - 1:02d}.log"
     tables = {f"{prefix.rstrip('_')}{gap}ts.csv".lower() for gap in ("_", "__")} | {
         keys.text("TS modified according to").lower()
     }
@@ -146,6 +144,7 @@ def _skyscan(keys: Keys) -> Scanner:
         step=sense * keys.number("Rotation Step (deg)"),
         notices=notices,
         part=part * (parts > 1),
+        parts=every_part,
         drift_tables=sorted(each for each in path.parent.iterdir() if each.name.lower() in tables),
         is_flattened=not keys.text("Flat Field Correction").upper().startswith(("OFF", "NO")),
         is_sense_known=False,

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from tomodsm.io.formats import images, tiff
-from tomodsm.watcher import doubt
 
 # What cameras add to the name of a stack's later files: s@0001, s_1, s-file002, s_X2, s (2).
 _LATER_PART = re.compile(r"[\W_]*(?:X|(?:file|part)[\W_]*)?\d+\)?")
@@ -54,20 +53,28 @@ def continues(first: Path, other: Path) -> bool:
     return other.parent == first.parent and added != stem(other) and bool(_LATER_PART.fullmatch(added))
 
 
-def check_numbers(files: list[Path], chosen: bool) -> None:
-    """Refuse projections whose numbers do not make one sequence. The user may have `chosen` several runs."""
+def check_numbers(files: list[Path], chosen: bool, others: list[Path]) -> str:
+    """Refuse projections whose numbers do not make one sequence. The user may have `chosen` several runs.
+
+    Return what to say of a jump in the numbers, unless `others`, such as flats, have those that are missing.
+    """
     numbered = [path for path in files if len(_numbers(path)) == len(_numbers(files[-1]))]
     numbers = np.array([_numbers(path) for path in numbered], float)
     if len(numbered) < 2 or not numbers.size or files[0].stem != stem(files[0]):
-        return
+        return ""
     steps = np.diff(numbers, axis=0)
     if (same := np.flatnonzero(~steps.any(axis=1))).size:
         raise ValueError(f"{numbered[same[0]]} and {numbered[same[0] + 1].name} have the same number; remove one")
-    counters = [column for column in steps.T if (column > 0).all()]
-    if counters:
-        if (jumps := np.flatnonzero(counters[0] > 1.5 * np.median(counters[0]))).size:
-            doubt(f"frames may be missing: the numbers jump after {numbered[jumps[0]].name}")
-        return
+    for column in np.flatnonzero((steps > 0).all(axis=0))[:1]:
+        step = np.median(steps[:, column])
+        taken = {number for path in others for number in _numbers(path)[-1:]}
+        for at in np.flatnonzero(steps[:, column] > 1.5 * step):
+            if not taken.issuperset(np.arange(numbers[at, column] + step, numbers[at + 1, column], step)):
+                return (
+                    f"frames seem to be lost, since the numbers jump from {numbered[at].name} to "
+                    f"{numbered[at + 1].name}; copy the scan again, or give each frame's angle in a file with --angles"
+                )
+        return ""
     restarts = np.flatnonzero((steps < 0).any(axis=1))
     if not chosen and len(restarts) < min(_MOST_SCANS, len(files) / 4):
         second = numbered[restarts[0] + 1] if len(restarts) else numbered[-1]
@@ -75,6 +82,7 @@ def check_numbers(files: list[Path], chosen: bool) -> None:
             f"{files[0].parent} seems to hold several scans, as {files[0].name} and {second.name} each begin one; "
             "choose the projections with --data PATTERN"
         )
+    return ""
 
 
 def _numbers(path: Path) -> list[int]:

@@ -9,19 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
-from tomodsm.calibration.axis import placement_of, rows_of_sample
+from tomodsm.calibration.axis import rows_of_sample
 from tomodsm.engine.planning import tuned
 from tomodsm.io.output.volumes import Record
 from tomodsm.io.reader import Opener
 from tomodsm.pipeline import destination
-from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.batch.items import Item
-from tomodsm.pipeline.examination import examine, sample_of
-from tomodsm.pipeline.inspection import acquire, looking_at
+from tomodsm.pipeline.examination import Examination
+from tomodsm.pipeline.inspection import examining
 from tomodsm.pipeline.like import repeated
 from tomodsm.pipeline.request import Request
 from tomodsm.pipeline.run import opened_job
-from tomodsm.preparation.scan import Scan
 from tomodsm.settings import DEFAULTS
 from tomodsm.survey.rows import GLANCE_VIEWS, evenly, holds_sample
 from tomodsm.watcher import Doubt, Minutes, Recorder, current, watching
@@ -44,10 +42,11 @@ def axis_of(frames: Sequence[Item], shared: Request, opener: Opener) -> dict[str
     """Return the centre and the tilt that a scan's time frames share. It is a median, so no one frame can spoil it."""
     found = []
     for at in evenly(len(frames), _FRAMES_FOR_THE_AXIS):
-        with contextlib.suppress(*BAD_SCAN), _quietly(frames[at].request(shared), opener) as (scan, acquired, heard):
-            if acquired.setup.align or acquired.layout.given:  # Then each frame has its own.
-                return {}
-            found.append((placement_of(scan, sample_of(scan, acquired), acquired.axis), _has_doubts(heard)))
+        with contextlib.suppress(*BAD_SCAN), _quietly(frames[at].request(shared), opener) as (examination, heard):
+            acquired = examination.acquired
+            if acquired.setup.align or acquired.layout.given or examination.geometry.is_aligned:
+                return {}  # Each frame then has its own.
+            found.append((examination.geometry.placed, _has_doubts(heard)))
     axes = [axis for axis, is_unsure in found if not is_unsure] or [axis for axis, _ in found]
     return {name: statistics.median_low(getattr(each, name) for each in axes) for name in ("center", "tilt") if axes}
 
@@ -80,7 +79,8 @@ def _noise_of(request: Request, opener: Opener) -> float:
     It is that of the air, since motion would pass for noise within the sample.
     """
     try:
-        with _quietly(request, opener) as (scan, acquired, _):
+        with _quietly(request, opener) as (examination, _):
+            scan, acquired = examination.scan, examination.acquired
             views = scan.layout.shape[0]
             if not holds_sample(scan.glance(rows_of_sample(scan), evenly(views, GLANCE_VIEWS))).any():
                 return -1.0
@@ -95,21 +95,23 @@ def _noise_of(request: Request, opener: Opener) -> float:
 def _is_sound(request: Request, opener: Opener) -> bool:
     """Return whether its axis is found with no doubt, and its views fit the geometry."""
     try:
-        with _quietly(request, opener) as (scan, acquired, heard):
-            examine(scan, sample_of(scan, acquired), acquired)
+        with _quietly(request, opener) as (examination, heard):
+            _ = examination.geometry
             return not _has_doubts(heard)
     except BAD_SCAN:
         return False
 
 
 @contextlib.contextmanager
-def _quietly(request: Request, opener: Opener) -> Iterator[tuple[Scan, Acquisition, Minutes]]:
+def _quietly(request: Request, opener: Opener) -> Iterator[tuple[Examination, Minutes]]:
     """Nothing is said, since the item's own run will say it."""
     with watching(Minutes(Recorder(current.get()))) as heard:
-        request = repeated(request).request.without("calibrate", "calibrate_only", "dtype", "range")
-        acquired = acquire(request.path, request.reading, request.setup, opener=opener)
-        with looking_at(acquired, "a look at the scan", 0, "raise --memory", request.resources) as scan:
-            yield scan, acquired, heard
+        like = repeated(request)
+        like = like._replace(request=like.request.without("calibrate", "calibrate_only", "dtype", "range"))
+        with examining(
+            like.acquired(opener), "a look at the scan", 0, "raise --memory", request.resources
+        ) as examination:
+            yield examination, heard
 
 
 def _has_doubts(heard: Minutes) -> bool:

@@ -1,0 +1,58 @@
+"""How far the rays through metal are inpainted, where the fit leaves streaks.
+
+The fit cannot undo a detector's blur at the metal's edge, nor a floor of scatter. Inpainting loses what only those rays
+saw. So the two are mixed, with the weight that leaves the rest of the trial volume flattest.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from tomodsm.axes import Sinograms, Volume
+from tomodsm.calibration.coarse import CoarseScan
+from tomodsm.calibration.metal import Metal, trial_volume, usual_in
+from tomodsm.preparation.response import Response, bridged, inpainted, shadow_of, without_cupping, without_metal
+
+# Limits:
+_WEIGHTS = np.linspace(1, 0, 11)  # Of the fit. Of two that are as good, the first is taken.
+_SLICES = 8  # In which flatness is judged.
+# Empirical:
+_STREAKS = 0.25  # Of the usual density. What is so near to that, or to air, is taken for it.
+_BLUR = 1.5  # Pixels of the trial. With less, noise would decide.
+
+
+def with_inpainting(coarse: CoarseScan, metal: Metal, response: Response) -> tuple[Response, Volume]:
+    """Return the response with the fit's weight, and the trial volume without the metal that inpainting goes by."""
+    paths = metal.line_integrals(coarse.views)
+    shadow = shadow_of(paths, response)
+    rest, _ = without_metal(without_cupping(coarse.values, response), paths, response)
+
+    # The fit is blind to how bright the metal is, so some of it is still there.
+    left = float(np.sum((rest - bridged(rest, shadow)) * paths, dtype=float) / np.sum(paths * paths, dtype=float))
+    rest -= np.float32(left) * paths
+    weights = response.metal[0] - left * response.metal_range, *response.metal[1:]
+
+    def volume_of(values: Sinograms) -> Volume:
+        return trial_volume(replace(coarse, values=values), metal.workers)
+
+    fitted, plain = volume_of(rest), volume_of(bridged(rest, shadow))
+    trial = plain + np.float32(_best_weight(fitted, plain, metal)) * (fitted - plain)
+    trial = np.where(metal.excess > 0, fitted, _flattened(trial))  # The fit knows best what is inside the metal.
+    trust = _best_weight(fitted, volume_of(inpainted(rest, shadow, metal.line_integrals(coarse.views, trial))), metal)
+    return replace(response, metal=weights, metal_gain=response.metal_gain + left, metal_trust=trust), trial
+
+
+def _best_weight(fitted: Volume, other: Volume, metal: Metal) -> float:
+    """Return that of the first in the mixture with the least total variation beside the metal."""
+    slices = metal.richest_slices(_SLICES)
+    beside = ndimage.maximum_filter(metal.excess[slices], 2 * round(2 * _BLUR) + 1, axes=(1, 2)) == 0
+    smooth = (ndimage.gaussian_filter(each[slices], _BLUR, axes=(1, 2)) for each in (fitted, other))
+    first, second = (np.array(np.gradient(each, axis=(1, 2)))[:, beside] for each in smooth)
+    return float(min(_WEIGHTS, key=lambda weight: np.hypot(*(second + weight * (first - second))).sum()).round(1))
+
+
+def _flattened(volume: Volume) -> Volume:
+    usual = usual_in(volume)
+    flat = np.where(np.abs(volume - usual) < _STREAKS * usual, np.float32(usual), volume)
+    return flat * (flat > _STREAKS * usual)
