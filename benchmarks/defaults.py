@@ -15,7 +15,7 @@ import numpy as np
 import rays
 import tifffile
 from report import header, row
-from scipy import ndimage
+from scipy import ndimage, optimize
 
 from tomodsm import ConeBeam, ParallelBeam, VectorBeam
 from tomodsm.pipeline import Reading, Resources, Setup, reconstruct_file
@@ -202,8 +202,18 @@ def made(scan, through, flats, seed, lost=(), **options):
         return tifffile.imread(result.output).reshape(result.shape), result.calibration or ()
 
 
-def error_of(volume, scan, has_metal=False):
-    """Return that inside the sample and the view, in the middle slices and at the best gain."""
+def error_of(volume, scan, has_metal=False, may_move=False):
+    """Return that inside the sample and the view, in the middle slices and at the best gain.
+
+    Views that moved do not show where the whole sample is. So if it `may_move`, it is scored where it fits best.
+    """
+    if may_move:
+
+        def error_at(place):
+            return error_of(volume, replace(scan, solid=np.add(scan.solid, np.pad(place, (2, 10)))))
+
+        first = np.vstack([np.zeros(3), 0.7 * np.eye(3)])
+        return optimize.minimize(error_at, first[0], method="Nelder-Mead", options={"initial_simplex": first, "maxfev": 50}).fun
     count, size = len(volume), scan.shape[1]
     if volume.shape[1:] != (size, size):
         return np.inf
@@ -242,7 +252,7 @@ def faulty_trial(number, seed=0):
     if has_metal:  # The faultless scan has the pins too.
         through = through * np.exp(-12 * scan.peak / scan.paths().max() * scan.paths(pins_of(scan)))
     ideal = made(scan, through, flats, number, as_given=True, center=scan.center)[0]
-    ratio = error_of(volume, scan, has_metal) / error_of(ideal, scan, has_metal)
+    ratio = error_of(volume, scan, has_metal, fault in ("jitter", "drift")) / error_of(ideal, scan, has_metal)
     return fault, ratio, f"{kind}: {'; '.join(map(str, findings))}"
 
 

@@ -23,7 +23,7 @@ _VIEWS, _HELIX_TURNS = 90, 1.5
 # Empirical, from trials on right and wrong geometries:
 _SOUND = 1.5  # Noise alone left about 1.3. Below this misfit no other geometry is tried.
 _SCREENING_STEPS, _SCREEN = 4, 1.1  # A short fit rules out a guess that is so much worse than the given geometry.
-_CLEARLY, _FAR = 1.05, 1.3  # The sure gains that correct a convention, and that refuse a scan.
+_CLEARLY, _AT_A_DIP, _FAR = 1.05, 1.15, 1.3  # The sure gains that correct a convention, and that refuse a scan.
 _AS_GOOD = 1.05  # Of two guesses that are so close, the simpler is taken.
 _AS_MUCH = 1.15  # Shifts of single views also take up some noise, and some of the model's own error.
 _SETTLED = 0.3  # Coarse pixels. A smaller miss of the centre is as good as linear, and the judge allows for it.
@@ -76,6 +76,12 @@ class Convention(NamedTuple):
 AS_STATED = Convention()
 
 
+class _Mistake(NamedTuple):
+    verdict: Verdict  # Of a geometry without it.
+    needed: float  # The sure gain that would prove it.
+    advice: str
+
+
 @dataclass(frozen=True, eq=False)
 class Hearing:
     """A coarse scan, about a first guess at its centre, and what the judge says of geometries for it."""
@@ -97,7 +103,7 @@ class Hearing:
         if self.given.misfit < _SOUND:
             return None
         hearing, found = self, self._best(may_change)
-        if self.shows_motion and not (found and self._explains_all(found[1])):
+        if self.shows_motion and (not found or self._is_moving(found[1]) or not self._explains_all(found[1])):
             hearing = self._steadied
             found = hearing._best(may_change)
         if not found:
@@ -120,14 +126,19 @@ class Hearing:
 
     def _explains_all(self, guess: Verdict) -> bool:
         """Return whether a guess explains as much as views that have moved could."""
-        return guess.misfit < _AS_MUCH * replace(self, forgiven="views").given.misfit
+        return guess.misfit < _AS_MUCH * self._forgiving.given.misfit
 
     @property
     def _steadied(self) -> "Hearing":
         """One that forgives each view's shift. If they are large, each frame is first moved onto the one before."""
-        steadied = self.coarse.steadied()
-        is_steadier = self.coarse.change > _STEADIER * steadied.change
-        return replace(self, coarse=steadied if is_steadier else self.coarse, forgiven="views")
+        forgiving = self._forgiving
+        steadied = replace(forgiving, coarse=self.coarse.steadied())
+        is_steadier = self.coarse.change > _STEADIER * steadied.coarse.change
+        return steadied if is_steadier or steadied.given.misfit < forgiving.given.misfit else forgiving
+
+    @functools.cached_property
+    def _forgiving(self) -> "Hearing":
+        return replace(self, forgiven="views")
 
     @property
     def shows_sense(self) -> bool:
@@ -135,16 +146,20 @@ class Hearing:
 
     @property
     def shows_motion(self) -> bool:
-        """Whether shifts of single views would explain more of the misfit than by chance."""
-        return self.given.moved > _MOVED + _CORRELATED / self._small[0].values[:, 0].size
+        return self._is_moving(self.given)
+
+    def _is_moving(self, heard: Verdict) -> bool:
+        """Return whether shifts of single views would explain more of a misfit than by chance."""
+        return heard.moved > _MOVED + _CORRELATED / self._small[0].values[:, 0].size
 
     def mistake(self) -> str | None:
         """Return what is likely wrong, if a geometry that cannot be told exactly fits far better."""
         if self.given.misfit < _SOUND or self.coarse.layout.pitch:
             return None
-        found = [each for each in (self._other_span(), self._point_source()) if each and self._explains_all(each[0])]
-        gain, advice = max(((each.gain_over(self.given), advice) for each, advice in found), default=(1, ""))
-        return advice if gain > _FAR else None
+        found = (each for each in (self._other_span(), self._point_source()) if each)
+        sure = [each for each in found if each.verdict.gain_over(self.given) > each.needed]
+        sure = [each for each in sure if self._explains_all(each.verdict)]
+        return min(sure, key=lambda each: each.verdict.misfit).advice if sure else None
 
     def refined_motion(self) -> tuple[Convention, Finding] | None:
         """Return the pitch or the laminography angle that fits best, if that is clearly another."""
@@ -174,17 +189,25 @@ class Hearing:
         layout = self.coarse.layout
         options = {
             "motion": -1.0 if layout.moves else None,
-            "is_reversed": isinstance(layout.row_beam, FanBeam) or None,  # With parallel rays it is a mirror image.
-            "is_turned": len(self.coarse.values) >= FEWEST or None,
-            "is_stack": layout.is_cone or None,
+            "is_reversed": isinstance(layout.row_beam, FanBeam),  # With parallel rays it is a mirror image.
+            "is_turned": len(self.coarse.values) >= FEWEST and self._keeps_columns_better,
+            "is_stack": layout.is_cone,
         }
         changes = [(name, value) for name, value in options.items() if value and name in may_change]
         for count in range(1, len(changes) + 1):
             for some in itertools.combinations(changes, count):
                 yield Convention(**dict(some))  # type: ignore[arg-type]
 
-    def _other_span(self) -> tuple[Verdict, str] | None:
-        """Views of under half a turn fit almost anything. So a span counts only if the misfit rises to both sides."""
+    @property
+    def _keeps_columns_better(self) -> bool:
+        """Whether the columns' means change less than the rows'. Turning keeps the mass at each place along the axis."""
+        values = self.coarse.values - self.coarse.values.mean(axis=(0, 2), keepdims=True)
+        of_columns = values.mean(axis=0).var(axis=0).mean() - self.coarse.noise**2 / values.shape[0]
+        of_rows = values.mean(axis=2).var(axis=1).mean() - self.coarse.noise**2 / values.shape[2]
+        return bool(of_columns < of_rows) or self.coarse.layout.moves
+
+    def _other_span(self) -> _Mistake | None:
+        """Views of under half a turn fit almost anything. So a span counts far more if the misfit dips there."""
         layout = self.coarse.layout
         unwrapped = np.unwrap(layout.angles)
         angles = unwrapped if np.abs(np.diff(unwrapped)).max() < 1 else layout.angles
@@ -200,20 +223,19 @@ class Hearing:
         def is_dip(degrees: float) -> bool:
             return min(misfit(degrees * _NUDGE), misfit(degrees / _NUDGE)) > _DIP * misfit(degrees)
 
-        if is_dip(span):
+        # Two whole periods of the views that are taken for one also meet at their ends, and give a dip.
+        best = min(span, *([2 * span] if is_dip(span) else _SPANS), key=misfit)
+        if best == span:
             return None
-        best = min(span, *_SPANS, key=misfit)
         for step in (_NUDGE, _NUDGE**0.5, _NUDGE**0.25):
             best = min(best, best * step, best / step, key=misfit)
-        if best == span or not is_dip(best):
+        seeming, needed = (f"about {best:.0f} degrees", _AT_A_DIP) if is_dip(best) else ("half a turn or less", _FAR**2)
+        if not (is_dip(best) or best < min(span / _NUDGE, 180 * _NUDGE)):
             return None
-        advice = (
-            f"the views seem to span about {best:.0f} degrees, and not {span:.0f}; check --angles, and that no frames "
-            "are missing"
-        )
-        return self._verdict(stretched(best)), advice
+        advice = f"the views seem to span {seeming}, and not {span:.0f}; check --angles, and that no frames are missing"
+        return _Mistake(self._verdict(stretched(best)), needed, advice)
 
-    def _point_source(self) -> tuple[Verdict, str] | None:
+    def _point_source(self) -> _Mistake | None:
         layout = self.coarse.layout
         if isinstance(beam := layout.row_beam, FanBeam) or layout.moves:
             return None
@@ -230,7 +252,7 @@ class Hearing:
             fans.append(replace(layout, row_beam=fan))
         best = min(fans, key=lambda fan: self._verdict(fan, steps=_SCREENING_STEPS).misfit)
         advice = "the rays seem to come from a point; give --source-origin, --origin-detector and --pixel-size"
-        return self._verdict(best), advice
+        return _Mistake(self._verdict(best), _FAR, advice)
 
     def _of(self, guess: Convention, steps: int = STEPS) -> Verdict:
         return self._verdict(guess.applied_to(self.coarse.layout), guess.is_turned, steps)
@@ -240,8 +262,7 @@ class Hearing:
         coarse, noise = self._small
         if is_turned:
             coarse = replace(coarse, values=np.ascontiguousarray(coarse.values.T), binning=coarse.binning[::-1])
-        columns, heard = layout.shape[2], []
-        center = (columns - 1) / 2 if layout.row_beam.center is None else layout.row_beam.center
+        columns, center, heard = layout.shape[2], layout.axis_column, []
         for _ in range(3):
             try:
                 found = verdict(

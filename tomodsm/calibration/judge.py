@@ -70,8 +70,7 @@ def verdict(
     volume = _Views(values[:, fitted], forgiven).fitted(pair_of(fitted), lattice, steps)
     unseen = _Views(values[:, left_out], forgiven)
     pair_of(left_out).forward(volume, predicted := np.empty(unseen.values.shape, np.float32))
-    column = (layout.shape[2] - 1) / 2 if layout.row_beam.center is None else layout.row_beam.center
-    center = (column + 0.5) / coarse.binning[1] - 0.5
+    center = (layout.axis_column + 0.5) / coarse.binning[1] - 0.5
     return unseen.verdict(predicted, noise / unit, layout.angles[coarse.views[left_out]], center)
 
 

@@ -59,7 +59,7 @@ class Calibration:
     def applied_to(self, scan: Scan) -> Scan:
         (views, rows, _), response = scan.layout.shape, self.response
         turned = scan.step(steps.Straightening)
-        stripes = steps.Stripes(views, scan.layout.rays.scan.center, turned.tilt if turned else 0.0)
+        stripes = steps.Stripes(views, scan.layout.axis_column, turned.tilt if turned else 0.0)
         return scan.with_steps(
             self.drift,
             stripes if self.removes_stripes else None,

@@ -31,7 +31,7 @@ Patterns = TypeVar("Patterns", bound=steps.BeamPatterns)
 _COLUMNS, _STRIPE_VIEWS = 256, 96  # Limit: of the trial; and those in which stripes are looked for.
 _FEWEST_ROWS, _QUICK_SECTIONS = 4, 3  # Limit: of the trial; and of a quick look.
 # Empirical:
-_STRIPED = 0.35  # Stripes over a ray's noise. The mean of 20 flats leaves 0.2.
+_STRIPED = 0.27  # Stripes over a ray's noise, as they are measured. Sound scans with 12 flats gave up to 0.23.
 _TRIAL_ARRAYS = 6  # Of the trial's size, at once.
 
 
@@ -79,7 +79,7 @@ def find_calibration(
         check_memory(calibration_memory(scan.layout.shape))
         found = _with_drift(scan, found)
     sample = found.applied_to(scan).before(steps.Stripes).read(rows, evenly(shape[1], _STRIPE_VIEWS)).values
-    center, noise = scan.layout.rays.scan.center, _noise_in_air(sample)
+    center, noise = scan.layout.axis_column, _noise_in_air(sample)
     if "rings" in kinds and (finding := stripes_in(sample, center, _STRIPED, scan.workers)):
         found = found.with_found([finding], removes_stripes=True)
 

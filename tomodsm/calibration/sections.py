@@ -23,6 +23,7 @@ FEWEST = 24  # Limit: views, and columns.
 _MOMENTS, _HARMONICS = 8, 8  # Higher ones held little but noise.
 _ENDS = 1 / 40  # Of the detector, at each end: where the level of air is read.
 _OVERHANG = 0.02  # Of the detector. Scatter in the air looked like less, and a sample that is cut off like more.
+_WILD = 0.5  # Of the mass. A film that was taken for air was so inconsistent, and the worst metal a tenth of that.
 _PROBE = Probe(0.5, 1.2, 8)
 
 
@@ -39,11 +40,12 @@ class Section:
         rows, columns, weights = (each[:, good] if np.shape(each)[1:2] > (1,) else each for each in cut[2:5])
         cut = Cut(found.scan, cut.views[good], rows, columns, weights, cut.is_slice)
         section = cls(cut, True)
-        is_held = len(good) >= FEWEST and section._plane.is_whole.sum() >= FEWEST // 2
-        is_held = (
-            is_held and section.mass(section.parallel_views(section.lines(frames))) > found.noise.in_air / 4 + 1e-6
-        )
-        return cls(cut, is_held and found.air.overhang < _OVERHANG * cut.scan.columns)
+        has_air = found.air.overhang < _OVERHANG * cut.scan.columns
+        if not has_air or len(good) < FEWEST or section._plane.is_whole.sum() < FEWEST // 2:
+            return cls(cut, False)
+        views = section.parallel_views(section.lines(frames))
+        least = max(found.noise.in_air / 4 + 1e-6, float(np.linalg.norm(section.inconsistency(views))) / _WILD)
+        return cls(cut, section.mass(views) > least)
 
     def lines(self, frames: Sinograms, binning: int = 1) -> Array:
         """Return the (line, view, column) values in whole frames, which may be binned further."""

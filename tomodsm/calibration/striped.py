@@ -1,7 +1,8 @@
 """Whether sinograms have stripes. Those that are found in half of the views must be in the other half too.
 
 The halves are alternate sectors of the scan. They share little of the sample's detail, but see the same brightnesses,
-on which a stripe may depend.
+on which a stripe may depend. A round layer of the sample is in both halves too, but it is even about the axis, whereas
+stripes are as much odd as even.
 """
 
 import functools
@@ -9,7 +10,7 @@ import functools
 import numpy as np
 from scipy import ndimage
 
-from tomodsm.axes import Sinogram, Sinograms, Vector
+from tomodsm.axes import AnyShape, PerColumn, Sinogram, Sinograms, Vector
 from tomodsm.calibration.results import Finding
 from tomodsm.numerics import machine
 from tomodsm.preparation import rings
@@ -17,7 +18,7 @@ from tomodsm.survey.repair import repair
 from tomodsm.survey.statistics import robust_sigma
 
 # Empirical:
-_LONE, _LONE_SHARE = 1.5, 0.25  # A stripe over what is opposite; and the share of the stripes' power that then counts.
+_BLUR = 0.7  # Columns. A sharp layer's finer ripple is aliased, and so is not even.
 _LEAST_GAIN = 0.1  # Of the ripple's power. Stripes gave over a fifth, and opaque metal a twentieth.
 _SECTORS = 8
 _QUIETEST = 1e-3  # Of the greatest line integral. Less noise counts as so much.
@@ -28,28 +29,38 @@ def stripes_in(sample: Sinograms, center: float, least: float, workers: int) -> 
     if min(sample.shape[1] // 2, sample.shape[2]) < rings.FEWEST:
         return None
     each_row = machine.threaded(functools.partial(_powers, center=center), list(sample), workers)
-    before, after, harm, noise = np.mean(list(each_row), axis=0)
-    if before - after < max(least**2 * noise, 2 * harm, _LEAST_GAIN * before):
+    before, gain, harm, noise = np.mean(list(each_row), axis=0)
+    if gain < max(least**2 * noise, 2 * harm, _LEAST_GAIN * before):
         return None
-    size = f"stripes of {np.sqrt((before - after) / noise):.2g} times a ray's noise"
-    return Finding("rings", size, float(np.sqrt(before / noise)), float(np.sqrt(after / noise)))
+    size = f"stripes of {np.sqrt(gain / noise):.2g} times a ray's noise"
+    return Finding("rings", size, float(np.sqrt(before / noise)), float(np.sqrt(max(before - gain, 0) / noise)))
 
 
 def _powers(sinogram: Sinogram, center: float) -> Vector:
-    """Return those of second differences: in a half's mean, before and after; where that got worse; and of noise."""
+    """Return those of the ripple: in a half's mean; what the other half's stripes gain, and do harm; and of noise."""
     is_odd, powers = np.arange(len(sinogram)) * _SECTORS // len(sinogram) % 2 == 1, np.zeros(3)
     halves = sinogram[is_odd], sinogram[~is_odd]
-    columns = np.arange(1, sinogram.shape[1] - 1)
-    noise = robust_sigma(np.diff(np.diff(sinogram, 2, axis=1), axis=0)) ** 2 / 2
-    noise += 6 * (_QUIETEST * np.ptp(sinogram)) ** 2 + 1e-30
+    noise = robust_sigma(np.diff(_ripple(sinogram), axis=0)) ** 2 / 2
+    noise += np.square(_ripple(np.eye(1, 15, 7))).sum() * (_QUIETEST * np.ptp(sinogram)) ** 2 + 1e-30
     # Where the halves differ, the ripple is the sample's, as from metal, and counts less.
-    detail = ndimage.uniform_filter1d(np.square(np.diff(halves[0].mean(axis=0) - halves[1].mean(axis=0), 2)), 7)
+    detail = ndimage.uniform_filter1d(np.square(_ripple(halves[0].mean(axis=0) - halves[1].mean(axis=0))), 7)
     weights = 1 / (1 + detail / noise)
+    weights /= 2 * weights.mean()
     for own, other in (halves, halves[::-1]):
-        repair(cleaned := (own.mean(axis=0) - rings.find_stripes(other, len(other)).mean(axis=0))[None])
-        before, after = (np.square(np.diff(each, 2)) for each in (own.mean(axis=0), cleaned[0]))
-        # A round layer of the sample looks like a stripe, but is on both sides of the axis.
-        opposite = np.interp(2 * center - columns, columns, ndimage.maximum_filter1d(before, 3), 0, 0)
-        counted = (before > _LONE**2 * opposite) * weights / (2 * _LONE_SHARE * weights.mean())
-        powers += [np.mean(each * counted) for each in (before, after, (after - before).clip(0))]
+        stripes = rings.find_stripes(other, len(other))
+        repair(cleaned := (own.mean(axis=0) - (stripes - rings.of_the_sample(stripes, center)).mean(axis=0))[None])
+        before, after = _ripple(own.mean(axis=0)), _ripple(cleaned[0])
+        (odd_before, _), (odd_after, _) = _odd_and_even(before, center), _odd_and_even(after, center)
+        odd_taken, even_taken = _odd_and_even(before - after, center)
+        gain, of_layers = 2 * (odd_before**2 - odd_after**2), even_taken**2 - odd_taken**2
+        powers += [np.mean(each * weights) for each in (2 * odd_before**2, gain, of_layers)]
     return np.append(powers, noise)
+
+
+def _ripple(lines: AnyShape) -> AnyShape:
+    return ndimage.gaussian_filter1d(ndimage.correlate1d(lines, [1, -2, 1], mode="nearest"), _BLUR)
+
+
+def _odd_and_even(profile: PerColumn, center: float) -> tuple[PerColumn, PerColumn]:
+    opposite = ndimage.map_coordinates(profile, [2 * center - np.arange(len(profile))], order=3)
+    return (profile - opposite) / 2, (profile + opposite) / 2

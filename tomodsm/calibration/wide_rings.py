@@ -70,14 +70,17 @@ def find_wide_rings(coarse: CoarseScan, workers: int) -> tuple[WideRings, Findin
 
 def _odd_powers(sinograms: Sinograms, scan: ScanGeometry, sines: Signals, is_turn: bool) -> tuple[Vector, Vector]:
     """Return each sine's squared amplitude in the disagreement of opposite views, and what chance gives of that."""
+    has_opposite = np.abs(np.arange(scan.columns) - scan.center) <= min(scan.center, scan.columns - 1 - scan.center)
 
     def mirrored(views: AnyShape) -> AnyShape:
         return interpolated(views, views.ndim - 1, 2 * scan.center - np.arange(scan.columns), 1)
 
-    def powers(odd: Projection) -> Vector:
-        slope = np.gradient(sinograms.mean(axis=1), axis=1)  # A centre that is a little off gives this shape.
+    def powers(profiles: Projection) -> Vector:
+        odd = (profiles - mirrored(profiles)) * has_opposite
+        # A centre that is a little off gives this shape.
+        slope = np.gradient(sinograms.mean(axis=1), axis=1) * has_opposite
         odd = odd - slope * (odd * slope).sum(axis=1, keepdims=True) / (np.square(slope).sum(1, keepdims=True) + 1e-30)
-        amplitudes = (odd - mirrored(odd)) @ sines.T / scan.columns
+        amplitudes = odd @ sines.T / scan.columns
         return ndimage.gaussian_filter1d(np.square(amplitudes).mean(axis=0), 0.7, mode="nearest") + 1e-30
 
     if is_turn:

@@ -89,6 +89,13 @@ class Layout:
         """The file's column at the middle of the region."""
         return self.region.file_column((self.shape[2] - 1) / 2)
 
+    @property
+    def axis_column(self) -> float:
+        """Our column in which the middle row sees the axis."""
+        if self.given:
+            return self.rays.scan.center
+        return (self.shape[2] - 1) / 2 if self.row_beam.center is None else self.row_beam.center
+
     def about(self, center: float) -> "Layout":
         """Return it with the axis at a column of the file."""
         return self if self.given else self.with_beam(center=self.region.our_column(center))

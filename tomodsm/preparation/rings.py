@@ -107,14 +107,14 @@ def find_stripes_in_rows(means: Sinograms, own: slice, views: int, centers: Vect
 
     def one_row(at: int) -> None:
         stripes[at] += find_stripes(means[rows[at]] - stripes[at], views)
-        stripes[at] -= _of_the_sample(stripes[at], centers[at])
+        stripes[at] -= of_the_sample(stripes[at], centers[at])
 
     machine.each(one_tile, range(0, len(rows), TILE), workers)
     machine.each(one_row, range(len(rows)), workers)
     return stripes
 
 
-def _of_the_sample(stripes: Sinogram, center: float) -> Sinogram:
+def of_the_sample(stripes: Sinogram, center: float) -> Sinogram:
     """Return the strong (group, column) stripes that are on both sides of the axis, as a wire's or a tube's shadow is.
 
     A faulty column seldom has a twin just opposite.
