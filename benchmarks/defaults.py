@@ -44,6 +44,7 @@ FAULTS = {
     "lost frames": (CIRCLES, "lost"),
     "a saturated flat": (BEAMS, "saturated"),
 }
+MOVING = "jitter", "drift"
 RIGHT, HARMED = 1.25, 1.05  # Errors over the faultless scan's, and over that with --as-given.
 # A tube's shares of four energies, and what a light material and a metal absorb of each.
 SPECTRUM, LIGHT, METAL = (0.25, 0.35, 0.25, 0.15), (2.6, 1.15, 0.75, 0.55), (4.2, 1.3, 0.5, 0.2)
@@ -91,8 +92,9 @@ def solid_for(rng, sample, radius, height, is_plate):
     return solid + list(rays.grains(rng.integers(10**6), int(count), inner, (0.04 * radius, 0.11 * radius)))
 
 
-def scan_for(rng, kind, sample):
-    columns = int(rng.choice([64, 96, 128]))
+def scan_for(rng, kind, sample, widths=(64, 96, 128), photons=(2.7, 4.4)):
+    """`photons` are powers of ten."""
+    columns = int(rng.choice(widths))
     rows = int(rng.integers(2, 7) if sample == "few rows" and kind in CIRCLES else rng.choice([24, 32, 48]))
     rows, center = 1 if kind == "fan" else rows, (columns - 1) / 2 + rng.uniform(-3, 3)
     diverges = kind in ("fan", "cone", "helix")
@@ -116,7 +118,7 @@ def scan_for(rng, kind, sample):
         beam, height = VectorBeam.helix(circle, pitch, detector=(rows, columns)), height + abs(pitch) * span / 720
     options |= {"center": center} if rng.random() < 0.3 else {}
     solid = solid_for(rng, sample, columns / 2, height, kind == "plate")
-    photons, peak = 10 ** rng.uniform(2.7, 4.4), rng.uniform(0.8, 2.5)
+    photons, peak = 10 ** rng.uniform(*photons), rng.uniform(0.8, 2.5)
     return Scan(solid, beam, (rows, columns), degrees, options | {"size": columns}, center, photons, peak)
 
 
@@ -140,7 +142,7 @@ def with_fault(rng, scan, fault):
         through = 0.88 * through + 0.12 * ndimage.gaussian_filter(
             through, (0, columns / 6, columns / 6), mode="nearest"
         )
-    if fault in ("jitter", "drift"):
+    if fault in MOVING:
         steps = rng.normal(size=(count, 2)) * [rows > 1, 1]
         shifts = steps if fault == "jitter" else ndimage.gaussian_filter1d(steps, count / 12, axis=0)
         angles = np.radians(degrees)
@@ -213,7 +215,9 @@ def error_of(volume, scan, has_metal=False, may_move=False):
             return error_of(volume, replace(scan, solid=np.add(scan.solid, np.pad(place, (2, 10)))))
 
         first = np.vstack([np.zeros(3), 0.7 * np.eye(3)])
-        return optimize.minimize(error_at, first[0], method="Nelder-Mead", options={"initial_simplex": first, "maxfev": 50}).fun
+        return optimize.minimize(
+            error_at, first[0], method="Nelder-Mead", options={"initial_simplex": first, "maxfev": 50}
+        ).fun
     count, size = len(volume), scan.shape[1]
     if volume.shape[1:] != (size, size):
         return np.inf
@@ -252,7 +256,7 @@ def faulty_trial(number, seed=0):
     if has_metal:  # The faultless scan has the pins too.
         through = through * np.exp(-12 * scan.peak / scan.paths().max() * scan.paths(pins_of(scan)))
     ideal = made(scan, through, flats, number, as_given=True, center=scan.center)[0]
-    ratio = error_of(volume, scan, has_metal, fault in ("jitter", "drift")) / error_of(ideal, scan, has_metal)
+    ratio = error_of(volume, scan, has_metal, fault in MOVING) / error_of(ideal, scan, has_metal)
     return fault, ratio, f"{kind}: {'; '.join(map(str, findings))}"
 
 

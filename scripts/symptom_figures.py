@@ -1,6 +1,6 @@
 """Draw docs/symptoms.md: python scripts/symptom_figures.py FOLDER
 
-Each picture is one made-up scan with one fault, through `tomodsm recon` without and with the flags that cure it.
+Each picture is one made-up scan with one fault, through `tomodsm recon` as it is and as it is cured.
 """
 
 import sys
@@ -29,12 +29,12 @@ def scan(views=360, photons=20_000, rows=2, tilt=0.0, stripes=0.0):
 
 
 SYMPTOMS = {  # The scan, and the flags that show the fault and that cure it.
-    "centre": ({}, "--center 127", ""),
-    "rings": ({"stripes": 0.012}, "", "--rings"),
+    "centre": ({}, "--center 127 --as-given", ""),
+    "rings": ({"stripes": 0.012}, "--as-given", ""),
     "noise": ({"photons": 60, "rows": 12}, "", "--volumetric --refine 15"),
     "blur": ({"photons": 300}, "", "--sharpness 1"),
     "streaks": ({"views": 24}, "", "--refine 15"),
-    "tilt": ({"rows": 200, "views": 180, "tilt": 2}, "--tilt 0 --rows 6", "--rows 6"),
+    "tilt": ({"rows": 200, "views": 180, "tilt": 2}, "--as-given --rows 6", "--rows 6"),
 }
 
 

@@ -17,22 +17,57 @@ def watcher_for(progress: bool | Watcher) -> Watcher:
 
 
 class ProgressBars(Watcher):
+    """One line at a time: that of the innermost stage."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._bars: list[Any] = []
+
     @contextmanager
     def stage(self, label: str, total: int | None = None, done: int = 0, unit: str = "slice") -> Iterator[Advance]:
         from tqdm.auto import tqdm
 
         if total is None:
-            with tqdm(desc=label, bar_format="{desc}: {elapsed}", delay=_PATIENCE) as bar, _ticking(bar):
+            clock = tqdm(desc=label, bar_format="{desc}: {elapsed}", delay=_PATIENCE, position=0)
+            with self._shown(clock), self._ticking(clock):
                 yield unwatched
             return
         layout = "{l_bar}{bar}| {n:.0f}/{total} [{elapsed}<{remaining}, {rate_fmt}]"
-        with tqdm(total=total, initial=done, desc=label, unit=unit, bar_format=layout) as bar:
+        bar = tqdm(total=total, initial=done, desc=label, unit=unit, bar_format=layout, position=0)
 
-            def advance(amount: float) -> None:
-                with bar.get_lock():
-                    bar.update(min(amount, total - bar.n))
+        def advance(amount: float) -> None:
+            with bar.get_lock():
+                bar.update(min(amount, total - bar.n))
 
+        with self._shown(bar):
             yield advance
+
+    @contextmanager
+    def _shown(self, bar: Any) -> Iterator[None]:
+        self._bars.append(bar)
+        try:
+            with bar:
+                yield
+        finally:
+            self._bars = [each for each in self._bars if each is not bar]
+
+    @contextmanager
+    def _ticking(self, clock: Any) -> Iterator[None]:
+        """A bar is drawn only when it is updated, and a stage without steps never does that."""
+        finished = threading.Event()
+
+        def tick() -> None:
+            while not finished.wait(_PATIENCE):
+                if self._bars[-1] is clock:
+                    clock.update()
+
+        ticker = threading.Thread(target=tick, daemon=True)
+        ticker.start()
+        try:
+            yield
+        finally:
+            finished.set()
+            ticker.join()
 
 
 def say(line: str) -> None:
@@ -40,24 +75,6 @@ def say(line: str) -> None:
     from tqdm.auto import tqdm
 
     tqdm.write(line, sys.stderr)
-
-
-@contextmanager
-def _ticking(bar: Any) -> Iterator[None]:
-    """A bar is drawn only when it is updated, and a stage without steps never does that."""
-    finished = threading.Event()
-
-    def tick() -> None:
-        while not finished.wait(_PATIENCE):
-            bar.update()
-
-    ticker = threading.Thread(target=tick, daemon=True)
-    ticker.start()
-    try:
-        yield
-    finally:
-        finished.set()
-        ticker.join()
 
 
 def duration(seconds: float) -> str:

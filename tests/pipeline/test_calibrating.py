@@ -1,4 +1,4 @@
-"""`--calibrate`: as on arrays, streamed and resumed; and the notice without it."""
+"""`--calibrate`: as on arrays, streamed and resumed."""
 
 import contextlib
 from concurrent.futures import CancelledError
@@ -31,7 +31,7 @@ def test_every_fault_at_once_is_corrected_as_on_arrays_for_any_rows_and_after_a_
     setup = Setup(calibrate=True, **GIVEN)
     whole = reconstruct_file(path, tmp_path / "whole.tif", setup=setup)
     assert [each.kind for each in whole.calibration] == ["drift", "rings", "scatter", "hardening", "metal"]
-    assert "corrected drift: the beam's pattern changes by" in whole.summary()
+    assert whole.notices[0].startswith("corrected drift: the beam's pattern changes by")
     record = volume_for(whole.output, whole.output).record()
     assert record["calibration"]["found"][0]["before"] > record["calibration"]["found"][0]["after"]
     assert "--calibrate" in record["command"]
@@ -78,15 +78,6 @@ def test_a_sound_scan_gives_the_same_volume_and_no_notice(command, tmp_path):
     assert "calibrate" not in command("recon", path, "-o", tmp_path / "plain.tif", *flags)[2]
     assert "found no fault" in command("recon", path, "-o", tmp_path / "out.tif", *flags, "--calibrate")[1]
     np.testing.assert_array_equal(read_volume(tmp_path / "out.tif"), read_volume(tmp_path / "plain.tif"))
-
-
-@pytest.mark.parametrize(
-    ("fault", "words"), [("hardening", "beam hardening"), ("rings", "stripes"), ("drift", "moves")]
-)
-def test_without_the_flag_one_notice_says_that_it_would_help(command, tmp_path, fault, words):
-    said = command("recon", saved(tmp_path / "scan.h5", [fault])[0], "-o", tmp_path / "out.tif", "--rows", 20)[2]
-    assert said.count("--calibrate") == 1
-    assert words in said
 
 
 def test_a_given_polynomial_is_kept_and_kinds_are_checked(tmp_path):

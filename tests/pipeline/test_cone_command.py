@@ -13,7 +13,8 @@ from scans import exchange, read_volume
 from tomodsm import Settings, reconstruct
 from tomodsm.examples.phantoms import error
 from tomodsm.io.output.volumes import volume_for
-from tomodsm.pipeline import Reading, Resources, Setup, copies, describe, load_sinograms, reconstruct_file
+from tomodsm.pipeline import Reading, Resources, Setup, describe, load_sinograms, reconstruct_file
+from tomodsm.pipeline.cache import Copying
 from tomodsm.pipeline.slab_task import Slabs
 from tomodsm.preparation import straightened
 
@@ -269,8 +270,8 @@ def test_rows_that_the_found_centre_brings_into_view_are_staged_too(tmp_path, mo
     )  # fmt: skip
     setup = Setup(cone=True, source_origin=260, origin_detector=260, pixel_size=2, tilt=0)
     whole = read_volume(reconstruct_file(scan, tmp_path / "whole.tif", setup=setup).output)
-    staged, write = set(), copies.write
-    monkeypatch.setattr(copies, "write", lambda path, block: (staged.add(len(block.rows)), write(path, block)))
+    staged, write = set(), Copying.write
+    monkeypatch.setattr(Copying, "write", lambda task, *rest: (staged.add(len(task.rows)), write(task, *rest)))
     part = reconstruct_file(scan, tmp_path / "part.tif", setup=dataclasses.replace(setup, rows="262:320"))
     np.testing.assert_array_equal(read_volume(part.output), whole[262:])
     assert len(staged) == 2

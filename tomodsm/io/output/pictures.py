@@ -50,14 +50,15 @@ def save_preview(path: Path, title: str, cuts: Mapping[str, Image], values: AnyS
     figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
     *panels, histogram = figure.subplots(2, 2).flat
     for axes, (name, cut) in zip(panels, cuts.items(), strict=True):
-        axes.imshow(cut, cmap="gray", vmin=low, vmax=high)
-        axes.set_title(name)
+        axes.imshow(cut, cmap="gray", vmin=low, vmax=high, interpolation="nearest")
+        axes.set_title(name, y=1)
         axes.set_axis_off()
     shown = values[values != 0] if values.any() else values  # Zero is what lies outside the support.
-    histogram.stairs(*np.histogram(shown, 200), fill=True, color="0.4")
-    histogram.set(yscale="symlog", xlabel=f"attenuation per {unit}", title="sampled voxels")
+    counts, edges = np.histogram(shown, 200)
+    histogram.stairs(np.log1p(counts), edges, fill=True, color="0.4")
+    histogram.set(yticks=[], xlabel=f"attenuation per {unit}", title="sampled voxels, on a logarithmic scale")
     with atomic(path) as file:
-        figure.savefig(file, format="png", dpi=100)
+        figure.savefig(file, format="png", dpi=100, pil_kwargs={"compress_level": 1})
 
 
 def _binned(image: Image, most: int) -> Image:
