@@ -72,7 +72,7 @@ class ProgressBars(Watcher):
 
 def say(line: str) -> None:
     """Print a line to standard error, clear of any bars."""
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     tqdm.write(line, sys.stderr)
 

@@ -37,16 +37,18 @@ def assert_is(radius, path, **reading):
     np.testing.assert_allclose(load_sinograms(path, Reading(**reading), PLACED)[0][:, 5], rod(radius), atol=1e-3)
 
 
-@pytest.mark.parametrize(("given", "part"), [("", 1), ("white_oak.log", 1), ("white_oak~01.log", 2)])
-@pytest.mark.doubts
-def test_a_connected_scan_says_which_part_is_made_and_takes_no_other_as_its_flat(tmp_path, caplog, given, part):
+def test_a_connected_scan_is_made_only_part_by_part_and_takes_no_other_as_its_flat(tmp_path, caplog):
     for number, radius in enumerate([12, 4]):
         more = f"Number of connected scans=2\nCurrent scan number={number + 1}\n"
         skyscan(tmp_path, f"white_oak~0{number}", radius, more)
     shutil.copy(tmp_path / "white_oak~00.log", tmp_path / "white_oak.log")
-    assert_is([12, 4][part - 1], tmp_path / given)
-    assert f"part {part} of 2 of a connected scan" in caplog.text
-    assert "white_oak~00.log to white_oak~01.log" in caplog.text
+    for whole in (tmp_path, tmp_path / "white_oak.log"):
+        with pytest.raises(
+            ValueError, match=r"only part 1 would be made; give each of white_oak~00.log to white_oak~01"
+        ):
+            load_sinograms(whole)
+    assert_is(4, tmp_path / "white_oak~01.log")
+    assert "part 2 of 2 of a connected scan" in caplog.text
 
 
 @pytest.mark.doubts

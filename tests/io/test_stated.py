@@ -103,7 +103,7 @@ def test_alignment_starts_from_the_stated_axis(tmp_path):
 
     def miss(degrees, label):
         path, _ = series(tmp_path / f"{degrees}.mrc", degrees, label, paths)
-        setup = Setup(align=True, rows="24")
+        setup = Setup(align=True, rows="24", as_given=True)
         result = reconstruct_file(path, tmp_path / f"{degrees}.tif", reading=Reading(logged=True), setup=setup)
         return abs(abs(result.tilt) - min(degrees, 90 - degrees))
 

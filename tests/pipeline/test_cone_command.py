@@ -52,7 +52,7 @@ def test_the_centre_and_the_lean_are_found(command, tmp_path, degrees, tilt, mon
     scan, output = saved(tmp_path / "scan.h5", frames.swapaxes(0, 1), degrees), tmp_path / "out.tif"
     status, _, err = command("recon", scan, "-o", output, *FLAGS)
     record = volume_for(output, output).record()
-    assert (status, "unsure" in err, "turn the other way" in err) == (0, False, False)
+    assert (status, "unsure" in err, "turned the other way" in err) == (0, False, False)
     assert (record["center"], record["tilt"]) == (pytest.approx(CENTER, abs=0.2), pytest.approx(tilt, abs=0.3))
     assert wrong_by(output, samples.volume(SOLID, SIZE, cones.SLICES)) < 0.085
     monkeypatch.chdir(tmp_path)
@@ -66,17 +66,18 @@ def test_the_trial_slices_are_of_the_middle_plane(command, scan, tmp_path):
     assert (tmp_path / "sheet.png").exists()
 
 
-def test_the_wrong_sense_is_noticed_on_a_short_scan(command, tmp_path):
+def test_the_wrong_sense_is_corrected_on_a_short_scan(command, tmp_path):
     degrees = np.arange(0, 200, 1.0)
     scan = saved(tmp_path / "scan.h5", cones.data(cones.beam(-degrees), SOLID), degrees)
-    assert "turn the other way" in command("recon", scan, "-o", tmp_path / "a.tif", *FLAGS, "--rows", 30)[2]
+    assert "turned the other way" in command("recon", scan, "-o", tmp_path / "a.tif", *FLAGS, "--rows", 30)[2]
 
 
-def test_the_wrong_sense_is_noticed(command, tmp_path):
+def test_the_wrong_sense_is_corrected(command, tmp_path):
     scan = saved(tmp_path / "scan.h5", cones.data(cones.beam(-cones.TURN, source=100)))
     flags = ["--cone", "--source-origin=100", "--origin-detector=100", *FLAGS[5:], "--rows", 30]
-    assert "--angles=0..-358.5" in command("recon", scan, "-o", tmp_path / "a.tif", *flags)[2]
+    assert "turned the other way" in command("recon", scan, "-o", tmp_path / "a.tif", *flags)[2]
     assert "notice" not in command("recon", scan, "-o", tmp_path / "b.tif", *flags, "--angles=0..-358.5")[2]
+    assert error(read_volume(tmp_path / "a.tif"), read_volume(tmp_path / "b.tif")) < 1e-3
 
 
 @pytest.mark.parametrize("settings", [Settings(volumetric=True), Settings(refine=2)], ids=["one pass", "refined"])
@@ -198,7 +199,7 @@ def test_a_scanners_header_is_all_that_is_needed(command, tmp_path, name, text, 
     (tmp_path / "part [1]_01").mkdir()  # The scanner's own reconstruction.
     tifffile.imwrite(tmp_path / "part [1]_01" / "slice_1.tif", np.zeros((9, 9), np.uint16))
     status, out, err = command("recon", header, "-o", tmp_path / "a.h5", "--size", SIZE)
-    assert (status, f"center-row {CENTER_ROW}" in out, "_arc.tif" in err, "turn the other way" in err) == (
+    assert (status, f"center-row {CENTER_ROW}" in out, "_arc.tif" in err, "turned the other way" in err) == (
         0,
         True,
         True,

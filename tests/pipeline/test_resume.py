@@ -226,6 +226,6 @@ def test_a_late_refusal_keeps_the_work_so_far(command, tmp_path, monkeypatch, sh
             patch.setattr("shutil.disk_usage", lambda _: types.SimpleNamespace(free=2.5e7))
         status, _, err = command(*flags, "--memory", "440MB" if short_of == "memory" else "1GB")
     assert (status, "--resume keeps the work" in err) == (1, True)
-    monkeypatch.setattr("tomodsm.pipeline.job.examine", None)
+    monkeypatch.setattr("tomodsm.pipeline.examination.Examination.found", None)
     assert command(*flags, "--resume")[0] == 0
     assert read_volume(tmp_path / "out.tif").shape == (24, 598, 598)

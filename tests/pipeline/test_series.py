@@ -31,11 +31,12 @@ def in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def saved(name, faults=(), photons=2e4, degrees=SCAN.degrees):
+def saved(name, faults=(), photons=2e4, exposure=1):
+    """Flats of another `exposure` raise a doubt."""
     SCAN.photons = photons
     counts, flats = SCAN.counts(faults)
     Path(name).parent.mkdir(exist_ok=True)
-    return exchange(Path(name), data=counts, data_white=flats, data_dark=None, theta=degrees)
+    return exchange(Path(name), data=counts, data_white=exposure * flats, data_dark=None, theta=SCAN.degrees)
 
 
 def record(name):
@@ -59,7 +60,7 @@ def test_early_and_late_notices_and_the_figures_are_in_the_record(command, name)
 
 
 def test_a_doubt_is_a_warning_of_one_class_and_stops_a_strict_run(command):
-    scan = saved("scan.h5", degrees=2 * SCAN.degrees)
+    scan = saved("scan.h5", exposure=0.5)
     with pytest.warns(tomodsm.DoubtWarning):
         assert reconstruct_file(scan, "out.tif").doubts
     before = Path("out.tif").read_bytes()
@@ -81,11 +82,9 @@ def test_like_repeats_the_strengths_and_the_calibration_and_flags_come_first(com
     assert command(*shlex.split(second["command"])[1:], "-o", "again.tif")[0] == 0
     np.testing.assert_array_equal(read_volume(Path("again.tif")), read_volume(Path("second.tif")))
     _, _, err = command("recon", "bright.h5", "-o", "third.tif", "--like", "first.tif", "--refine", 0, "--quiet")
-    assert (record("third.tif")["settings"]["refine"], record("third.tif")["settings"]["strength"], err) == (
-        0,
-        "auto",
-        "",
-    )
+    assert record("third.tif")["settings"]["refine"] == 0
+    assert record("third.tif")["settings"]["strength"] == "auto"
+    assert err.count("notice:") == err.count("notice: corrected hardening") == 1
 
 
 def test_like_names_what_it_cannot_repeat(command):
@@ -102,7 +101,7 @@ def test_like_names_what_it_cannot_repeat(command):
 
 def test_a_batch_goes_on_after_a_failure_keeps_names_apart_and_as_text(command):
     Path("bad.h5").write_text("not a scan")
-    scans = "bad.h5", saved("a/scan.h5", photons=500), saved("b/scan.h5"), saved("=1+1.h5", degrees=2 * SCAN.degrees)
+    scans = "bad.h5", saved("a/scan.h5", photons=500), saved("b/scan.h5"), saved("=1+1.h5", exposure=0.5)
     assert command("batch", *scans, "-o", "volumes")[0] == 1
     rows = summary()
     assert [row["status"] for row in rows] == ["failed", "done", "done", "doubtful"]
@@ -156,7 +155,9 @@ def test_time_frames_share_their_flats_and_their_axis_and_memory_does_not_grow(m
 
 
 def test_compare_leaves_one_sheet_and_prints_commands_that_give_its_figures(command):
-    status, out, _ = command("compare", saved("scan.h5", ["hardening"], 2000), "-o", "sheet.png", "--refine", 4)
+    status, out, _ = command(
+        "compare", saved("scan.h5", ["hardening"], 2000), "-o", "sheet.png", "--refine", 4, "--as-given"
+    )
     assert (status, sorted(path.name for path in Path().iterdir())) == (0, ["scan.h5", "sheet.png"])
     lines = out.splitlines()
     assert sum(line.startswith("    tomodsm recon") for line in lines) == 4

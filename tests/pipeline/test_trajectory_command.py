@@ -121,11 +121,12 @@ def test_any_slices_memory_threads_or_stop_give_the_librarys_volume(helix, tmp_p
 def test_a_cluster_gives_the_same_volume_and_no_sinogram_is_read_whole(helix, tmp_path, monkeypatch):
     read, most = Scan.read, []
     monkeypatch.setattr(Scan, "read", lambda self, rows, views: most.append(len(views)) or read(self, rows, views))
-    here = reconstruct_file(helix, tmp_path / "here.tif", setup=HELIX_SETUP)
+    setup = dataclasses.replace(HELIX_SETUP, as_given=True)  # The checks read a few rows, or a few frames, at once.
+    here = reconstruct_file(helix, tmp_path / "here.tif", setup=setup)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, processes=False, protocol="tcp", **options) as cluster:
         resources = Resources(memory="440MB", scheduler=cluster.scheduler_address)
-        there = reconstruct_file(helix, tmp_path / "there.zarr", setup=HELIX_SETUP, resources=resources)
+        there = reconstruct_file(helix, tmp_path / "there.zarr", setup=setup, resources=resources)
     np.testing.assert_allclose(read_volume(there.output), read_volume(here.output), atol=1e-6)
     assert max(most) <= 16
 
@@ -134,10 +135,11 @@ def test_rings_are_removed_and_dead_pixels_counted(tmp_path):
     gains = np.ones((16, COLUMNS))
     gains[:, 20], gains[7, 33] = 1.05, 0
     scan = saved(tmp_path / "scan.h5", ROD, HELIX, 16, TURNS, gains)
-    plain = reconstruct_file(scan, tmp_path / "plain.tif", setup=HELIX_SETUP)
-    mended = reconstruct_file(scan, tmp_path / "mended.tif", setup=dataclasses.replace(HELIX_SETUP, rings=True))
+    as_given = dataclasses.replace(HELIX_SETUP, as_given=True)
+    plain = reconstruct_file(scan, tmp_path / "plain.tif", setup=as_given)
+    mended = reconstruct_file(scan, tmp_path / "mended.tif", setup=HELIX_SETUP)
     assert plain.repaired == pytest.approx(len(TURNS), rel=0.1)
-    data, beam = load_sinograms(scan, setup=HELIX_SETUP)
+    data, beam = load_sinograms(scan, setup=as_given)
     by_rows = reconstruct(np.array([remove_rings(sinogram) for sinogram in data]), beam, settings=mended.settings)
     assert error(read_volume(mended.output), by_rows) < 0.2 * error(read_volume(plain.output), by_rows)
 
@@ -160,7 +162,7 @@ def test_vectors_of_a_circle_with_its_first_row_on_top_take_the_circles_path(tmp
     np.save(path := tmp_path / "v.npy", (flipped := beam.with_triples(source, middle, -along, -upward)).vectors)
     scan = saved(tmp_path / "scan.h5", ROD, flipped, 16)
     result = reconstruct_file(scan, tmp_path / "out.tif", reading=Reading(vectors=str(path)), setup=Setup(cone=True))
-    data, _ = load_sinograms(scan, Reading(angles="0:360"), Setup(center=CENTER, tilt=0))
+    data, _ = load_sinograms(scan, Reading(angles="0:360"), Setup(center=CENTER, as_given=True))
     np.testing.assert_allclose(
         read_volume(result.output), reconstruct(data[::-1, :, ::-1], circle(TURN, True)), atol=1e-5
     )

@@ -53,11 +53,11 @@ def test_the_command_corrects_a_tilt_and_says_so(command, tilted, tmp_path):
         np.testing.assert_array_equal(read_volume(tmp_path / "again.tif"), volume[::60])
 
 
-def test_a_centre_given_for_another_row_is_kept(command, tilted, tmp_path):
-    flags = "recon", tilted[0], "--logged", "--rows", 0, "--center", 47.6, "-o"
-    assert "seems to tilt" in command(*flags, tmp_path / "out.tif")[2]
-    assert "tilt" not in command(*flags, tmp_path / "upright.tif", "--tilt", 0, "--quiet")[2]
-    np.testing.assert_array_equal(read_volume(tmp_path / "out.tif"), read_volume(tmp_path / "upright.tif"))
+def test_a_centre_given_for_another_row_does_not_switch_the_tilt_off(command, tilted, tmp_path):
+    flags = "recon", tilted[0], "--logged", "--rows", 0, "-o"
+    assert "in the middle row, and not 47.6" in command(*flags, tmp_path / "out.tif", "--center", 47.6)[2]
+    command(*flags, tmp_path / "found.tif")
+    np.testing.assert_array_equal(read_volume(tmp_path / "out.tif"), read_volume(tmp_path / "found.tif"))
 
 
 @pytest.mark.parametrize(
@@ -97,20 +97,15 @@ def test_straightening_undoes_a_lean_and_shifts():
     np.testing.assert_array_equal(straightened(moved), moved)
 
 
-def test_the_measured_needle_is_sharp_once_aligned(command, data_folder, tmp_path):
+def test_the_measured_needle_is_turned_and_aligned_with_no_flag(command, data_folder, tmp_path):
     def sharpness(*flags):
         scan = data_folder / "tilt_series" / "HAADF.mrc"
-        assert (
-            command(
-                "recon", scan, "-o", tmp_path / "out.tif", "--axis", "horizontal", "--bin", 2, "--overwrite", *flags
-            )[0]
-            == 0
-        )
+        assert command("recon", scan, "-o", tmp_path / "out.tif", "--bin", 2, "--overwrite", *flags)[0] == 0
         image = read_volume(tmp_path / "out.tif")[57]
         level = np.quantile(image, 0.98)
         return np.mean(image > 0.7 * level) / np.mean(image > 0.3 * level)  # 1 for a step.
 
-    assert sharpness("--align") > 0.85 > 0.6 > sharpness()
+    assert sharpness() > 0.85 > 0.6 > sharpness("--as-given", "--axis", "horizontal")
 
 
 def test_too_little_to_align_is_refused():

@@ -63,7 +63,7 @@ def test_flats_that_say_nothing_of_time_are_averaged(tmp_path):
     scan = in_folder(tmp_path, ["flat_1", "flat_2"], ["flat_3", "flat_4"])
     assert "interpolated" not in describe(scan, Reading())
     expected = line_integrals(COUNTS, np.concatenate([BEFORE, AFTER])).swapaxes(0, 1)
-    np.testing.assert_allclose(load_sinograms(scan, setup=Setup(center=CENTER))[0], expected, atol=1e-5)
+    np.testing.assert_allclose(load_sinograms(scan, setup=Setup(center=CENTER, as_given=True))[0], expected, atol=1e-5)
 
 
 def test_the_same_on_arrays():

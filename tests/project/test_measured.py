@@ -107,6 +107,6 @@ def test_calibration_flattens_the_helsinki_disc_and_finds_the_neutron_scans_stri
     acrylic = ndimage.gaussian_filter(image, 2)[ndimage.binary_erosion(htc.truth, iterations=8)]
     assert acrylic.std() < 0.025 * acrylic.mean()
 
-    reading, setup = pipeline.Reading(angles="0..360"), pipeline.Setup(center=measured.NEUTRON_CENTER)
+    reading, setup = pipeline.Reading(angles="0..360"), pipeline.Setup(center=measured.NEUTRON_CENTER, as_given=True)
     stack, beam = pipeline.load_sinograms(data_folder / "neutron_360.tif", reading, setup)
     assert preparation.calibrate(stack[0], beam, kinds="rings")[1][0].size.startswith("stripes of")

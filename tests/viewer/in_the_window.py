@@ -238,7 +238,7 @@ def test_errors_appear_in_the_panel_and_flags_mend_them(tmp_path, monkeypatch):
         xdotool("key", "Return")
         settle(panel)
         assert (panel.error.isVisible(), viewer.layers["slice"].data.shape) == (False, (side, side))
-    assert all(each in panel.messages.toPlainText() for each in ("notice: no flats", "calibration finds"))
+    assert "notice: no flats" in panel.messages.toPlainText()
     choose(panel, "learnt")
     assert "learn needs at least 8 slices" in panel.error.text()
     choose(panel, "one pass")

@@ -42,7 +42,8 @@ def test_the_manifest_is_valid(napari):
     ("changes", "settings"),
     [
         ({}, {}),
-        ({"rings": True, "tilt": 1.5}, {"sharpness": 1.5}),
+        ({"rings": True}, {"sharpness": 1.5}),
+        ({"tilt": 1.5, "as_given": True}, {}),
         (PHASE, {}),
         (CONE, {}),
         ({"bin": 2}, {}),

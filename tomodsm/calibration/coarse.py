@@ -135,7 +135,7 @@ def _small_steps(frames: Projections) -> Shifts:
 
 
 def _slid(values: Sinograms, amounts: Array, axis: int) -> Sinograms:
-    """Return each line along an axis as it is so many pixels farther on. Beyond its ends, those are repeated."""
+    """Return each line along an axis as it is (row, view, column) `amounts` farther on. Its ends are repeated."""
     count, reach = values.shape[axis], math.ceil(np.abs(amounts).max()) + 1
     amounts = np.broadcast_to(amounts, [1 if at == axis else side for at, side in enumerate(values.shape)])
     lines, amounts = (np.moveaxis(each, axis, 2) for each in (values, amounts))

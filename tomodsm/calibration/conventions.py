@@ -30,6 +30,7 @@ _SETTLED = 0.3  # Coarse pixels. A smaller miss of the centre is as good as line
 _STEADIER = 2  # Times by which moving the frames must lower their change from one to the next.
 _MOVED, _CORRELATED = 0.18, 4  # Of the misfit, beyond chance; and the pixels that count as one.
 _SPANS = 90, 120, 150, 180, 220, 270, 315, 360, 430, 540, 720  # Degrees. One is near enough to any span, to fit better.
+_DENSE = 64  # Views. Fewer predict each other far better if they are merely taken to be closer.
 _NUDGE, _DIP = 1.12, 1.08  # Times a true span, either way, the misfit is so many times greater.
 _FAN_TANGENTS = 0.1, 0.22  # Of a fan's half angle. One of these is near enough to any.
 _MOTION_STEPS = {"laminography": 2.0, "pitch": 0.06}  # Degrees; and of the pitch.
@@ -200,7 +201,7 @@ class Hearing:
 
     @property
     def _keeps_columns_better(self) -> bool:
-        """Whether the columns' means change less than the rows'. Turning keeps the mass at each place along the axis."""
+        """Whether the columns' means change less than the rows'. A turn keeps the mass at each place on the axis."""
         values = self.coarse.values - self.coarse.values.mean(axis=(0, 2), keepdims=True)
         of_columns = values.mean(axis=0).var(axis=0).mean() - self.coarse.noise**2 / values.shape[0]
         of_rows = values.mean(axis=2).var(axis=1).mean() - self.coarse.noise**2 / values.shape[2]
@@ -230,7 +231,8 @@ class Hearing:
         for step in (_NUDGE, _NUDGE**0.5, _NUDGE**0.25):
             best = min(best, best * step, best / step, key=misfit)
         seeming, needed = (f"about {best:.0f} degrees", _AT_A_DIP) if is_dip(best) else ("half a turn or less", _FAR**2)
-        if not (is_dip(best) or best < min(span / _NUDGE, 180 * _NUDGE)):
+        is_dense = len(self._small[0].views) >= _DENSE
+        if not (is_dip(best) or (is_dense and best < min(span / _NUDGE, 180 * _NUDGE))):
             return None
         advice = f"the views seem to span {seeming}, and not {span:.0f}; check --angles, and that no frames are missing"
         return _Mistake(self._verdict(stretched(best)), needed, advice)

@@ -134,6 +134,14 @@ class Fit:
     def scores(self, parameters: Vector) -> Scores:
         return Scores(*np.exp(self._logs(parameters)[0]).tolist())
 
+    def by_chance(self) -> float:
+        """Return the inconsistency that no correction can mend."""
+        logs = []
+        for each in self._evidence:
+            views = each.section.parallel_views(each.paths)
+            logs.append(math.log(math.hypot(each.section.by_chance(views) / each.section.mass(views), _EXACT)))
+        return math.exp(np.mean(logs))
+
     def magnification(self) -> float:
         """Return by how much the corrected rays change, in percent, for each percent of the measured ones."""
         response = replace(self.response(self.parameters), metal=())

@@ -22,16 +22,21 @@ _STREAKS = 0.25  # Of the usual density. What is so near to that, or to air, is 
 _BLUR = 1.5  # Pixels of the trial. With less, noise would decide.
 
 
-def with_inpainting(coarse: CoarseScan, metal: Metal, response: Response) -> tuple[Response, Volume]:
-    """Return the response with the fit's weight, and the trial volume without the metal that inpainting goes by."""
+def taking_all_metal(coarse: CoarseScan, metal: Metal, response: Response) -> Response:
+    """Return the same correction, split so that its terms leave none of the metal. The fit is blind to how much they do."""
+    paths = metal.line_integrals(coarse.views)
+    rest, _ = without_metal(without_cupping(coarse.values, response), paths, response)
+    excess = rest - bridged(rest, shadow_of(paths, response))
+    left = float(np.sum(excess * paths, dtype=float) / np.sum(paths * paths, dtype=float))
+    weights = response.metal[0] - left * response.metal_range, *response.metal[1:]
+    return replace(response, metal=weights, metal_gain=response.metal_gain + left)
+
+
+def find_inpainting(coarse: CoarseScan, metal: Metal, response: Response) -> tuple[float, Volume]:
+    """Return the fit's weight, and the trial volume without the metal that inpainting goes by."""
     paths = metal.line_integrals(coarse.views)
     shadow = shadow_of(paths, response)
     rest, _ = without_metal(without_cupping(coarse.values, response), paths, response)
-
-    # The fit is blind to how bright the metal is, so some of it is still there.
-    left = float(np.sum((rest - bridged(rest, shadow)) * paths, dtype=float) / np.sum(paths * paths, dtype=float))
-    rest -= np.float32(left) * paths
-    weights = response.metal[0] - left * response.metal_range, *response.metal[1:]
 
     def volume_of(values: Sinograms) -> Volume:
         return trial_volume(replace(coarse, values=values), metal.workers)
@@ -39,8 +44,8 @@ def with_inpainting(coarse: CoarseScan, metal: Metal, response: Response) -> tup
     fitted, plain = volume_of(rest), volume_of(bridged(rest, shadow))
     trial = plain + np.float32(_best_weight(fitted, plain, metal)) * (fitted - plain)
     trial = np.where(metal.excess > 0, fitted, _flattened(trial))  # The fit knows best what is inside the metal.
-    trust = _best_weight(fitted, volume_of(inpainted(rest, shadow, metal.line_integrals(coarse.views, trial))), metal)
-    return replace(response, metal=weights, metal_gain=response.metal_gain + left, metal_trust=trust), trial
+    mended = volume_of(inpainted(rest, shadow, metal.line_integrals(coarse.views, trial)))
+    return _best_weight(fitted, mended, metal), trial
 
 
 def _best_weight(fitted: Volume, other: Volume, metal: Metal) -> float:

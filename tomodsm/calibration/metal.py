@@ -21,6 +21,7 @@ from tomodsm.survey.statistics import SURE, robust_sigma, usual_density
 from tomodsm.watcher import Recorder, current, watching
 
 _SHARP = Settings(gamma=0.5, width=0.5, alpha=8, support="disc")
+_SLICES = 16  # Limit: in which the usual density is read.
 # Empirical:
 _DENSER = 3  # Times the usual density. What is denser may be metal, and the fit then tells whether it is.
 _RIM = 0.35  # Of the greatest density nearby. Less is the metal's blur, or its streaks.
@@ -37,7 +38,7 @@ class Metal:
     @classmethod
     def of(cls, coarse: CoarseScan, workers: int) -> "Metal | None":
         volume = trial_volume(coarse, workers)
-        some, usual = volume[:: 1 + len(volume) // 16], usual_in(volume)
+        some, usual = volume[_richest(volume, _SLICES)], usual_in(volume)
         noise = robust_sigma(np.diff(some, axis=2)[some[..., 1:] != 0])
         least = max(_DENSER * usual, usual + SURE * noise)
         machine.by_slice(lambda image: _keep_metal(image, usual, least), workers, volume)
@@ -45,8 +46,7 @@ class Metal:
 
     def richest_slices(self, count: int) -> Indices:
         """Return some slices with much metal, spread over all that have it."""
-        masses = np.cumsum(self.excess.sum(axis=(1, 2), dtype=float))
-        return np.unique(np.searchsorted(masses, (np.arange(count) + 0.5) / count * masses[-1]))
+        return _richest(self.excess, count)
 
     def line_integrals(self, views: Indices, volume: Volume | None = None) -> Sinograms:
         """Return the metal's, or those of another volume of its shape, in some rising views."""
@@ -72,7 +72,13 @@ def trial_volume(coarse: CoarseScan, workers: int) -> Volume:
 
 
 def usual_in(volume: Volume) -> float:
-    return usual_density(ndimage.uniform_filter(volume[:: 1 + len(volume) // 16], 3, axes=(1, 2)))
+    return usual_density(ndimage.uniform_filter(volume[_richest(volume, _SLICES)], 3, axes=(1, 2)))
+
+
+def _richest(volume: Volume, count: int) -> Indices:
+    """Return up to so many slices, spread over those that hold most. Air's noise counts for little."""
+    masses = np.cumsum(volume.sum(axis=(1, 2), dtype=float).clip(0) ** 2)
+    return np.unique(np.searchsorted(masses, (np.arange(count) + 0.5) / count * masses[-1]))
 
 
 def _keep_metal(image: Image, usual: float, least: float) -> None:

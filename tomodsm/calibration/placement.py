@@ -30,6 +30,7 @@ _COARSEST = 32  # Columns, likewise.
 _MOST_COLUMNS = 320  # In which jitter is sought.
 # Empirical, from trials on sound and moving scans:
 _CLEARLY = 1.03  # The sure gain of a guess with many parameters. A false alignment gave under 1.01.
+_LESS_TURNED = 1.15  # The same for a smaller tilt. The made-up corners of turned frames alone gave up to 1.08.
 _SEEN, _WELL_SEEN = 0.15, 0.6  # Binned pixels: the least move that the judge can see, and that at which it looks.
 _CORRELATED = 8  # Rays that count as one, with a margin.
 _JITTER = 0.25  # Columns. Less does no harm.
@@ -44,8 +45,12 @@ class Comparison:
     other: Verdict
 
     @property
+    def gain(self) -> float:
+        return self.guess.gain_over(self.other)
+
+    @property
     def is_clear(self) -> bool:
-        return self.guess.gain_over(self.other) > _CLEARLY
+        return self.gain > _CLEARLY
 
     def finding(self, size: str) -> Finding:
         return Finding("geometry", size, self.other.misfit, self.guess.misfit)
@@ -80,9 +85,9 @@ def settled(
         return start, []
     placed, findings = found.placed, []
     if coarse and placed.tilt != start.tilt:
-        # The rows' centres have proven it already, so the judge need only agree.
+        # The rows' centres have proven it already, so the judge need only not object.
         upright = replace(placed, tilt=start.tilt)
-        if (heard := compared(coarse, placed, upright)) and heard.guess.misfit >= heard.other.misfit:
+        if (heard := compared(coarse, placed, upright)) and heard.other.gain_over(heard.guess) > _CLEARLY:
             placed = upright
         else:
             size = f"the axis tilts by {placed.tilt:g} degrees"
@@ -152,7 +157,7 @@ class Aligner:
         placed, heard = self._aligned(evidence, self.known.tilt)
         if self.known.any_tilt is None and self.found and abs(placed.tilt - plain.tilt) > _SAME_TILT:
             other, said = self._aligned(evidence, plain.tilt)
-            if not ((comparison := compared(coarse, placed, other)) and comparison.is_clear):
+            if (comparison := compared(coarse, other, placed)) and comparison.gain > _LESS_TURNED:
                 placed, heard = other, said
         comparison = compared(coarse, placed, plain)
         is_too_small = min(coarse.values.shape[1:]) < FEWEST  # To be judged. Alignment was then asked for.

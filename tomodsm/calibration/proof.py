@@ -83,7 +83,7 @@ def is_suspect(evidence: Sequence[SliceEvidence], kinds: set[str], given: Respon
         else Fit(evidence, start, (), workers)
     )
     before, after = plain.scores(plain.best(())).inconsistency, fit.scores(fit.parameters).inconsistency
-    return before > _SUSPECT * after
+    return before > _SUSPECT * max(after, fit.by_chance())
 
 
 def keeping_level(response: Response, given: Response, paths: Sinograms) -> Response:
@@ -156,7 +156,7 @@ def _proven_cupping(fit: Fit, without: Fit, width: int, assumes: bool) -> list[F
     if before.inconsistency * fit.magnification() < _REFUTED * after.inconsistency:
         fit.refit(fit.kinds, evenness=False)
         after = fit.scores(fit.parameters)._replace(unevenness=math.inf)
-    is_proven = before.inconsistency > _PROVEN * after.inconsistency
+    is_proven = before.inconsistency > _PROVEN * max(after.inconsistency, fit.by_chance())
     response = fit.response(fit.parameters)
     spread, lost = sum(response.scatter), 1 - 1 / response.longest_gain
     is_assumed = assumes and before.unevenness > _FLATTER * after.unevenness

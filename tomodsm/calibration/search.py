@@ -11,7 +11,7 @@ import numpy as np
 from tomodsm.axes import Projections, Sinograms, Volume
 from tomodsm.calibration.coarse import MOST_RAYS, RAYS_READ, CoarseScan, batches
 from tomodsm.calibration.drift import MOST_PATTERNS, find_drift, flats_change
-from tomodsm.calibration.inpainting import with_inpainting
+from tomodsm.calibration.inpainting import find_inpainting, taking_all_metal
 from tomodsm.calibration.metal import Metal
 from tomodsm.calibration.proof import CUPPING, evidence_from, find_response, is_suspect, keeping_level
 from tomodsm.calibration.results import Calibration, Finding
@@ -84,6 +84,8 @@ def find_calibration(
         found = found.with_found([finding], removes_stripes=True)
 
     kinds = (kinds | {"rings"} if wanted.rings else kinds) & {*CUPPING, "metal", "rings"}
+    if given and not wanted.assumes:  # What the user's polynomial leaves would pass for scatter.
+        kinds -= CUPPING
     if quick and not repeated:
         kinds = _suspected(quick, kinds, found.response, noise, scan.workers)
     if not kinds:
@@ -117,7 +119,7 @@ def _suspected(quick: CoarseScan, kinds: set[str], given: Response, noise: float
     if min(quick.values.shape[1:]) < FEWEST:
         return set()
     suspected = {"rings"} if "rings" in kinds and find_wide_rings(quick, workers) else set()
-    kinds = kinds - {"rings"} - ({"hardening"} if given.hardening else set())
+    kinds = kinds - {"rings"}
     metal = Metal.of(quick, workers) if "metal" in kinds else None
     evidence = evidence_from(quick, metal, "scatter" in kinds, True, _QUICK_SECTIONS) if kinds else []
     return suspected | kinds if evidence and is_suspect(evidence, kinds, given, noise, workers) else suspected
@@ -166,8 +168,9 @@ def _with_metal(
         parts = batches(np.arange(count), math.prod(shape[1:]))
         return scan.cache.kept(shape, np.float16, (metal.line_integrals(each, volume).swapaxes(0, 1) for each in parts))
 
-    response, others = with_inpainting(coarse, metal, found.response)
-    response = found.response if is_repeated else response
+    response = found.response if is_repeated else taking_all_metal(coarse, metal, found.response)
+    trust, others = find_inpainting(coarse, metal, response)
+    response = response if is_repeated else replace(response, metal_trust=trust)
     step = steps.MetalCorrection(
         response, kept_line_integrals(metal.excess), kept_line_integrals(others), coarse.binning
     )

@@ -1,6 +1,7 @@
 """A plane of the sample, in which to judge a correction: by the consistency of its views, and by its image."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,9 +79,20 @@ class Section:
 
         By Helgason and Ludwig, their n-th moment is a polynomial of degree n in the angle's sine and cosine.
         """
-        plane = self._plane
-        moments = np.einsum("vc,nc->nv", views[plane.is_whole], plane.polynomials, dtype=float)
-        return np.einsum("nhv,nv->nh", plane.forbidden, moments).ravel()
+        return np.einsum("nhv,nv->nh", self._plane.forbidden, self._moments(views)).ravel()
+
+    def by_chance(self, views: Sinogram) -> float:
+        """Return the norm that noise and coarse pixels give the inconsistency. They fill the higher harmonics too."""
+        plane, moments = self._plane, self._moments(views)
+        variances = []
+        for moment, waves in zip(moments, plane.waves, strict=True):
+            left = moment - waves @ (waves.T @ moment)
+            variances.append(left @ left / max(len(left) - waves.shape[1], 1))
+        return math.sqrt(_HARMONICS * sum(variances) / moments.shape[1])
+
+    def _moments(self, views: Sinogram) -> Array:
+        """Return them as (degree, view)."""
+        return np.einsum("vc,nc->nv", views[self._plane.is_whole], self._plane.polynomials, dtype=float)
 
     def image(self, views: Sinogram) -> Image:
         plane = self._plane
@@ -105,7 +117,9 @@ class _Plane:
         offsets = (np.arange(views.columns) - views.center) / radius
         self.polynomials = legendre.legvander(offsets, _MOMENTS - 1).T * np.sqrt(2 * np.arange(_MOMENTS)[:, None] + 1)
         self.polynomials /= views.columns
-        self.forbidden = np.array([_forbidden(views.angles[self.is_whole], degree) for degree in range(_MOMENTS)])
+        self.waves = [_waves(views.angles[self.is_whole], degree) for degree in range(_MOMENTS)]
+        # The (degree, harmonic, view) functions of the angle that no moment can hold.
+        self.forbidden = np.array([each[:, -_HARMONICS:].T for each in self.waves]) / np.sqrt(self.is_whole.sum() or 1)
         grid = Grid((2 * int(radius),) * 2)
         self.index = IndexFunction(parallel, Views.of(parallel, 0), grid, radius, backends.native)
         self.support = Support((beyond_view(parallel, 0),))
@@ -114,8 +128,8 @@ class _Plane:
 _plane_of = functools.lru_cache(maxsize=2)(_Plane)
 
 
-def _forbidden(angles: PerView, degree: int) -> Array:
-    """Return orthogonal (harmonic, view) functions of the angle that a moment of this degree cannot hold."""
+def _waves(angles: PerView, degree: int) -> Array:
+    """Return orthonormal (view, harmonic) functions: those that a moment of this degree may hold, and then the next."""
     allowed = np.arange(degree, -1, -2)
     beyond = degree + 2 * np.arange(1, _HARMONICS // 2 + 1)
     waves = [
@@ -123,4 +137,4 @@ def _forbidden(angles: PerView, degree: int) -> Array:
     ]
     basis = np.zeros((len(angles), len(waves)))
     basis[:, : len(angles)] = np.linalg.qr(np.transpose(waves))[0] if len(angles) else 0
-    return basis[:, degree + 1 :].T / np.sqrt(len(angles) or 1)
+    return basis

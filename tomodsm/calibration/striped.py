@@ -18,7 +18,6 @@ from tomodsm.survey.repair import repair
 from tomodsm.survey.statistics import robust_sigma
 
 # Empirical:
-_BLUR = 0.7  # Columns. A sharp layer's finer ripple is aliased, and so is not even.
 _LEAST_GAIN = 0.1  # Of the ripple's power. Stripes gave over a fifth, and opaque metal a twentieth.
 _SECTORS = 8
 _QUIETEST = 1e-3  # Of the greatest line integral. Less noise counts as so much.
@@ -41,14 +40,15 @@ def _powers(sinogram: Sinogram, center: float) -> Vector:
     is_odd, powers = np.arange(len(sinogram)) * _SECTORS // len(sinogram) % 2 == 1, np.zeros(3)
     halves = sinogram[is_odd], sinogram[~is_odd]
     noise = robust_sigma(np.diff(_ripple(sinogram), axis=0)) ** 2 / 2
-    noise += np.square(_ripple(np.eye(1, 15, 7))).sum() * (_QUIETEST * np.ptp(sinogram)) ** 2 + 1e-30
+    noise += 6 * (_QUIETEST * np.ptp(sinogram)) ** 2 + 1e-30
     # Where the halves differ, the ripple is the sample's, as from metal, and counts less.
     detail = ndimage.uniform_filter1d(np.square(_ripple(halves[0].mean(axis=0) - halves[1].mean(axis=0))), 7)
     weights = 1 / (1 + detail / noise)
     weights /= 2 * weights.mean()
     for own, other in (halves, halves[::-1]):
-        stripes = rings.find_stripes(other, len(other))
-        repair(cleaned := (own.mean(axis=0) - (stripes - rings.of_the_sample(stripes, center)).mean(axis=0))[None])
+        stripes = rings.find_stripes(other, len(other)).mean(axis=0)
+        stripes -= rings.of_the_sample(np.nan_to_num(stripes), center)
+        repair(cleaned := (own.mean(axis=0) - stripes)[None])
         before, after = _ripple(own.mean(axis=0)), _ripple(cleaned[0])
         (odd_before, _), (odd_after, _) = _odd_and_even(before, center), _odd_and_even(after, center)
         odd_taken, even_taken = _odd_and_even(before - after, center)
@@ -58,7 +58,7 @@ def _powers(sinogram: Sinogram, center: float) -> Vector:
 
 
 def _ripple(lines: AnyShape) -> AnyShape:
-    return ndimage.gaussian_filter1d(ndimage.correlate1d(lines, [1, -2, 1], mode="nearest"), _BLUR)
+    return ndimage.correlate1d(lines, [1, -2, 1], mode="nearest")
 
 
 def _odd_and_even(profile: PerColumn, center: float) -> tuple[PerColumn, PerColumn]:

@@ -66,6 +66,7 @@ class Acquisition:
             files.vectors = files.vectors[:, [0, 1, 2, 3, 4, 5, 9, 10, 11, 6, 7, 8]]
         setup = _with_convention(setup, files, convention)
         setup = _with_cone(setup, files) if files.vectors is None else motion.with_vectors(setup, files)
+        setup = _with_phase(setup, files)
         layout = _layout_of(files, 0 - angles if convention.is_reversed else angles, setup)
         with views_numbered(files.view_numbers):
             layout, flips = (layout, (False, False)) if files.vectors is None else _by_vectors(layout, files, setup)
@@ -91,7 +92,10 @@ class Acquisition:
 
     def with_setup(self, setup: Setup) -> "Acquisition":
         """Return it with other steps of preparation, or other rows. The geometry stays."""
-        acquired = dataclasses.replace(self, setup=_with_phase(setup, self.files))
+        setup, layout = _with_phase(setup, self.files), self.layout
+        if setup.pixel != self.setup.pixel:  # Phase retrieval has taken it from the file.
+            layout = layout.with_beam(pixel_size=setup.pixel * layout.region.across)
+        acquired = dataclasses.replace(self, setup=setup, layout=layout)
         views, rows, columns = self.layout.shape
         if setup.tilt and rows == 1:
             raise ValueError(f"--tilt needs several rows, and there is one, got {setup.tilt:g}; leave it out")

@@ -20,6 +20,7 @@ from tomodsm.learning.model import Model
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.budget import room_in
 from tomodsm.pipeline.examination import Alignment, Examination
+from tomodsm.pipeline.found import Found
 from tomodsm.pipeline.inspection import examination_in
 from tomodsm.pipeline.options import Resources, Setup
 from tomodsm.preparation.layout import Placement
@@ -68,9 +69,12 @@ class Bench:
         """In the acquisition's unit."""
         return self._projector.lattice.grid.voxel * self._projector.scan.pixel * (self.acquired.stated_pixel or 1)
 
-    def alignment(self, setup: Setup) -> Alignment | None:
-        """Return the geometry that the slices of this setup are shown with, unless that is just its own."""
-        return self._settled.get((setup.center, setup.tilt))
+    def alignment(self, setup: Setup) -> Alignment:
+        """Return the geometry that the slices of this setup are shown with. An axis that was set by eye stays."""
+        placed = self._placed(setup)
+        if known := self._settled.get((setup.center, setup.tilt)):
+            return known
+        return Alignment(Found(self.found.convention, placed, False, Calibration()), [])
 
     def calibration(self, setup: Setup) -> Calibration:
         """It is found about the first axis, since a small move of that does not change it."""

@@ -42,11 +42,12 @@ class StoredArray:
 
     @classmethod
     def at(cls, path: Path) -> Array:
+        """Return what stands for the file's (item, ...) array."""
         mapped = np.load(path, mmap_mode="r")
         return cast(Array, cls(path, mapped.shape, mapped.dtype.str, mapped.offset))
 
     def but_last(self) -> tuple[Array, Array]:
-        """Return all but its last item along the first axis, and that item."""
+        """Return all but the last of its (item, ...) items, and that one."""
         count, *item = self.shape
         before = (count - 1) * math.prod(item) * np.dtype(self.dtype).itemsize
         parts = replace(self, shape=(count - 1, *item)), replace(self, shape=tuple(item), offset=self.offset + before)
@@ -66,7 +67,7 @@ class DiskCache(Cache):
         return vars(self) | {"execute": Executor(self.execute.threads)}
 
     def kept(self, shape: tuple[int, ...], dtype: Any, parts: Iterable[Array]) -> Array:
-        """It is named by its content, so that a resumed run has the same steps."""
+        """The (item, ...) array is named by its content, so that a resumed run has the same steps."""
         folder, digest = self.workspace.folder / "calibration", hashlib.sha256(repr(shape).encode())
         with array_file(unnamed := folder / f".{uuid.uuid4().hex}", shape, np.dtype(dtype)) as write:
             for part in parts:

@@ -124,8 +124,9 @@ def _open_beam(counts: Projections, files: ScanFiles) -> np.float32:
     counts, level = np.nan_to_num(counts, posinf=0, neginf=0), _air_level(counts)
     if not counts.any():
         raise ValueError(f"{files.projections.name} holds only zeros; check the file, or name other frames with --data")
-    if not level > _BRIGHT_AIR * counts.mean() and counts.shape[1] > 2:  # The axis may be horizontal.
-        level = max(level, min(float(np.median(counts[:, end])) for end in (0, -1)))
+    ends = counts[:, [0, -1]]
+    if not level > _BRIGHT_AIR * counts.mean() and np.quantile(ends, 0.1) > _BRIGHT_AIR * counts.mean():
+        level = float(np.median(ends))  # The axis may be horizontal.
     if files.contrast:  # A film has no air beside it, and its level hardly matters.
         level = max(level, float(counts.mean()))
     if not level > _BRIGHT_AIR * counts.mean() or level <= 0:

@@ -41,6 +41,7 @@ _EDGE = 10  # A stripe stands out this many times more than the background bends
 _DETAIL = 2  # Standard deviations of the stripes, from which a ripple is the sample's detail.
 _STRETCHES = 12  # Parts of the detector, in each of which the stripes are measured.
 _TWINNED, _SLACK = 3, 1  # Standard deviations of the stripes; and columns by which a twin may be out of place.
+_ROWS_BESIDE = 5  # Among which a twin must last.
 _QUIETEST = 2  # Stripes are at most so many times as strong as in the quietest stretch. More is a layered sample.
 
 
@@ -107,26 +108,34 @@ def find_stripes_in_rows(means: Sinograms, own: slice, views: int, centers: Vect
 
     def one_row(at: int) -> None:
         stripes[at] += find_stripes(means[rows[at]] - stripes[at], views)
-        stripes[at] -= of_the_sample(stripes[at], centers[at])
+
+    def spare_the_sample(first: int) -> None:
+        tile = stripes[first : first + TILE]
+        # A wire or a tube goes on in the rows beside, and a pixel's own fault does not.
+        lasting = ndimage.median_filter(np.nan_to_num(tile.mean(axis=1)), _ROWS_BESIDE, mode="mirror", axes=0)
+        for row, profile, center in zip(tile, lasting, centers[first:], strict=False):
+            row -= of_the_sample(profile, center).astype(np.float32)
 
     machine.each(one_tile, range(0, len(rows), TILE), workers)
     machine.each(one_row, range(len(rows)), workers)
+    machine.each(spare_the_sample, range(0, len(rows), TILE), workers)
     return stripes
 
 
-def of_the_sample(stripes: Sinogram, center: float) -> Sinogram:
-    """Return the strong (group, column) stripes that are on both sides of the axis, as a wire's or a tube's shadow is.
+def of_the_sample(profile: PerColumn, center: float) -> PerColumn:
+    """Return the strong stripes that are on both sides of the axis, as a wire's or a tube's shadow is.
 
     A faulty column seldom has a twin just opposite.
     """
-    profile, columns = np.nan_to_num(stripes.mean(axis=0)), np.arange(stripes.shape[1])
-    least = _TWINNED * robust_sigma(profile)
+    columns = np.arange(len(profile))
+    is_near = np.abs(columns - center) <= len(columns) / 4  # Stripes may be strongest in the thick of the sample.
+    least = _TWINNED * max(robust_sigma(profile), robust_sigma(profile[is_near]))
     is_twinned = np.zeros(len(columns), bool)
     for signed in (profile, -profile):
         opposite = np.interp(2 * center - columns, columns, ndimage.maximum_filter1d(signed, 2 * _SLACK + 1), 0, 0)
         is_twinned |= (signed > least) & (opposite > np.maximum(least, signed / 2))
     # The remover spreads a part of such a shadow over the columns beside it.
-    return np.nan_to_num(stripes) * ndimage.binary_dilation(is_twinned, iterations=_SLACK)
+    return profile * ndimage.binary_dilation(is_twinned, iterations=_SLACK)
 
 
 def _is_stuck(means: Sinogram) -> PerColumn:

@@ -87,7 +87,7 @@ class Cache:
         return lambda tile: found[tile * rings.TILE :][: rings.TILE]
 
     def kept(self, shape: tuple[int, ...], dtype: Any, parts: Iterable[Array]) -> Array:
-        """Return an array for a step to hold, from its `parts` along the first axis."""
+        """Return an (item, ...) array for a step to hold, from `parts` of some items each."""
         return np.concatenate(list(parts), dtype=dtype).reshape(shape)
 
 
