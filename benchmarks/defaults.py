@@ -23,7 +23,16 @@ from tomodsm.watcher import Recorder
 
 CIRCLES = "parallel", "fan", "cone"
 BEAMS = *CIRCLES, "helix", "plate"
-SAMPLES = "grains", "wider than the view", "centred layers", "wires", "real gradient", "few rows", "few views"
+SAMPLES = (
+    "grains",
+    "wider than the view",
+    "centred layers",
+    "wires",
+    "real gradient",
+    "few rows",
+    "few views",
+    "an offset axis",
+)
 # The beams that may have each fault, and what an error must name if the scan is refused for it.
 FAULTS = {
     "stripes": (BEAMS, None),
@@ -97,10 +106,12 @@ def scan_for(rng, kind, sample, widths=(64, 96, 128), photons=(2.7, 4.4)):
     columns = int(rng.choice(widths))
     rows = int(rng.integers(2, 7) if sample == "few rows" and kind in CIRCLES else rng.choice([24, 32, 48]))
     rows, center = 1 if kind == "fan" else rows, (columns - 1) / 2 + rng.uniform(-3, 3)
+    is_offset = sample == "an offset axis" and kind in CIRCLES
+    center = rng.uniform(0.1, 0.35) * columns if is_offset else center
     diverges = kind in ("fan", "cone", "helix")
     spans = {"helix": [rng.uniform(2, 3) * 360], "plate": [360], "parallel": [180, 360]}.get(kind, [230, 360])
     span, views = (
-        rng.choice(spans),
+        360 if is_offset else rng.choice(spans),
         rng.integers(32 if kind == "helix" else 20, 45) if sample == "few views" else rng.integers(70, 200),
     )
     degrees = np.linspace(0, span, int(views * max(span / 360, 1)), endpoint=False)
@@ -117,7 +128,7 @@ def scan_for(rng, kind, sample, widths=(64, 96, 128), photons=(2.7, 4.4)):
         options |= {"pitch": pitch} if pitch else {}
         beam, height = VectorBeam.helix(circle, pitch, detector=(rows, columns)), height + abs(pitch) * span / 720
     options |= {"center": center} if rng.random() < 0.3 else {}
-    solid = solid_for(rng, sample, columns / 2, height, kind == "plate")
+    solid = solid_for(rng, sample, columns - center if is_offset else columns / 2, height, kind == "plate")
     photons, peak = 10 ** rng.uniform(*photons), rng.uniform(0.8, 2.5)
     return Scan(solid, beam, (rows, columns), degrees, options | {"size": columns}, center, photons, peak)
 

@@ -46,7 +46,7 @@ def test_a_connected_scan_is_made_only_part_by_part_and_takes_no_other_as_its_fl
         with pytest.raises(
             ValueError, match=r"only part 1 would be made; give each of white_oak~00.log to white_oak~01"
         ):
-            load_sinograms(whole)
+            load_sinograms(whole, setup=PLACED)
     assert_is(4, tmp_path / "white_oak~01.log")
     assert "part 2 of 2 of a connected scan" in caplog.text
 

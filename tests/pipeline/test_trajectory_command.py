@@ -137,7 +137,7 @@ def test_rings_are_removed_and_dead_pixels_counted(tmp_path):
     scan = saved(tmp_path / "scan.h5", ROD, HELIX, 16, TURNS, gains)
     as_given = dataclasses.replace(HELIX_SETUP, as_given=True)
     plain = reconstruct_file(scan, tmp_path / "plain.tif", setup=as_given)
-    mended = reconstruct_file(scan, tmp_path / "mended.tif", setup=HELIX_SETUP)
+    mended = reconstruct_file(scan, tmp_path / "mended.tif", setup=dataclasses.replace(as_given, rings=True))
     assert plain.repaired == pytest.approx(len(TURNS), rel=0.1)
     data, beam = load_sinograms(scan, setup=as_given)
     by_rows = reconstruct(np.array([remove_rings(sinogram) for sinogram in data]), beam, settings=mended.settings)

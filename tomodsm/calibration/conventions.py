@@ -12,6 +12,7 @@ import numpy as np
 from tomodsm.calibration.coarse import CoarseScan
 from tomodsm.calibration.judge import FEWEST, STEPS, Forgiven, Verdict, verdict
 from tomodsm.calibration.results import Finding
+from tomodsm.core.views import widens_field
 from tomodsm.geometry import FanBeam
 from tomodsm.preparation.layout import Layout
 from tomodsm.rows import InMemory
@@ -30,7 +31,9 @@ _SETTLED = 0.3  # Coarse pixels. A smaller miss of the centre is as good as line
 _STEADIER = 2  # Times by which moving the frames must lower their change from one to the next.
 _MOVED, _CORRELATED = 0.18, 4  # Of the misfit, beyond chance; and the pixels that count as one.
 _SPANS = 90, 120, 150, 180, 220, 270, 315, 360, 430, 540, 720  # Degrees. One is near enough to any span, to fit better.
-_DENSE = 64  # Views. Fewer predict each other far better if they are merely taken to be closer.
+_DENSE = (
+    1.7  # Pixels by which the rim moves from view to view. Sparser views fit better if they are taken to be closer.
+)
 _NUDGE, _DIP = 1.12, 1.08  # Times a true span, either way, the misfit is so many times greater.
 _FAN_TANGENTS = 0.1, 0.22  # Of a fan's half angle. One of these is near enough to any.
 _MOTION_STEPS = {"laminography": 2.0, "pitch": 0.06}  # Degrees; and of the pitch.
@@ -226,16 +229,26 @@ class Hearing:
 
         # Two whole periods of the views that are taken for one also meet at their ends, and give a dip.
         best = min(span, *([2 * span] if is_dip(span) else _SPANS), key=misfit)
-        if best == span:
+        if best == span or (best < span and self._rim_step(span) > _DENSE):
             return None
         for step in (_NUDGE, _NUDGE**0.5, _NUDGE**0.25):
             best = min(best, best * step, best / step, key=misfit)
         seeming, needed = (f"about {best:.0f} degrees", _AT_A_DIP) if is_dip(best) else ("half a turn or less", _FAR**2)
-        is_dense = len(self._small[0].views) >= _DENSE
-        if not (is_dip(best) or (is_dense and best < min(span / _NUDGE, 180 * _NUDGE))):
+        if not (is_dip(best) or best < min(span / _NUDGE, 180 * _NUDGE)):
             return None
         advice = f"the views seem to span {seeming}, and not {span:.0f}; check --angles, and that no frames are missing"
         return _Mistake(self._verdict(stretched(best)), needed, advice)
+
+    def _rim_step(self, span: float) -> float:
+        """Return the judged pixels by which the field's rim moves from one judged view to the next."""
+        small = self._small[0]
+        return self._radius / small.binning[1] * math.radians(min(span, 360)) / len(small.views)
+
+    @property
+    def _radius(self) -> float:
+        """The field's, in the scan's own pixels."""
+        layout = self.coarse.layout
+        return max(layout.axis_column, layout.shape[2] - layout.axis_column)
 
     def _point_source(self) -> _Mistake | None:
         layout = self.coarse.layout
@@ -289,7 +302,8 @@ class Hearing:
             middle = Sample.of(projector.facing(InMemory(coarse.values)), projector.geometry).middle_view
             most = math.ceil(_HELIX_TURNS * projector.geometry.views_a_turn)
             some = some[np.sort(np.argsort(np.abs(angles[some] - angles[middle]))[:most])]
-        across = max(round(columns / self.pixels), 1)
+        field = 2 * self._radius / coarse.binning[1] if widens_field(rays.scan) else columns
+        across = max(min(round(field / self.pixels), columns // FEWEST), 1)
         square = round(across * coarse.binning[1] / coarse.binning[0])
         down = max(min(square, rows // FEWEST), math.ceil(rows / (1.5 * self.pixels)), 1)
         small = coarse.with_views(np.sort(some[evenly(len(some), _VIEWS)])).binned(down, across)

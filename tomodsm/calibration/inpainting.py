@@ -20,10 +20,12 @@ _SLICES = 8  # In which flatness is judged.
 # Empirical:
 _STREAKS = 0.25  # Of the usual density. What is so near to that, or to air, is taken for it.
 _BLUR = 1.5  # Pixels of the trial. With less, noise would decide.
+_POWER = 0.4  # Of the slopes. Below 1, a smeared edge costs more than a sharp one.
+_HANDICAP = 0.1  # Of inpainting, which lowers the noise by about half of this even where it does harm.
 
 
 def taking_all_metal(coarse: CoarseScan, metal: Metal, response: Response) -> Response:
-    """Return the same correction, split so that its terms leave none of the metal. The fit is blind to how much they do."""
+    """Return the same correction, split so that its terms leave none of the metal. The fit is blind to that."""
     paths = metal.line_integrals(coarse.views)
     rest, _ = without_metal(without_cupping(coarse.values, response), paths, response)
     excess = rest - bridged(rest, shadow_of(paths, response))
@@ -49,12 +51,17 @@ def find_inpainting(coarse: CoarseScan, metal: Metal, response: Response) -> tup
 
 
 def _best_weight(fitted: Volume, other: Volume, metal: Metal) -> float:
-    """Return that of the first in the mixture with the least total variation beside the metal."""
+    """Return that of the first in the mixture that is flattest beside the metal."""
     slices = metal.richest_slices(_SLICES)
     beside = ndimage.maximum_filter(metal.excess[slices], 2 * round(2 * _BLUR) + 1, axes=(1, 2)) == 0
     smooth = (ndimage.gaussian_filter(each[slices], _BLUR, axes=(1, 2)) for each in (fitted, other))
     first, second = (np.array(np.gradient(each, axis=(1, 2)))[:, beside] for each in smooth)
-    return float(min(_WEIGHTS, key=lambda weight: np.hypot(*(second + weight * (first - second))).sum()).round(1))
+
+    def cost(weight: float) -> float:
+        slopes = np.hypot(*(second + weight * (first - second)))
+        return float(np.mean(slopes**_POWER) ** (1 / _POWER)) * (1 + _HANDICAP * (1 - weight))
+
+    return round(float(min(_WEIGHTS, key=cost)), 1)
 
 
 def _flattened(volume: Volume) -> Volume:

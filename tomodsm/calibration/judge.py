@@ -14,6 +14,7 @@ import scipy.fft
 
 from tomodsm.axes import PerView, Projection, Signals, Sinograms, Volume
 from tomodsm.calibration.coarse import CoarseScan
+from tomodsm.core.views import widens_field
 from tomodsm.geometry import Lattice
 from tomodsm.numerics.arrays import interpolated
 from tomodsm.operators.projector import ProjectorPair
@@ -60,7 +61,11 @@ def verdict(
     """Judge a scan's layout, by some of its binned `rows`. `noise` is that of one binned ray."""
     layout, rows = coarse.layout, rows or range(len(coarse.values))
     values = coarse.values[rows.start : rows.stop] / np.float32(unit := np.abs(coarse.values).max() or 1)
-    ends = np.abs(values[..., [0, -1]] - np.quantile(values, 0.02))
+    scan = layout.rays.scan
+    outer = (
+        [-int(scan.left_is_near)] if widens_field(scan) else [0, -1]
+    )  # An offset axis's near end is no end of the field.
+    ends = np.abs(values[..., outer] - np.quantile(values, 0.02))
     wider = _WIDER if np.quantile(ends, 0.9) > 0.1 * np.ptp(values) else 1.05
     along_path = np.argsort(layout.angles[coarse.views], kind="stable")
     left_out = np.sort(along_path[1:-1:_LEFT_OUT])

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from tomodsm.axes import Array, PerView, Sinograms
+from tomodsm.axes import PerView, Shifts, Sinograms
 from tomodsm.calibration.axis import FoundAxis, KnownAxis
 from tomodsm.calibration.coarse import CoarseScan, binned_views
 from tomodsm.calibration.judge import FEWEST, Verdict, verdict
@@ -198,7 +198,7 @@ def _distance(coarse: CoarseScan, one: Placement, other: Placement) -> float:
     layout = coarse.layout
     (views, rows, columns), pixel = layout.shape, layout.region.across
 
-    def moves(placed: Placement) -> Array:
+    def moves(placed: Placement) -> Shifts:
         return (np.zeros((views, 2)) if placed.shifts is None else placed.shifts)[coarse.views] + [0, placed.center]
 
     turn = math.radians(one.tilt - other.tilt) * math.hypot(rows, columns) * pixel / math.sqrt(12)

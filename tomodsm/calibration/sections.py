@@ -20,6 +20,7 @@ from tomodsm.survey.surveyor import SurveyOptions, Surveyor
 from tomodsm.tuning.sampling import is_complete
 
 FEWEST = 24  # Limit: views, and columns.
+_ALIASED = 2**-1.5  # The spectrum of a round edge's shadow falls as the frequency to the power 1.5.
 # Empirical:
 _MOMENTS, _HARMONICS = 8, 8  # Higher ones held little but noise.
 _ENDS = 1 / 40  # Of the detector, at each end: where the level of air is read.
@@ -82,13 +83,17 @@ class Section:
         return np.einsum("nhv,nv->nh", self._plane.forbidden, self._moments(views)).ravel()
 
     def by_chance(self, views: Sinogram) -> float:
-        """Return the norm that noise and coarse pixels give the inconsistency. They fill the higher harmonics too."""
+        """Return the norm that noise and coarse pixels give the inconsistency.
+
+        Noise fills the higher harmonics too. What a sharp edge aliases is told from what it has at half that frequency.
+        """
         plane, moments = self._plane, self._moments(views)
         variances = []
         for moment, waves in zip(moments, plane.waves, strict=True):
             left = moment - waves @ (waves.T @ moment)
             variances.append(left @ left / max(len(left) - waves.shape[1], 1))
-        return math.sqrt(_HARMONICS * sum(variances) / moments.shape[1])
+        aliased = _ALIASED * np.linalg.norm(self.inconsistency(views * (-1) ** np.arange(views.shape[1])))
+        return math.sqrt(_HARMONICS * sum(variances) / moments.shape[1] + aliased**2)
 
     def _moments(self, views: Sinogram) -> Array:
         """Return them as (degree, view)."""

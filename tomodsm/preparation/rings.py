@@ -41,6 +41,7 @@ _EDGE = 10  # A stripe stands out this many times more than the background bends
 _DETAIL = 2  # Standard deviations of the stripes, from which a ripple is the sample's detail.
 _STRETCHES = 12  # Parts of the detector, in each of which the stripes are measured.
 _TWINNED, _SLACK = 3, 1  # Standard deviations of the stripes; and columns by which a twin may be out of place.
+_AIR = 0.01  # Of the sinogram's range.
 _ROWS_BESIDE = 5  # Among which a twin must last.
 _QUIETEST = 2  # Stripes are at most so many times as strong as in the quietest stretch. More is a layered sample.
 
@@ -140,7 +141,12 @@ def of_the_sample(profile: PerColumn, center: float) -> PerColumn:
 
 def _is_stuck(means: Sinogram) -> PerColumn:
     change = np.abs(np.diff(means, axis=0)).mean(axis=0)
-    return change < STUCK * ndimage.median_filter(change, _NEIGHBOURS)
+    is_air = np.abs(means).max(axis=0) <= _AIR * np.ptp(means)  # It has no noise if it was masked or clipped.
+    return (change < STUCK * ndimage.median_filter(change, _NEIGHBOURS)) & ~_at_the_ends(is_air)
+
+
+def _at_the_ends(marked: PerColumn) -> PerColumn:
+    return np.logical_and.accumulate(marked) | np.logical_and.accumulate(marked[::-1])[::-1]
 
 
 def _is_erratic(means: Sinogram) -> PerColumn:
