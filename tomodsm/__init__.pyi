@@ -15,6 +15,7 @@ from .projection import project as project
 from .reconstruction import measure as measure
 from .reconstruction import reconstruct as reconstruct
 from .reconstruction import tune as tune
+from .series import reconstruct_series as reconstruct_series
 from .settings import PAPER as PAPER
 from .settings import Settings as Settings
 from .stream import Stream as Stream

@@ -35,3 +35,9 @@ HUBER_POWER = 1.8  # and times this power of the size of the finest detail.
 SHRINKAGE = 1.0  # Times the noise's variance, in Wiener shrinkage.
 SOFTENING = 0.08  # The share of each neighbour in the pilot of that shrinkage.
 SLOPE = 1.0  # Times the weight of total variation: the least slope round a voxel at which it is wholly the shrunk one.
+
+# The prior over time. `benchmarks/series.py fit` fits these.
+STILL_COUPLING = 7.0  # The weight of a step in time, against that of a frame's own data, where nothing changes.
+NOTICED_CHANGE = 0.7  # Times the weight of total variation: the smoothed change at which that has fallen to a quarter.
+CHANGE_BLUR = 1.3  # Voxels over which a change is smoothed.
+SPARED_BY_TIME = 0.7  # The weight of total variation falls by this power of the noise that averaging leaves.

@@ -37,6 +37,7 @@ def assert_is(radius, path, **reading):
     np.testing.assert_allclose(load_sinograms(path, Reading(**reading), PLACED)[0][:, 5], rod(radius), atol=1e-3)
 
 
+@pytest.mark.doubts
 def test_a_connected_scan_is_made_only_part_by_part_and_takes_no_other_as_its_flat(tmp_path, caplog):
     for number, radius in enumerate([12, 4]):
         more = f"Number of connected scans=2\nCurrent scan number={number + 1}\n"

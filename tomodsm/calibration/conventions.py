@@ -29,7 +29,7 @@ _AS_GOOD = 1.05  # Of two guesses that are so close, the simpler is taken.
 _AS_MUCH = 1.15  # Shifts of single views also take up some noise, and some of the model's own error.
 _SETTLED = 0.3  # Coarse pixels. A smaller miss of the centre is as good as linear, and the judge allows for it.
 _STEADIER = 2  # Times by which moving the frames must lower their change from one to the next.
-_MOVED, _CORRELATED = 0.18, 4  # Of the misfit, beyond chance; and the pixels that count as one.
+_MOVED, _CORRELATED = 0.12, 4  # Of the misfit, beyond chance; and the pixels that count as one.
 _SPANS = 90, 120, 150, 180, 220, 270, 315, 360, 430, 540, 720  # Degrees. One is near enough to any span, to fit better.
 _DENSE = (
     1.7  # Pixels by which the rim moves from view to view. Sparser views fit better if they are taken to be closer.
@@ -156,6 +156,12 @@ class Hearing:
         """Return whether shifts of single views would explain more of a misfit than by chance."""
         return heard.moved > _MOVED + _CORRELATED / self._small[0].values[:, 0].size
 
+    @property
+    def tilt(self) -> float:
+        """The degrees by which the axis still seems to tilt, or 0."""
+        down, across = self._small[0].binning
+        return math.degrees(math.atan(self.given.rise * down / across))
+
     def mistake(self) -> str | None:
         """Return what is likely wrong, if a geometry that cannot be told exactly fits far better."""
         if self.given.misfit < _SOUND or self.coarse.layout.pitch:
@@ -234,7 +240,7 @@ class Hearing:
         for step in (_NUDGE, _NUDGE**0.5, _NUDGE**0.25):
             best = min(best, best * step, best / step, key=misfit)
         seeming, needed = (f"about {best:.0f} degrees", _AT_A_DIP) if is_dip(best) else ("half a turn or less", _FAR**2)
-        if not (is_dip(best) or best < min(span / _NUDGE, 180 * _NUDGE)):
+        if not (is_dip(best) or best < 180 * _NUDGE < span):
             return None
         advice = f"the views seem to span {seeming}, and not {span:.0f}; check --angles, and that no frames are missing"
         return _Mistake(self._verdict(stretched(best)), needed, advice)
@@ -252,7 +258,8 @@ class Hearing:
 
     def _point_source(self) -> _Mistake | None:
         layout = self.coarse.layout
-        if isinstance(beam := layout.row_beam, FanBeam) or layout.moves:
+        # An offset axis measures most lines once, so it cannot tell a fan's rays from parallel ones.
+        if isinstance(beam := layout.row_beam, FanBeam) or layout.moves or widens_field(layout.rays.scan):
             return None
         fans = []
         for tangent, sign in itertools.product(_FAN_TANGENTS, (1, -1)):

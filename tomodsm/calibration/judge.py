@@ -30,6 +30,7 @@ _BLUR = 0.7  # Pixels. Finer detail is aliased by the voxels.
 _MODEL_ERROR = 0.02  # Of the views. Such a fit left about that much of exact data.
 _PATTERN = 0.15  # How much a fixed pattern counts. A round sample shows its axis in nothing else.
 _MIRROR_ERROR = 0.1  # Of the mean view. So much of it may be odd because its pixels are coarse.
+_TURNED = 0.1  # Of the misfit. A tilt that explains less is not worth a trial.
 _WIDER = 1.5  # The trial volume, over the view, if the sample reaches the detector's ends.
 
 # What a judge forgives: nothing; a small shift and turn of the axis; or those, and a small shift of each view.
@@ -43,6 +44,7 @@ class Verdict(NamedTuple):
     by_view: PerView  # The mean square that is left of each view which was left out, over what noise would leave.
     shift: float  # The columns by which the views lie to the right of where the volume fits best.
     moved: float  # The share of the misfit that shifts of single views would explain.
+    rise: float = 0.0  # The rows by which the views seem to rise from one column to the next, if that explains much.
 
     @property
     def misfit(self) -> float:
@@ -114,7 +116,14 @@ class _Views:
         moved = float(np.square(moves).sum()) / (_dot(missed, missed) or 1)
         squares = np.square(self._counted(missed)).sum(axis=(0, 2), dtype=float)
         squares += _PATTERN**2 * self._lopsidedness(np.mean(self.values - predicted, axis=1), center)
-        return Verdict(squares / self._expected_square(noise) + 1e-6, shift, moved)
+        return Verdict(squares / self._expected_square(noise) + 1e-6, shift, moved, self._rise(missed))
+
+    def _rise(self, missed: Sinograms) -> float:
+        if len(self._slopes) < 4:
+            return 0.0
+        slope = _without_levels(self._slopes[3])
+        along, square = _dot(missed, slope), _dot(slope, slope) or 1
+        return along / square if along**2 / square > _TURNED * _dot(missed, missed) else 0.0
 
     def _lopsidedness(self, pattern: Projection, center: float) -> float:
         """Return the square of the part of a fixed pattern that no round object on the axis could give."""

@@ -9,6 +9,7 @@ from scipy import ndimage
 from tomodsm.axes import PerView, Shifts, Sinograms
 from tomodsm.calibration.axis import FoundAxis, KnownAxis
 from tomodsm.calibration.coarse import CoarseScan, binned_views
+from tomodsm.calibration.conventions import Hearing
 from tomodsm.calibration.judge import FEWEST, Verdict, verdict
 from tomodsm.calibration.results import Finding
 from tomodsm.core.weights import Circle
@@ -25,6 +26,7 @@ from tomodsm.watcher import Recorder, current, doubt, replay, watching
 # Limits:
 _SAME_CENTER = 1.0  # Columns. A given centre that is so near to ours is left as it is.
 _SAME_TILT = 2.0  # Degrees. If alignment's tilt is farther from the rows' own, it is also tried with theirs.
+_TILT_ROUNDS = 3
 _BAND = 16  # Binned rows, by which two placements are compared.
 _COARSEST = 32  # Columns, likewise.
 _MOST_COLUMNS = 320  # In which jitter is sought.
@@ -114,6 +116,20 @@ def settled(
             "check it with `tomodsm center`"
         )
     return given, findings
+
+
+def leaning(coarse: CoarseScan, upright: Placement, first: float) -> tuple[Placement, Finding] | None:
+    """Return the tilt that the judge leads to from a `first` guess, if that is clearly better than none.
+
+    With few rows their centres hardly differ, while the frames' sides still rise and fall.
+    """
+    tilted = replace(upright, tilt=round(first, 3))
+    for _ in range(_TILT_ROUNDS):
+        if not (left := Hearing(coarse.about(tilted)).tilt):
+            break
+        tilted = replace(tilted, tilt=round(tilted.tilt + left, 3))
+    heard = compared(coarse, tilted, upright)
+    return (tilted, heard.finding(f"the axis tilts by {tilted.tilt:g} degrees")) if heard and heard.is_clear else None
 
 
 def shows_jitter(sinograms: Sinograms, angles: PerView) -> bool:

@@ -1,12 +1,10 @@
 """From the slices that a plan's coarse one made to the volume that was asked for."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from tomodsm.axes import Volume
 from tomodsm.engine.feed import ScanFeed
-from tomodsm.engine.plan import Plan
+from tomodsm.engine.plan import Held, Plan
 from tomodsm.numerics import machine
 from tomodsm.numerics.resizing import Resizer, smooth_weights
 from tomodsm.operators.one_pass import Work
@@ -15,14 +13,8 @@ from tomodsm.rows import Rows
 from tomodsm.survey.report import Report
 
 
-class CoarseSlices(NamedTuple):
-    slices: range
-    images: Volume  # In the user's unit.
-    report: Report
-
-
-def enlarge(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, report: Report, coarse: CoarseSlices) -> None:
-    """Write a slab, per detector pixel."""
+def enlarge(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, report: Report, coarse: Held) -> None:
+    """Write a slab, per detector pixel, from `coarse` slices in the user's unit."""
     slices, size, given = plan.whole_bins(slab), plan.slices_a_bin, plan.one_pass.given
     if not plan.one_pass.is_slice_by_slice:
         slices = range(slices[0], slices[-1] + 1)
@@ -53,7 +45,7 @@ def tell_of_fine_slices(plan: Plan, coarse: Report, wanted: range, report: Repor
             report.add(what, slices, size)
 
 
-def _between(plan: Plan, own: range, coarse: CoarseSlices) -> tuple[Volume, Volume]:
+def _between(plan: Plan, own: range, coarse: Held) -> tuple[Volume, Volume]:
     """Return a bin's slices on the coarse grid, and the coarse images that they come from."""
     near, size = plan.coarse_slices(own), plan.slices_a_bin
     images = coarse.images[coarse.slices.index(near[0]) : coarse.slices.index(near[-1]) + 1]

@@ -61,6 +61,20 @@ class Stored(Protocol):
         """Write the part of some that lies on a grid, and return what there is to tell of them."""
 
 
+class Held(NamedTuple):
+    """Slices that are `Stored` in memory."""
+
+    images: Volume
+    slices: range
+    grid: Grid
+    report: Report
+
+    def copy_to(self, slices: range, grid: Grid, out: Volume) -> Report:
+        for index, image in zip(slices, out, strict=True):
+            self.grid.copy(self.images[self.slices.index(index)], grid, image)
+        return self.report
+
+
 class Coarse(NamedTuple):
     """The plan for the same scan with its pixels binned."""
 

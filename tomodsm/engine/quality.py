@@ -14,9 +14,9 @@ from scipy import ndimage
 
 from tomodsm.axes import Array, Image, Sinograms, Vector, Volume
 from tomodsm.engine.feed import ScanFeed
-from tomodsm.engine.plan import Addition, Plan
+from tomodsm.engine.plan import Addition, Held, Plan
 from tomodsm.engine.resolution import CRITERION, resolution
-from tomodsm.engine.slabs import Held, run
+from tomodsm.engine.slabs import run
 from tomodsm.learning.noise import noise_like
 from tomodsm.operators.balls import ball_paths
 from tomodsm.operators.projector import Extent, overlap
@@ -138,7 +138,7 @@ class Trial:
         grid = method.projector.lattice.grid
         coarse = np.empty((len(bins), *grid.shape), np.float32)
         run(method, plan.rows_of_method(self._rows), bins, coarse)
-        plan, start = plan.with_method(replace(method, made=Held(coarse, bins, grid))), time.perf_counter()
+        plan, start = plan.with_method(replace(method, made=Held(coarse, bins, grid, Report()))), time.perf_counter()
         run(plan, self._rows, own, out := np.empty((1, *plan.projector.lattice.grid.shape), np.float32))
         return out[0], (time.perf_counter() - start) / len(plan.whole_bins(own))
 

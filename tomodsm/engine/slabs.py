@@ -3,26 +3,21 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from tomodsm import checks
 from tomodsm.axes import Volume
-from tomodsm.engine.enlarging import CoarseSlices, enlarge, tell_of_fine_slices
+from tomodsm.engine.enlarging import enlarge, tell_of_fine_slices
 from tomodsm.engine.feed import ScanFeed
-from tomodsm.engine.plan import Plan
-from tomodsm.engine.problem import SlabProblem
-from tomodsm.geometry import Grid
+from tomodsm.engine.plan import Held, Plan
+from tomodsm.engine.refining import Part, refine
 from tomodsm.learning.examples import sharp_choice
 from tomodsm.numerics import machine
 from tomodsm.operators.one_pass import Work
 from tomodsm.refinement.detail import add_detail
-from tomodsm.refinement.priors import VariationAndTexture, WithDenoiser
-from tomodsm.refinement.solver import solve
 from tomodsm.rows import Rows
 from tomodsm.survey.report import Report
-from tomodsm.tuning.prior import choose_prior
 from tomodsm.watcher import Advance, unwatched
 
 _Method = Callable[[Plan, Rows, range, Volume, Work, Report], None]
@@ -37,7 +32,7 @@ def run(plan: Plan, rows: Rows, wanted: range, out: Volume, advance: Advance = u
     assert out.shape == (len(wanted), *plan.one_pass.result_grid.shape)  # Kernels do not check their indices.
     if plan.made and not plan.refines_tiles:
         return plan.made.copy_to(wanted, plan.one_pass.result_grid, out)
-    report, shown, pixel = Report(), plan.one_pass.shown_slices, plan.projector.scan.pixel
+    report, shown = Report(), plan.one_pass.shown_slices
     method = _method_of(plan)
     share = 0.5 if plan.coarse and not plan.method.made else 1  # Of the progress, for the slabs here.
     if plan.coarse:
@@ -56,19 +51,30 @@ def run(plan: Plan, rows: Rows, wanted: range, out: Volume, advance: Advance = u
             _beyond_the_plate(plan, rows, slab, images, work, report)
         else:
             method(plan, rows, slab, images, work, report)
-
-        def finish(at: int) -> None:
-            if slab[at] not in shown:
-                images[at] = 0
-            if pixel != 1:
-                images[at] /= np.float32(pixel)
-            if not checks.is_finite(images[at, :: 1 + images.shape[1] // 128]):  # An FFT spreads it to every row.
-                raise ValueError(f"slice {slab[at]} overflows single precision; scale the sinograms down")
-
-        machine.each(finish, range(len(slab)), work.workers)
+        finish(plan, slab, images, work.workers)
 
     with machine.team(plan.threads):
         machine.each(make, plan.slabs(wanted, 1 if one_each else None), plan.threads if one_each else 1)
+    return with_shared_faults(plan, report)
+
+
+def finish(plan: Plan, slab: range, images: Volume, workers: int) -> None:
+    """Bring a slab to the user's unit, and clear the slices that no view sees."""
+    shown, pixel = plan.one_pass.shown_slices, plan.projector.scan.pixel
+
+    def one(at: int) -> None:
+        if slab[at] not in shown:
+            images[at] = 0
+        if pixel != 1:
+            images[at] /= np.float32(pixel)
+        if not checks.is_finite(images[at, :: 1 + images.shape[1] // 128]):  # An FFT spreads it to every row.
+            raise ValueError(f"slice {slab[at]} overflows single precision; scale the sinograms down")
+
+    machine.each(one, range(len(slab)), workers)
+
+
+def with_shared_faults(plan: Plan, report: Report) -> Report:
+    """Return the report with the faults that were found for all rows at once."""
     if plan.found and (faults := plan.found.faults):
         every_row = range(plan.projector.geometry.measured_shape[0])
         report.add_faults(every_row, np.flatnonzero(faults.is_bad), faults.notable_drift)
@@ -81,27 +87,15 @@ def _method_of(plan: Plan) -> _Method:
     return _denoised if plan.denoises else _one_pass
 
 
-def _coarse_slices(plan: Plan, rows: Rows, wanted: range, advance: Advance) -> CoarseSlices:
+def _coarse_slices(plan: Plan, rows: Rows, wanted: range, advance: Advance) -> Held:
     """`advance` takes shares of the work."""
     assert plan.coarse
     slices = plan.coarse_slices(wanted)
     method = dataclasses.replace(plan.method, threads=plan.threads)
     images = np.empty((len(slices), *method.one_pass.result_grid.shape), np.float32)
     binned = plan.rows_of_method(rows)
-    return CoarseSlices(slices, images, run(method, binned, slices, images, lambda done: advance(done / len(slices))))
-
-
-class Held(NamedTuple):
-    """Slices that are `Stored` in memory."""
-
-    images: Volume
-    slices: range
-    grid: Grid
-
-    def copy_to(self, slices: range, grid: Grid, out: Volume) -> Report:
-        for index, image in zip(slices, out, strict=True):
-            self.grid.copy(self.images[self.slices.index(index)], grid, image)
-        return Report()
+    report = run(method, binned, slices, images, lambda done: advance(done / len(slices)))
+    return Held(images, slices, method.one_pass.result_grid, report)
 
 
 def write_start(plan: Plan, rows: Rows, slices: range, out: Volume, advance: Advance = unwatched) -> Report:
@@ -119,7 +113,7 @@ def _by_tiles(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, repo
         work.advance(1)
     else:
         write_start(plan, rows, plan.start_slices, start := np.empty(plan.start_shape, np.float32))
-        plan = dataclasses.replace(plan, start=Held(start, plan.start_slices, plan.one_pass.whole_grid))
+        plan = dataclasses.replace(plan, start=Held(start, plan.start_slices, plan.one_pass.whole_grid, Report()))
         out.fill(0)
         for tile in tiles:
             part = np.empty((len(slab), *tile.kept.shape), np.float32)
@@ -165,38 +159,4 @@ def _denoised(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, repo
 
 
 def _refined(plan: Plan, rows: Rows, slab: range, out: Volume, work: Work, report: Report) -> None:
-    one_pass, settings, extent = plan.one_pass, plan.settings, plan.extent(slab)
-    free = plan.free_slices(slab)
-    feed = ScanFeed(plan, rows, report, keep=extent.rows)
-    images = np.empty((len(extent.slices), *one_pass.grid.shape), np.float32)
-    if plan.start:
-        plan.start.copy_to(extent.slices, one_pass.grid, images)
-    else:
-        one_pass.write(feed, extent.slices, plan.choice, images, work._replace(advance=unwatched))
-    data = one_pass.gather(feed, extent, work.workers)
-    del feed  # The data are a copy of its rows.
-    if not data.values.any():
-        work.advance(1)
-        out.fill(0)
-        return
-
-    strengths = plan.choice.prior or choose_prior(data.surveys, settings)
-    posed = SlabProblem(one_pass, extent, free, data, images, strengths.knee, work.workers)
-    del images
-    prior = VariationAndTexture(strengths, posed.problem)
-    if plan.learnt and plan.denoises:
-        prior = WithDenoiser(strengths, posed.problem, plan.learnt, plan.look)
-    result, fit = solve(posed.problem, prior, posed.take_start(), settings.refine, work.advance)
-    if prior.holds_back and settings.positive == "auto" and fit.cause in (None, "positive"):
-        del result, prior, posed, data
-        report.add("negative", slab)
-        _refined(plan.with_negatives(), rows, slab, out, work._replace(advance=unwatched), report)
-        return
-    if fit.cause:
-        report.add(fit.cause, slab, fit.over_noise)
-    posed.to_image(result)
-    if not any(map(np.any, result)) and not one_pass.tile:
-        report.add("empty", slab)
-    for index, image in zip(slab, out, strict=True):
-        if index in free:  # Any other is out of view.
-            posed.grid.copy(result[index - free.start], one_pass.result_grid, image)
+    refine([Part(plan, rows, out, report)], slab, work)

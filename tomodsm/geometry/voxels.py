@@ -65,14 +65,18 @@ class Grid:
         """Return the row and column here of the first pixel of another grid, in step with this."""
         return round((self.y[0] - other.y[0]) / self.voxel), round((other.x[0] - self.x[0]) / self.voxel)
 
+    def shared_with(self, other: "Grid") -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+        """Return the rows and the columns that another grid, in step with this, has too: as each counts them."""
+        offset = np.array(self.place_of(other))
+        first = np.maximum(offset, 0)
+        stop = np.maximum(np.minimum(offset + other.shape, self.shape), first)
+        return tuple(map(slice, first, stop)), tuple(map(slice, first - offset, stop - offset))
+
     def copy(self, image: Image, onto: "Grid", out: Image) -> None:
         """Write the part of an image on this grid that another, in step with it, shares."""
-        down, right = self.place_of(onto)
-        source = image[max(down, 0) :, max(right, 0) :]
-        target = out[max(-down, 0) :, max(-right, 0) :]
-        rows, columns = np.minimum(source.shape, target.shape)
+        ours, its = self.shared_with(onto)
         out.fill(0)
-        target[:rows, :columns] = source[:rows, :columns]
+        out[its] = image[ours]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -39,7 +39,8 @@ _KEPT_RAY = 12  # Empirical: the peak bytes for a ray, while it is read and kept
 class Bench:
     """It is for one thread at a time. A later `setup` may differ in its axis, its rings and its phase."""
 
-    def __init__(self, acquired: Acquisition, resources: Resources) -> None:
+    def __init__(self, acquired: Acquisition, resources: Resources, by_eye: bool = False) -> None:
+        """If the axis is set `by_eye`, a centre that is given stays as it is."""
         floats = {"dtype": "float32", "range": None}
         given, setup = (dataclasses.replace(each, **floats) for each in (acquired.given, acquired.setup))  # type: ignore[arg-type]
         acquired, self._resources = dataclasses.replace(acquired, given=given, setup=setup), resources
@@ -50,7 +51,8 @@ class Bench:
         self._examination = first.under(settled.found.convention)
         self.acquired, self.found = self._examination.acquired, first.found()
         self.seconds = time.perf_counter() - start  # That the examination took.
-        self._settled = {(setup.center, setup.tilt): settled}
+        is_overruled = by_eye and setup.center not in (None, settled.found.placed.center)
+        self._first, self._settled = settled.found, {} if is_overruled else {(setup.center, setup.tilt): settled}
         self._calibrations = {_calibrating(setup): self.found.calibration}
         self._projector = self.acquired.layout.about(self.found.placed.center).projector
         self._rows: _Kept | None = None
@@ -79,7 +81,7 @@ class Bench:
     def calibration(self, setup: Setup) -> Calibration:
         """It is found about the first axis, since a small move of that does not change it."""
         if (key := _calibrating(setup)) not in self._calibrations:
-            geometry = self._examination_of(setup).found(next(iter(self._settled.values())).found)
+            geometry = self._examination_of(setup).found(self._first)
             self._calibrations[key] = geometry.calibration
         return self._calibrations[key]
 

@@ -11,7 +11,7 @@ import numpy as np
 from tomodsm.calibration.axis import FoundAxis, axis_in, rows_of_sample
 from tomodsm.calibration.coarse import CoarseScan
 from tomodsm.calibration.conventions import Convention, Hearing
-from tomodsm.calibration.placement import Aligner, settled, shows_jitter
+from tomodsm.calibration.placement import Aligner, leaning, settled, shows_jitter
 from tomodsm.calibration.results import KINDS, Calibration, Finding
 from tomodsm.calibration.search import Wanted, find_calibration
 from tomodsm.checks import TooLargeError
@@ -22,6 +22,7 @@ from tomodsm.pipeline.source import scan_of
 from tomodsm.preparation import steps
 from tomodsm.preparation.alignment.search import alignment_memory
 from tomodsm.preparation.blocks import Block
+from tomodsm.preparation.center.tilt import UNSURE_TILT
 from tomodsm.preparation.layout import Placement
 from tomodsm.preparation.rings import remove_rings
 from tomodsm.preparation.scan import Scan
@@ -153,6 +154,11 @@ class Examination:
         with watching(Recorder(current.get())) as recorder:
             found = self._axis or (FoundAxis(start, False, False, []) if is_aligning else None)
             placed, findings = settled(None if setup.as_given else self._coarse, known, found, start)
+        may_lean = not (setup.as_given or placed.tilt or known.any_tilt is not None or layout.moves)
+        if may_lean and self._hearing.is_possible and self._hearing.tilt:
+            if tilted := leaning(self._coarse, placed, self._hearing.tilt):
+                placed, findings = tilted[0], [*findings, tilted[1]]
+                recorder.heard = [each for each in recorder.heard if each[1] != UNSURE_TILT]
         if is_aligning:
             self._check_memory(alignment_memory(layout.shape), "aligning its views")
             with current.get().stage("aligning the views"):

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from scipy import ndimage
 
-from tomodsm.axes import Sinograms, Volume
+from tomodsm.axes import Volume
 from tomodsm.learning.model import Learnt, Look
 from tomodsm.numerics import machine
 from tomodsm.refinement import plateaus
@@ -38,12 +38,10 @@ class VariationAndTexture:
         for at in self._problem.unlikely:  # A soft threshold clears a haze, and keeps what the data insist on.
             out[at] -= out[at].clip(-threshold, threshold)
 
-    def finish(self, slab: Volume, residual: Sinograms) -> Volume:
+    def finish(self, slab: Volume, noisy: Volume, noise: Volume) -> Volume:
         del self._denoise  # Its duals are half of what a step holds.
-        noisy, noise = self._problem.unsmoothed(slab, residual)
         self.holds_back = self._choice.positive and is_held_back(slab, noisy, noise)
         self._restore(slab, noisy, noise)
-        del noisy, noise
         floor = np.float32(0 if self._choice.positive else -np.inf)
         machine.by_slice(
             lambda image, inside: np.maximum(image * (inside > 0), floor, out=image),

@@ -4,16 +4,18 @@
     t' = (1 + sqrt(1 + 4 t^2)) / 2
     y' = x' + (t - 1) / t' * (x' - x)
 
-Here x is `current`, x' is `following`, y is `extrapolated` and t is `momentum`.
+Here x is `current`, x' is `following`, y is `extrapolated` and t is `momentum`. The time frames of a series take their
+steps together, and a `Link` lets each see its neighbours before the prior acts.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from tomodsm import fitted
-from tomodsm.axes import Flat, Sinograms, Volume
+from tomodsm.axes import Flat, Volume
 from tomodsm.numerics import machine
 from tomodsm.numerics.arrays import Scratch
 from tomodsm.numerics.jit import kernel
@@ -37,8 +39,24 @@ class Prior(Protocol):
     def prox(self, slab: Volume, step_size: float, is_fast: bool, out: Volume) -> None:
         """Write the proximal map. After a gradient step that `is_fast`, and so approximate, the map may be too."""
 
-    def finish(self, slab: Volume, residual: Sinograms) -> Volume:
-        """Return the result, from the last step's slab and its residual. Both may be overwritten."""
+    def finish(self, slab: Volume, noisy: Volume, noise: Volume) -> Volume:
+        """Return the result, from the last step's slab and its `Problem.unsmoothed` ones. All may be overwritten."""
+
+
+class Link(Protocol):
+    """Between the slabs of several problems."""
+
+    def step(self, slabs: Sequence[Volume], step_size: float) -> list[tuple[Volume, float]]:
+        """Return each slab as its neighbours inform it, and the share of its prior's weight that it still needs."""
+
+    def finish(self, noisy: Sequence[Volume], noise: Sequence[Volume]) -> None:
+        """Average both in place, as the last step did."""
+
+
+class Posed(NamedTuple):
+    problem: Problem
+    prior: Prior
+    start: Volume  # It is overwritten.
 
 
 class _Move(NamedTuple):
@@ -50,65 +68,102 @@ class _Move(NamedTuple):
 
 
 def solve(
-    problem: Problem, prior: Prior, start: Volume, steps: int, advance: Advance = unwatched
-) -> tuple[Volume, Verdict]:
-    """Return the slab, and how well it fits the data. The `start` is overwritten."""
-    slab = _minimise(problem, prior, start, steps, advance)
-    del start
+    posed: list[Posed], steps: int, advance: Advance = unwatched, link: Link | None = None
+) -> list[tuple[Volume, Verdict]]:
+    """Return each slab, and how well it fits its data. The list is emptied, so that the starts can be freed."""
+    problems, priors = [each.problem for each in posed], [each.prior for each in posed]
+    descents = [_Descent(each.problem, each.start, steps) for each in posed]
+    posed.clear()
+    for step in range(steps):
+        machine.check_cancelled()
+        informed = [(each.descend(step), 1.0) for each in descents]
+        if link:
+            informed = link.step([slab for slab, _ in informed], descents[0].step_size)
+        for descent, prior, (slab, share) in zip(descents, priors, informed, strict=True):
+            descent.follow(step, prior, slab, share)
+        advance(1 / steps)
+    slabs = [each.current for each in descents]
+    del descents, descent, informed, slab
+
+    fits, noisy, noise = zip(*map(_concluded, problems, slabs), strict=True)
+    if link:
+        link.finish(noisy, noise)
+    results = [prior.finish(*volumes) for prior, *volumes in zip(priors, slabs, noisy, noise, strict=True)]
+    return list(zip(results, fits, strict=True))
+
+
+def _concluded(problem: Problem, slab: Volume) -> tuple[Verdict, Volume, Volume]:
     residual = problem.residual(slab)
-    fit = judged(problem, slab, residual)
-    return prior.finish(slab, residual), fit
+    return judged(problem, slab, residual), *problem.unsmoothed(slab, residual)
 
 
-def _minimise(problem: Problem, prior: Prior, start: Volume, steps: int, advance: Advance) -> Volume:
-    """Minimise the misfit plus the prior. The step size is one over the misfit's curvature.
+class _Descent:
+    """One problem's way down its misfit plus its prior. The step size is one over the misfit's curvature.
 
     What the misfit gains over its tangent shows that curvature along each move, at no cost. Steps are shortened to suit
     the greatest so far, so the iteration cannot diverge.
     """
-    workers, slices = problem.workers, range(len(start))
-    held_levels, scratch = problem.levels_of(start), Scratch()
-    current, following, extrapolated = start, np.empty_like(start), np.empty_like(start)
-    machine.by_slice(np.copyto, workers, extrapolated, start)
-    descended = np.empty_like(start)  # The gradient, and then the end of a step down it.
-    curvature = _SHORTCUT_CURVATURE if problem.shortcut else fitted.FIRST_CURVATURE
-    greatest_curvature, momentum, misfit, move = 0.0, 1.0, 0.0, _Move()
-    subset: Subset | None = None
 
-    def descend(at: int) -> None:
-        _descend(np.float32(step_size), extrapolated[at].reshape(-1), descended[at].reshape(-1))
+    def __init__(self, problem: Problem, start: Volume, steps: int) -> None:
+        self._problem, self._steps, self._held_levels = problem, steps, problem.levels_of(start)
+        self.current, self._following, self._extrapolated = start, np.empty_like(start), np.empty_like(start)
+        machine.by_slice(np.copyto, problem.workers, self._extrapolated, start)
+        self._descended = np.empty_like(start)  # The gradient, and then the end of a step down it.
+        self._curvature = _SHORTCUT_CURVATURE if problem.shortcut else fitted.FIRST_CURVATURE
+        self._greatest_curvature, self._momentum, self._misfit, self._move = 0.0, 1.0, 0.0, _Move()
+        self._subset: Subset | None = None
+        self._scratch = Scratch()
 
-    def extrapolate(at: int) -> tuple[float, float, float]:
-        moved = scratch("move", start.shape[1:])
-        images = following[at], current[at], extrapolated[at], descended[at], moved
-        sums = _extrapolate(np.float32(inertia), *(each.reshape(-1) for each in images))
-        if problem.shortcut and not _is_exact(problem, step + 1):
-            problem.shortcut(moved, step_size, descended[at])
-        return sums
+    @property
+    def step_size(self) -> float:
+        return 1 / self._curvature
 
-    for step in range(steps):
-        machine.check_cancelled()
-        is_fast = problem.shortcut is not None and step <= _FAST_STEPS
-        if _is_exact(problem, step):
-            if is_fast:
-                following = np.empty_like(start)  # Untouched memory is free, which leaves room for the residual.
-            last_subset, subset = subset, _subset_for(problem, step, steps)
-            last_misfit, misfit = misfit, problem.gradient(extrapolated, held_levels, descended, subset)
-            if not is_fast and subset is last_subset and move.square > _SHORTEST_MOVE * move.end_square:
-                over_tangent = misfit - last_misfit - curvature * move.along_step
-                greatest_curvature = max(greatest_curvature, 2 * over_tangent / move.square)
-            curvature = max(curvature, greatest_curvature * (_FAST if step < _FAST_STEPS else _SAFE))
-            step_size = 1 / curvature
-            machine.each(descend, slices, workers)
-        prior.prox(descended, step_size, is_fast, following)
+    def descend(self, step: int) -> Volume:
+        """Return the end of the gradient step. Unless that is exact, the shortcut has made it already."""
+        problem, move = self._problem, self._move
+        if not _is_exact(problem, step):
+            return self._descended
+        if self._is_fast(step):
+            self._following = np.empty_like(
+                self.current
+            )  # Untouched memory is free, which leaves room for the residual.
+        last_subset, self._subset = self._subset, _subset_for(problem, step, self._steps)
+        last_misfit = self._misfit
+        self._misfit = problem.gradient(self._extrapolated, self._held_levels, self._descended, self._subset)
+        if not self._is_fast(step) and self._subset is last_subset and move.square > _SHORTEST_MOVE * move.end_square:
+            over_tangent = self._misfit - last_misfit - self._curvature * move.along_step
+            self._greatest_curvature = max(self._greatest_curvature, 2 * over_tangent / move.square)
+        self._curvature = max(self._curvature, self._greatest_curvature * (_FAST if step < _FAST_STEPS else _SAFE))
+        step_size = np.float32(self.step_size)
+        machine.by_slice(
+            lambda point, gradient: _descend(step_size, point.reshape(-1), gradient.reshape(-1)),
+            problem.workers,
+            self._extrapolated,
+            self._descended,
+        )
+        return self._descended
 
-        next_momentum = min((1 + math.sqrt(1 + 4 * momentum**2)) / 2, _MOST_MOMENTUM)
-        inertia = (momentum - 1) / next_momentum
-        if step + 1 < steps:
-            move = _Move(*np.sum(list(machine.threaded(extrapolate, slices, workers)), axis=0))
-        current, following, momentum = following, current, next_momentum
-        advance(1 / steps)
-    return current
+    def follow(self, step: int, prior: Prior, slab: Volume, share: float) -> None:
+        """Finish the step from `slab`, with a share of the prior's weight."""
+        problem = self._problem
+        prior.prox(slab, self.step_size * share, self._is_fast(step), self._following)
+        next_momentum = min((1 + math.sqrt(1 + 4 * self._momentum**2)) / 2, _MOST_MOMENTUM)
+        inertia = np.float32((self._momentum - 1) / next_momentum)
+
+        def extrapolate(at: int) -> tuple[float, float, float]:
+            moved = self._scratch("move", slab.shape[1:])
+            images = self._following[at], self.current[at], self._extrapolated[at], self._descended[at], moved
+            sums = _extrapolate(inertia, *(each.reshape(-1) for each in images))
+            if problem.shortcut and not _is_exact(problem, step + 1):
+                problem.shortcut(moved, self.step_size, self._descended[at])
+            return sums
+
+        if step + 1 < self._steps:
+            self._move = _Move(*np.sum(list(machine.threaded(extrapolate, range(len(slab)), problem.workers)), axis=0))
+        self.current, self._following, self._momentum = self._following, self.current, next_momentum
+
+    def _is_fast(self, step: int) -> bool:
+        return self._problem.shortcut is not None and step <= _FAST_STEPS
 
 
 def _is_exact(problem: Problem, step: int) -> bool:

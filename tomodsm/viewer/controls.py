@@ -1,5 +1,6 @@
 """The widgets that say what to make, and the request that they stand for."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,7 @@ class Controls(widgets.Container):  # type: ignore[type-arg]
     def start_at(self, given: Request, bench: Bench, row: int) -> None:
         """Show what was given, and else what was found."""
         placed, setup, (_, rows, columns) = bench.found.placed, given.setup, bench.acquired.files.projections.shape
+        placed = placed if setup.center is None else dataclasses.replace(placed, center=setup.center)
         reach = max(_CENTER_RANGE * columns, _LEAST_RANGE)
         with self.changed.blocked():
             self.row.max, self.row.value = bench.row_count - 1, row

@@ -155,7 +155,7 @@ class Panel(QWidget):
             self._say(f"notice: {text}")
 
         def open_bench(_: Watcher) -> tuple[Bench, int]:
-            bench = Bench(Acquisition.of(given.path, given.reading, given.setup), given.resources)
+            bench = Bench(Acquisition.of(given.path, given.reading, given.setup), given.resources, by_eye=True)
             return bench, bench.first_row(given.setup)
 
         self.trials.cancel()

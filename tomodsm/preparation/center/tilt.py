@@ -18,6 +18,7 @@ from tomodsm.watcher import doubt
 
 Upright = Callable[[float, float], tuple[Sinograms, ScanGeometry]]  # Straightens the rows, for a tilt and a centre.
 
+UNSURE_TILT = "the axis may tilt, but by how much is unsure; if the end slices are blurred, give --tilt"
 FEWEST_ROWS = 4  # With fewer, a line's misfit says nothing of its error.
 # Limits:
 _MOST_TILT = 10  # Degrees. Beyond this a row cuts across too many slices to have a centre.
@@ -37,7 +38,7 @@ class Axis:
 
     def notice_if_unsure(self) -> None:
         if self.may_tilt:
-            doubt("the axis may tilt, but by how much is unsure; if the end slices are blurred, give --tilt")
+            doubt(UNSURE_TILT)
 
 
 def find_axis(frames: ArrayLike, geometry: BeamLike, *, workers: int | None = None) -> tuple[float, float]:
