@@ -30,11 +30,13 @@ from tomodsm.flags import (
     request_of,
 )
 from tomodsm.numerics.jit import announcer
-from tomodsm.pipeline import comparison
-from tomodsm.pipeline.batch.items import items_of
+from tomodsm.pipeline import comparison, destination
+from tomodsm.pipeline.batch import one_file
+from tomodsm.pipeline.batch.items import Timing, items_of
 from tomodsm.pipeline.batch.job import Batch
 from tomodsm.pipeline.batch.summary import SUMMARY
 from tomodsm.pipeline.notices import as_flags
+from tomodsm.pipeline.request import Request
 from tomodsm.pipeline.run import make_volume
 from tomodsm.progress import ProgressBars, say
 from tomodsm.viewer.window import show
@@ -117,6 +119,8 @@ def batch(
     *scans: Annotated[Path, COMMON],
     output: Output,
     views_per_frame: Annotated[int | None, COMMON] = None,
+    frame_step: Annotated[int | None, COMMON] = None,
+    in_time: Annotated[bool | None, Parameter(negative="--no-in-time"), COMMON] = None,
     run: RunFlags = ONCE,
     reading: ReadingFlags = AS_SAVED,
     setup: SetupFlags = AS_FOUND,
@@ -130,21 +134,43 @@ def batch(
     scans
         All are made like the noisiest of them, or like --like.
     output
-        The folder for the volumes.
+        A folder for the volumes; or NAME.zarr, NAME.h5 or NAME.tif for one file with an axis of time.
     views_per_frame
         Make a volume of each run of so many views, for a scan of several time frames.
+    frame_step
+        The views from one time frame's start to the next one's. By default a whole frame.
+    in_time
+        With --refine, neighbouring volumes inform each other. It is on for the frames of one scan. Separate scans
+        must be of one sample, and are first moved onto the first of them.
     """
     if not scans:
         raise ValueError("batch needs at least one scan, got none; list them before the flags")
     announcer.is_silent |= run.quiet
-    request, failed = request_of(scans[0], run, reading, setup, settings, resources), 0
-    items = items_of(scans, request, views_per_frame)
-    outcomes = Batch(request, output, lambda name: _Terminal(run.quiet, f"{name}: ")).make(items)
-    for number, outcome in enumerate(outcomes, 1):
+    request = request_of(scans[0], run, reading, setup, settings, resources)
+    with watching(_Terminal(run.quiet)):
+        return _run_batch(scans, request, Timing(views_per_frame, frame_step, in_time), output)
+
+
+def _run_batch(scans: Sequence[Path], request: Request, timing: Timing, output: Path) -> int:
+    run, is_series, failed = request.run, one_file.is_one_file(output), 0
+    folder = one_file.frames_folder(output) if is_series else output
+    if is_series and run.resume and output.exists() and not folder.exists():
+        print(f"the output was finished already\nseries    {output}")
+        return 0
+    if is_series:
+        one_file.check_output(output, scans, run.overwrite or (run.resume and folder.exists()))
+    items = items_of(scans, request, timing)
+    job = Batch(request, folder, lambda name: _Terminal(run.quiet, f"{name}: "), timing)
+    for number, outcome in enumerate(job.make(items), 1):
         failed += outcome.status == "failed"
         reason = f": {outcome.notices}" * (outcome.status == "failed")
         print(f"{number} of {len(items)}  {outcome.volume}  {outcome.status}{reason}", flush=True)
-    print(f"summary   {output / SUMMARY}")
+    if job.measured:
+        print(job.measured_in_words)
+    if is_series and not failed:
+        one_file.gather([item.name for item in items], output, job.measured)
+        print(f"series    {output}\npreview   {destination.preview_of(output)}")
+    print(f"summary   {one_file.summary_of(output) if is_series and not failed else folder / SUMMARY}")
     if failed:
         _say("error", f"{failed} of the {len(items)} volumes failed; mend them, and run it again with --resume")
     return int(failed > 0)

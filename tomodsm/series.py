@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomodsm import backends, checks
-from tomodsm.axes import AnyShape, Array, Indices
+from tomodsm.axes import AnyShape, Array
 from tomodsm.engine.centering import centered
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.planning import ThisMachine, make_plan, narrowed, tuned
 from tomodsm.engine.series import Frame, fitted_together, frames_of, solved_together, window_size, windows
 from tomodsm.engine.slabs import run
-from tomodsm.geometry import BeamLike, VectorBeam
+from tomodsm.geometry import BeamLike, VectorBeam, as_beam
 from tomodsm.geometry.data import checked_data
 from tomodsm.numerics import machine
 from tomodsm.operators import projector_for
@@ -65,10 +65,12 @@ def reconstruct_series(
             "geometry must be a parallel, a fan or a cone beam, got a VectorBeam; use reconstruct for each frame"
         )
     with watching(watcher_for(progress)):
-        stack, beam = checked_data(sinograms, geometry)
+        stack, beam = checked_data(sinograms, geometry)[0], as_beam(geometry)
         views, stride = _frames(stack.shape[-2], views_per_frame, frame_step)
-        middle = views[len(views) // 2]  # A sample that changes shows its axis only within one frame.
-        beam = replace(beam, center=centered(stack[..., middle, :], replace(beam, angles=beam.angles[middle])).center)  # type: ignore[union-attr, call-arg]
+        middle = np.array(views[len(views) // 2])  # A sample that changes shows its axis only within one frame.
+        of_middle = centered(stack[..., middle, :], replace(beam, angles=beam.angles[middle]))
+        assert not isinstance(of_middle, VectorBeam)
+        beam = replace(beam, center=of_middle.center)
         projector = projector_for(beam, (len(stack) if stack.ndim == 3 else 1, stack.shape[-1]), shape, voxel_size)
         columns, draft = narrowed(Plan.draft(projector, settings, backends.named(backend)), measured_columns(stack))
         size = len(views), *projector.lattice.shape
@@ -80,7 +82,7 @@ def reconstruct_series(
     return volumes if stack.ndim == 3 else volumes[:, 0]
 
 
-def _frames(count: int, views_per_frame: int, frame_step: int | None) -> tuple[list[Indices], int]:
+def _frames(count: int, views_per_frame: int, frame_step: int | None) -> tuple[list[range], int]:
     """Return each frame's views, and by how many frames apart they share none."""
     size = checks.count("views_per_frame", views_per_frame, 2)
     step = size if frame_step is None else checks.count("frame_step", frame_step, 1)
@@ -93,7 +95,7 @@ def _frames(count: int, views_per_frame: int, frame_step: int | None) -> tuple[l
 
 
 class _Series:
-    def __init__(self, stack: AnyShape, draft: Plan, views: list[Indices], threads: int) -> None:
+    def __init__(self, stack: AnyShape, draft: Plan, views: list[range], threads: int) -> None:
         self._stack, self._draft, self._views, self._threads = stack, draft, views, threads
         with watching(Recorder(current.get())):  # Each frame's own plan will say the same.
             some = {at: self._tuned(at).chosen for at in {0, len(views) // 2, len(views) - 1}}
@@ -118,7 +120,7 @@ class _Series:
                     for at, made in zip(own, solved, strict=True):
                         plans[at] = plans[at].with_method(replace(plans[at].method, made=made))
                 for at in own:
-                    run(plans[at], self._rows(at), range(slices), out[at]).tell(self._views[at])
+                    run(plans[at], self._rows(at), range(slices), out[at]).tell(np.array(self._views[at]))
                     advance(slices)
         return out
 
@@ -127,7 +129,9 @@ class _Series:
         return InMemory(self._stack[..., views[0] : views[-1] + 1, :])
 
     def _drafted(self, frame: int, settings: Settings) -> Plan:
-        return Plan.draft(self._draft.projector.with_views(self._views[frame]), settings, self._draft.one_pass.backend)
+        return Plan.draft(
+            self._draft.projector.with_views(np.array(self._views[frame])), settings, self._draft.one_pass.backend
+        )
 
     def _tuned(self, frame: int) -> Plan:
         rows, draft = self._rows(frame), self._drafted(frame, self._draft.settings)

@@ -51,7 +51,7 @@ def assert_is_the_cone(path, setup=PLACED, **reading):
 def versa(path, moves=0 * JITTER, **changes):
     geometry = {"PixelSize": 50.0, "StoRADistance": [-5.0] * 120, "DtoRADistance": [5.0] * 120, "XrayGeometry": 1}
     stated = {f"ImageInfo__{name}": value for name, value in geometry.items()}
-    return zeiss(path, counted(moves), DEGREES, np.full((32, 48), AIR), **stated | changes)
+    return zeiss(path, counted(moves), 0 - DEGREES, np.full((32, 48), AIR), **stated | changes)
 
 
 def phoenix(folder, moves=0 * JITTER, pca=PCA):
@@ -85,6 +85,14 @@ def test_any_rows_of_a_zeiss_file(tmp_path, scattered, rows, dtype):
 def test_a_zeiss_scan_gives_its_geometry_and_its_reference(tmp_path):
     beam = assert_is_the_cone(versa(tmp_path / "scan.txrm"))
     assert (type(beam), beam.source_origin, beam.origin_detector, beam.pixel_size) == (ConeBeam, 5, 5, 0.1)
+
+
+def test_several_references_serve_where_there_is_no_single_one(tmp_path):
+    flats = {
+        f"MultiReferenceData__Image{at + 1}": np.full((32, 48), AIR + more, "<u2").tobytes()
+        for at, more in enumerate((-9, 9))
+    }
+    assert_is_the_cone(versa(tmp_path / "scan.txrm", ReferenceData__Image=None, **flats))
 
 
 def test_distances_of_one_are_no_geometry(tmp_path):
@@ -186,6 +194,17 @@ def test_other_kinds_of_phoenix_scan_are_refused_by_name(tmp_path, more, said):
     (path := tmp_path / "gear.pca").write_text(PCA + more)
     with pytest.raises(ValueError, match=said):
         describe(path)
+
+
+def test_what_a_phoenix_scanner_has_applied_is_not_applied_again(tmp_path):
+    header = phoenix(
+        tmp_path, pca=PCA.replace("[Image]\n", "[DetectorShift]\nEnable=1\nAmplitude=5\n[Image]\nLeft=2\nRight=59\n")
+    )
+    (tmp_path / "gear.pcj").write_text(pcj(0.1 * JITTER[:, 1]))
+    tifffile.imwrite(tmp_path / "gear_bright_120kV_1Det.tif", np.full((32, 58), 2 * AIR // 3, "u2"))
+    tifffile.imwrite(tmp_path / "gear_Dark_333.tif", np.full((32, 58), 900, "u2"))
+    assert_is_the_cone(header)
+    assert "gear_Dark_333.tif (the scanner has applied it" in describe(header)
 
 
 def test_a_phoenix_scan_that_is_cut_short_or_rises(tmp_path):
@@ -307,6 +326,61 @@ def test_edf_frames_in_a_folder_or_in_one_file(tmp_path):
     )
     scans.assert_reads(folder, angles="0:180")
     scans.assert_reads(save_edf(tmp_path / "all.edf", scans.COUNTS), angles="0:180", flats=str(flat), darks=str(dark))
+
+
+def test_an_esrf_folder_is_read_as_its_info_file_says(tmp_path):
+    frames = {f"bone{at:04d}": frame for at, frame in enumerate([*scans.COUNTS, scans.COUNTS[45], scans.COUNTS[0]])}
+    frames |= {f"ref{at:04d}_{view:04d}": scans.FLATS[0] for at in range(2) for view in (0, 90)}
+    frames |= {
+        "refHST0000": scans.FLATS[0].astype("i4"),
+        "darkend0000": 700 * scans.DARKS[0].astype("u4"),
+        "dark": scans.DARKS[0],
+    }
+    for name, frame in frames.items():
+        save_edf(tmp_path / f"{name}.edf", frame[None])
+    (tmp_path / "bone.info").write_text("ScanRange=              180\nTOMO_N=  90\nREF_ON= 90\nDARK_N= 700\n")
+    scans.assert_reads(tmp_path)
+    assert "the last 2 frames" in describe(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "line", ["Sun Feb 10 00:22:04 2019   Projection:  {}  angle: {}   ", "Sun Feb 10 2019,Projection,{},angle: {},"]
+)
+def test_imats_log_gives_the_angles(tmp_path, line):
+    for at, frame in enumerate(COUNTS):
+        tifffile.imwrite(tmp_path / f"IMAT_Tomo_{at:03d}.tif", frame)
+    tifffile.imwrite(tmp_path / "IMAT_Flat_000.tif", FLAT)
+    lines = [line.format(*each) + "Monitor 3 before:  4577907" for each in enumerate(scans.DEGREES)]
+    (tmp_path / "TomoIMAT00010675_log.txt").write_text(
+        "\n".join([" TIME STAMP  IMAGE TYPE   IMAGE COUNTER", "", *lines])
+    )
+    scans.assert_reads(tmp_path)
+
+
+def test_jpeg_frames_are_read_if_they_are_grey(tmp_path):
+    grey = np.round(250 * np.exp(-scans.LOGGED)).astype("u1")
+    for at, frame in enumerate(grey):
+        Image.fromarray(frame).convert("RGB" if at % 2 else "L").save(tmp_path / f"view{at}.JPG", quality=100)
+    found, _ = load_sinograms(tmp_path, Reading(angles="0:180"), Setup(center=scans.CENTER, as_given=True))
+    np.testing.assert_allclose(found.swapaxes(0, 1), scans.LOGGED, atol=0.03)
+    Image.new("RGB", grey.shape[:0:-1], "red").save(tmp_path / "view0.JPG")
+    with pytest.raises(ValueError, match="got a picture in colour"):
+        load_sinograms(tmp_path, Reading(angles="0:180"))
+
+
+def test_a_matlab_file_is_refused_though_it_is_hdf5(tmp_path):
+    with pytest.raises(ValueError, match=r"a MATLAB file.*loadmat"):
+        describe(scans.save_h5(tmp_path / "scan.mat", {"frames": scans.COUNTS.T}))
+
+
+@pytest.mark.parametrize("name", ["gear_15\N{MICRO SIGN}m", "Zahnrad 2 mm\N{SUPERSCRIPT TWO}"])
+def test_a_nikon_name_may_have_any_letter(tmp_path, name):
+    for prefix in (name, "bolt"):
+        for at, frame in enumerate(counted()[:: 1 if prefix == name else 6]):
+            tifffile.imwrite(tmp_path / f"{prefix}_{at:04d}.tif", frame)
+    header = f"Name={name}\nSrcToObject=5\nSrcToDetector=10\nDetectorPixelSizeX=0.1\nAngularStep=-3\nWhiteLevel={AIR}\n"
+    (tmp_path / "gear.xtekct").write_bytes(header.encode("cp1252"))
+    assert_is_the_cone(tmp_path / "gear.xtekct")
 
 
 def edf_by_hand(path, data, **changes):

@@ -64,15 +64,33 @@ def test_a_stage_that_rises_evenly_makes_a_helix(tmp_path, caplog):
     np.testing.assert_allclose(in_mm.vectors[:, 3:], 0.002 * helix.vectors[:, 3:], atol=1e-6)
 
 
-def test_a_translation_of_unknown_meaning_and_a_flip_are_named(tmp_path):
+def test_a_translation_of_unknown_meaning_is_named(tmp_path):
     path = nexus(tmp_path / "a.nx", PATHS, system="", z_translation=DEGREES / 36, x_translation=0 * DEGREES + 7)
-    with h5py.File(path, "a") as file:
-        file["entry/instrument/detector/transformations/ry"] = 180
-        file["entry/instrument/detector/y_flipped"] = False
-    flip, translation = (line for line in describe(path).splitlines() if line.startswith("unused"))
-    assert "left to right" in flip
+    (translation,) = (line for line in describe(path).splitlines() if line.startswith("unused"))
     assert "z_translation" in translation
     assert "--pitch" in translation
+
+
+@pytest.mark.parametrize(
+    ("system", "name", "axis"),
+    [
+        ("McStas", "transformations/ry", 2),
+        ("", "transformations/ry", 1),
+        ("", "transformations/rz", 2),
+        ("", "y_flipped", 1),
+    ],
+)
+def test_a_flip_of_the_detector_is_undone(tmp_path, system, name, axis):
+    with h5py.File(path := scans.nxtomo(tmp_path / "a.nx", data=np.flip(scans.FRAMES, axis)), "a") as file:
+        file["entry0000"].attrs["NeXus_Coordinate_System"] = system
+        file[f"entry0000/instrument/detector/{name}"] = 180
+    scans.assert_reads(path)
+
+
+def test_frames_are_scaled_to_one_current_of_the_ring(tmp_path):
+    current = np.where(scans.CONTROL == 2, 0, np.linspace(200, 170, len(scans.FRAMES)))
+    frames = (100 + (scans.FRAMES - 100.0) * current[:, None, None] / 200).astype("f4")
+    scans.assert_reads(scans.nxtomo(tmp_path / "a.nx", data=frames, others={"control/data": current}))
 
 
 def series(path, degrees, label=None, paths=PATHS):

@@ -3,6 +3,7 @@
 import os
 import sys
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -94,3 +95,26 @@ def test_a_corrupt_model_gets_our_own_error(tmp_path, packed):
             said.append(str(error))
     assert len(said) > 100
     assert all(path.name in each for each in said)
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="reads /proc")
+@pytest.mark.parametrize("words", ["out.tif", "out.mrc --dtype uint16", "out.h5 --rings --tilt 1"])
+def test_no_file_is_moved_or_removed_while_it_is_mapped(command, tmp_path, monkeypatch, words):
+    """Windows refuses both."""
+    mapped, name, *flags = [], *words.split()
+
+    def watched(call):
+        def checked(*arguments, **options):
+            mapped.extend(
+                line
+                for line in Path("/proc/self/maps").read_text().splitlines()
+                if f"{name}.partial" in line and Path(arguments[0]).name in line
+            )
+            return call(*arguments, **options)
+
+        return checked
+
+    for call in ("unlink", "replace", "rename"):
+        monkeypatch.setattr(os, call, watched(getattr(os, call)))
+    assert command("recon", scans.exchange(tmp_path / "scan.h5"), "-o", tmp_path / name, *flags)[0] == 0
+    assert mapped == []

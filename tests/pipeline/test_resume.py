@@ -3,6 +3,7 @@ import dataclasses
 import errno
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import time
 import types
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 from common import LOPSIDED, degrees
@@ -104,6 +106,59 @@ def test_a_run_resumes_after_the_disk_refuses_a_write(command, scan, unbroken, t
     assert (process.returncode, "then add --resume" in line, (tmp_path / name).exists()) == (1, True, False)
     assert command("recon", scan, "-o", tmp_path / name, *FLAGS, "--resume")[0] == 0
     np.testing.assert_array_equal(read_volume(tmp_path / name), unbroken)
+
+
+def test_a_cluster_with_tls_and_a_scheduler_file(scan, unbroken, tmp_path):
+    if not shutil.which("openssl"):
+        pytest.skip("openssl is not installed")
+    key = str(tmp_path / "key.pem")
+    made = [
+        "openssl",
+        "req",
+        "-x509",
+        "-newkey",
+        "rsa:2048",
+        "-nodes",
+        "-subj",
+        "/CN=dask",
+        "-keyout",
+        key,
+        "-out",
+        key,
+    ]
+    subprocess.run(made, check=True, capture_output=True)
+    tls = {"ca-file": key} | {role: {"cert": key} for role in ("scheduler", "worker", "client")}
+    options = {
+        "n_workers": 1,
+        "processes": False,
+        "protocol": "tls",
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    resources = Resources(scheduler=str(tmp_path / "scheduler.json"))
+    with pytest.raises(ConnectionError, match="cannot reach --scheduler"):
+        reconstruct_file(scan, tmp_path / "out.tif", setup=SETUP, resources=resources)
+    with (
+        dask.config.set({"distributed.comm.tls": tls, "distributed.comm.require-encryption": True}),
+        LocalCluster(scheduler_kwargs={"scheduler_file": resources.scheduler}, **options) as cluster,
+    ):
+        assert cluster.scheduler_address.startswith("tls://127.0.0.1")
+        result = reconstruct_file(scan, tmp_path / "out.tif", setup=SETUP, resources=resources)
+    np.testing.assert_array_equal(read_volume(result.output), unbroken)
+
+
+def test_a_cluster_that_loses_all_its_workers_stops_and_can_be_resumed(scan, unbroken, tmp_path, monkeypatch):
+    monkeypatch.setattr("tomodsm.pipeline.executors._WITHOUT_WORKERS", 1)
+    with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+        killer = threading.Thread(target=lambda: (wait_for_a_slab(tmp_path / "out.h5"), cluster.scale(0)))
+        killer.start()
+        with pytest.raises(ConnectionError, match=r"workers have gone.*--resume"):
+            reconstruct_file(
+                scan, tmp_path / "out.h5", setup=SETUP, resources=Resources(scheduler=cluster.scheduler_address)
+            )
+        killer.join()
+    result = reconstruct_file(scan, tmp_path / "out.h5", setup=SETUP, resume=True)
+    np.testing.assert_array_equal(read_volume(result.output), unbroken)
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_volume(scan, unbroken, tmp_path):

@@ -78,3 +78,11 @@ def test_a_tube_that_nearly_fills_the_detector_is_no_wrong_flat(gap, wall, photo
     clean = phantoms.sinogram(tube, angles, SIZE)
     airs = [surveyed(counted(1.2 * clean / clean.max(), photons, seed=seed), angles).air for seed in range(20)]
     assert max(air.matrix / air.peak for air in airs) < 0.015  # From 0.01 the air is blended in, and at 0.025 by half.
+
+
+def test_a_beam_that_fades_steadily_is_levelled_though_there_is_little_air():
+    angles = half_turn(48)
+    paths = phantoms.sinogram([(1, disc(0, 0, 0.88))], angles, 96) / 60
+    beam = np.linspace(0.73, 0.67, len(angles))
+    air = surveyed(counted(paths, 5000, beam[:, None]), angles).air
+    np.testing.assert_allclose(air.offset + air.drift, -np.log(beam), atol=0.005)

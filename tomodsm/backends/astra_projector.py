@@ -48,7 +48,8 @@ class AstraBackprojector:
         self._astra = import_astra()
         self._rays = rays
         self._grid = grid
-        self._cuda = cuda
+        # ASTRA does not tell which GPU a script's projector was given, and another may be somebody else's.
+        self._cuda = cuda and (gpu is not None or script is None or not _has_several_gpus())
         self._gpu = {"GPUindex": gpu} if cuda and gpu is not None else None
         usable = script and script.grid == grid and not self._gpu  # Its own GPU was chosen when it was made.
         self._script = script if script and usable and _serves(script, rays) else None
@@ -82,6 +83,10 @@ class AstraBackprojector:
         operator = self._astra.OpTomo(projector)
         operator.pg = beam or operator.pg
         return operator.BP(np.ascontiguousarray(views, np.float32))
+
+
+def _has_several_gpus() -> bool:
+    return "Invalid device" not in import_astra().get_gpu_info(1)
 
 
 def _knows_its_geometry(projector: int) -> bool:

@@ -28,15 +28,21 @@ def stripes_in(sample: Sinograms, center: float, least: float, workers: int) -> 
     if min(sample.shape[1] // 2, sample.shape[2]) < rings.FEWEST:
         return None
     each_row = machine.threaded(functools.partial(_powers, center=center), list(sample), workers)
-    before, gain, harm, noise = np.mean(list(each_row), axis=0)
-    if gain < max(least**2 * noise, 2 * harm, _LEAST_GAIN * before):
+    before, gain, harm, odd, even, noise = np.mean(list(each_row), axis=0)
+    is_removed = gain > max(least**2 * noise, 2 * harm, _LEAST_GAIN * before)
+    # Beside metal, half of the views show the stripes badly, and yet both halves have them.
+    is_shared = gain > 2 * max(harm, 0) and odd > max((2 * least) ** 2 * noise, even / 2)
+    if not (is_removed or is_shared):
         return None
+    gain = gain if is_removed else odd
     size = f"stripes of {np.sqrt(gain / noise):.2g} times a ray's noise"
     return Finding("rings", size, float(np.sqrt(before / noise)), float(np.sqrt(max(before - gain, 0) / noise)))
 
 
 def _powers(sinogram: Sinogram, center: float) -> Vector:
-    """Return those of the ripple: in a half's mean; what the other half's stripes gain, and do harm; and of noise."""
+    """Return six powers of the ripple: that of a half's mean; what the other half's stripes gain there, and do harm;
+    what the two halves share, going by its odd part and by its even one; and that of noise.
+    """
     is_odd, powers = np.arange(len(sinogram)) * _SECTORS // len(sinogram) % 2 == 1, np.zeros(3)
     halves = sinogram[is_odd], sinogram[~is_odd]
     noise = robust_sigma(np.diff(_ripple(sinogram), axis=0)) ** 2 / 2
@@ -54,7 +60,8 @@ def _powers(sinogram: Sinogram, center: float) -> Vector:
         odd_taken, even_taken = _odd_and_even(before - after, center)
         gain, of_layers = 2 * (odd_before**2 - odd_after**2), even_taken**2 - odd_taken**2
         powers += [np.mean(each * weights) for each in (2 * odd_before**2, gain, of_layers)]
-    return np.append(powers, noise)
+    first, second = (_odd_and_even(_ripple(half.mean(axis=0)), center) for half in halves)
+    return np.array([*powers, *(4 * np.mean(a * b * weights) for a, b in zip(first, second, strict=True)), noise])
 
 
 def _ripple(lines: AnyShape) -> AnyShape:

@@ -234,6 +234,6 @@ def check(draft: Plan) -> None:
         if count < fewest:
             raise ValueError(f"learn needs at least {fewest} {name}, got {count}; give more, or use refine instead")
     require_torch()
-    from tomodsm.learning.network import device
+    from tomodsm.learning.network import take_callers_device
 
-    device()
+    take_callers_device()

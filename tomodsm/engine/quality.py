@@ -7,7 +7,9 @@ plan, and the slices without them are subtracted.
 import functools
 import math
 import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -16,6 +18,7 @@ from tomodsm.axes import Array, Image, Sinograms, Vector, Volume
 from tomodsm.engine.feed import ScanFeed
 from tomodsm.engine.plan import Addition, Held, Plan
 from tomodsm.engine.resolution import CRITERION, resolution
+from tomodsm.engine.series import Frame, solved_together
 from tomodsm.engine.slabs import run
 from tomodsm.learning.noise import noise_like
 from tomodsm.operators.balls import ball_paths
@@ -30,6 +33,8 @@ from tomodsm.watcher import Recorder, current, notice, watching
 _THICKEST = 10  # Slices that are refined or denoised together for this.
 _MARGIN = 6  # Slices to each side that get noise too.
 _MOST_PORES, _ENOUGH_PORES, _ROUNDS = 400, 20, 5
+_BESIDE = 3  # Time frames to each side of the one that is measured.
+_SHOWN = 0.1, 0.9  # Of its size: between these a sudden change is still on its way.
 _RAY_ARRAYS, _VOXEL_ARRAYS = 3, 5  # The most that are held at once.
 # Empirical, from trials against repeated scans and real pores:
 _NUDGE = 0.3  # Of the scan's own noise.
@@ -84,6 +89,31 @@ def measured(plan: Plan, rows: Rows, index: int) -> Quality:
     return replace(Trial(plan, rows, index).quality(), resolution=period and float(f"{period:.3g}"))
 
 
+class SeriesQuality(NamedTuple):
+    """That of a time frame which its neighbours inform."""
+
+    quality: Quality
+    frames_to_change: int | None  # That a sudden change, twice the smallest pore's size, takes to show. 1 is at once.
+
+
+def measured_together(frames: Sequence[Frame], place: int, index: int) -> SeriesQuality:
+    """Return the figures of the frame at this place, round one slice. Here the plans are whole ones."""
+    plan, rows = frames[place]
+    near = range(len(frames))[max(place - _BESIDE, 0) : place + _BESIDE + 1]
+    methods = [Frame(frames[at].plan.method, frames[at].plan.rows_of_method(frames[at].rows)) for at in near]
+    trial, period = (
+        _MethodTrial(methods, near.index(place), _method_slice(plan, index), None),
+        resolution(plan, rows, index),
+    )
+    quality = replace(trial.quality(), resolution=period and float(f"{period:.3g}"))
+    return SeriesQuality(quality, trial.frames_to_change())
+
+
+def _method_slice(plan: Plan, index: int) -> int:
+    shown = plan.method.one_pass.shown_slices
+    return min(max(index // plan.slices_a_bin, shown.start), shown.stop - 1) if plan.coarse else index
+
+
 def middle_slice(plan: Plan, sample: Sample) -> int:
     held = plan.one_pass.likely_slices or plan.one_pass.slices_holding(sample)
     shown = plan.one_pass.shown_slices
@@ -110,10 +140,8 @@ class Trial:
 
     def __init__(self, plan: Plan, rows: Rows, index: int, slices: range | None = None) -> None:
         self._plan, self._rows, self._index = plan, rows, index
-        binned = plan.rows_of_method(rows)
-        shown = plan.method.one_pass.shown_slices
-        own = min(max(index // plan.slices_a_bin, shown.start), shown.stop - 1) if plan.coarse else index
-        self._method = _MethodTrial(plan.method, binned, own, slices and plan.coarse_slices(slices))
+        frames = [Frame(plan.method, plan.rows_of_method(rows))]
+        self._method = _MethodTrial(frames, 0, _method_slice(plan, index), slices and plan.coarse_slices(slices))
 
     @property
     def image(self) -> Image:
@@ -144,11 +172,14 @@ class Trial:
 
 
 class _MethodTrial:
-    """It makes its slices as often as is needed."""
+    """It makes its slices as often as is needed: those of the time frame at one `place`, and of any beside it."""
 
-    def __init__(self, plan: Plan, rows: Rows, index: int, slices: range | None) -> None:
-        plan = plan.on_axis()
-        self.plan, self._rows = replace(plan, only=None, most_refined=min(plan.most_refined, _THICKEST)), rows
+    def __init__(self, frames: Sequence[Frame], place: int, index: int, slices: range | None) -> None:
+        plans = (each.plan.on_axis() for each in frames)
+        thin = (replace(plan, only=None, most_refined=min(plan.most_refined, _THICKEST)) for plan in plans)
+        self._frames = [each._replace(plan=plan) for each, plan in zip(frames, thin, strict=True)]
+        self._place, plan = place, frames[place].plan.on_axis()
+        self.plan = self._frames[place].plan
         self._index, self.slices = index, slices or range(index, index + 1)
         self._is_linear = not (plan.settings.refine or plan.denoises)
         # Unless the method is linear, the noise depends on what a slice holds, so several are needed.
@@ -156,9 +187,9 @@ class _MethodTrial:
             self.slices = next(each for each in self.plan.slabs(plan.one_pass.shown_slices) if index in each)
         elif plan.denoises:
             self.slices = overlap(range(index - _THICKEST // 2, index + _THICKEST // 2 + 1), plan.one_pass.shown_slices)
-        self._extent = _noisy_extent(plan, self.slices)
         self.seconds = math.inf  # For the slices. The first time may include compiling.
-        self._own, self._images = self.slices.index(index), self._made(None)
+        self._own, self._series = self.slices.index(index), self._made(lambda *_: None)
+        self._images = self._series[place]
         self.image: Image = self._images[self._own]
         smooth = ndimage.gaussian_filter(self._images, 2.5, axes=(1, 2))
         self._are_inside = ndimage.minimum_filter(smooth, 11, axes=(1, 2)) > usual_density(smooth[self._own]) / 2
@@ -166,7 +197,7 @@ class _MethodTrial:
 
     def quality(self) -> Quality:
         inside = self._are_inside if self._are_inside.any() else self._images != 0
-        pore = self._smallest_pore()
+        pore = self._smallest_pore
         if pore is None:
             notice("the smallest pore cannot be measured, since the middle slice has no solid part that shows one")
         lattice, pixel = self.plan.projector.lattice, self.plan.projector.scan.pixel
@@ -183,30 +214,48 @@ class _MethodTrial:
         tiles = math.prod(whole.projector.lattice.grid.shape) / math.prod(whole.one_pass.result_grid.shape)
         return tiles * self.seconds * solved(whole, wanted) / solved(self.plan, self.slices)
 
-    def _made(self, added: Sinograms | None) -> Volume:
-        plan = self.plan if added is None else replace(self.plan, added=Addition(self._extent, added))
-        out: Volume = np.empty((len(self.slices), *plan.one_pass.result_grid.shape), np.float32)
+    def frames_to_change(self) -> int | None:
+        """Return how many frames pores take to show, if they open all at once just before its own."""
+        if not self._smallest_pore or not len(sites := self._sites(2 * self._smallest_pore, np.random.default_rng(0))):
+            return None
+        kept = self._contrasts(sites, np.full(len(sites), 2 * self._smallest_pore), first=self._place).mean(axis=1)
+        return 1 + int(np.count_nonzero((kept > _SHOWN[0] * kept.max()) & (kept < _SHOWN[1] * kept.max())))
+
+    def _made(self, addition: Callable[[int, Extent], Sinograms | None]) -> list[Volume]:
+        """Return each frame's slices. `addition` gives what is added to the rays of the frame at some place."""
+        frames = []
+        for at, (plan, rows) in enumerate(self._frames):
+            added = addition(at, extent := _noisy_extent(plan, self.slices))
+            frames.append(Frame(plan if added is None else replace(plan, added=Addition(extent, added)), rows))
+        if len(frames) > 1:
+            return [each.images for each in solved_together(frames, range(len(frames)), self.slices)]
+        out: Volume = np.empty((len(self.slices), *self.plan.one_pass.result_grid.shape), np.float32)
         start = time.perf_counter()
-        run(plan, self._rows, self.slices, out)
+        run(*frames[0], self.slices, out)
         self.seconds = min(self.seconds, time.perf_counter() - start)
-        return out
+        return [out]
 
     def _noise(self, inside: Volume) -> float:
-        plan, rng = self.plan, np.random.default_rng(0)
-        with watching(Recorder(current.get())):
-            data = plan.one_pass.gather(ScanFeed(plan, self._rows, Report()), self._extent, plan.threads)
-        noise = noise_like(data, plan.projector.geometry.positions(2 * np.pi)[self._extent.views], rng)
-        del data
-        noise *= rng.choice(np.array([-_NUDGE, _NUDGE], np.float32), (noise.shape[1], 1))
-        change = (self._made(noise) - self._images)[inside]
+        rng = np.random.default_rng(0)
+
+        def nudge(at: int, extent: Extent) -> Sinograms:
+            plan, rows = self._frames[at]
+            with watching(Recorder(current.get())):
+                data = plan.one_pass.gather(ScanFeed(plan, rows, Report()), extent, plan.threads)
+            noise = noise_like(data, plan.projector.geometry.positions(2 * np.pi)[extent.views], rng)
+            noise *= rng.choice(np.array([-_NUDGE, _NUDGE], np.float32), (noise.shape[1], 1))
+            return noise
+
+        change = (self._made(nudge)[self._place] - self._images)[inside]
         return (
             float(np.sqrt(np.square(change, dtype=float).sum() / max(change.size, 1)))
             / _NUDGE
             / (1 if self._is_linear else _BENT)
         )
 
+    @functools.cached_property
     def _smallest_pore(self) -> float | None:
-        """Return it in voxels. Each round tries sizes round the latest estimate."""
+        """It is in voxels. Each round tries sizes round the latest estimate."""
         plan, rng = self.plan, np.random.default_rng(0)
         expected = max(1.8 * float(plan.settings.width) / plan.projector.lattice.grid.voxel, 1.5)
         tried, kept = np.zeros(0), np.zeros(0)
@@ -214,7 +263,7 @@ class _MethodTrial:
             if not len(sites := self._sites(expected, rng)):
                 return None
             diameters = expected * rng.permutation(np.geomspace(*_SIZES, len(sites) + 2)[1:-1])
-            tried, kept = np.append(tried, diameters), np.append(kept, self._contrasts(sites, diameters))
+            tried, kept = np.append(tried, diameters), np.append(kept, self._contrasts(sites, diameters)[self._place])
             expected = _half_contrast(tried, kept)
             if len(tried) >= _ENOUGH_PORES and np.quantile(tried, 0.1) < expected < np.quantile(tried, 0.9):
                 break
@@ -236,17 +285,23 @@ class _MethodTrial:
         found = found[found[:, 0] <= np.quantile(found[:, 0], 0.8)] if len(found) else found
         return found[evenly(len(found), _MOST_PORES), 1:].astype(int)
 
-    def _contrasts(self, sites: Array, diameters: Vector) -> Vector:
-        """Return the share of its contrast that the middle of a ball keeps, at each (site, row or column)."""
+    def _contrasts(self, sites: Array, diameters: Vector, first: int = 0) -> Array:
+        """Return the (frame, site) shares of their contrast that the middles of balls keep.
+
+        The balls are at (site, row or column), in the frames from the `first` on.
+        """
         projector, at = self.plan.projector, tuple(sites.T)
         grid, densities = self.plan.one_pass.result_grid, self._smooth[at].astype(float)
         middles = np.column_stack(
             [grid.x[at[1]], grid.y[at[0]], np.full(len(sites), projector.lattice.height(self._index))]
         )
-        paths = ball_paths(
-            projector, self._extent, middles, diameters * grid.voxel / 2, -densities * projector.scan.pixel
-        )
-        return (self.image - self._made(paths)[self._own])[at] / densities
+        balls = middles, diameters * grid.voxel / 2, -densities * projector.scan.pixel
+
+        def paths(place: int, extent: Extent) -> Sinograms | None:
+            return ball_paths(self._frames[place].plan.projector, extent, *balls) if place >= first else None
+
+        pairs = zip(self._series, self._made(paths), strict=True)
+        return np.array([(without - with_balls)[self._own][at] for without, with_balls in pairs]) / densities
 
 
 def _half_contrast(diameters: Vector, kept: Vector) -> float:

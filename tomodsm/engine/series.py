@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomodsm.axes import Indices
+from tomodsm import checks
 from tomodsm.engine.needs import memory_for
 from tomodsm.engine.plan import Held, Plan
 from tomodsm.engine.planning import ThisMachine, fitted
@@ -38,9 +38,9 @@ class Window(NamedTuple):
     own: range  # and those of them that are kept.
 
 
-def frames_of(views: int, per_frame: int, step: int) -> list[Indices]:
+def frames_of(views: int, per_frame: int, step: int) -> list[range]:
     """Return the views of each time frame that is whole."""
-    return [np.arange(first, first + per_frame) for first in range(0, views - per_frame + 1, step)]
+    return [range(first, first + per_frame) for first in range(0, views - per_frame + 1, step)]
 
 
 def windows(count: int, size: int, stride: int = 1) -> list[Window]:
@@ -63,6 +63,11 @@ class _Share(ThisMachine):
 
     def result_bytes(self, plan: Plan) -> float:
         return 0.0
+
+    def threads_for(self, plan: Plan) -> int:
+        least, fix = self.work_bytes(plan), "give more memory, bin the scan, or make the frames apart"
+        checks.fits("each of the frames that are refined together", least, fix, self.memory)
+        return min(self.workers, 1 + int((self.memory - least) / (_LINKED * memory_for(plan).a_thread)))
 
     def work_bytes(self, plan: Plan) -> float:
         shared, a_slice, a_thread = memory_for(plan)

@@ -31,6 +31,7 @@ def run(plan: Plan, rows: Rows, wanted: range, out: Volume, advance: Advance = u
     """
     assert out.shape == (len(wanted), *plan.one_pass.result_grid.shape)  # Kernels do not check their indices.
     if plan.made and not plan.refines_tiles:
+        advance(len(wanted))
         return plan.made.copy_to(wanted, plan.one_pass.result_grid, out)
     report, shown = Report(), plan.one_pass.shown_slices
     method = _method_of(plan)

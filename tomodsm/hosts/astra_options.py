@@ -79,7 +79,7 @@ def shared(name: str, identifier: Any, axes: int) -> AnyShape:
     number = checks.count(name, identifier, 0)
     try:
         array: AnyShape = (astra.data2d if axes == 2 else astra.data3d).get_shared(number)
-    except (astra.log.AstraError, RuntimeError) as error:
+    except (astra.log.AstraError, RuntimeError, ValueError) as error:
         raise ValueError(f"{name} must be {axes}D data in main memory, and not linked from a GPU: {error}") from None
     # ASTRA has no pointer to give for a GPU's memory, and NumPy then makes an empty array of its own.
     if array.flags.owndata:

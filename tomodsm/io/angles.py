@@ -8,6 +8,7 @@ import numpy as np
 from tomodsm import checks
 from tomodsm.axes import PerView
 from tomodsm.io.angle_text import read_angles
+from tomodsm.io.formats import imat
 from tomodsm.io.formats.mrc import is_mdoc, read_mdoc
 from tomodsm.io.formats.scanners import is_header
 from tomodsm.io.scan_files import MOST_FRAMES, AngleList, Reading, ScanFiles
@@ -30,6 +31,8 @@ def parse_angles(given: str, count: int) -> AngleList:
             return AngleList(start + float(match[4]) * np.arange(number), f"--angles {given}")
     if not Path(given).is_file():
         raise ValueError(f"--angles must be {FORMS}, got {given!r}")
+    if imat.is_log(Path(given)):
+        return imat.read_log(Path(given))
     return read_mdoc(Path(given)) if is_mdoc(Path(given)) else read_angles(Path(given), count)
 
 

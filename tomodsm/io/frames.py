@@ -220,14 +220,14 @@ def turned(frames: Frames, quarters: int) -> Frames:
 
 
 class RescaledFrames(Frames):
-    """Frames less the value that stands for zero, and perhaps negated."""
+    """Frames less the value that stands for zero, times a gain."""
 
-    def __init__(self, frames: Frames, zero: int, sign: int = 1) -> None:
+    def __init__(self, frames: Frames, zero: int, gain: float = 1) -> None:
         super().__init__(frames.name, frames.files, frames.shape, np.float32, frames.rows_at_once)
-        self._frames, self._zero, self._sign = frames, zero, sign
+        self._frames, self._zero, self._gain = frames, zero, np.float32(gain)
 
     def _read(self, frames: Indices, rows: Indices) -> Projections:
-        return self._sign * (self._frames.read(rows, frames).astype(np.float32) - self._zero)
+        return self._gain * (self._frames.read(rows, frames).astype(np.float32) - self._zero)
 
 
 class ConstantFrames(Frames):

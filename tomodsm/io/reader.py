@@ -9,7 +9,7 @@ import h5py
 from tomodsm.axes import Mask
 from tomodsm.io import views
 from tomodsm.io.angles import matched, parse_angles
-from tomodsm.io.formats import folder, images, layouts, scanner_folder, series, stack, zeiss
+from tomodsm.io.formats import folder, images, imat, layouts, scanner_folder, series, stack, zeiss
 from tomodsm.io.formats.flat_times import times_by_name
 from tomodsm.io.frames import Frames, JoinedFrames, SwappedFrames, TransposedFrames, turned
 from tomodsm.io.scan_files import FIELDS, Reading, ScanFiles, check_size
@@ -159,6 +159,10 @@ def _add_angles(scan: ScanFiles, reading: Reading) -> None:
     if given and scan.angles is None:
         scan.angles = parse_angles(given, scan.projections.shape[0])
         scan.files += [Path(given)] if Path(given).is_file() else []
+        if Path(given).is_file() and imat.is_log(Path(given)):
+            scan.unused.append(
+                f"the monitor's counts in {Path(given).name} (the beam is levelled by the air in each view)"
+            )
 
 
 def _add_vectors(scan: ScanFiles, reading: Reading) -> None:

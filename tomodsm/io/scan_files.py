@@ -173,6 +173,7 @@ class ScanFiles:
     shifts: StatedShifts | None = None
     tilt: Stated | None = None  # The axis's angle in the frames, in degrees.
     pitch: Stated | None = None  # Of a helix, in mm.
+    times: PerView | None = None  # When each projection was taken, in seconds from any start.
     flat_times: Vector | None = None  # When each flat was taken, in views from the first, if that is known and differs.
     stated: dict[str, Stated] = field(default_factory=dict)  # Any of "pixel_size", "energy" and "distance".
     files: list[Path] = field(default_factory=list)  # Others that are read than those of the frames.

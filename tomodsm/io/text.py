@@ -12,6 +12,11 @@ _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
 
 
 def lines_of(path: Path) -> list[str]:
+    """Return them with each space, sign and digit in its plain form."""
+    return list(map(plain, lines_as_typed(path)))
+
+
+def lines_as_typed(path: Path) -> list[str]:
     if (size := path.stat().st_size) > MOST_BYTES:
         raise TooLargeError(f"{path} has {size:,} bytes, and the limit for a text file is {MOST_BYTES:,}")
     return decoded(path.read_bytes()).splitlines()
@@ -22,4 +27,8 @@ def decoded(data: bytes) -> str:
 
     # The numbers are the same in every code page, so one stands for them all.
     content = str(charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf).best() or "")
-    return re.sub("[\ufeff\u200b\x00\x1a]", "", unicodedata.normalize("NFKC", content)).replace("\u2212", "-")
+    return re.sub("[\ufeff\u200b\x00\x1a]", "", content)
+
+
+def plain(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).replace("\u2212", "-")

@@ -8,6 +8,7 @@ import numpy as np
 from tomodsm.axes import Indices
 from tomodsm.io.scan_files import Reading, ScanFiles
 
+NOT_CHOSEN = "(not among the views that were chosen)"
 _RANGE = re.compile(r"(\d*):(\d*)(?::([1-9]\d*))?")
 
 
@@ -38,9 +39,11 @@ def keep_only(scan: ScanFiles, views: Indices) -> None:
         scan.angles = dataclasses.replace(scan.angles, values=scan.angles.values[views])
     if scan.vectors is not None and len(scan.vectors) == count:
         scan.vectors = scan.vectors[views]
+    if scan.times is not None:
+        scan.times = scan.times[views]
     if scan.shifts:
         scan.shifts = dataclasses.replace(scan.shifts, values=scan.shifts.values[views])
-    scan.unused.append(f"{count - len(views)} of the {count} projections (not among the views that were chosen)")
+    scan.unused.append(f"{count - len(views)} of the {count} projections {NOT_CHOSEN}")
     scan.projections, scan.views = scan.projections.pick(views), views
 
 

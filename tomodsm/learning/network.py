@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from torch.nn import functional
 from tomodsm.axes import AnyShape, Volume
 from tomodsm.learning.model import BLOCK, Model
 
+_callers_gpu = ContextVar[int | None]("gpu", default=None)  # Our threads inherit this, but not PyTorch's current GPU.
 _counts, _lock = list[int](), threading.Lock()
 
 
@@ -19,9 +21,15 @@ def device() -> torch.device:
     """Return the one that `TOMODSM_DEVICE` names, or else PyTorch's current GPU if it has one."""
     name = os.environ.get("TOMODSM_DEVICE", "").strip().lower() or ("cuda" if torch.cuda.is_available() else "cpu")
     gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count() if name != "cpu" else 0)]
-    if name not in (known := ["cpu", *["cuda"] * bool(gpus), *gpus]):
+    known = ["cpu", "cuda", *gpus] if gpus else ["cpu"]
+    if name not in known:
         raise ValueError(f"TOMODSM_DEVICE must be {' or '.join(known)} on this machine, got {name!r}; set it so")
-    return torch.device(name)
+    return torch.device("cuda", _callers_gpu.get()) if name == "cuda" else torch.device(name)
+
+
+def take_callers_device() -> None:
+    """Note this thread's current GPU for all the threads that its work starts, or refuse a device that is not there."""
+    _callers_gpu.set(torch.cuda.current_device() if device().type == "cuda" else None)
 
 
 def has_bfloat16() -> bool:

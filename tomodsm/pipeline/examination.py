@@ -154,11 +154,9 @@ class Examination:
         with watching(Recorder(current.get())) as recorder:
             found = self._axis or (FoundAxis(start, False, False, []) if is_aligning else None)
             placed, findings = settled(None if setup.as_given else self._coarse, known, found, start)
-        may_lean = not (setup.as_given or placed.tilt or known.any_tilt is not None or layout.moves)
-        if may_lean and self._hearing.is_possible and self._hearing.tilt:
-            if tilted := leaning(self._coarse, placed, self._hearing.tilt):
-                placed, findings = tilted[0], [*findings, tilted[1]]
-                recorder.heard = [each for each in recorder.heard if each[1] != UNSURE_TILT]
+        if tilted := self._tilted(placed):
+            placed, findings = tilted[0], [*findings, tilted[1]]
+            recorder.heard = [each for each in recorder.heard if each[1] != UNSURE_TILT]
         if is_aligning:
             self._check_memory(alignment_memory(layout.shape), "aligning its views")
             with current.get().stage("aligning the views"):
@@ -170,6 +168,15 @@ class Examination:
                 notice("the views are left where they are, since they fit no better once they are aligned")
         replay(recorder.heard)
         return placed, False, findings
+
+    def _tilted(self, placed: Placement) -> tuple[Placement, Finding] | None:
+        """Return it with a tilt that the rows' centres have missed, if the judge finds one."""
+        acquired = self.acquired
+        if acquired.setup.as_given or placed.tilt or acquired.axis.any_tilt is not None or acquired.layout.moves:
+            return None
+        return (
+            leaning(self._coarse, placed, tilt) if self._hearing.is_possible and (tilt := self._hearing.tilt) else None
+        )
 
     @property
     def _may_have_moved(self) -> bool:

@@ -3,14 +3,19 @@
 import abc
 import contextvars
 import functools
+import json
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from tomodsm.numerics import machine
 from tomodsm.watcher import Advance, Recorder, current, notice, replay, unwatched, watching
+
+_LOOK_EVERY, _WITHOUT_WORKERS = 1.0, 60.0  # Limit: seconds between looks at a cluster; and that it may be empty for.
 
 
 class Task(abc.ABC):
@@ -54,7 +59,10 @@ class Executor:
 
 @contextmanager
 def connected(scheduler: str | None) -> Iterator[Any]:
-    """Yield a client of the scheduler, if there is one."""
+    """Yield a client of the scheduler, if there is one. It is a scheduler file, or else an address.
+
+    TLS is set up by dask's own settings.
+    """
     if scheduler is None:
         yield None
         return
@@ -63,8 +71,10 @@ def connected(scheduler: str | None) -> Iterator[Any]:
     except ImportError:
         raise ImportError("--scheduler needs dask.distributed; run `pip install distributed`") from None
     try:
-        client = distributed.Client(scheduler, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
+        # Dask would wait for ever for a file that is not there.
+        address = json.loads(Path(scheduler).read_bytes())["address"] if scheduler.endswith(".json") else scheduler
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
         raise ConnectionError(f"cannot reach --scheduler {scheduler}: {error}") from None
     with client:
         yield client
@@ -77,10 +87,24 @@ def _on_cluster(client: Any, task: Task, parts: list[range], advance: Advance) -
         notice(f"waiting for a worker to join {client.scheduler.address}")
     # The scheduler gives a lost worker's tasks to another.
     futures = {client.submit(_recorded, task, part, pure=False): part for part in parts}
-    for future in distributed.as_completed(list(futures), loop=client.loop):
+    emptied, had_workers = time.monotonic(), False
+    while futures:
         machine.check_cancelled()
-        replay(future.result())
-        advance(len(futures.pop(future)))
+        if has_workers := bool(client.nthreads()):
+            emptied = time.monotonic()
+        had_workers |= has_workers
+        if had_workers and time.monotonic() - emptied > _WITHOUT_WORKERS:
+            raise ConnectionError("all the cluster's workers have gone; start others, and run it again with --resume")
+        with suppress(TimeoutError), client.as_current():
+            distributed.wait(list(futures), _LOOK_EVERY, "FIRST_COMPLETED")
+        for future in [each for each in futures if each.done()]:
+            try:
+                replay(future.result())
+            except distributed.KilledWorker:
+                raise ConnectionError(
+                    "one task has killed several workers, perhaps for lack of memory; lower --memory, and add --resume"
+                ) from None
+            advance(len(futures.pop(future)))
 
 
 def _recorded(task: Task, part: range) -> list[tuple[str, str]]:

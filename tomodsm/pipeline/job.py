@@ -30,7 +30,7 @@ from tomodsm.pipeline.executors import Executor
 from tomodsm.pipeline.found import Found
 from tomodsm.pipeline.inspection import roles
 from tomodsm.pipeline.notices import Log, Unrecorded
-from tomodsm.pipeline.pieces import bytes_of_pieces, pieces_for
+from tomodsm.pipeline.pieces import InTimeSlabs, bytes_of_pieces, pieces_for
 from tomodsm.pipeline.preview import save_preview, save_shifts
 from tomodsm.pipeline.record import differences, is_same_run, record_of, stored_request, with_scale
 from tomodsm.pipeline.request import Request
@@ -137,17 +137,16 @@ class Job:
         if self.request.run.strict:
             self.log.refuse_doubts(record)
 
-    def planned(self) -> Record:
-        """Return the record of all that would be chosen, and make no slice. Any model is left in the workspace."""
-        self._client = None
-        return self._prepare(None)[1]
+    def planned(self, client: Any = None) -> tuple[Scan, Record]:
+        """Do all that comes before the slices. Any model is left in the workspace."""
+        self._client = client
+        return self._prepare(self._surviving_record())
 
     def run(self, client: Any, overwrite: bool) -> Result:
         """Do what is left. Tasks go to a cluster if there is a `client` of one."""
-        self._client = client
         for line in self.acquired.files.unused:
             notice(Unrecorded(f"unused: {line}") if isinstance(line, OtherFiles) else f"unused: {line}")
-        scan, record = self._prepare(self._surviving_record())
+        scan, record = self.planned(client)
         self.check_doubts(record)
         if (shifts := self.shifts_for(record)) and shifts.exists() and not (overwrite or self.request.run.resume):
             raise FileExistsError(f"{shifts} exists; add --overwrite to replace it")
@@ -184,6 +183,8 @@ class Job:
         if self.finds_range:
             record = self._quantised(record, Scale.covering(self.setup.dtype, least.min(), greatest.max()), volume)
         counts = self._counts(scan, self.result(record), repairs, clipped, np.maximum(-least, greatest))
+        if InTimeSlabs(scan, self.workspace, self.plan, self.plan.coarse_slices(self.slices)).is_whole:
+            record = record | {"in_time": True}
         record = self.log.added_to(record | self._measured(scan), ROOM - _FIGURES_ROOM)
         self.check_doubts(record)
         volume.annotate(record)

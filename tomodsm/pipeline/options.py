@@ -218,7 +218,7 @@ class Resources:
     workers
         Threads. By default every core that the process may use, or one for each task on a cluster.
     scheduler
-        Address of a dask.distributed scheduler, whose workers see the same files.
+        The scheduler file (NAME.json) or the address of a dask.distributed scheduler, whose workers see the same files.
     """
 
     memory: str | None = None

@@ -1,6 +1,7 @@
 """The tasks that come before a volume's slabs. Each keeps its pieces in the workspace, for the next to read.
 
-A noisy scan is first made on a coarse grid. A plate first gets one pass, and then tiles that start from it.
+A noisy scan is first made on a coarse grid, and a time frame with its neighbours.
+A plate first gets one pass, and then tiles that start from it.
 """
 
 import abc
@@ -109,6 +110,16 @@ class CoarseSlabs(Pieces):
         return images, run(self.plan.method, rows, self.slices[part.start : part.stop], images, advance)
 
 
+class InTimeSlabs(CoarseSlabs):
+    """A batch has made these, with the frames before and after."""
+
+    label = "refining in time"
+
+    @property
+    def is_whole(self) -> bool:
+        return not self.workspace.remaining(self.folder, self.count)
+
+
 class SharedPass(Pieces):
     label = "one pass for the tiles"
 
@@ -158,7 +169,9 @@ class Tiles(Pieces):
 def pieces_for(scan: Scan, workspace: Workspace, plan: Plan, wanted: range) -> Iterator[Pieces]:
     """Yield the tasks that must come before the wanted slices, in order. The last holds what the method makes."""
     method, slices = plan.method, plan.coarse_slices(wanted)
-    if method.refines_tiles:
+    if (in_time := InTimeSlabs(scan, workspace, plan, slices)).is_whole:
+        yield in_time
+    elif method.refines_tiles:
         if refined := method.refined_among(slices):
             yield (start := SharedPass(scan, workspace, plan, method.start_slices))
             yield Tiles(scan, workspace, plan.with_method(dataclasses.replace(method, start=start)), refined)

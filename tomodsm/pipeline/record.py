@@ -81,6 +81,8 @@ def record_of(request: Request, stored: StoredRequest, acquired: Acquisition, fo
     } | found.as_record()
     if acquired.stated_pixel:
         record["values_per"] = "pixel"
+    if acquired.files.times is not None:
+        record["time"] = float(acquired.files.times.mean())
     if acquired.files.contrast:
         record["contrast"] = acquired.files.contrast
     if setup.delta_beta:
@@ -131,7 +133,7 @@ def publicly_unused(files: ScanFiles) -> list[str]:
 
 def is_same_run(stored: Record, record: Record) -> bool:
     """Return whether a volume's own record is this one, but for what is added once its slices are made."""
-    late = dict.fromkeys(("notices", "doubts", "quality"))
+    late = dict.fromkeys(("notices", "doubts", "quality", "in_time"))
     return stored | late == record | late
 
 

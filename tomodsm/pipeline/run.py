@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from tomodsm.checks import TooLargeError
 from tomodsm.io.reader import Opener
@@ -76,7 +77,10 @@ def make_volume(
 ) -> Result:
     """An alignment may have been made already, and an `opener` may know the scan's files."""
     with opened_job(request, output, watcher, aligned, opener) as job:
-        return _finished_already(job) or _run(job, output)
+        if result := _finished_already(job):
+            return result
+        with begun(job, output) as (client, overwrite):
+            return job.run(client, overwrite)
 
 
 @contextmanager
@@ -105,7 +109,9 @@ def _finished_already(job: Job) -> Result | None:
     return job.result(record)
 
 
-def _run(job: Job, given: Path) -> Result:
+@contextmanager
+def begun(job: Job, given: Path) -> Iterator[tuple[Any, bool]]:
+    """Hold the job's workspace, new or resumed. Yield any cluster's client, and whether the output may be replaced."""
     workspace = job.workspace
     earlier = _earlier_attempt(job)
     overwrite = job.request.run.overwrite or bool(earlier and earlier.get("overwrite"))
@@ -122,7 +128,7 @@ def _run(job: Job, given: Path) -> Result:
             workspace.resumed(earlier) if earlier else workspace.begin(job.stored | {"overwrite": overwrite})
         )
         job.log.keep_in(job.workspace)
-        return job.run(client, overwrite)
+        yield client, overwrite
 
 
 def _earlier_attempt(job: Job) -> StoredRequest | None:

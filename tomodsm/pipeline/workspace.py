@@ -10,6 +10,7 @@ floats-RUN       the same as floats, while the range of an integer volume is not
 copy-KEY/        frames regrouped by rows after some steps, as FIRST-STOP.RUN for ranges of views
 stripes-KEY/     the stripes that some steps leave, for tiles of rows
 calibration/     its arrays: the beam's patterns and their weights, wide rings, and the metal's line integrals
+working-on-bins/, refining-in-time/, one-pass-for-the-tiles/    pieces that the slabs are made from
 tiles-SIDE/      refined tiles, if a plate is too large to be refined whole
 done/            a file FIRST-STOP.RUN for each finished range of slices: their repairs, clipped voxels and extremes
 
@@ -38,7 +39,7 @@ METHOD_VERSION = 12  # Raise it whenever the same request would give other slice
 _OURS = re.compile(
     r"lock|(request|record|placement|notices)\.json|fields(-turned)?\.npy|model\.npz|unfinished(-\w+)?|floats-\w+"
     r"|(copy|stripes)-\w{12}|calibration|tiles-\d+|done|replaced|\..*"
-    r"|working-on-bins|one-pass-for-the-tiles"
+    r"|working-on-bins|refining-in-time|one-pass-for-the-tiles"
     r"|staged|corrected|stripes|gains"  # In unfinished runs of releases before 0.5.
 )
 
@@ -80,7 +81,9 @@ class Workspace:
     @property
     def has_costly_work(self) -> bool:
         """Whether this run has any slices, tiles or model."""
-        return self.model.exists() or any(map(self.finished, ("done", "tiles-*", "working-on-bins")))
+        return self.model.exists() or any(
+            map(self.finished, ("done", "tiles-*", "working-on-bins", "refining-in-time"))
+        )
 
     @property
     def has_work(self) -> bool:

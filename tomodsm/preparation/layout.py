@@ -141,6 +141,7 @@ class Placement:
     center: float
     tilt: float = 0.0  # In degrees.
     shifts: Shifts | None = None
+    turn: float = 0.0  # The degrees that are added to every angle, so that the sample lies as in another scan.
 
     @property
     def moves_frames(self) -> bool:
@@ -148,9 +149,9 @@ class Placement:
 
     def as_record(self) -> dict[str, Any]:
         shifts = {} if self.shifts is None else {"shifts": self.shifts.tolist()}
-        return {"center": self.center, "tilt": self.tilt} | shifts
+        return {"center": self.center, "tilt": self.tilt} | shifts | ({"turn": self.turn} if self.turn else {})
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Placement":
         shifts = np.array(record["shifts"]) if "shifts" in record else None
-        return cls(record["center"], record.get("tilt", 0.0), shifts)
+        return cls(record["center"], record.get("tilt", 0.0), shifts, record.get("turn", 0.0))

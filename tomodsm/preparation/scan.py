@@ -132,6 +132,8 @@ class Scan:
     def about(self, placed: Placement) -> "Scan":
         """Return it with its axis there, and its frames straightened if they must be."""
         layout, region = self.layout.about(placed.center), self.layout.region
+        if placed.turn:
+            layout = layout.with_beam(angles=layout.angles + np.radians(placed.turn))
         scan = replace(self, layout=layout).without(steps.Straightening)
         if not placed.moves_frames:
             return scan

@@ -31,6 +31,8 @@ from tomodsm.survey.statistics import (
 _FEWEST_VIEWS = 8  # Limit: with fewer, a change in the beam cannot be told from the object.
 # Chosen, each for the reason beside it:
 _FEWEST_COLUMNS = 3  # For a slope and its scatter.
+_HALF_TURN = 0.9 * math.pi  # Over so much, material at the ends returns to its level, and cannot give a straight line.
+_STRAIGHT = 1.5  # Times the noise: what a straight line may leave, with a margin for the noise's own estimate.
 _QUANTISATION = 2e-5  # Of the peak line integral: what single precision and 16-bit counts leave of exact data.
 # Empirical:
 _SECTORS = 8  # Ranges of angle in which the ends are averaged.
@@ -99,7 +101,9 @@ class AirGauge:
             return np.zeros(len(means))
         drift = _jumps(ends.means, means)
         levels = _without_passing_parts(self._in_air.levels - drift, ends)
-        drift += _drift(levels, means - drift, self._noise.of_band(ends.band), self._most_material)
+        sigma, is_half_turn = self._noise.of_band(ends.band), np.ptp(self._scan.angles) > _HALF_TURN
+        trend = _trend(levels, means - drift, sigma) if is_half_turn else 0
+        drift += trend + _drift(levels - trend, means - drift - trend, sigma, self._most_material)
         return drift - median(drift)
 
     def air(self, drift: PerView, zero: bool) -> Air:
@@ -235,6 +239,16 @@ def _without_passing_parts(levels: PerView, ends: _Ends) -> PerView:
     if is_clear.all() or not is_clear.any():
         return levels
     return np.interp(np.arange(len(levels)), np.flatnonzero(is_clear), levels[is_clear])
+
+
+def _trend(levels: PerView, means: PerView, sigma: float) -> PerView:
+    """Return the straight line by which a beam fades, if the air's level follows one, and the views' means do too."""
+    times = np.linspace(-1, 1, len(levels))
+    line = times * (levels @ times) / (times @ times)
+    size, left = math.sqrt(line @ line), math.sqrt(mean((levels - mean(levels) - line) ** 2))
+    if size <= SURE * sigma or left > _STRAIGHT * sigma:
+        return np.zeros(len(levels))
+    return line * ramp(size, SURE * sigma, 2 * SURE * sigma) * ramp(float(line @ means) / size**2, *_BEAM_REGRESSION)
 
 
 def _drift(levels: PerView, means: PerView, sigma: float, material: float) -> PerView:

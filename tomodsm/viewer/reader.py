@@ -1,6 +1,6 @@
 """Scans and volumes as napari's layers. A frame or a slice is read only when it is shown."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -12,6 +12,7 @@ import numpy as np
 from tomodsm.axes import AnyShape, Image
 from tomodsm.io.formats.scanners import is_header
 from tomodsm.io.frames import Frames
+from tomodsm.io.output.records import stored_shape
 from tomodsm.io.output.volumes import Record, VolumeFile, volume_for
 from tomodsm.io.scan_files import Reading
 from tomodsm.pipeline.inspection import opened, roles_of
@@ -92,21 +93,28 @@ def _volume_layer(volume: VolumeFile, record: Record) -> Layer:
             record.get("offset", 0)
         )
 
+    is_series = "times" in record
     options = {
         "name": volume.path.name,
         "metadata": {"record": record},
-        "scale": record["voxel_size"],
-        "units": [record.get("unit", "pixel")] * 3,
+        "scale": [1.0] * is_series + record["voxel_size"],
+        "units": ["pixel"] * is_series + [record.get("unit", "pixel")] * 3,
     }
-    return _lazy(true_values, tuple(record["shape"]), np.float32, options)
+    return _lazy(true_values, stored_shape(record), np.float32, options)
 
 
 def _lazy(read: Callable[[int], Image], shape: tuple[int, ...], dtype: Any, options: dict[str, Any]) -> Layer:
-    def block(block_id: tuple[int, ...]) -> AnyShape:
-        return read(block_id[0])[None]
+    """`read` counts the images through all the axes before their own two."""
+    stack = shape[:-2]
 
-    chunks = (1,) * shape[0], shape[1:2], shape[2:]
-    data = dask.array.map_blocks(
-        block, chunks=chunks, dtype=dtype, meta=np.empty((0, 0, 0), dtype), name=f"read-{uuid4()}"
-    )
-    return data, options | {"contrast_limits": limits_of(read(shape[0] // 2)), "rgb": False}, "image"
+    def image_at(place: Sequence[int]) -> Image:
+        return read(int(np.ravel_multi_index(place, stack)))
+
+    def block(block_id: tuple[int, ...]) -> AnyShape:
+        return image_at(block_id[:-2])[(None,) * len(stack)]
+
+    chunks = *((1,) * side for side in stack), shape[-2:-1], shape[-1:]
+    meta = np.empty((0,) * len(shape), dtype)
+    data = dask.array.map_blocks(block, chunks=chunks, dtype=dtype, meta=meta, name=f"read-{uuid4()}")
+    limits = limits_of(image_at([side // 2 for side in stack]))
+    return data, options | {"contrast_limits": limits, "rgb": False}, "image"

@@ -1,4 +1,4 @@
-"""Frames that were exposed for different times are scaled to the time of the usual projection."""
+"""Frames that had different times of exposure, or currents of the ring, are scaled to the usual projection's."""
 
 from functools import cached_property
 
@@ -15,10 +15,10 @@ _SAME = 1e-3  # The share by which two times may differ.
 _DARKS = 5  # That give the offset which is not scaled.
 
 
-def equalise(scan: ScanFiles, seconds: dict[str, Vector], source: str) -> None:
+def equalise(scan: ScanFiles, seconds: dict[str, Vector], source: str, had: str = "were exposed for") -> None:
     """`seconds` has each frame's exposure, for any of "projections", "flats" and "darks"."""
     if not all(np.isfinite(seconds[role]).all() and seconds[role].min() > 0 for role in seconds.keys() - {"darks"}):
-        scan.unused.append(f"{source} (not all of the times are above zero)")
+        scan.unused.append(f"{source} (not all of its values are above zero)")
         return
     usual = float(np.median(seconds["projections"]))
     for role, times in seconds.items():
@@ -29,7 +29,7 @@ def equalise(scan: ScanFiles, seconds: dict[str, Vector], source: str) -> None:
             continue
         setattr(scan, role, _Scaled(getattr(scan, role), usual / times, scan.darks))
         span = f"{times.min():g}" + f" to {times.max():g}" * bool(np.ptp(times))
-        notice(f"the {role} were exposed for {span}, by {source}, so they are scaled to {usual:g}")
+        notice(f"the {role} {had} {span}, by {source}, so they are scaled to {usual:g}")
 
 
 class _Scaled(Frames):

@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from tomodsm.io.formats import images, mrc, roles, series, tiff, unread, zeiss
+from tomodsm.io.formats import images, imat, mrc, phoenix, roles, series, tiff, unread, zeiss
+from tomodsm.io.formats.esrf import EsrfFolder
 from tomodsm.io.formats.roles import Series
 from tomodsm.io.frames import Frames, JoinedFrames, SwappedFrames
 from tomodsm.io.output.volumes import RECORD_FILE
@@ -27,6 +28,14 @@ def open_scan(folder: Path, reading: Reading, given: dict[str, Frames]) -> ScanF
     taken = {path.resolve() for frames in given.values() for path in frames.files}
     unused: list[str] = []
     files = [path for path in _files_in(folder, folder, unused) if path.resolve() not in taken]
+    applied, esrf = phoenix.applied_fields(files), EsrfFolder.among(files)
+    unused += [f"{path.name} (the scanner has applied it to the frames already)" for path in applied]
+    files = [path for path in files if path not in (*applied, *(esrf.reduced if esrf else ()))]
+    if esrf and "darks" not in given and (darks := esrf.darks()):
+        given = given | {"darks": darks}
+    if esrf and esrf.summed_darks:
+        unused += [f"{path.name} (--darks gives others)" for path in esrf.summed_darks if reading.darks]
+        files = [path for path in files if path not in esrf.summed_darks]
     chosen = _chosen(folder, reading.data) if reading.data else []
     usable = [path for path in files if images.format_of(path) == images.format_of(chosen[0])] if chosen else files
     usable = images.of_main_format(usable)
@@ -59,11 +68,14 @@ def open_scan(folder: Path, reading: Reading, given: dict[str, Frames]) -> ScanF
             unused.append(OtherFiles.of(f"{each.pattern} ({reason})", len(each.frames.files)))
 
     lists = [path for path in files if path.parent == folder and _ANGLE_FILE.fullmatch(path.name.lower())]
+    lists = lists or list(filter(imat.is_log, files))
     frames = SwappedFrames(projections.frames) if reading.sinogram_order else projections.frames
     kind = images.format_of(frames.files[0])
     scan = ScanFiles(folder, f"{kind} folder", frames, fields.get("flats"), fields.get("darks"), unused=unused)
     scan.angle_files, scan.gap = lists, gap
     scan.other_files = sorted(set(files) - {*usable, *chosen})
+    if esrf:
+        esrf.describe(scan, reading.angles is None and not lists)
     if kind == "MRC":
         mrc.describe(scan, frames.files[0], reading.angles is None)
     elif kind == "Zeiss":

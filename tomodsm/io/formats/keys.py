@@ -1,9 +1,11 @@
 """What the text headers of laboratory scanners have in common."""
 
+import glob
 import math
+import re
 from pathlib import Path
 
-from tomodsm.io.text import lines_of
+from tomodsm.io.text import lines_as_typed, plain
 
 NUMBERED_TIFF = "[0-9]*.[tT][iI][fF]*"
 # Limits:
@@ -20,9 +22,9 @@ class Keys:
     def __init__(self, path: Path) -> None:
         self.path, self._values = path, dict[str, str]()
         section = ""
-        for line in lines_of(path):
+        for line in lines_as_typed(path):
             key, equals, value = line.partition("=")
-            key = " ".join(key.lower().split())
+            key = " ".join(plain(key).lower().split())
             if equals:
                 self._values.setdefault(key, value.strip())
                 self._values.setdefault(f"{section} {key}", value.strip())
@@ -33,7 +35,7 @@ class Keys:
         return self._values.get(key.lower(), "")
 
     def number(self, key: str, default: float | None = None, low: float = -math.inf) -> float:
-        text = self.text(key)
+        text = plain(self.text(key))
         if not text and default is not None:
             return default
         try:
@@ -44,6 +46,11 @@ class Keys:
             wanted = "a number" + f" above {low:g}" * math.isfinite(low)
             raise ValueError(f"{key} in {self.path} must be {wanted}, got {repr(text) if text else 'none'}; mend it")
         return value
+
+
+def frames_named(prefix: str) -> str:
+    """Return the pattern of their files. A header's code page is unknown, so a letter beyond ASCII may be any."""
+    return re.sub(r"[^\x00-\x7f]+", "*", glob.escape(prefix)) + NUMBERED_TIFF
 
 
 def not_a_circle(path: Path, what: str) -> ValueError:

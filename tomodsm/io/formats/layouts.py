@@ -12,6 +12,7 @@ import numpy as np
 from tomodsm.axes import Vector
 from tomodsm.io.formats import hdf5, nxtomo
 from tomodsm.io.formats.hdf5 import Hdf5Frames
+from tomodsm.io.formats.time_stamps import times_in
 from tomodsm.io.frames import ConstantFrames, Frames, JoinedFrames
 from tomodsm.io.scan_files import FIELDS, AngleList, Reading, ScanFiles, check_size
 from tomodsm.io.stated import Stated
@@ -36,7 +37,8 @@ _FLAT_MODE = "/process/acquisition/flat_fields/flat_field_mode"
 
 
 def matches(path: Path, reading: Reading, cone: bool) -> bool:
-    return path.is_file() and bool(h5py.is_hdf5(path))
+    """MATLAB's newer files are HDF5 too, but have their axes in reverse."""
+    return path.is_file() and bool(h5py.is_hdf5(path)) and path.suffix.lower() != ".mat"
 
 
 def open_scan(path: Path, reading: Reading, given: dict[str, Frames]) -> ScanFiles:
@@ -51,7 +53,7 @@ def open_scan(path: Path, reading: Reading, given: dict[str, Frames]) -> ScanFil
         scan = ScanFiles(path, "HDF5", frames, stated=_stated(tree, name))
         folder = str(PurePosixPath(name).parent).rstrip("/")
         count = frames.shape[0]
-        used = [name]
+        used, scan.times = [name], times_in(tree, name, count)
         key = reading.image_key or _nearest(tree, name, ["image_key_control", "image_key"], count)
         if reading.angles is None:
             scan.angles = _find_angles(file, tree, name, count)
@@ -211,6 +213,7 @@ def _split_by_key(scan: ScanFiles, key: Any, name: str) -> None:
             f"{len(key)} values of which {np.count_nonzero(key == 0)} are 0; name the right one with --image-key"
         )
     scan.projections = frames.pick(np.flatnonzero(key == 0))
+    scan.times = None if scan.times is None else scan.times[key == 0]
     scan.flats, scan.darks = (
         frames.pick(np.flatnonzero(key == role)) if (key == role).any() else None for role in _IMAGE_KEYS.values()
     )

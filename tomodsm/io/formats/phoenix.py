@@ -2,6 +2,7 @@
 
 import glob
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -38,17 +39,19 @@ def read_header(path: Path) -> Scanner:
         if keys.number(f"[Geometry] {name}", neutral.get(name, 0)) != neutral.get(name, 0)
     ]
 
-    listed, shifts = None, None
+    listed, shifts, is_shifted_back = None, None, _is_shifted_back(keys, columns)
     if beside := [each for each in path.parent.iterdir() if each.name.lower() == f"{path.stem}.pcj".lower()]:
         table = _table(beside[0])
         listed = AngleList(table.pop("rs"), str(beside[0]), "degrees")
-        if np.ptp(moves := table.pop("xd", np.zeros(1))):  # The detector goes one way, so the view goes the other.
+        if np.ptp(moves := table.pop("xd", np.zeros(1))) and is_shifted_back:
+            unused.append(f"the detector's shift in {beside[0].name} (the frames are cropped, so it is undone already)")
+        elif np.ptp(moves):  # The detector goes one way, so the view goes the other.
             shifts = StatedShifts(np.outer(moves, [0, -1 / pitch]), f"the detector's shift in {beside[0].name}")
         if moving := [
             name.upper() for name in ("xs", "ys", "zs") if np.ptp(table.get(name, 0)) > pitch * source / whole
         ]:
             raise not_a_circle(beside[0], f"a sample that moves along {' and '.join(moving)}")
-    elif keys.number("[DetectorShift] Enable", 0):
+    elif keys.number("[DetectorShift] Enable", 0) and not is_shifted_back:
         notices.append(
             f"{path.name} says that the detector was shifted, but no .pcj file says by how much; the frames are taken "
             "as shifted back, and if slices are blurred, add --align"
@@ -72,6 +75,20 @@ def read_header(path: Path) -> Scanner:
         is_sense_known=False,
         is_offset_known=False,
     )
+
+
+def applied_fields(files: list[Path]) -> list[Path]:
+    """Return the gain and offset images that the scanner has applied to its frames, and then left beside them."""
+    scans = {(path.parent, path.stem.lower()) for path in files if path.suffix.lower() == ".pca"}
+    named = ((path, re.split(r"_(?:bright|dark)_", path.stem.lower() + "_")) for path in files)
+    return [path for path, (stem, *rest) in named if rest and (path.parent, stem) in scans]
+
+
+def _is_shifted_back(keys: Keys, columns: int) -> bool:
+    """The scanner then crops the detector's region by the shift's amplitude at both sides."""
+    region = keys.number("[Image] Right", -1) - keys.number("[Image] Left", 0) + 1
+    amplitude = keys.number("[DetectorShift] Amplitude", 0)
+    return amplitude > 0 and columns == region - 2 * amplitude
 
 
 def _refuse_other_kinds(keys: Keys) -> None:

@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from tomodsm.io.formats import phoenix
-from tomodsm.io.formats.keys import MOST_TILT, NUMBERED_TIFF, Keys, not_a_circle
+from tomodsm.io.formats.keys import MOST_TILT, Keys, frames_named, not_a_circle
 from tomodsm.io.scan_files import AngleList, Scanner
 from tomodsm.io.table import read_table
-from tomodsm.io.text import MOST_BYTES, decoded
+from tomodsm.io.text import MOST_BYTES, decoded, plain
 
 _SKYSCAN_MARK = "object to source (mm)"
 # Limits:
@@ -27,7 +27,7 @@ def is_header(path: Path) -> bool:
     if path.name.startswith(".") or not path.is_file():
         return False
     if path.suffix.lower() == ".log":
-        return path.stat().st_size <= MOST_BYTES and _SKYSCAN_MARK in decoded(path.read_bytes()).lower()
+        return path.stat().st_size <= MOST_BYTES and _SKYSCAN_MARK in plain(decoded(path.read_bytes())).lower()
     return path.suffix.lower() in (".xtekct", ".xtekhelixct", ".pca")
 
 
@@ -81,7 +81,7 @@ def _nikon(keys: Keys) -> Scanner:
     return Scanner(
         path=path,
         folder=path.parent / keys.text("InputFolderName").replace("\\", "/"),
-        pattern=glob.escape(name + (keys.text("InputSeparator") or "_")) + NUMBERED_TIFF,
+        pattern=frames_named(name + (keys.text("InputSeparator") or "_")),
         shape=(int(keys.number("DetectorPixelsY", 0)), int(keys.number("DetectorPixelsX", 0))),
         views=int(keys.number("Projections", 0)),
         source_origin=source,
@@ -132,7 +132,7 @@ def _skyscan(keys: Keys) -> Scanner:
     return Scanner(
         path=path,
         folder=path.parent,
-        pattern=glob.escape(prefix) + NUMBERED_TIFF,
+        pattern=frames_named(prefix),
         shape=(rows, int(keys.number("Number of Columns", 0))),
         views=int(keys.number("Number of Files", 0)),
         source_origin=source,

@@ -13,6 +13,10 @@ _ADVICE = {
         "raw values with no header, which we do not read; save them as .npy, as by "
         "numpy.save('scan.npy', numpy.fromfile(NAME, TYPE).reshape(VIEWS, ROWS, COLUMNS))"
     ),
+    (".mat",): (
+        "a MATLAB file, which we do not read; save the frames as .npy, as by "
+        "numpy.save('scan.npy', scipy.io.loadmat(NAME)[VARIABLE]), with the views on the first axis"
+    ),
     (".txm",): "a volume that Zeiss's software made; give the scan's .txrm file",
     (".pcr", ".vol", ".vgi"): "part of a volume that the scanner's software made; give the scan's .pca or .xtekct file",
     (".pcj", ".pcp"): "a table of a Phoenix scan; give its .pca file",

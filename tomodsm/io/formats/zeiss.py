@@ -1,8 +1,10 @@
 """Zeiss's .txrm scans and .xrm frames, which are OLE files.
 
-The format is not published. Streams, units and the shifts' signs follow the readers of CIL, dxchange and mbirjax.
+The format is not published. Streams, units and signs follow the readers of CIL, dxchange and mbirjax.
 """
 
+import dataclasses
+import itertools
 import math
 import struct
 from collections.abc import Iterator
@@ -27,7 +29,6 @@ _STILL = 1e-3  # Limit: the share by which a distance may change during a scan.
 _UNUSED = {
     "ReconSettings/CenterShift": "the centre is found from the data",
     "AutoRecon/CenterShift": "the centre is found from the data",
-    "MultiReferenceData": "only the one reference is used",
 }
 
 
@@ -65,6 +66,8 @@ def open_scan(path: Path, reading: Reading, given: dict[str, Frames]) -> ScanFil
         if down is not None and right is not None:  # They are the moves that put a view right.
             scan.shifts = StatedShifts(-np.column_stack([down, right]), f"the alignment in {path.name}", True)
         scan.scanner = _geometry(scan, file)
+        if scan.angles and scan.scanner and scan.scanner.source_origin:  # The stage turns against our angles.
+            scan.angles = dataclasses.replace(scan.angles, values=0 - scan.angles.values)
         scan.unused += [f"{name} in {path.name} ({why})" for name, why in _UNUSED.items() if file.has(name)]
     return scan
 
@@ -72,11 +75,17 @@ def open_scan(path: Path, reading: Reading, given: dict[str, Frames]) -> ScanFil
 def _add_reference(scan: ScanFiles, file: "_File") -> None:
     views, name = scan.projections.shape[0], f"the reference in {scan.path.name}"
     seconds = {"projections": file.by_view("ImageInfo/ExpTimes", views)}
-    if file.has("ReferenceData/Image") and scan.flats:
+    several = (f"MultiReferenceData/Image{number}" for number in itertools.count(1))
+    streams = list(itertools.takewhile(file.has, several))
+    if file.has("ReferenceData/Image"):
+        scan.unused += [f"MultiReferenceData in {scan.path.name} (only the one reference is used)"] * bool(streams)
+        streams = ["ReferenceData/Image"]
+    if streams and scan.flats:
         scan.unused.append(f"{name} (--flats gives others)")
-    elif file.has("ReferenceData/Image"):
-        scan.flats = file.reference(name, scan.projections)
-        seconds["flats"] = file.by_view("ReferenceData/ExpTime", 1)
+    elif streams:
+        scan.flats, storage = file.references(name, streams, scan.projections), streams[0].partition("/")[0]
+        if (exposure := file.by_view(f"{storage}/ExpTime", 1)) is not None:
+            seconds["flats"] = np.repeat(exposure, len(streams))
     if seconds["projections"] is not None:
         equalise(scan, {role: times for role, times in seconds.items() if times is not None}, scan.path.name)
 
@@ -99,7 +108,6 @@ def _geometry(scan: ScanFiles, file: "_File") -> Scanner | None:
         source_origin=source,
         origin_detector=detector,
         pixel_size=float(f"{at_axis * (1 + detector / (source or 1)):.7g}"),
-        is_sense_known=not is_cone,  # CIL and mbirjax differ. A parallel beam is only mirrored by the wrong one.
     )
 
 
@@ -146,12 +154,12 @@ class _File:
         runs = [self._runs(f"ImageData{frame // _GROUP + 1}/Image{frame + 1}") for frame in range(count)]
         return ScatteredFrames(str(self._path), self._path, runs, shape, dtype)
 
-    def reference(self, name: str, projections: Frames) -> Frames:
-        shape, runs = projections.shape[1:], self._runs("ReferenceData/Image")
-        dtype = self._type("ReferenceData" if self.has("ReferenceData/DataType") else "ImageInfo")
-        if runs[:, 1].sum() != math.prod(shape) * np.dtype(dtype).itemsize:
+    def references(self, name: str, streams: list[str], projections: Frames) -> Frames:
+        shape, runs, storage = projections.shape[1:], list(map(self._runs, streams)), streams[0].partition("/")[0]
+        dtype = self._type(storage if self.has(f"{storage}/DataType") else "ImageInfo")
+        if any(each[:, 1].sum() != math.prod(shape) * np.dtype(dtype).itemsize for each in runs):
             raise ValueError(f"the reference in {self._path} is not of the frames' size; give another with --flats")
-        return ScatteredFrames(name, self._path, [runs], shape, dtype)
+        return ScatteredFrames(name, self._path, runs, shape, dtype)
 
     def _type(self, storage: str) -> str:
         if (code := self.whole(f"{storage}/DataType")) not in _TYPES:

@@ -21,7 +21,7 @@ from tomodsm.io.formats.mrc import HEADER_BYTES
 from tomodsm.io.output.durable import atomic, flush
 from tomodsm.io.output.ome_zarr import OmeZarr, require_zarr
 from tomodsm.io.output.records import Record as Record
-from tomodsm.io.output.records import stored_type
+from tomodsm.io.output.records import stored_shape, stored_type, time_step
 
 ROOM = 2**14  # Limit: bytes in a header, for what is known only once the slices are made.
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25
@@ -83,7 +83,7 @@ def is_litter(path: Path) -> bool:
 
 def _size(record: Record, first_axis: int = 0) -> int:
     """Return the bytes of the volume, or of one slice."""
-    return stored_type(record).itemsize * math.prod(record["shape"][first_axis:])
+    return stored_type(record).itemsize * math.prod(stored_shape(record)[first_axis:])
 
 
 def _tiff_options(record: Record) -> dict[str, Any]:
@@ -96,7 +96,12 @@ def _imagej_description(record: Record, slices: int) -> str:
     unit = record.get("unit", "pixel")
     # With a straight line (cf=0), ImageJ shows the true values of integers.
     scale = f"cf=0\nc0={record['offset']!r}\nc1={record['scale']!r}\nvunit=1/{unit}\n" if "scale" in record else ""
-    return f"ImageJ=1.11a\nimages={slices}\nslices={slices}\nunit={unit}\nspacing={depth!r}\nloop=false\n{scale}"
+    frames, in_time = len(record.get("times", [0])), ""
+    if "times" in record:
+        time_unit = "sec" if record["time_unit"] == "s" else record["time_unit"]
+        in_time = f"frames={frames}\nhyperstack=true\nfinterval={time_step(record)!r}\ntunit={time_unit}\n"
+    counts = f"images={frames * slices}\nslices={slices}\n{in_time}"
+    return f"ImageJ=1.11a\n{counts}unit={unit}\nspacing={depth!r}\nloop=false\n{scale}"
 
 
 @dataclass(frozen=True)
@@ -122,10 +127,10 @@ class _OneFile(abc.ABC):
             flush(file)
 
     def read(self, index: int) -> Image:
-        """Map a slice, so that only the parts that are looked at are read."""
+        """It is not mapped, since Windows could then neither move the file nor remove it."""
         record = self.record()
-        offset = self._offset() + index * _size(record, 1)
-        return np.memmap(self.path, stored_type(record), "r", offset, tuple(record["shape"][1:]))
+        shape, offset = record["shape"][1:], self._offset() + index * _size(record, -2)
+        return np.fromfile(self.path, stored_type(record), math.prod(shape), offset=offset).reshape(shape)
 
     def missing(self, record: Record) -> list[int]:
         is_whole = self.path.is_file() and self.path.stat().st_size > _size(record)
@@ -136,14 +141,15 @@ class _Tiff(_OneFile):
     """A classic TIFF, since ImageJ reads no BigTIFF. Past 4 GB it lists its first page alone, as ImageJ's own do."""
 
     def create(self, record: Record) -> None:
-        shape = tuple(record["shape"])
-        one_page = _size(record) + 512 * shape[0] > _CLASSIC_TIFF_BYTES
-        shaped = {"shape": shape, "axes": "ZYX", "tomodsm": record} | ({"truncated": True} if one_page else {})
+        shape = stored_shape(record)
+        one_page = _size(record) + 512 * math.prod(shape[:-2]) > _CLASSIC_TIFF_BYTES
+        shaped: dict[str, Any] = {"shape": shape, "axes": "TZYX"[-len(shape) :], "tomodsm": record}
+        shaped |= {"truncated": True} if one_page else {}
         roomy = json.dumps(shaped)[:-1] + " " * ROOM + "}"
-        imagej = _imagej_description(record, shape[0])
+        imagej = _imagej_description(record, shape[-3])
         # There are two descriptions. ImageJ takes the last, which tifffile lets us write only over one of its own.
         tifffile.imwrite(
-            self.path, shape=shape[1:] if one_page else shape, dtype=stored_type(record),
+            self.path, shape=shape[-2:] if one_page else shape, dtype=stored_type(record),
             description=roomy, metadata={"room": " " * len(imagej)}, **_tiff_options(record),
         )  # fmt: skip
         with tifffile.TiffFile(self.path, mode="r+") as file:
@@ -172,8 +178,11 @@ class _Hdf5(_OneFile):
         layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
         layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
         with _errno_restored(), h5py.File(self.path, "w") as file:
-            volume = file.create_dataset("volume", tuple(record["shape"]), stored_type(record), dcpl=layout)
+            volume = file.create_dataset("volume", stored_shape(record), stored_type(record), dcpl=layout)
             volume.attrs.update(axes="z:y:x", voxel_size=record["voxel_size"], center=record["center"])
+            if "times" in record:
+                volume.attrs["axes"] = "time:z:y:x"
+                file.create_dataset("time", data=record["times"]).attrs["units"] = record["time_unit"]
             if "scale" in record:  # The names that NeXus readers know.
                 volume.attrs.update(scaling_factor=record["scale"], offset=record["offset"])
             file.attrs["tomodsm"] = json.dumps(record)
@@ -246,7 +255,7 @@ class _Folder:
         return json.loads((self.path / RECORD_FILE).read_bytes())
 
     def missing(self, record: Record) -> list[int]:
-        size = _size(record, 1)
+        size = _size(record, -2)
         files = [self._file(record, index) for index in range(record["shape"][0])]
         return [index for index, path in enumerate(files) if not path.is_file() or path.stat().st_size < size]
 

@@ -1,40 +1,66 @@
 """A batch as one job. Its folder holds a lock, the summary, and the reference that every volume is made like."""
 
+import dataclasses
 import gc
+import itertools
 import json
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from tomodsm.calibration.results import Calibration
+from tomodsm.engine.quality import Quality
+from tomodsm.engine.series import MOST_FRAMES, Window, window_size, windows
 from tomodsm.io.output.durable import atomic
 from tomodsm.io.output.volumes import Record, volume_for
 from tomodsm.io.reader import Opener
+from tomodsm.io.views import NOT_CHOSEN
 from tomodsm.pipeline import destination
-from tomodsm.pipeline.batch.items import Item
-from tomodsm.pipeline.batch.reference import axis_of, reference_for
+from tomodsm.pipeline.batch.in_time import Together, are_alike, member_for, room_for_a_window
+from tomodsm.pipeline.batch.items import APART, Item, Timing
+from tomodsm.pipeline.batch.reference import Registrar, axis_of, reference_for
 from tomodsm.pipeline.batch.summary import SUMMARY, Outcome, read_summary, save_summary
+from tomodsm.pipeline.examination import Alignment
+from tomodsm.pipeline.found import Found
 from tomodsm.pipeline.like import record_at, repeated
 from tomodsm.pipeline.notices import as_flags
+from tomodsm.pipeline.pieces import InTimeSlabs
 from tomodsm.pipeline.record import with_scale
 from tomodsm.pipeline.request import OPTIONS_OF, Request, flag, plain
 from tomodsm.pipeline.run import make_volume
 from tomodsm.pipeline.workspace import exclusively
+from tomodsm.preparation.layout import Placement
 from tomodsm.preparation.quantisation import Scale
-from tomodsm.watcher import Recorder, Watcher, current, watching
+from tomodsm.watcher import Minutes, Recorder, Watcher, current, notice, watching
 
 REFERENCE = "reference.json"
 _LOCK = ".tomodsm-batch.lock"
 
 
+class _OfAFrame(Minutes):
+    """The views that a time frame leaves out are those of the others."""
+
+    def notice(self, message: str) -> None:
+        if not message.endswith(NOT_CHOSEN):
+            super().notice(message)
+
+
 class Batch:
     """The `request` has the options that all scans share. `watcher_for` takes a volume's name."""
 
-    def __init__(self, request: Request, folder: Path, watcher_for: Callable[[str], Watcher]) -> None:
-        self._request, self._folder, self._watcher_for = request, folder, watcher_for
+    def __init__(
+        self, request: Request, folder: Path, watcher_for: Callable[[str], Watcher], timing: Timing = APART
+    ) -> None:
+        self._request, self._folder = request, folder
+        self._watcher_for = (lambda name: _OfAFrame(watcher_for(name))) if timing.views_per_frame else watcher_for
         self._path, self._opener = folder / REFERENCE, Opener()
+        self._timing, self._registrar = timing, Registrar(self._opener)
+        self._members: dict[Item, InTimeSlabs | None] = {}  # The unfinished volumes that a window has taken up.
+        self._problems: dict[Item, str] = {}  # Why a window could not.
         self._reference: Record | None = None
         self._outcomes: dict[str, Outcome] = {}
 
@@ -45,7 +71,7 @@ class Batch:
         with exclusively(self._folder / _LOCK, f"another batch is writing {self._folder}"):
             self._take_up()
             self._reference = self._reference or self._new_reference(items)
-            for item in items:
+            for item in self._solved(items) if self._is_in_time else items:
                 outcome = self._finished(item) or self._made(item, items)
                 if outcome.status != "failed" or not self._has_volume(item.name):  # Or else that is another scan's.
                     self._outcomes[item.name] = outcome
@@ -53,6 +79,97 @@ class Batch:
                 yield outcome
             self._share_one_range()
             self._note(overwrite=False)
+
+    @property
+    def measured(self) -> Record:
+        """The figures of a series that was refined in time, if they were asked for."""
+        return (self._reference or {}).get("batch", {}).get("measured", {})
+
+    @property
+    def measured_in_words(self) -> str:
+        assert self._reference
+        quality, unit, frames = (
+            Quality(**self.measured["quality"]),
+            self._reference["unit"],
+            self.measured["frames_to_change"],
+        )
+        change = f"shows within {frames} frame{'s' * (frames > 1)}" if frames else "could not be tried"
+        lines = (
+            f"measured  {quality.in_words(unit)}; a sudden change {change}",
+            f"resolves  {quality.resolution_in_words(unit)}",
+        )
+        return "\n".join(lines)
+
+    @property
+    def _is_in_time(self) -> bool:
+        in_time, refines = self._timing.in_time, bool(self._reference and self._reference["settings"]["refine"])
+        if in_time and self._reference and not refines:
+            raise ValueError("--in-time is a part of refinement; add --refine 15")
+        return refines and (bool(self._timing.views_per_frame) if in_time is None else in_time)
+
+    def _solved(self, items: Sequence[Item]) -> Iterator[Item]:
+        """Yield each item once no window needs its workspace any more."""
+        by_scan = itertools.groupby(items, lambda item: item.scan if self._timing.views_per_frame else None)
+        for series in (list(group) for _, group in by_scan):
+            size = self._window_size(series, items)
+            cover, done = windows(len(series), size, self._timing.stride), 0
+            for at, window in enumerate(cover):
+                self._solve(series, window, size, items, is_middle=at == len(cover) // 2)
+                free = min((each.frames.start for each in cover[at + 1 :][: self._timing.stride]), default=len(series))
+                yield from series[done:free]
+                done = max(done, free)
+
+    def _window_size(self, series: Sequence[Item], items: Sequence[Item]) -> int:
+        """It is kept, so that a resumed batch has the same windows."""
+        assert self._reference
+        if "window" not in self._reference["batch"]:
+            if not (first := next(filter(None, (self._member(item, items) for item in series)), None)):
+                return MOST_FRAMES
+            self._note(window=window_size(first.plan.method, len(series), room_for_a_window(self._request.resources)))
+        return int(self._reference["batch"]["window"])
+
+    def _member(self, item: Item, items: Sequence[Item]) -> InTimeSlabs | None:
+        """Return None for a volume that is finished, or cannot be made."""
+        if item not in self._members and not (item.problem or self._finished(item)):
+            self._members[item] = None
+            with self._noting_failure([item]):
+                request, watcher = self._request_for(item, items), self._watcher_for(item.name)
+                aligned = self._alignment_for(item, request, items)
+                self._members[item] = member_for(request, self._folder / item.name, watcher, aligned, self._opener)
+        return self._members.get(item)
+
+    def _solve(self, series: Sequence[Item], window: Window, size: int, items: Sequence[Item], is_middle: bool) -> None:
+        if all(self._finished(series[at]) for at in window.own):
+            return
+        members = {at: member for at in window.frames if (member := self._member(series[at], items))}
+        for at in list(members)[1:]:
+            if not are_alike(members[at], next(iter(members.values()))):
+                notice(f"{series[at].name} has another shape than the volumes before it, so it is refined alone")
+                del members[at]
+        own = [place for place, at in enumerate(members) if at in window.own]
+        if not own or len(members) < 2:
+            return
+        with (
+            self._noting_failure([series[at] for at in window.own]),
+            watching(self._watcher_for(series[window.own[0]].name)),
+        ):
+            together = Together.of(list(members.values()), own, size, self._request.resources)
+            together.make(self._request.resources)
+            if is_middle and self._request.run.measure and not self.measured:
+                with current.get().stage("measuring"):
+                    quality, frames = together.measured()
+                self._note(measured={"quality": dataclasses.asdict(quality), "frames_to_change": frames})
+
+    @contextmanager
+    def _noting_failure(self, items: Sequence[Item]) -> Iterator[None]:
+        try:
+            yield
+        except CancelledError:
+            raise
+        except Exception as error:  # One bad scan must not cost the night.
+            self._problems |= dict.fromkeys(items, as_flags(" ".join(str(error).split())) or type(error).__name__)
+        finally:
+            gc.collect()
 
     def _check(self, items: Sequence[Item]) -> None:
         folder, like = self._folder, self._request.run.like
@@ -116,6 +233,11 @@ class Batch:
         names = *OPTIONS_OF["method"], *OPTIONS_OF["instrument"], "like"
         given = self._request.without_defaults().given
         options = {name: plain(given[name]) for name in names if name in given}
+        options |= {
+            name: value
+            for name, value in self._timing._asdict().items()
+            if value is not None and name != "views_per_frame"
+        }
         return options | {name: Path(options[name]).name for name in ("model", "support", "like") if name in options}
 
     def _has_volume(self, name: str) -> bool:
@@ -132,21 +254,31 @@ class Batch:
         return outcome if (outcome.scan, outcome.views) == (str(item.scan), item.views or "") else None
 
     def _made(self, item: Item, items: Sequence[Item]) -> Outcome:
-        try:
-            if item.problem:
-                raise ValueError(item.problem)
-            request, watcher = self._request_for(item, items), self._watcher_for(item.name)
-            return Outcome.of(item, make_volume(request, self._folder / item.name, watcher, opener=self._opener))
-        except CancelledError:
-            raise
-        except Exception as error:  # One bad scan must not cost the night.
-            message = as_flags(" ".join(str(error).split())) or type(error).__name__
-            return Outcome(item.name, str(item.scan), item.views or "", "failed", notices=message)
-        finally:
-            gc.collect()
+        is_begun = self._members.pop(item, None) is not None
+        if not (item.problem or item in self._problems):
+            with self._noting_failure([item]):
+                request, watcher = self._request_for(item, items), self._watcher_for(item.name)
+                request = request.with_options(resume=True) if is_begun else request
+                aligned = None if is_begun else self._alignment_for(item, request, items)
+                return Outcome.of(item, make_volume(request, self._folder / item.name, watcher, aligned, self._opener))
+        return Outcome(
+            item.name, str(item.scan), item.views or "", "failed", notices=item.problem or self._problems[item]
+        )
+
+    def _alignment_for(self, item: Item, request: Request, items: Sequence[Item]) -> Alignment | None:
+        """Return a geometry that a volume's own job is not to settle: its scan's, or one that is registered."""
+        if item.views and self._reference and (axis := self._reference["batch"]["axes"][item.name.rpartition("-")[0]]):
+            convention = Found.from_record(self._reference).convention._replace(motion=1.0)
+            return Alignment(Found(convention, Placement(**axis), False, Calibration()), [])
+        if not item.views and self._is_in_time:
+            return self._registrar.onto_first(
+                request, (self._request_for(each, items) for each in items if not each.problem)
+            )
+        return None
 
     def _request_for(self, item: Item, items: Sequence[Item]) -> Request:
-        request = item.request(self._request).with_options(measure=True)
+        # A frame that its neighbours inform is measured with them.
+        request = item.request(self._request).with_options(measure=not self._is_in_time)
         if not self._reference:
             return request
         facts = self._reference["batch"]

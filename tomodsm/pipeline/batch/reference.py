@@ -1,25 +1,28 @@
 """What all the volumes of a batch are made like: the choices for the noisiest scan that holds a sample."""
 
 import contextlib
+import dataclasses
 import math
 import shutil
 import statistics
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from tomodsm.calibration.axis import rows_of_sample
+from tomodsm.calibration.registration import Likeness, registered
 from tomodsm.engine.planning import tuned
 from tomodsm.io.output.volumes import Record
 from tomodsm.io.reader import Opener
 from tomodsm.pipeline import destination
 from tomodsm.pipeline.batch.items import Item
-from tomodsm.pipeline.examination import Examination
+from tomodsm.pipeline.examination import Alignment, Examination
 from tomodsm.pipeline.inspection import examining
 from tomodsm.pipeline.like import repeated
 from tomodsm.pipeline.request import Request
 from tomodsm.pipeline.run import opened_job
+from tomodsm.preparation.layout import Layout
 from tomodsm.settings import DEFAULTS
 from tomodsm.survey.rows import GLANCE_VIEWS, evenly, holds_sample
 from tomodsm.watcher import Doubt, Minutes, Recorder, current, watching
@@ -44,11 +47,43 @@ def axis_of(frames: Sequence[Item], shared: Request, opener: Opener) -> dict[str
     for at in evenly(len(frames), _FRAMES_FOR_THE_AXIS):
         with contextlib.suppress(*BAD_SCAN), _quietly(frames[at].request(shared), opener) as (examination, heard):
             acquired = examination.acquired
-            if acquired.setup.align or acquired.layout.given or examination.geometry.is_aligned:
+            if acquired.setup.align or acquired.layout.given or examination.geometry.placed.shifts is not None:
                 return {}  # Each frame then has its own.
             found.append((examination.geometry.placed, _has_doubts(heard)))
     axes = [axis for axis, is_unsure in found if not is_unsure] or [axis for axis, _ in found]
     return {name: statistics.median_low(getattr(each, name) for each in axes) for name in ("center", "tilt") if axes}
+
+
+class Registrar:
+    """Moves separate scans of one sample onto the first of them that can be read."""
+
+    def __init__(self, opener: Opener) -> None:
+        self._opener = opener
+        self._first: tuple[Path, Likeness] | None = None
+
+    def onto_first(self, request: Request, requests: Iterable[Request]) -> Alignment:
+        """Return one scan's geometry. `requests` are those of all the scans, in order."""
+        for each in () if self._first else requests:
+            with contextlib.suppress(*BAD_SCAN):
+                self._first = each.path, self._looked_at(each)[1]
+                break
+        aligned, own, layout = self._looked_at(request)
+        assert self._first
+        first, likeness = self._first
+        if request.path == first or own.volume.shape != likeness.volume.shape:
+            return aligned
+        if not (moved := registered(aligned.found.placed, layout, own, likeness)):
+            return aligned
+        found = dataclasses.replace(
+            aligned.found, placed=moved[0], calibration=aligned.found.calibration.with_found([moved[1]])
+        )
+        return Alignment(found, [*aligned.notices, f"corrected {moved[1]}"])
+
+    def _looked_at(self, request: Request) -> tuple[Alignment, Likeness, Layout]:
+        with _quietly(request, self._opener) as (examination, heard):
+            found = examination.geometry
+            scan = found.applied_to(examination.under(found.convention).scan)
+            return Alignment(found, heard.messages), Likeness.of(scan), scan.layout
 
 
 def _best_first(items: Sequence[Item], shared: Request, opener: Opener) -> Iterator[Item]:
@@ -131,7 +166,7 @@ def _planned(request: Request, path: Path, opener: Opener) -> Record:
     with opened_job(one_row, path.with_suffix(".tif"), watcher, opener=opener) as job, job.workspace.locked():
         job.workspace = job.workspace.begin(job.stored)
         try:
-            record = job.planned()
+            _, record = job.planned()
             if job.model:
                 shutil.copyfile(job.workspace.model, destination.model_of(path))
         finally:

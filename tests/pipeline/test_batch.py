@@ -17,7 +17,7 @@ from scans import exchange, read_volume
 import tomodsm
 from tomodsm.io.output.volumes import volume_for
 from tomodsm.pipeline import Setup, reconstruct_file
-from tomodsm.pipeline.batch.items import items_of
+from tomodsm.pipeline.batch.items import Timing, items_of
 from tomodsm.pipeline.batch.job import Batch
 from tomodsm.pipeline.request import Request
 from tomodsm.pipeline.workspace import exclusively
@@ -124,7 +124,7 @@ def test_a_stopped_batch_resumes_to_the_same_volumes_and_summary(command):
     command("batch", *scans, "-o", "whole")
     request, stopper = Request(scans[0]), StopsAfter(11)
     with pytest.raises(CancelledError):
-        list(Batch(request, Path("volumes"), lambda _: stopper).make(items_of(scans, request, None)))
+        list(Batch(request, Path("volumes"), lambda _: stopper).make(items_of(scans, request)))
     assert len(summary()) == 1
     assert command("batch", *scans, "-o", "volumes", "--resume")[0] == 0
     assert summary() == summary("whole")
@@ -141,7 +141,9 @@ def test_time_frames_share_their_flats_and_their_axis_and_memory_does_not_grow(m
     averaged, mean_flats = [], fields.mean_flats
     monkeypatch.setattr(fields, "mean_flats", lambda *given: averaged.append(1) or mean_flats(*given))
     request, sizes = Request(scan), []
-    for _ in Batch(request, Path("volumes"), lambda _: Recorder()).make(items_of([scan], request, 60)):
+    for _ in Batch(request, Path("volumes"), lambda _: Recorder(), Timing(60)).make(
+        items_of([scan], request, Timing(60))
+    ):
         if len(sizes) == 3:
             tracemalloc.start()
         sizes.append(tracemalloc.get_traced_memory()[0])
