@@ -364,7 +364,7 @@ def test_jpeg_frames_are_read_if_they_are_grey(tmp_path):
     found, _ = load_sinograms(tmp_path, Reading(angles="0:180"), Setup(center=scans.CENTER, as_given=True))
     np.testing.assert_allclose(found.swapaxes(0, 1), scans.LOGGED, atol=0.03)
     Image.new("RGB", grey.shape[:0:-1], "red").save(tmp_path / "view0.JPG")
-    with pytest.raises(ValueError, match="got a picture in colour"):
+    with pytest.raises(OSError, match="got a picture in colour"):
         load_sinograms(tmp_path, Reading(angles="0:180"))
 
 

@@ -49,7 +49,7 @@ def test_a_connected_scan_is_made_only_part_by_part_and_takes_no_other_as_its_fl
         ):
             load_sinograms(whole, setup=PLACED)
     assert_is(4, tmp_path / "white_oak~01.log")
-    assert "part 2 of 2 of a connected scan" in caplog.text
+    assert "part 2 of a connected scan" in caplog.text
 
 
 @pytest.mark.doubts

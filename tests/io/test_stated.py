@@ -90,7 +90,7 @@ def test_a_flip_of_the_detector_is_undone(tmp_path, system, name, axis):
 def test_frames_are_scaled_to_one_current_of_the_ring(tmp_path):
     current = np.where(scans.CONTROL == 2, 0, np.linspace(200, 170, len(scans.FRAMES)))
     frames = (100 + (scans.FRAMES - 100.0) * current[:, None, None] / 200).astype("f4")
-    scans.assert_reads(scans.nxtomo(tmp_path / "a.nx", data=frames, others={"control/data": current}))
+    scans.assert_reads(scans.nxtomo(tmp_path / "a.nx", data=frames, others={"entry0000/control/data": current}))
 
 
 def series(path, degrees, label=None, paths=PATHS):

@@ -127,7 +127,7 @@ def test_a_cluster_with_tls_and_a_scheduler_file(scan, unbroken, tmp_path):
         key,
     ]
     subprocess.run(made, check=True, capture_output=True)
-    tls = {"ca-file": key} | {role: {"cert": key} for role in ("scheduler", "worker", "client")}
+    tls = {f"distributed.comm.tls.{name}": key for name in ("ca-file", "scheduler.cert", "worker.cert", "client.cert")}
     options = {
         "n_workers": 1,
         "processes": False,
@@ -139,7 +139,7 @@ def test_a_cluster_with_tls_and_a_scheduler_file(scan, unbroken, tmp_path):
     with pytest.raises(ConnectionError, match="cannot reach --scheduler"):
         reconstruct_file(scan, tmp_path / "out.tif", setup=SETUP, resources=resources)
     with (
-        dask.config.set({"distributed.comm.tls": tls, "distributed.comm.require-encryption": True}),
+        dask.config.set(tls | {"distributed.comm.require-encryption": True}),
         LocalCluster(scheduler_kwargs={"scheduler_file": resources.scheduler}, **options) as cluster,
     ):
         assert cluster.scheduler_address.startswith("tls://127.0.0.1")
