@@ -1,25 +1,20 @@
 """What calibration undoes, and whether it leaves sound scans alone.
 
-python benchmarks/calibration.py faults [SEED] | sound [TRIALS [SEED]] | measured PICTURE | peers
-python benchmarks/calibration.py speed FOLDER | pictures docs/images
-`peers` needs `pip install algotom mbirjax`, and `measured` the folder TOMODSM_DATA.
+python benchmarks/calibration.py faults [SEED] | sound [TRIALS [SEED]] | peers | pictures docs/images
+`peers` needs `pip install algotom mbirjax`.
 """
 
 import contextlib
-import os
 import sys
-import tempfile
 from pathlib import Path
 
-import h5py
 import numpy as np
 import rays
 from instrument import BEAMS, FAULTS, Scan
-from report import geometric_mean, header, row, timed
-from scipy import ndimage
+from report import geometric_mean, header, row
 
 import tomodsm
-from tomodsm import ConeBeam, ParallelBeam, VectorBeam, pipeline, preparation
+from tomodsm import ConeBeam, ParallelBeam, VectorBeam, preparation
 from tomodsm.io.output.pictures import save_sheet
 from tomodsm.watcher import Recorder, watching
 
@@ -153,80 +148,6 @@ def pictures(folder):
         save_sheet(Path(folder, f"calibration-{fault}.png"), dict(zip(titles, shown, strict=True)), 2, (0.7, 1.3), 3)
 
 
-def ringed(folder):
-    """Yield each measured scan that has rings, how to read it, and the slices to look at."""
-    yield "neutron", folder / "neutron_360.tif", pipeline.Reading(angles="0..360"), {"center": 244.7}, slice(1)
-    cone = {"cone": True, "source_origin": 308.7, "origin_detector": 149, "pixel_size": 0.3703}
-    yield "cone", folder / "cone", pipeline.Reading(axis="horizontal", angles="0:-360"), cone, slice(165, 185)
-
-
-def ripple(image):
-    """Return that along the radius, of the median round whole circles, where the sample is."""
-    from rings import arcs
-
-    profile = arcs(image)[0].mean(axis=0)[: len(image) // 4]
-    return np.abs(profile - ndimage.median_filter(profile, 9)).mean()
-
-
-def measured(picture):
-    import measured as scans
-
-    folder, shown = Path(os.environ["TOMODSM_DATA"]), {}
-    htc = scans.Htc(folder)
-    (sinogram, beam), acrylic = htc.full(), htc.truth
-    frames, findings = preparation.calibrate(sinogram, beam)
-    print(*findings, sep="\n")
-    for name, given in {"as measured": sinogram, "calibrated": frames}.items():
-        image = ndimage.gaussian_filter(tomodsm.reconstruct(given, beam, shape=512, voxel_size=0.148322), 2)
-        inside = image[ndimage.binary_erosion(acrylic, iterations=8)]
-        print(f"Helsinki, {name}: the acrylic varies by {inside.std() / inside.mean():.1%}")
-        shown[f"Helsinki: {name}"] = (image / inside.mean() - 0.6) / 0.8
-    shown[" "] = 0 * image
-    for name, path, reading, setup, rows in ringed(folder):
-        images = []
-        for title, flags in {"as measured": {}, "--rings": {"rings": True}, "--calibrate": {"calibrate": True}}.items():
-            stack, beam = pipeline.load_sinograms(path, reading, pipeline.Setup(**setup, **flags))
-            volume = tomodsm.reconstruct(stack, beam, width=1, alpha=8, support="disc")[rows]
-            volume /= np.quantile(ndimage.gaussian_filter(volume, (0, 3, 3)), 0.99)
-            images.append(np.mean([ripple(image) for image in volume]))
-            low, high = np.percentile(volume.mean(axis=0), [5, 97])
-            shown[f"{name}: {title}"] = (volume.mean(axis=0) - low) / (high - low)
-        print(
-            f"{name}: rings left by --rings {images[1] / images[0]:.2f}, and by --calibrate {images[2] / images[0]:.2f}"
-        )
-    save_sheet(Path(picture), shown, 3, (0, 1))
-
-
-def speed(folder):
-    """The command on a cone of 512 cubed from 720 views."""
-    header("scan", "one pass, seconds", "calibration adds, in passes")
-    scan = Scan("cone", columns=128, rows=128)
-    scan.degrees = np.arange(0, 360, 0.5)
-    scan.beam = ConeBeam(np.radians(scan.degrees), **scan.distances)
-    scan.light, scan.dense = (scan._paths(each) * 1.1 / 64 for each in (scan.solid, scan.metal))
-    rng = np.random.default_rng(0)
-    setup = {"cone": True, "source_origin": 2048, "origin_detector": 2048, "pixel_size": 2, "center": 255.5, "tilt": 0}
-    for some in (["hardening"], ["hardening", "scatter", "rings"], ["metal", "scatter", "rings"]):
-        gains = rng.normal(1, 0.012 * ("rings" in some), (512, 512)).astype(np.float32)
-        with tempfile.TemporaryDirectory(dir=folder) as work, h5py.File(path := Path(work, "scan.h5"), "w") as file:
-            data = file.create_dataset("exchange/data", (720, 512, 512), "u2")
-            noise = rng.standard_normal((1024, 512), np.float32)
-            scan.photons = 1e8
-            for view, frame in enumerate(scan.counts(set(some) - {"rings"})[0] / np.float32(1e8)):
-                counts = 2e4 * ndimage.zoom(frame, 4, order=1, grid_mode=True, mode="nearest") ** gains
-                data[view] = counts + np.sqrt(counts) * np.roll(noise[rng.integers(512) :][:512], view, 1)
-            file["exchange/data_white"], file["exchange/theta"] = np.full((1, 512, 512), 20000, "u2"), scan.degrees
-            file.close()
-
-            def job(path=path, **flags):
-                return pipeline.reconstruct_file(
-                    path, path.with_name("out.tif"), setup=pipeline.Setup(**setup, **flags), overwrite=True
-                )
-
-            (seconds, result), (plain, _) = timed(lambda: job(calibrate=True)), timed(job)
-            row(", ".join(each.kind for each in result.calibration), f"{plain:.0f}", seconds / plain - 1)
-
-
 def without_rings_by_algotom(frames):
     from rings import SIZES, algotom
 
@@ -272,4 +193,4 @@ def peers():
 
 
 if __name__ == "__main__":
-    {each.__name__: each for each in (faults, sound, pictures, measured, peers, speed)}[sys.argv[1]](*sys.argv[2:])
+    {each.__name__: each for each in (faults, sound, pictures, peers)}[sys.argv[1]](*sys.argv[2:])

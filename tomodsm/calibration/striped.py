@@ -31,7 +31,7 @@ def stripes_in(sample: Sinograms, center: float, least: float, workers: int) -> 
     before, gain, harm, odd, even, noise = np.mean(list(each_row), axis=0)
     is_removed = gain > max(least**2 * noise, 2 * harm, _LEAST_GAIN * before)
     # Beside metal, half of the views show the stripes badly, and yet both halves have them.
-    is_shared = gain > 2 * max(harm, 0) and odd > max((2 * least) ** 2 * noise, even / 2)
+    is_shared = gain > 2 * max(harm, 0) and odd > max(2 * least**2 * noise, even / 3)
     if not (is_removed or is_shared):
         return None
     gain = gain if is_removed else odd
