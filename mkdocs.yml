@@ -16,11 +16,12 @@ nav:
       - preparation.md
       - calibration.md
       - measuring.md
+      - series.md
       - cone.md
       - trajectories.md
       - hosts.md
       - cluster.md
-      - upgrading.md
+      - changelog.md
   - Reference:
       - geometry.md
       - method.md

@@ -17,6 +17,7 @@ TRUTHS = {
     "trajectories.md 2": (lambda names: names["ball"], 0.1),
     "paper.md 1": (lambda names: 1.0 * (radii(128) < 50), 0.08),
     "preparation.md 1": (lambda names: phantoms.image(phantoms.grains(), 128) / 100, 0.2),
+    "series.md 1": (lambda names: phantoms.image(phantoms.grains(), 96), 0.15),
     "settings.md 1": (lambda names: phantoms.image(phantoms.HEAD, 128), 0.25),
 }
 

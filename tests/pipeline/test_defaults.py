@@ -131,3 +131,15 @@ def test_metal_that_the_detector_blurs_is_inpainted_and_keeps_its_shape(tmp_path
     corrected = image_with()
     assert unevenness(corrected) < 0.3 * unevenness(image_with(as_given=True))
     assert np.mean((corrected > corrected[metal].mean() / 2) != metal) < 0.15 * metal.mean()
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_full_turn_of_a_nearly_round_sample_is_not_taken_for_a_half(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    pores = [(-1, disc(*place, 0.04)) for place in rng.uniform(-0.45, 0.45, (25, 2))]
+    paths = phantoms.sinogram([(1, disc(0.02, 0.03, 0.8)), *pores], np.radians(np.arange(0, 360, 3)), 96)
+    counts = rng.poisson(1e4 * np.exp(-0.02 * paths[:, None]), (120, 16, 96))
+    path = exchange(tmp_path / "scan.h5", data=counts, data_white=np.full((1, 16, 96), 1e4), data_dark=None, theta=None)
+    with pytest.raises(ValueError, match=r"seem to span about 3\d\d degrees, and not 180"):
+        reconstruct_file(path, tmp_path / "out.tif", reading=Reading(angles="0:180"))
+    assert reconstruct_file(path, tmp_path / "out.tif", reading=Reading(angles="0:360")).calibration is None

@@ -31,9 +31,7 @@ _SETTLED = 0.3  # Coarse pixels. A smaller miss of the centre is as good as line
 _STEADIER = 2  # Times by which moving the frames must lower their change from one to the next.
 _MOVED, _CORRELATED = 0.12, 4  # Of the misfit, beyond chance; and the pixels that count as one.
 _SPANS = 90, 120, 150, 180, 220, 270, 315, 360, 430, 540, 720  # Degrees. One is near enough to any span, to fit better.
-_DENSE = (
-    1.7  # Pixels by which the rim moves from view to view. Sparser views fit better if they are taken to be closer.
-)
+_DENSE = 1.7  # Pixels by which the rim moves between views. Sparser views fit better if they are taken to be closer.
 _NUDGE, _DIP = 1.12, 1.08  # Times a true span, either way, the misfit is so many times greater.
 _FAN_TANGENTS = 0.1, 0.22  # Of a fan's half angle. One of these is near enough to any.
 _MOTION_STEPS = {"laminography": 2.0, "pitch": 0.06}  # Degrees; and of the pitch.
@@ -82,7 +80,7 @@ AS_STATED = Convention()
 
 class _Mistake(NamedTuple):
     verdict: Verdict  # Of a geometry without it.
-    needed: float  # The sure gain that would prove it.
+    needed: float | None  # The sure gain that would prove it, unless it is proven already.
     advice: str
 
 
@@ -167,9 +165,13 @@ class Hearing:
         if self.given.misfit < _SOUND or self.coarse.layout.pitch:
             return None
         found = (each for each in (self._other_span(), self._point_source()) if each)
-        sure = [each for each in found if each.verdict.gain_over(self.given) > each.needed]
-        sure = [each for each in sure if self._explains_all(each.verdict)]
+        sure = [each for each in found if self._proves(each)]
         return min(sure, key=lambda each: each.verdict.misfit).advice if sure else None
+
+    def _proves(self, mistake: _Mistake) -> bool:
+        if mistake.needed is None:
+            return True
+        return mistake.verdict.gain_over(self.given) > mistake.needed and self._explains_all(mistake.verdict)
 
     def refined_motion(self) -> tuple[Convention, Finding] | None:
         """Return the pitch or the laminography angle that fits best, if that is clearly another."""
@@ -230,9 +232,21 @@ class Hearing:
         def misfit(degrees: float) -> float:
             return self._verdict(stretched(degrees), steps=_SCREENING_STEPS).misfit
 
-        def is_dip(degrees: float) -> bool:
-            return min(misfit(degrees * _NUDGE), misfit(degrees / _NUDGE)) > _DIP * misfit(degrees)
+        def depth(degrees: float) -> float:
+            return min(misfit(degrees * _NUDGE), misfit(degrees / _NUDGE)) / misfit(degrees)
 
+        def is_dip(degrees: float) -> bool:
+            return depth(degrees) > _DIP
+
+        def advice(seeming: str) -> str:
+            return (
+                f"the views seem to span {seeming}, and not {span:.0f}; check --angles, and that no frames are missing"
+            )
+
+        # Opposite views share their rays, so a whole turn has half the directions, and may fit no better for being
+        # true. That its two halves match then shows only as a deep dip.
+        if misfit(2 * span) < _FAR * misfit(span) and depth(2 * span) > _FAR * max(depth(span), _DIP):
+            return _Mistake(self._verdict(stretched(2 * span)), None, advice(f"about {2 * span:.0f} degrees"))
         # Two whole periods of the views that are taken for one also meet at their ends, and give a dip.
         best = min(span, *([2 * span] if is_dip(span) else _SPANS), key=misfit)
         if best == span or (best < span and self._rim_step(span) > _DENSE):
@@ -242,8 +256,7 @@ class Hearing:
         seeming, needed = (f"about {best:.0f} degrees", _AT_A_DIP) if is_dip(best) else ("half a turn or less", _FAR**2)
         if not (is_dip(best) or best < 180 * _NUDGE < span):
             return None
-        advice = f"the views seem to span {seeming}, and not {span:.0f}; check --angles, and that no frames are missing"
-        return _Mistake(self._verdict(stretched(best)), needed, advice)
+        return _Mistake(self._verdict(stretched(best)), needed, advice(seeming))
 
     def _rim_step(self, span: float) -> float:
         """Return the judged pixels by which the field's rim moves from one judged view to the next."""
