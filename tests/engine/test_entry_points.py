@@ -103,7 +103,7 @@ def test_one_volume_for_any_rows_memory_threads_and_resuming(
     backend = "native" if kind in ("cone", "helix") else backend
     memory = "1100MB" if memory and asked.learn else memory
     counts, angles = counts_of(kind, arc)
-    setup = Setup(**SETUPS[kind], center=CENTER, tilt=0, backend=backend, size=COLUMNS)
+    setup = Setup(**SETUPS[kind], center=CENTER, tilt=0, backend=backend, size=COLUMNS, as_given=True)
     with tempfile.TemporaryDirectory() as folder:
         scan = exchange(
             Path(folder, "scan.h5"), {"theta": {"units": "rad"}}, theta=angles, data_dark=None,

@@ -6,6 +6,7 @@ which rays were made up.
 
 import abc
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
@@ -30,6 +31,7 @@ class Block(Measured):
     repairs: Array  # (row, view): how many pixels were dead or had no counts.
     rows: Indices
     views: Indices
+    rows_are_apart: bool = False  # Whether each row is a sinogram that no other row may help to mend.
 
     @classmethod
     def of(cls, values: Array, rows: Indices, views: Indices) -> "Block":
@@ -112,12 +114,13 @@ def by_sinograms(steps: Sequence[Step], given: Block, workers: int) -> Block:
     """Return the block after steps that mix no pixels. It is contiguous, and float32."""
     out = Block(np.empty(given.values.shape, np.float32), given.made_up, given.repairs, given.rows, given.views)
 
-    def one_row(at: int) -> None:
-        out.values[at] = given.values[at]
-        row = out.part(out.rows[at : at + 1], out.views)
-        applied(steps, row, row.rows, row.views)
+    def some_rows(rows: Indices) -> None:
+        run = out.part(rows, out.views)
+        run.values[:], run.rows_are_apart = given.part(rows, out.views).values, True
+        applied(steps, run, rows, run.views)
 
-    machine.each(one_row, range(len(out.rows)), workers)
+    size = max(_RUN_RAYS // (math.prod(out.values.shape[1:]) or 1), 1)
+    machine.each(some_rows, [out.rows[first : first + size] for first in range(0, len(out.rows), size)], workers)
     return out
 
 

@@ -233,8 +233,14 @@ def _size(values: Profiles) -> Profiles:
     """Return the (level, 1) standard deviation of the bulk of (level, column) values."""
     sizes = np.abs(values) / MEDIAN_SIZE
     stretches = np.array_split(sizes, min(_STRETCHES, values.shape[1] // 8), axis=1)
-    quietest = np.min([np.median(stretch, axis=1) for stretch in stretches], axis=0)
-    return np.minimum(np.median(sizes, axis=1), _QUIETEST * quietest)[:, None] + 1e-100
+    quietest = np.min([_middles(stretch) for stretch in stretches], axis=0)
+    return np.minimum(_middles(sizes), _QUIETEST * quietest)[:, None] + 1e-100
+
+
+def _middles(values: Profiles) -> Vector:
+    """Return each level's median. Sorting is several times quicker than NumPy's own way."""
+    ranked, count = np.sort(values, axis=1), values.shape[1]
+    return (ranked[:, (count - 1) // 2] + ranked[:, count // 2]) / 2
 
 
 def _octaves(first: float, most: float) -> list[float]:
@@ -242,7 +248,10 @@ def _octaves(first: float, most: float) -> list[float]:
 
 
 def _median(levels: Profiles, window: int) -> Profiles:
-    return np.array([ndimage.median_filter(level, window) for level in levels])  # SciPy is quickest in one dimension.
+    reach = window // 2
+    padded = np.pad(levels, ((0, 0), (reach, reach)), "symmetric")
+    medians = ndimage.median_filter(padded.ravel(), window)  # SciPy is quickest in one dimension.
+    return medians.reshape(padded.shape)[:, reach:-reach]
 
 
 def _smoothed(levels: Profiles, scale: float) -> Profiles:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import ndimage
 
+from tomodsm import checks
 from tomodsm.axes import Array, Indices, Projections, Shifts, Sinograms
 from tomodsm.numerics.arrays import block_means, interpolated
 from tomodsm.preparation import rings
@@ -60,8 +61,8 @@ class LineIntegrals(Step):
 
 class DeadPixels(Step):
     def __call__(self, block: Block, rows: Indices, views: Indices) -> Block:
-        if len(rows) == 1 and block.repairs.sum() == block.values.size:  # A row with no counts at all is no shadow.
-            block.values[:] = 0
+        if block.rows_are_apart or len(rows) == 1:  # A row with no counts at all is no shadow.
+            block.values[block.repairs.sum(axis=1) == block.values[0].size] = 0
         block.repairs += _repaired(block)
         return block
 
@@ -127,7 +128,7 @@ class Stripes(Step):
         groups, tiles = rings.groups(self.views)[views], rows // rings.TILE
         for tile in np.unique(tiles).tolist():
             own = np.flatnonzero(tiles == tile)
-            block.values[as_slice(own)] -= self.in_tile(tile)[np.ix_(rows[own] % rings.TILE, groups)]
+            block.values[as_slice(own)] -= self.in_tile(tile)[as_slice(rows[own] % rings.TILE)].take(groups, axis=1)
         _repaired(block)  # Faulty columns are left not finite.
         return block
 
@@ -288,7 +289,11 @@ ORDER: tuple[type[Step], ...] = (
 def _repaired(block: Block) -> Array:
     """Interpolate what is not finite, within a sinogram or else within each frame. Return the (row, view) counts."""
     counts = np.zeros_like(block.repairs)
-    planes = [np.s_[0]] if len(block.rows) == 1 else [np.s_[:, at] for at in range(len(block.views))]
+    if checks.is_finite(block.values):
+        return counts
+    planes: list[Any] = [np.s_[:, at] for at in range(len(block.views))]
+    if block.rows_are_apart or len(block.rows) == 1:
+        planes = list(range(len(block.rows)))
     for plane in planes:
         if (mended := repair(block.values[plane])) is not None:
             block.made_up[plane] |= mended
