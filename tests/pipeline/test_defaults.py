@@ -10,7 +10,7 @@ from defaults import FAULTS, RIGHT, error_of, made, scan_for, with_fault
 from scans import exchange, read_volume
 from scipy import ndimage
 
-from tomodsm import ParallelBeam, reconstruct
+from tomodsm import FanBeam, ParallelBeam, reconstruct
 from tomodsm.examples import phantoms
 from tomodsm.examples.shapes import Ellipse, disc
 from tomodsm.pipeline import Reading, Setup, reconstruct_file
@@ -143,3 +143,18 @@ def test_a_full_turn_of_a_nearly_round_sample_is_not_taken_for_a_half(tmp_path, 
     with pytest.raises(ValueError, match=r"seem to span about 3\d\d degrees, and not 180"):
         reconstruct_file(path, tmp_path / "out.tif", reading=Reading(angles="0:180"))
     assert reconstruct_file(path, tmp_path / "out.tif", reading=Reading(angles="0:360")).calibration is None
+
+
+def test_a_fan_with_no_distances_is_refused_and_a_few_clean_parallel_views_are_not(tmp_path):
+    fan = FanBeam(np.radians(np.arange(0, 360, 3)), source_origin=300, origin_detector=0)
+    np.save(
+        path := tmp_path / "fan.npy",
+        phantoms.noisy(phantoms.sinogram(phantoms.BRACKET, fan, 112, 128), "gaussian", 0.02),
+    )
+    with pytest.raises(ValueError, match="the rays seem to come from a point"):
+        reconstruct_file(path, tmp_path / "out.tif", reading=Reading(angles="0:360", logged=True))
+
+    rod = [(0.04, disc(0.125, 0, 0.5))]
+    np.save(path := tmp_path / "rod.npy", phantoms.sinogram(rod, np.radians(np.arange(0, 180, 9)), 48, oversample=1))
+    result = reconstruct_file(path, tmp_path / "out.tif", reading=Reading(angles="0:180", logged=True))
+    assert phantoms.error(read_volume(result.output)[0], phantoms.image(rod, 48)) < 0.15

@@ -274,7 +274,7 @@ class Hearing:
         # An offset axis measures most lines once, so it cannot tell a fan's rays from parallel ones.
         if isinstance(beam := layout.row_beam, FanBeam) or layout.moves or widens_field(layout.rays.scan):
             return None
-        fans = []
+        fans = {}
         for tangent, sign in itertools.product(_FAN_TANGENTS, (1, -1)):
             source = beam.pixel_size * layout.shape[2] / 2 / tangent
             fan = FanBeam(
@@ -284,10 +284,13 @@ class Hearing:
                 center=beam.center,
                 pixel_size=beam.pixel_size,
             )
-            fans.append(replace(layout, row_beam=fan))
-        best = min(fans, key=lambda fan: self._verdict(fan, steps=_SCREENING_STEPS).misfit)
+            fans[tangent, sign] = replace(layout, row_beam=fan)
+        tangent, sign = min(fans, key=lambda key: self._verdict(fans[key], steps=_SCREENING_STEPS).misfit)
+        # A true fan is twice as wrong with the other sense. If that fits better too, the gain has another cause.
+        if self._verdict(fans[tangent, -sign]).misfit < self.given.misfit:
+            return None
         advice = "the rays seem to come from a point; give --source-origin, --origin-detector and --pixel-size"
-        return _Mistake(self._verdict(best), _FAR, advice)
+        return _Mistake(self._verdict(fans[tangent, sign]), _FAR, advice)
 
     def _of(self, guess: Convention, steps: int = STEPS) -> Verdict:
         return self._verdict(guess.applied_to(self.coarse.layout), guess.is_turned, steps)
