@@ -80,8 +80,6 @@ def test_a_learnt_volume_is_better_keeps_what_it_never_saw_and_leans_with_sharpn
     volumes = made(data, sharpness=-1), volume, made(data, sharpness=1)
     smooth, usual, sharp = (np.diff(each, axis=2)[:, INSIDE[:, 1:]].std() for each in volumes)
     assert smooth < 0.97 * usual < 0.94 * sharp
-    if 0.99 * KEPT["thin wall"] < kept["thin wall"] < KEPT["thin wall"]:
-        pytest.xfail("a known miss: without bfloat16, the thin wall keeps 0.444")
     assert kept["thin wall"] >= KEPT["thin wall"]
 
 

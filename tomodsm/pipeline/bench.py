@@ -33,6 +33,8 @@ from tomodsm.watcher import Minutes, current, watching
 _RAMP = Settings(gamma=0.5, width=0.01, alpha=8, support="disc", outliers=False)  # A probe of no width is FBP.
 _MAY_DIFFER = "center", "tilt", "rings", "delta_beta", "energy", "distance", "calibrate", "calibrate_only"
 _SLAB = 8  # Limit: slices on which refinement or learning is tried.
+_SPARE = 0.25  # Limit: of the memory, up to which rows are kept that no plan had foreseen.
+_READ_AHEAD = 64  # Limit: such rows that are read together.
 _KEPT_RAY = 12  # Empirical: the peak bytes for a ray, while it is read and kept.
 
 
@@ -192,7 +194,8 @@ class Bench:
         if not self._rows or self._rows.key != key:
             found = dataclasses.replace(self.found, placed=self._placed(setup), calibration=self.calibration(setup))
             scan = found.applied_to(self._examination_of(setup).scan).mending(settings.outliers)
-            self._rows = _Kept(key, scan, self.acquired.draft(scan.layout, settings).sample(scan))
+            sample = self.acquired.draft(scan.layout, settings).sample(scan)
+            self._rows = _Kept(key, scan, sample, _SPARE * room_in(self._resources))
         return self._rows
 
 
@@ -209,22 +212,34 @@ def _calibrating(setup: Setup) -> tuple[object, ...]:
 class _Kept:
     """The engine's `Rows`, of which those that were last needed stay in memory."""
 
-    def __init__(self, key: object, scan: Scan, sample: Sample) -> None:
+    def __init__(self, key: object, scan: Scan, sample: Sample, memory: float) -> None:
         self.key, self.scan, self.sample, self.view_numbers = key, scan, sample, scan.view_numbers
         self.tuned: dict[Settings, Settings] = {}
         self._rows: dict[int, Measured] = {}
+        views, _, columns = scan.layout.shape
+        self._most_rows = memory / (_KEPT_RAY * views * columns)
 
     def keep(self, rows: Indices) -> None:
         """Read the missing rows at once, since some steps decode every frame for each reading."""
         wanted = rows.astype(int).tolist()
         self._rows = {row: self._rows[row] for row in {*wanted, *self.sample.rows.tolist()} if row in self._rows}
-        if missing := [row for row in wanted if row not in self._rows]:
+        if not self._rows.keys() >= set(wanted):
             with current.get().stage("reading"):
-                block = self.scan.read(np.array(missing))
+                self._add(wanted)
+
+    def _add(self, rows: list[int]) -> None:
+        if missing := [row for row in rows if row not in self._rows]:
+            block = self.scan.read(np.array(missing))
             for at, row in enumerate(missing):
                 self._rows[row] = Measured(block.values[at : at + 1].copy(), block.made_up[at : at + 1].copy())
 
     def read(self, rows: Indices, views: Indices | None = None) -> Measured:
+        if views is None and not self._rows.keys() >= set(rows.tolist()):
+            # A plan that works on bins reaches farther than its draft did, a few rows at a time.
+            every = np.arange(self.scan.layout.shape[1])
+            ahead = every[np.isin(every // _READ_AHEAD, rows // _READ_AHEAD)].tolist()
+            if len({*self._rows, *ahead}) <= self._most_rows:
+                self._add(ahead)
         if views is not None or not self._rows.keys() >= set(rows.tolist()):
             return self.scan.read(rows, views)
         each = [self._rows[row] for row in rows.tolist()]

@@ -34,7 +34,7 @@ from tomodsm.io.output.volumes import is_litter
 from tomodsm.watcher import notice
 
 FORMAT_VERSION = 1
-METHOD_VERSION = 12  # Raise it whenever the same request would give other slices. A run that has none has 1.
+METHOD_VERSION = 13  # Raise it whenever the same request would give other slices. A run that has none has 1.
 
 _OURS = re.compile(
     r"lock|(request|record|placement|notices)\.json|fields(-turned)?\.npy|model\.npz|unfinished(-\w+)?|floats-\w+"

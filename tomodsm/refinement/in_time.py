@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tomodsm import fitted
-from tomodsm.axes import Array, Volume
+from tomodsm.axes import Array, Flat, Volume
 from tomodsm.geometry import Grid
 from tomodsm.numerics import machine
 from tomodsm.numerics.filters import filtered, gaussian
@@ -89,8 +89,8 @@ class InTime:
 
 
 @kernel
-def _weigh(below: Frames, changes: Frames, above: Frames, noticed: Array, most: np.float32, out: Frames) -> None:
-    """`noticed` has the (link,) change at which the weight has fallen to a quarter. The slices beside count too."""
+def _weigh(below: Frames, changes: Frames, above: Frames, noticed: Flat, most: np.float32, out: Frames) -> None:
+    """At each link's `noticed` change the weight has fallen to a quarter. The slices beside count too."""
     one, quarter = np.float32(1), np.float32(0.25)
     for link in range(len(out)):
         scale = quarter / noticed[link]
