@@ -20,7 +20,7 @@ from tomodsm.watcher import current
 STEPS, _WARM_UP = 1400, 10
 _PARTS, _PATCHES, _PATCH = 2, 2, (16, 24, 24)  # A step's parts, which threads share; patches in each; and their shape.
 _ADDED = 0.58  # Times the noise, to the input. It is what a split of three views to one gives.
-_WITH_INCLUSION = 0.5  # The share of the patches. With a quarter, a thin wall kept a fifth less contrast.
+_WITH_INCLUSION = 0.5  # The share of the patches. With a quarter, faint features kept 3% to 6% less contrast.
 _INCLUSION_RADII = (4, 24), (0.3, 2)  # Voxels, along its long axes and its short ones.
 _INCLUSION_SIZES = 20, 150  # The root of its sum of squares, over the noise.
 _RATE, _DECAY = 0.012, 0.1
