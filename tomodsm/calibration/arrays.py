@@ -16,8 +16,6 @@ from tomodsm.preparation.arrays import line_integrals
 from tomodsm.preparation.layout import Layout
 from tomodsm.preparation.scan import ArraySource, Scan
 
-__all__ = ["Finding", "calibrate"]
-
 _ON_ARRAYS = tuple(kind for kind in KINDS if kind != "geometry")
 
 
