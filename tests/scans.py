@@ -25,6 +25,7 @@ FRAME_DEGREES = np.r_[[0] * 6, DEGREES[:40], 80, DEGREES[40:], 0]
 
 
 def assert_reads(path, rows=slice(None), **reading):
+    """It tests the reader alone, so the scan is not examined, which would take most of the time."""
     sinograms, beam = load_sinograms(path, Reading(**reading), Setup(center=CENTER, as_given=True))
     np.testing.assert_allclose(sinograms, LOGGED.swapaxes(0, 1)[rows], atol=1e-4)
     np.testing.assert_allclose(beam.angles, np.radians(DEGREES), atol=1e-6)

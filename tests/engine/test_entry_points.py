@@ -23,7 +23,12 @@ from tomodsm.pipeline import Resources, Setup, load_sinograms, reconstruct_file
 
 ROWS, COLUMNS, CENTER = 52, 40, 19.5
 DISTANCES = {"source_origin": 150, "origin_detector": 150, "pixel_size": 2}
-SETUPS = {"parallel": {}, "fan": DISTANCES, "cone": DISTANCES | {"cone": True}, "helix": DISTANCES | {"pitch": 10}}
+SETUPS = {
+    "parallel": {},
+    "fan": DISTANCES | {"as_given": True},  # By default, distances with whole frames mean a cone.
+    "cone": DISTANCES | {"cone": True},
+    "helix": DISTANCES | {"pitch": 10},
+}
 ARCS = {"dense": (360, 1.5), "sparse": (360, 11), "limited": (140, 4)}
 
 
@@ -103,7 +108,7 @@ def test_one_volume_for_any_rows_memory_threads_and_resuming(
     backend = "native" if kind in ("cone", "helix") else backend
     memory = "1100MB" if memory and asked.learn else memory
     counts, angles = counts_of(kind, arc)
-    setup = Setup(**SETUPS[kind], center=CENTER, tilt=0, backend=backend, size=COLUMNS, as_given=True)
+    setup = Setup(**SETUPS[kind], center=CENTER, tilt=0, backend=backend, size=COLUMNS)
     with tempfile.TemporaryDirectory() as folder:
         scan = exchange(
             Path(folder, "scan.h5"), {"theta": {"units": "rad"}}, theta=angles, data_dark=None,

@@ -223,24 +223,27 @@ class _Kept:
         """Read the missing rows at once, since some steps decode every frame for each reading."""
         wanted = rows.astype(int).tolist()
         self._rows = {row: self._rows[row] for row in {*wanted, *self.sample.rows.tolist()} if row in self._rows}
-        if not self._rows.keys() >= set(wanted):
+        if self._missing(wanted):
             with current.get().stage("reading"):
                 self._add(wanted)
 
+    def _missing(self, rows: list[int]) -> list[int]:
+        return [row for row in rows if row not in self._rows]
+
     def _add(self, rows: list[int]) -> None:
-        if missing := [row for row in rows if row not in self._rows]:
+        if missing := self._missing(rows):
             block = self.scan.read(np.array(missing))
             for at, row in enumerate(missing):
                 self._rows[row] = Measured(block.values[at : at + 1].copy(), block.made_up[at : at + 1].copy())
 
     def read(self, rows: Indices, views: Indices | None = None) -> Measured:
-        if views is None and not self._rows.keys() >= set(rows.tolist()):
+        if views is None and self._missing(rows.tolist()):
             # A plan that works on bins reaches farther than its draft did, a few rows at a time.
             every = np.arange(self.scan.layout.shape[1])
             ahead = every[np.isin(every // _READ_AHEAD, rows // _READ_AHEAD)].tolist()
             if len({*self._rows, *ahead}) <= self._most_rows:
                 self._add(ahead)
-        if views is not None or not self._rows.keys() >= set(rows.tolist()):
+        if views is not None or self._missing(rows.tolist()):
             return self.scan.read(rows, views)
         each = [self._rows[row] for row in rows.tolist()]
         return (
