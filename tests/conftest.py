@@ -1,6 +1,7 @@
 import importlib
 import os
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from hypothesis import settings
@@ -13,6 +14,13 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("doubts"):
             item.add_marker(pytest.mark.filterwarnings("ignore::tomodsm.watcher.DoubtWarning"))
+
+
+@pytest.fixture(autouse=True)
+def own_environment():
+    """TomoPy leaves its count of threads in the environment after an error, and napari its choice of Qt."""
+    with mock.patch.dict(os.environ):
+        yield
 
 
 def _host(name):

@@ -112,20 +112,8 @@ def test_a_cluster_with_tls_and_a_scheduler_file(scan, unbroken, tmp_path):
     if not shutil.which("openssl"):
         pytest.skip("openssl is not installed")
     key = str(tmp_path / "key.pem")
-    made = [
-        "openssl",
-        "req",
-        "-x509",
-        "-newkey",
-        "rsa:2048",
-        "-nodes",
-        "-subj",
-        "/CN=dask",
-        "-keyout",
-        key,
-        "-out",
-        key,
-    ]
+    made = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=dask"]
+    made += ["-keyout", key, "-out", key]
     subprocess.run(made, check=True, capture_output=True)
     tls = {f"distributed.comm.tls.{name}": key for name in ("ca-file", "scheduler.cert", "worker.cert", "client.cert")}
     options = {
@@ -148,7 +136,7 @@ def test_a_cluster_with_tls_and_a_scheduler_file(scan, unbroken, tmp_path):
 
 
 def test_a_cluster_that_loses_all_its_workers_stops_and_can_be_resumed(scan, unbroken, tmp_path, monkeypatch):
-    monkeypatch.setattr("tomodsm.pipeline.executors._WITHOUT_WORKERS", 1)
+    monkeypatch.setattr("tomodsm.pipeline.cluster._WITHOUT_WORKERS", 1)
     with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
         killer = threading.Thread(target=lambda: (wait_for_a_slab(tmp_path / "out.h5"), cluster.scale(0)))
         killer.start()

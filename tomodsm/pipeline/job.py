@@ -1,60 +1,52 @@
-"""The stages of one run, each of which a resumed run skips if it was finished."""
+"""One run, from the scan to its slices. A resumed run skips each stage that was finished."""
 
 import dataclasses
 import logging
 import math
-import shutil
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from tomodsm.axes import Array, Vector
 from tomodsm.calibration.axis import rows_of_sample
 from tomodsm.calibration.metal import for_the_rest
 from tomodsm.engine.needs import rows_for, rows_to_choose_from
 from tomodsm.engine.plan import Plan
 from tomodsm.engine.planning import check, fitted, make_plan
-from tomodsm.engine.quality import Quality, measured, middle_slice
+from tomodsm.engine.quality import Quality
 from tomodsm.io.output.durable import atomic
-from tomodsm.io.output.volumes import ROOM, Record, VolumeFile, volume_for
-from tomodsm.io.scan_files import OtherFiles
+from tomodsm.io.output.volumes import Record, VolumeFile, volume_for
 from tomodsm.learning.model import Figures, Learnt, Model
-from tomodsm.numerics import machine
 from tomodsm.pipeline import destination
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.budget import Budget, JobAllowance
 from tomodsm.pipeline.cache import DiskCache
+from tomodsm.pipeline.cluster import Cluster
 from tomodsm.pipeline.examination import Alignment, Examination
 from tomodsm.pipeline.executors import Executor
 from tomodsm.pipeline.found import Found
 from tomodsm.pipeline.inspection import roles
-from tomodsm.pipeline.notices import Log, Unrecorded
-from tomodsm.pipeline.pieces import InTimeSlabs, bytes_of_pieces, pieces_for
-from tomodsm.pipeline.preview import save_preview, save_shifts
-from tomodsm.pipeline.record import differences, is_same_run, record_of, stored_request, with_scale
+from tomodsm.pipeline.notices import Log
+from tomodsm.pipeline.pieces import bytes_of_pieces, pieces_for
+from tomodsm.pipeline.record import differences, is_same_run, record_of, stored_request
 from tomodsm.pipeline.request import Request
 from tomodsm.pipeline.result import Result
-from tomodsm.pipeline.slab_task import Slabs, gathered_report
+from tomodsm.pipeline.slab_task import Slabs
 from tomodsm.pipeline.workspace import Workspace, remove
-from tomodsm.preparation import steps
 from tomodsm.preparation.quantisation import Scale
 from tomodsm.preparation.scan import Scan
 from tomodsm.settings import Settings
-from tomodsm.survey.report import counted
 from tomodsm.survey.rows import Sample
 from tomodsm.watcher import current, notice
 
 log = logging.getLogger("tomodsm.pipeline")
 
-_MUCH_CLIPPED = 0.01  # Limit: of the voxels.
 _LARGE = 1e9  # Limit: bytes on disk. A smaller job is not worth a line.
-_FIGURES_ROOM = 300  # Bytes of the record.
 
 
 class Job:
     plan: Plan
     budget: Budget
+    sample: Sample
 
     def __init__(
         self, request: Request, acquired: Acquisition, output: Path, log: Log, aligned: Alignment | None
@@ -137,25 +129,13 @@ class Job:
         if self.request.run.strict:
             self.log.refuse_doubts(record)
 
-    def planned(self, client: Any = None) -> tuple[Scan, Record]:
+    def planned(self, cluster: Cluster | None = None) -> tuple[Scan, Record]:
         """Do all that comes before the slices. Any model is left in the workspace."""
-        self._client = client
+        self._cluster = cluster
         return self._prepare(self._surviving_record())
 
-    def run(self, client: Any, overwrite: bool) -> Result:
-        """Do what is left. Tasks go to a cluster if there is a `client` of one."""
-        for line in self.acquired.files.unused:
-            notice(Unrecorded(f"unused: {line}") if isinstance(line, OtherFiles) else f"unused: {line}")
-        scan, record = self.planned(client)
-        self.check_doubts(record)
-        if (shifts := self.shifts_for(record)) and shifts.exists() and not (overwrite or self.request.run.resume):
-            raise FileExistsError(f"{shifts} exists; add --overwrite to replace it")
-        self._make_slices(scan, self.result(record))
-        result = self._completed(scan, record)
-        self._put_in_place(result, overwrite)
-        return result
-
-    def _make_slices(self, scan: Scan, chosen: Result) -> None:
+    def make_slices(self, scan: Scan, record: Record) -> None:
+        chosen = self.result(record)
         log.info("center %g, %s", chosen.center, chosen.settings)
         if (disk := self._bytes_to_write()) > _LARGE:
             current.get().inform(
@@ -170,44 +150,6 @@ class Job:
         task = Slabs(scan, self.workspace, self.plan, self.slices, self.unfinished, scale, made)
         self._execute(task, slabs, len(self.slices), "reconstructing", "slice")
 
-    def _completed(self, scan: Scan, record: Record) -> Result:
-        """Give the volume all that is known only now, and write the files beside it."""
-        if gone := self.unfinished.missing(record):
-            raise FileNotFoundError(
-                f"{len(gone)} slices have gone from {self.workspace.folder}; run again with --resume"
-            )
-        report = gathered_report(list(self.workspace.finished("done").values()))
-        report.tell(scan.view_numbers, self.acquired.layout.region.down)
-        repairs, clipped, least, greatest = self._slice_figures()
-        volume = volume_for(self.output, self.workspace.volume)
-        if self.finds_range:
-            record = self._quantised(record, Scale.covering(self.setup.dtype, least.min(), greatest.max()), volume)
-        counts = self._counts(scan, self.result(record), repairs, clipped, np.maximum(-least, greatest))
-        if InTimeSlabs(scan, self.workspace, self.plan, self.plan.coarse_slices(self.slices)).is_whole:
-            record = record | {"in_time": True}
-        record = self.log.added_to(record | self._measured(scan), ROOM - _FIGURES_ROOM)
-        self.check_doubts(record)
-        volume.annotate(record)
-        volume.complete()
-        result = dataclasses.replace(self.result(record), **counts)
-        with current.get().stage("drawing the preview"):
-            save_preview(self.preview, self.acquired.files.path.name, volume, record)
-        if result.shifts:
-            shifts = np.array(record.get("shifts", np.zeros((len(scan.view_numbers), 2))))
-            save_shifts(result.shifts, scan.view_numbers, scan.layout.angles, shifts)
-        return result
-
-    def _put_in_place(self, result: Result, overwrite: bool) -> None:
-        destination.check_replaceable(self.output, overwrite)  # Again, as the run may have taken hours.
-        for beside in (destination.shifts_of(self.output), destination.model_of(self.output)):
-            is_former = self.output.exists() and overwrite and beside not in (result.shifts, result.model)
-            if is_former:
-                beside.unlink(missing_ok=True)
-        if self.model:
-            shutil.copyfile(self.workspace.model, self.model)
-        self.workspace.finish(self.output)
-        self.workspace.discard()
-
     def _prepare(self, record: Record | None) -> tuple[Scan, Record]:
         """Find the axis, stage the frames and make the plan, as far as an earlier attempt has not."""
         self._check_room(0)
@@ -221,16 +163,15 @@ class Job:
         settings = self.result(record).settings if record else self.settings
         scan = found.applied_to(examination.scan).mending(settings.outliers)
         self._adopt(draft := dataclasses.replace(acquired.draft(scan.layout, settings), only=self.slices))
-        self._sample = sample = draft.sample(scan)
+        self.sample = sample = draft.sample(scan)
         self._fill_cache(scan, sample)
         draft = for_the_rest(draft, scan, sample)
         denoiser: Model | Learnt | None = self._given
         if self.workspace.model.exists():
             denoiser = Model.read(self.workspace.model)
             denoiser = Learnt(denoiser, Figures(**record["held_out"])) if record else denoiser
-        self._adopt(
-            make_plan(scan, draft, self._allowance, sample, denoiser, quiet=True)
-        )  # The result has its figures.
+        # Quiet, since the result has learning's figures.
+        self._adopt(make_plan(scan, draft, self._allowance, sample, denoiser, quiet=True))
         if learnt := self.plan.method.learnt:
             with atomic(self.workspace.model) as file:
                 learnt.model.write(file)
@@ -260,7 +201,7 @@ class Job:
 
     @property
     def _execute(self) -> Executor:
-        return Executor(self.budget.threads, self.budget.overlap, self._client)
+        return Executor(self.budget.threads, self.budget.overlap, self._cluster)
 
     @property
     def _cache(self) -> DiskCache:
@@ -316,44 +257,3 @@ class Job:
         self.unfinished.create(record)
         self.workspace.save("record", record)
         return record
-
-    def _quantised(self, record: Record, scale: Scale, volume: VolumeFile) -> Record:
-        """Write the finished floats to the volume as integers, and return its record."""
-        remove(volume.path)
-        volume.create(record := with_scale(record, scale))
-        with current.get().stage("storing integers", len(self.slices)) as advance:
-            for part in self.workspace.finished("done"):
-                volume.write(part.start, np.array([scale.quantised(self.unfinished.read(at))[0] for at in part]))
-                advance(len(part))
-        return record
-
-    def _slice_figures(self) -> Array:
-        """Return the (4, slice) repaired pixels, clipped voxels, least value and greatest value."""
-        figures = np.zeros((4, len(self.slices)))
-        for part, path in self.workspace.finished("done").items():
-            figures[:, part.start : part.stop] = np.loadtxt(path, ndmin=2).T
-        return figures
-
-    def _measured(self, scan: Scan) -> Record:
-        """Return the record's figures, if they are asked for. Their slice is the one nearest the sample's middle."""
-        if not self.request.run.measure:
-            return {}
-        with current.get().stage("measuring"), machine.team(self.plan.threads):
-            middle = middle_slice(self.plan, self._sample)
-            quality = measured(self.plan, scan, min(self.slices, key=lambda index: abs(index - middle)))
-        return {"quality": dataclasses.asdict(quality.scaled(self.acquired.stated_pixel or 1))}
-
-    def _counts(self, scan: Scan, result: Result, repairs: Vector, clipped: Vector, peaks: Vector) -> dict[str, Any]:
-        """Return what the tasks have repaired and clipped in each slice."""
-        dead = np.flatnonzero(repairs == len(self.acquired.layout.angles) * self.acquired.layout.shape[2])
-        if dead.size and not scan.step(steps.DeadRows):
-            rows = (
-                np.array([self.plan.projector.level_row(self.slices[at]) for at in dead])
-                * self.acquired.layout.region.down
-            )
-            slices = "made up" if peaks[dead].any() else "zero"
-            notice(f"no pixel is usable in {counted('row', rows)}, so the slices there are {slices}")
-        share = int(clipped.sum()) / math.prod(result.shape) if result.range else None
-        if share and share > _MUCH_CLIPPED:
-            notice(f"{100 * share:.2g}% of the voxels were clipped; a wider --range would keep them")
-        return {"repaired": int(repairs.sum()), "clipped": share}

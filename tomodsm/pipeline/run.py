@@ -5,18 +5,19 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from tomodsm.checks import TooLargeError
+from tomodsm.io.output.volumes import Record
 from tomodsm.io.reader import Opener
-from tomodsm.io.scan_files import Reading
+from tomodsm.io.scan_files import OtherFiles, Reading
 from tomodsm.pipeline import destination
+from tomodsm.pipeline.cluster import Cluster, connected
 from tomodsm.pipeline.examination import Alignment
-from tomodsm.pipeline.executors import connected
+from tomodsm.pipeline.finishing import completed, put_in_place
 from tomodsm.pipeline.inspection import AS_FOUND, AS_SAVED, THIS_MACHINE
 from tomodsm.pipeline.job import Job
 from tomodsm.pipeline.like import repeated
-from tomodsm.pipeline.notices import DoubtError, Log
+from tomodsm.pipeline.notices import DoubtError, Log, Unrecorded
 from tomodsm.pipeline.options import Resources, RunOptions, Setup
 from tomodsm.pipeline.record import StoredRequest, differences
 from tomodsm.pipeline.request import Request
@@ -79,8 +80,15 @@ def make_volume(
     with opened_job(request, output, watcher, aligned, opener) as job:
         if result := _finished_already(job):
             return result
-        with begun(job, output) as (client, overwrite):
-            return job.run(client, overwrite)
+        with begun(job, output) as (cluster, overwrite):
+            _name_the_unused(job)
+            scan, record = job.planned(cluster)
+            job.check_doubts(record)
+            _check_shifts_replaceable(job, record, overwrite)
+            job.make_slices(scan, record)
+            result = completed(job, scan, record)
+            put_in_place(job, result, overwrite)
+            return result
 
 
 @contextmanager
@@ -94,6 +102,17 @@ def opened_job(
             acquired = like.acquired(opener)
         log.hide([*acquired.files.inventory.folders, *(path.absolute().parent for path in acquired.files.files)])
         yield Job(like.request, acquired, output, log, aligned)
+
+
+def _name_the_unused(job: Job) -> None:
+    for line in job.acquired.files.unused:
+        notice(Unrecorded(f"unused: {line}") if isinstance(line, OtherFiles) else f"unused: {line}")
+
+
+def _check_shifts_replaceable(job: Job, record: Record, overwrite: bool) -> None:
+    """Only the examination shows whether there are shifts to save."""
+    if (shifts := job.shifts_for(record)) and shifts.exists() and not (overwrite or job.request.run.resume):
+        raise FileExistsError(f"{shifts} exists; add --overwrite to replace it")
 
 
 def _finished_already(job: Job) -> Result | None:
@@ -110,8 +129,8 @@ def _finished_already(job: Job) -> Result | None:
 
 
 @contextmanager
-def begun(job: Job, given: Path) -> Iterator[tuple[Any, bool]]:
-    """Hold the job's workspace, new or resumed. Yield any cluster's client, and whether the output may be replaced."""
+def begun(job: Job, given: Path) -> Iterator[tuple[Cluster | None, bool]]:
+    """Hold the job's workspace, new or resumed. Yield any cluster, and whether the output may be replaced."""
     workspace = job.workspace
     earlier = _earlier_attempt(job)
     overwrite = job.request.run.overwrite or bool(earlier and earlier.get("overwrite"))
@@ -123,12 +142,12 @@ def begun(job: Job, given: Path) -> Iterator[tuple[Any, bool]]:
         notice("the unfinished run is from another version of the method, so all its slices are made again")
         earlier = None
     destination.check_writable(workspace.folder, given)
-    with connected(job.request.resources.scheduler) as client, workspace.locked(), _explaining_failures(job):
+    with connected(job.request.resources.scheduler) as cluster, workspace.locked(), _explaining_failures(job):
         job.workspace = (
             workspace.resumed(earlier) if earlier else workspace.begin(job.stored | {"overwrite": overwrite})
         )
         job.log.keep_in(job.workspace)
-        yield client, overwrite
+        yield cluster, overwrite
 
 
 def _earlier_attempt(job: Job) -> StoredRequest | None:

@@ -12,8 +12,9 @@ from tomodsm.engine.series import Frame, fitted_together, shared_slabs, solved_t
 from tomodsm.io.reader import Opener
 from tomodsm.numerics import machine
 from tomodsm.pipeline.budget import INTERPRETER
+from tomodsm.pipeline.cluster import connected
 from tomodsm.pipeline.examination import Alignment
-from tomodsm.pipeline.executors import Executor, Task, connected
+from tomodsm.pipeline.executors import Executor, Task
 from tomodsm.pipeline.options import Resources
 from tomodsm.pipeline.pieces import InTimeSlabs, Repairs
 from tomodsm.pipeline.request import Request
@@ -28,10 +29,10 @@ def member_for(
     request: Request, output: Path, watcher: Watcher, aligned: Alignment | None, opener: Opener
 ) -> InTimeSlabs:
     """Take a volume's job as far as its plan."""
-    with opened_job(request, output, watcher, aligned, opener) as job, begun(job, output) as (client, _):
+    with opened_job(request, output, watcher, aligned, opener) as job, begun(job, output) as (cluster, _):
         if job.acquired.layout.moves or not job.plan.projector.geometry.sinogram_rows:
             raise ValueError("only parallel, fan and cone beams on a circle are refined in time; add --no-in-time")
-        scan, record = job.planned(client)
+        scan, record = job.planned(cluster)
         job.check_doubts(record)
         return InTimeSlabs(scan, job.workspace, job.plan, job.plan.coarse_slices(job.slices))
 
@@ -72,8 +73,8 @@ class Together(Task):
                 continue
             slabs = shared_slabs([each.plan.method for each in self.members], last.slices[left.start : left.stop])
             parts += [range(last.slices.index(slab[0]), last.slices.index(slab[-1]) + 1) for slab in slabs]
-        with connected(resources.scheduler) as client:
-            Executor(method.threads, client=client)(self, parts, last.count, last.label, last.unit)
+        with connected(resources.scheduler) as cluster:
+            Executor(method.threads, cluster=cluster)(self, parts, last.count, last.label, last.unit)
 
     def measured(self) -> SeriesQuality:
         """Return the figures of the middle one of its own frames."""
