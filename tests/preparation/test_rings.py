@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from tomodsm import ParallelBeam, reconstruct
 from tomodsm.examples import phantoms
 from tomodsm.examples.shapes import disc
-from tomodsm.preparation.rings import remove_rings
+from tomodsm.preparation.rings import find_stripes_in_rows, remove_rings
 
 ANGLES = half_turn(240)
 
@@ -94,3 +94,25 @@ def test_a_faint_centred_tube_is_kept_among_stripes(stripes):
 def test_a_stack_is_cleaned_slice_by_slice():
     stack = np.random.default_rng(0).normal(1, 0.01, (3, 60, 80)) + np.random.default_rng(1).normal(0, 0.05, (3, 1, 80))
     np.testing.assert_array_equal(remove_rings(stack), [remove_rings(each) for each in stack])
+
+
+def taken_from_rows(profiles, seed):
+    """Return the (row, column) part of the sample that goes with the stripes of uneven pixels, or NaN if one is faulty."""
+    rng = np.random.default_rng(seed)
+    gains = rng.normal(0, 0.02, (32, 1, 128))
+    means = (profiles[:, None] + gains + rng.normal(0, 0.02, (32, 64, 128))).astype(np.float32)
+    return (find_stripes_in_rows(means, slice(0, 32), 64, np.full(32, 63.5), 1) - gains).mean(axis=1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_centred_fringe_as_faint_as_the_gains_is_kept(seed):
+    fringe = -0.03 * (np.abs(np.arange(128) - 63.5) == 40.5)
+    assert np.nanmean(taken_from_rows(np.tile(fringe, (32, 1)), seed)[:, fringe != 0]) / -0.03 < 0.2
+
+
+@pytest.mark.parametrize("length", [10, 20])
+def test_a_wire_that_ends_is_not_drawn_on_into_other_rows(length):
+    wire = 0.3 * np.outer(np.arange(32) < length, np.abs(np.arange(128) - 63.5) < 1)
+    taken = taken_from_rows(wire, 0)[:, 63:65]
+    assert abs(taken[: length - 2].mean()) < 0.015
+    assert abs(taken[length + 2 :].mean()) < 0.015

@@ -112,6 +112,9 @@ def find_stripes_in_rows(means: Sinograms, own: slice, views: int, centers: Vect
 
     def spare_the_sample(first: int) -> None:
         tile = stripes[first : first + TILE]
+        # A rod's rim, or its fringe, may be fainter than the pixels' gains. Those average out over the tile's rows.
+        shared = np.median(np.nan_to_num(tile.mean(axis=1)), axis=0)
+        tile -= of_the_sample(shared, centers[first : first + TILE].mean()).astype(np.float32)
         # A wire or a tube goes on in the rows beside, and a pixel's own fault does not.
         lasting = ndimage.median_filter(np.nan_to_num(tile.mean(axis=1)), _ROWS_BESIDE, mode="mirror", axes=0)
         for row, profile, center in zip(tile, lasting, centers[first:], strict=False):
