@@ -97,7 +97,7 @@ def test_a_stack_is_cleaned_slice_by_slice():
 
 
 def taken_from_rows(profiles, seed):
-    """Return the (row, column) part of the sample that goes with the stripes of uneven pixels, or NaN if one is faulty."""
+    """Return the (row, column) part of the sample that goes with uneven pixels' stripes. A faulty pixel is NaN."""
     rng = np.random.default_rng(seed)
     gains = rng.normal(0, 0.02, (32, 1, 128))
     means = (profiles[:, None] + gains + rng.normal(0, 0.02, (32, 64, 128))).astype(np.float32)

@@ -9,7 +9,7 @@ from scipy import ndimage
 from tomodsm.axes import PerView, Shifts, Sinograms
 from tomodsm.calibration.axis import FoundAxis, KnownAxis
 from tomodsm.calibration.coarse import CoarseScan, binned_views
-from tomodsm.calibration.conventions import Hearing
+from tomodsm.calibration.hearing import Hearing
 from tomodsm.calibration.judge import FEWEST, Verdict, verdict
 from tomodsm.calibration.results import Finding
 from tomodsm.core.weights import Circle

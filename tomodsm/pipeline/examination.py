@@ -10,7 +10,9 @@ import numpy as np
 
 from tomodsm.calibration.axis import FoundAxis, axis_in, rows_of_sample
 from tomodsm.calibration.coarse import CoarseScan
-from tomodsm.calibration.conventions import Convention, Hearing
+from tomodsm.calibration.conventions import Convention, better_convention, refined_motion, shows_sense
+from tomodsm.calibration.hearing import Hearing
+from tomodsm.calibration.mistakes import likely_mistake
 from tomodsm.calibration.placement import Aligner, leaning, settled, shows_jitter
 from tomodsm.calibration.results import KINDS, Calibration, Finding
 from tomodsm.calibration.search import Wanted, find_calibration
@@ -124,22 +126,23 @@ class Examination:
         """Return the examination under the convention that the views fit, and the findings if that is another."""
         examination, findings, setup = self, [], self.acquired.setup
         if not setup.as_given and self._hearing.is_possible:
-            if other := self._hearing.convention(self.acquired.open_to_doubt):
+            if other := better_convention(self._hearing, self.acquired.open_to_doubt):
                 examination = self.under(self.acquired.convention.then(other[0]))
                 findings.append(other[1])
-            elif _is_sense_assumed(self.acquired) and not self._hearing.shows_sense:
+            elif _is_sense_assumed(self.acquired) and not shows_sense(self._hearing):
                 doubt(
                     "which way the stage turned is unsure, and these views do not show it; "
                     "if slices are blurred, negate --angles"
                 )
         is_refined = "geometry" in setup.kinds and self.acquired.layout.moves and not self.acquired.repeated
-        if is_refined and examination._hearing.is_possible and (other := examination._hearing.refined_motion()):
+        if is_refined and examination._hearing.is_possible and (other := refined_motion(examination._hearing)):
             examination = self.under(examination.acquired.convention.then(other[0]))
             findings.append(other[1])
         return examination, findings
 
     def _refuse_mistakes(self) -> None:
-        if not self.acquired.setup.as_given and self._hearing.is_possible and (mistake := self._hearing.mistake()):
+        is_heard = not self.acquired.setup.as_given and self._hearing.is_possible
+        if is_heard and (mistake := likely_mistake(self._hearing)):
             raise ValueError(f"{mistake}, or add --as-given to go on")
 
     def _placement(self) -> tuple[Placement, bool, list[Finding]]:

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from tomodsm.axes import PerColumn, Sinogram
-from tomodsm.survey.statistics import MEDIAN_SIZE, robust_sigma
+from tomodsm.survey.statistics import MEDIAN_SIZE, median_along, robust_sigma
 
 WIDEST = 12  # Limit: columns.
 # Chosen, each for the reason beside it:
@@ -25,9 +25,10 @@ _ABRUPT = 4  # An edge is so many times the steps beside it, and so many standar
 
 def find_bands(means: Sinogram) -> PerColumn:
     """Return what bands of 3 or more columns add to (group, column) means. A dead or hot band is NaN."""
-    by_group = np.diff(means, axis=1)  # From each column to the next.
-    steps = np.median(by_group, axis=0).astype(float)
-    errors = _MEDIAN_ERROR * np.median(np.abs(by_group - steps), axis=0) / MEDIAN_SIZE / math.sqrt(len(means))
+    by_group = np.ascontiguousarray(np.diff(means, axis=1).T)  # (step, group), from each column to the next.
+    steps = median_along(by_group)
+    scatter = median_along(np.abs(by_group - steps[:, None])) / MEDIAN_SIZE
+    steps, errors = steps.astype(float), _MEDIAN_ERROR * scatter / math.sqrt(len(means))
     steps -= ndimage.median_filter(steps, 7, mode="nearest")
     least = _ABRUPT * robust_sigma(steps) + 1e-5 * float(np.abs(means).max())
     sizes, change = np.abs(steps), np.abs(np.diff(means, axis=0)).mean(axis=0)

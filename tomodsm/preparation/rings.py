@@ -18,7 +18,7 @@ from tomodsm.numerics import machine
 from tomodsm.preparation.bands import ERRATIC, STUCK, find_bands
 from tomodsm.preparation.gains import find_gains
 from tomodsm.survey.repair import repair
-from tomodsm.survey.statistics import MEDIAN_SIZE, robust_sigma
+from tomodsm.survey.statistics import MEDIAN_SIZE, median_along, robust_sigma
 
 Profiles = Array  # (level, column), or (level, 1) for what all the columns share.
 
@@ -236,14 +236,8 @@ def _size(values: Profiles) -> Profiles:
     """Return the (level, 1) standard deviation of the bulk of (level, column) values."""
     sizes = np.abs(values) / MEDIAN_SIZE
     stretches = np.array_split(sizes, min(_STRETCHES, values.shape[1] // 8), axis=1)
-    quietest = np.min([_middles(stretch) for stretch in stretches], axis=0)
-    return np.minimum(_middles(sizes), _QUIETEST * quietest)[:, None] + 1e-100
-
-
-def _middles(values: Profiles) -> Vector:
-    """Return each level's median. Sorting is several times quicker than NumPy's own way."""
-    ranked, count = np.sort(values, axis=1), values.shape[1]
-    return (ranked[:, (count - 1) // 2] + ranked[:, count // 2]) / 2
+    quietest = np.min([median_along(stretch) for stretch in stretches], axis=0)
+    return np.minimum(median_along(sizes), _QUIETEST * quietest)[:, None] + 1e-100
 
 
 def _octaves(first: float, most: float) -> list[float]:
