@@ -1,10 +1,9 @@
 """What calibration undoes, and whether it leaves sound scans alone.
 
-python benchmarks/calibration.py faults [SEED] | sound [TRIALS [SEED]] | peers | pictures docs/images
-`peers` needs `pip install algotom mbirjax`.
+python benchmarks/calibration.py faults [SEED] | sound [TRIALS [SEED]] | metal | pictures docs/images
+`metal` needs `pip install mbirjax`.
 """
 
-import contextlib
 import sys
 from pathlib import Path
 
@@ -144,19 +143,8 @@ def pictures(folder):
         both = preparation.line_integrals(counts, flats), calibrated(counts, flats, scan.beam)[0]
         images = [tomodsm.reconstruct(each[:, 6], scan.beam, width=1, alpha=8) for each in both]
         shown = (image / np.median(image[80:176, 80:176]) for image in images)
-        titles = "as measured", "--calibrate"
+        titles = "as measured", "corrected"
         save_sheet(Path(folder, f"calibration-{fault}.png"), dict(zip(titles, shown, strict=True)), 2, (0.7, 1.3), 3)
-
-
-def without_rings_by_algotom(frames):
-    from rings import SIZES, algotom
-
-    for size in SIZES:
-        cleaned = frames.copy()
-        for sinogram in cleaned.swapaxes(0, 1):
-            with contextlib.suppress(ValueError):  # It refuses a few rows as free of noise, which then stay.
-                sinogram[:] = algotom(sinogram, size)
-        yield cleaned
 
 
 def without_metal_by_mbirjax(frames, scan):
@@ -177,20 +165,17 @@ def without_metal_by_mbirjax(frames, scan):
             yield np.asarray(corrected)
 
 
-def peers():
-    """The error over that of the faultless scan. A peer has its best setting for each case."""
-    header("fault", "sample", "as measured", "ours", "peer", "its figure")
+def metal():
+    """The error over that of the faultless scan. mbirjax has its best setting for each case."""
+    header("a cone with metal", "as measured", "ours", "mbirjax")
     for sample in ("bracket", "core"):
         scan = Scan("cone", sample, 5)
-        ideal = ideal_errors(scan)
-        for fault in ("rings", "wide rings", "metal"):
-            counts, flats = scan.counts([fault])
-            frames = preparation.line_integrals(counts, flats)
-            theirs = without_metal_by_mbirjax(frames, scan) if fault == "metal" else without_rings_by_algotom(frames)
-            tried = frames, calibrated(counts, flats, scan.beam)[0], *theirs
-            errors = [scan.error(refined(each, scan.beam)) / ideal[fault == "metal"] for each in tried]
-            row(fault, sample, *errors[:2], "mbirjax" if fault == "metal" else "algotom", min(errors[2:]))
+        counts, flats = scan.counts(["metal"])
+        frames = preparation.line_integrals(counts, flats)
+        tried = frames, calibrated(counts, flats, scan.beam)[0], *without_metal_by_mbirjax(frames, scan)
+        errors = np.array([scan.error(refined(each, scan.beam)) for each in tried]) / ideal_errors(scan)[1]
+        row(sample, *errors[:2], errors[2:].min())
 
 
 if __name__ == "__main__":
-    {each.__name__: each for each in (faults, sound, pictures, peers)}[sys.argv[1]](*sys.argv[2:])
+    {each.__name__: each for each in (faults, sound, pictures, metal)}[sys.argv[1]](*sys.argv[2:])

@@ -1,14 +1,10 @@
 """Cone beam: error away from the middle plane, and beside RTK and mbirjax. Needs `pip install itk-rtk mbirjax`.
 
-python benchmarks/cone.py planes | speed | large | quality | mbirjax [SIZE VIEWS ROWS] | measured [PICTURE]
+python benchmarks/cone.py planes | speed | quality | mbirjax [SIZE VIEWS ROWS] | measured [PICTURE]
 """
 
-import json
 import os
-import resource
-import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -111,24 +107,6 @@ def speed():
         row(name, f"{time:.1f}", f"{time / next(iter(seconds.values())):.3f}", f"{error:.3f}")
 
 
-def large(folder=None, settings=None):
-    """512 cubed from 720 views, each way in a new process. About 15 minutes."""
-    beam = cone(np.arange(720) / 2, 1536)
-    if settings:
-        data, settings = np.load(Path(folder, "data.npy")), json.loads(settings)
-        tomodsm.reconstruct(data[::8, ::8, ::8], cone(np.arange(90) * 4, 192), refine=1)  # Compiles.
-        seconds = timed(lambda: tomodsm.reconstruct(data, beam, **settings))[0]
-        return row(settings or "one pass", f"{seconds:.0f}", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
-    header("512 cubed from 720 views", "seconds", "peak memory in GB")
-    with tempfile.TemporaryDirectory() as folder:
-        data = samples.through_cone(samples.LOPSIDED, beam, 512, 512, 512, oversample=1)
-        for seed, sinogram in enumerate(data):
-            sinogram += 8 * np.random.default_rng(seed).standard_normal(sinogram.shape, np.float32)
-        np.save(Path(folder, "data.npy"), data)
-        for settings in ({}, {"learn": True}, {"refine": 15}):
-            subprocess.run([sys.executable, __file__, "large", folder, json.dumps(settings)], check=True)
-
-
 def cases(name, size, views, rows):
     """Yield each scan of a sample that is taller than the detector, and what scores a volume against smoothed FDK.
 
@@ -222,7 +200,6 @@ if __name__ == "__main__":
     parts = {
         "planes": planes,
         "speed": speed,
-        "large": large,
         "quality": quality,
         "mbirjax": against_mbirjax,
         "measured": measured,

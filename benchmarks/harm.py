@@ -9,6 +9,7 @@ import sys
 import warnings
 
 import numpy as np
+from report import geometric_mean, header, row
 from scipy import ndimage
 
 import tomodsm
@@ -109,9 +110,9 @@ def ratios(seed, trials):
 
 
 def main(seed=0, trials=600):
+    header(f"{trials} random scans", "mean", "worst", "counts as harm", "share that is harmed")
     for (name, harm), column in zip(HARM.items(), ratios(seed, trials).T, strict=True):
-        mean = np.exp(np.log(column).mean())
-        print(f"{name}: mean {mean:.2f}, worst {column.max():.2f}, {(column > harm).mean():.1%} over {harm}")
+        row(name, geometric_mean(column), column.max(), f"over {harm}", f"{(column > harm).mean():.1%}")
 
 
 if __name__ == "__main__":

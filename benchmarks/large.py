@@ -1,12 +1,14 @@
 """The measure of `inside.py` at a real size, where the detector samples far more finely than the photons resolve.
 
-python benchmarks/large.py slices | volumes | cone | cost | measured FOLDER    (1 to 10 minutes each)
+python benchmarks/large.py slices | volumes | cone | cost | measured    (1 to 10 minutes each)
 
-The samples are kinds that no constant was fitted on. Time is over that of one pass.
+The samples are kinds that no constant was fitted on. Time is over that of one pass. TOMODSM_DATA names the folder of
+the measured scans.
 """
 
 import dataclasses
 import functools
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -76,7 +78,7 @@ def scored(case, methods):
 
 
 def slices():
-    methods = {"one pass": {}, "refined": {"refine": 15}, "refined with `scale=1`": {"refine": 15, "scale": 1}}
+    methods = {"one pass": {}, "`refine=15`": {"refine": 15}, "the same with `scale=1`": {"refine": 15, "scale": 1}}
     scores = [[scored(case, methods) for case in cases(name, 2, 768, 5)] for name in samples.UNSEEN]
     table("slices of 768", np.array(scores), methods, SCANS)
 
@@ -143,15 +145,16 @@ def by_halves(sinogram, angles, beam_of, **settings):
     return error(image((0, 4), **settings)) / min(error(ndimage.gaussian_filter(plain, s)) for s in (0.5, *GAUSSIANS))
 
 
-def measured(folder):
+def measured():
     import measured as scans
 
+    folder = os.environ["TOMODSM_DATA"]
     counts = tifffile.imread(Path(folder, "neutron_360.tif"))[:-1].astype(np.float32)
     counts = np.where(counts > 0, counts, ndimage.median_filter(counts, (1, 5))).clip(1)
     neutron = preparation.remove_rings(-np.log(counts / counts[:, :30].mean()))
     turn = np.linspace(0, 2 * np.pi, len(neutron), endpoint=False)
     disc, fan = scans.Htc(Path(folder)).full()
-    header("a quarter of the views", "one pass", "refined", "refined with `scale=1`")
+    header("a quarter of the views", "one pass", "`refine=15`", "the same with `scale=1`")
     for name, *scan in (
         ("neutrons", neutron, turn, functools.partial(tomodsm.ParallelBeam, center=scans.NEUTRON_CENTER)),
         ("the Helsinki disc", disc, fan.angles, lambda angles: dataclasses.replace(fan, angles=angles)),

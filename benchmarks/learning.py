@@ -1,21 +1,19 @@
-"""The learnt denoiser beside refinement and its peers. Needs `pip install bm4d svmbir`.
+"""The learnt denoiser beside refinement and BM4D. Needs `pip install bm4d`.
 
-python benchmarks/learning.py [quality | speed | measured PICTURE]
+python benchmarks/learning.py [quality | measured PICTURE]
 
 Each figure of `quality` is the error inside the object over that of FBP with the best 3D Gaussian, as in `inside.py`.
 """
 
 import os
 import sys
-import tempfile
+from functools import partial
 from pathlib import Path
 
 import inside
 import numpy as np
 import peers
-import refinement
-import samples
-from report import geometric_mean, header, row, timed
+from report import geometric_mean, header, least_in_bold, row, timed
 
 import tomodsm
 from tomodsm import pipeline
@@ -60,38 +58,21 @@ def bm4d(case, other):
 
 
 def quality():
-    header("sample", "scan", *OURS, "BM4D", "svmbir")
+    header("sample", "scan", *OURS, "BM4D")
     scores, seconds = [], []
-    with tempfile.TemporaryDirectory() as cache:
-        for sample, scan in CASES:
-            case, other = (inside.case_of(sample, 4, SIZE, SLICES, scan, seed).in_3d for seed in (4, 5))
-            runs = [timed(lambda: reconstructed(case, each)) for each in OURS.values()]  # noqa: B023
-            runs.append(timed(lambda: bm4d(case, other.data)))  # noqa: B023
-            weights = refinement.photons(case)
-            best, took = refinement.swept(case, lambda at: peers.svmbir(case.data, case.angles, weights, at, cache))  # noqa: B023
-            scores.append([*(case.score(volume) for _, volume in runs), best])
-            seconds.append([*(each for each, _ in runs), took])
-            row(sample, scan, *marked(scores[-1]))
-    row("**mean**", "", *marked(geometric_mean(np.array(scores))))
+    for sample, scan in CASES:
+        case, other = (inside.case_of(sample, 4, SIZE, SLICES, scan, seed).in_3d for seed in (4, 5))
+        jobs = [*(partial(reconstructed, case, each) for each in OURS.values()), partial(bm4d, case, other.data)]
+        runs = list(map(timed, jobs))
+        scores.append([case.score(volume) for _, volume in runs])
+        seconds.append([each for each, _ in runs])
+        row(sample, scan, *least_in_bold(scores[-1]))
+    row("**mean**", "", *least_in_bold(geometric_mean(np.array(scores))))
     row("seconds", "", *(f"{each:.2g}" for each in np.median(seconds, axis=0)))
 
 
 def reconstructed(case, settings):
     return tomodsm.reconstruct(case.data, case.angles, progress=Recorder(), **settings)
-
-
-def marked(scores):
-    return [f"**{score:.2f}**" if score == min(scores) else f"{score:.2f}" for score in scores]
-
-
-def speed():
-    angles = np.linspace(0, np.pi, 720, endpoint=False)
-    data = np.repeat(samples.sinograms(samples.LOPSIDED, angles, 1024, 1, 1) / 1024, 512, axis=0)
-    for seed, sinogram in enumerate(data):
-        sinogram += 0.02 * np.random.default_rng(seed).standard_normal(sinogram.shape, np.float32)
-    once = min(timed(lambda: tomodsm.reconstruct(data, angles))[0] for _ in range(2))
-    learnt = timed(lambda: tomodsm.reconstruct(data, angles, learn=True))[0]
-    print(f"512 x 720 x 1024: {learnt:.0f} s, {learnt / once:.1f} times one pass")
 
 
 def measured(picture):
@@ -109,4 +90,4 @@ def measured(picture):
 
 if __name__ == "__main__":
     name, *arguments = sys.argv[1:] or ["quality"]
-    {"quality": quality, "speed": speed, "measured": measured}[name](*arguments)
+    {"quality": quality, "measured": measured}[name](*arguments)

@@ -2,13 +2,11 @@
 
 python benchmarks/limited.py    (TOMODSM_DATA names the folder of the measured scan)
 
-Each figure is the relative error inside the object, as the mean over arcs that start at four angles. In brackets is
-that with the outline as the shadows alone bound it.
+Each figure is the relative error inside the object, as the mean over arcs that start at four angles.
 """
 
 import os
 from pathlib import Path
-from unittest import mock
 
 import measured
 import numpy as np
@@ -18,7 +16,6 @@ from scipy import ndimage
 import tomodsm
 from tomodsm.examples import phantoms
 from tomodsm.examples.shapes import box, disc
-from tomodsm.survey.unseen import UnseenBounds
 
 SPANS, STARTS, SIZE = (120, 90, 60, 30), (0, 50, 100, 230), 160
 OBJECTS = {
@@ -53,6 +50,4 @@ if __name__ == "__main__":
     cases["HTC 2022, measured"] = helsinki(Path(os.environ["TOMODSM_DATA"]))
     header("object", *(f"{span} degrees" for span in SPANS))
     for name, case in cases.items():
-        ours = [mean_error(*case, span) for span in SPANS]
-        with mock.patch.object(UnseenBounds, "are_needed", False):
-            row(name, *(f"{each:.2f} ({mean_error(*case, span):.2f})" for each, span in zip(ours, SPANS, strict=True)))
+        row(name, *(mean_error(*case, span) for span in SPANS))

@@ -13,6 +13,7 @@ import peers
 import scipy.io
 import scipy.ndimage
 import tomopy
+from report import header, row
 from skimage.filters import threshold_otsu
 
 import tomodsm
@@ -115,11 +116,13 @@ def neutron(folder):
 def main(picture=None):
     tooth = Tooth()
     once, refined, full = tooth.dsm(tooth.few), tooth.dsm(tooth.few, refine=15), tooth.dsm()
-    for window in ("hamming", "ram-lak"):
-        scores = [tooth.score(image, window) for image in (once, refined, tooth.dsm(refine=15))]
-        print("tooth, {} reference: 26 views {:.2f}, refined {:.2f}; all views, refined {:.2f}".format(window, *scores))
-    for name, image in {"gridrec": tooth.gridrec(), "DSM": full, "26 views": once, "26 refined": refined}.items():
-        print("crack, {}: depth {:.2f} of the enamel, {:.1f} times the noise".format(name, *tooth.crack(image)))
+    header("scan", "measure", "one pass", "`refine=15`")
+    both = once, refined
+    row("tooth, 26 views", "error over the best FBP filter's, against the other 155 views", *map(tooth.score, both))
+    depths = (f"{tooth.crack(image)[1]:.1f}" for image in both)
+    row("the same", "the crack's depth, in standard deviations of the enamel", *depths)
+    depths = (tooth.crack(image)[0] / tooth.crack(tooth.gridrec())[0] for image in (full, tooth.dsm(refine=15)))
+    row("tooth, all views", "the crack's depth, over that with gridrec", *depths)
     if picture:
         images = {
             "FBP, smoothest filter, 26 views": tooth.fbp(tooth.few, "parzen"),
@@ -131,14 +134,11 @@ def main(picture=None):
         save_sheet(Path(picture), teeth, 4, (0, 1), 3.2)
     if folder := os.environ.get("TOMODSM_DATA"):
         htc = Htc(Path(folder))
-        whole = htc.dsm("full")
-        print(
-            f"HTC 2022, 360 degrees: score {htc.score(whole):.3f}, grey level {htc.grey(whole):.3f} of the organisers'"
-        )
-        scores = [htc.score(htc.dsm("limited", refine=steps)) for steps in (0, 15)]
-        print("HTC 2022, 90 degrees: score {:.3f}, refined {:.3f}".format(*scores))
+        for name, title in {"full": "HTC 2022, a fan over 360 degrees", "limited": "the same over 90 degrees"}.items():
+            scores = (f"{htc.score(htc.dsm(name, refine=steps)):.3f}" for steps in (0, 15))
+            row(title, "Matthews correlation with the organisers' segmentation", *scores)
         whole, cut = neutron(Path(folder))
-        print(f"neutron, offset axis against whole: {error(cut, whole):.3f}, mean {cut.mean() / whole.mean():.3f}")
+        row("neutrons, cut to an offset axis", "difference from the uncut result", f"{error(cut, whole):.3f}", "")
 
 
 if __name__ == "__main__":

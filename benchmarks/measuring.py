@@ -141,10 +141,10 @@ def _drawn(name, size, views):
 
 
 def resolution():
-    header("sample", "blur in pixels", "photons", "resolution in pixels: by theory", "measured", "ratio")
-    for sample, blur, photons in itertools.product(("electrode", "trabeculae"), (0, 1, 2), (30, 300, 3000)):
-        measured, true = resolution_and_truth(sample, blur, photons)
-        row(sample, blur, photons, true, measured, measured and measured / true)
+    cases = itertools.product(("electrode", "trabeculae"), (0, 1, 2), (30, 300, 3000))
+    measured, true = np.array([resolution_and_truth(*case) for case in cases]).T
+    header("scans", "resolution by theory, in pixels", "measured, over that")
+    row(len(true), f"{true.min():.1f} to {true.max():.1f}", f"{min(measured / true):.2f} to {max(measured / true):.2f}")
 
 
 def write_scan(path, rows, views, columns):
@@ -170,7 +170,7 @@ def speed(folder):
         words = [sys.executable, "-m", "tomodsm", *map(str, words), "--quiet", "--overwrite"]
         return timed(lambda: subprocess.run(words, check=True, capture_output=True))[0]
 
-    header("job", "seconds", "over", "seconds", "ratio")
+    header("job", "over", "ratio")
     with tempfile.TemporaryDirectory(dir=folder) as work:
         scan, out = Path(work, "scan.h5"), Path(work, "out.tif")
         small = [Path(work, f"small-{number}.h5") for number in range(20)]
@@ -178,24 +178,13 @@ def speed(folder):
             write_scan(path, 32, 180, 128)
         seconds("compare", small[0], "-o", Path(work, "sheet.png"))  # Compiles.
         batch = seconds("batch", *small, "-o", Path(work, "volumes"))
-        row(
-            "a batch of 20 small scans",
-            batch,
-            "20 commands",
-            alone := 4 * sum(seconds("recon", each, "-o", out) for each in small[:5]),
-            batch / alone,
-        )
+        alone = 4 * sum(seconds("recon", each, "-o", out) for each in small[:5])
+        row("a batch of 20 scans of 32 x 180 x 128", "20 commands", batch / alone)
         write_scan(scan, 512, 500, 768)
         for name, flags in {"one pass": (), "refinement": ("--refine", 15, "--volumetric")}.items():
             plain, measured = (seconds("recon", scan, "-o", out, *flags, *more) for more in ((), ["--measure"]))
-            row(f"{name} with `--measure`, 512 rows", measured, "without it", plain, measured / plain)
-        row(
-            "`compare`",
-            compared := seconds("compare", scan, "-o", Path(work, "sheet.png")),
-            "refinement",
-            plain,
-            compared / plain,
-        )
+            row(f"{name} with `--measure`, 512 x 500 x 768", "without it", measured / plain)
+        row("`compare`", "that refinement", seconds("compare", scan, "-o", Path(work, "sheet.png")) / plain)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,5 @@
 """Other reconstructions, each set up to do its best, with our axis and orientation."""
 
-import os
-
 import astra
 import numpy as np
 
@@ -23,10 +21,6 @@ def _parallel(method, sinogram, angles, size, options, iterations=1):
 
 def astra_fbp(sinogram, angles, window="ram-lak", size=None):
     return _parallel("FBP", sinogram, angles, size, {"FilterType": window})
-
-
-def astra_sirt(sinogram, angles, size=None):
-    return _parallel("SIRT", sinogram, angles, size, {"MinConstraint": 0}, iterations=100)
 
 
 def sirt_steps(sinogram, angles, counts):
@@ -52,17 +46,6 @@ def svmbir(stack, angles, weights, sharpness, cache):
 
     options = {"weights": weights.swapaxes(0, 1), "sharpness": sharpness, "verbose": 0, "svmbir_lib_path": cache}
     return svmbir.recon(stack.swapaxes(0, 1), angles, **options).swapaxes(1, 2)
-
-
-def mbirjax(stack, angles, weights, sharpness):
-    # With several virtual devices it can hang on a busy machine.
-    os.environ.setdefault("XLA_FLAGS", "--xla_force_host_platform_device_count=1")
-    import mbirjax
-
-    views = np.ascontiguousarray(stack.swapaxes(0, 1))
-    model = mbirjax.ParallelBeamModel(views.shape, angles.astype(np.float32))
-    model.set_params(sharpness=sharpness, positivity_flag=True, verbose=0)
-    return np.asarray(model.recon(views, weights=np.ascontiguousarray(weights.swapaxes(0, 1)))[0]).transpose(2, 0, 1)
 
 
 def gridrec(stack, angles, pad=1.0, cores=1, **options):

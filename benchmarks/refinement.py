@@ -1,17 +1,15 @@
-"""Volumetric refinement, untuned, against other 3D methods at their best. Needs `pip install svmbir mbirjax`.
+"""Volumetric refinement, untuned, against other 3D methods at their best. Needs `pip install svmbir`.
 
-Each figure is the error inside the object over that of FBP with the best 3D Gaussian, as in `inside.py`. mbirjax
-takes minutes a case on a CPU, so `python benchmarks/refinement.py mbirjax` runs it apart, on one.
+Each figure is the error inside the object over that of FBP with the best 3D Gaussian, as in `inside.py`.
 """
 
 import functools
-import sys
 import tempfile
 
 import inside
 import numpy as np
 import peers
-from report import geometric_mean, header, row, timed
+from report import geometric_mean, header, least_in_bold, row, timed
 from skimage.restoration import denoise_tv_chambolle
 
 import tomodsm
@@ -75,18 +73,11 @@ def measure(case, cache):
 
 def line(names, figures):
     *scores, time = figures
-    row(*names, *(f"**{score:.2f}**" if score == min(scores) else f"{score:.2f}" for score in scores), time)
+    row(*names, *least_in_bold(scores), time)
 
 
 def cases(sample):
     return {scan: inside.case_of(sample, 2, SIZE, SLICES, scan, 2).in_3d for scan in SCANS}
-
-
-def against_mbirjax():
-    case = cases("pores")["a tenth of the views"]
-    header("method", "error", "seconds")
-    row("DSM", *ours(case))
-    row("mbirjax", *swept(case, lambda setting: peers.mbirjax(case.data, case.angles, photons(case), float(setting))))
 
 
 def main():
@@ -102,4 +93,4 @@ def main():
 
 
 if __name__ == "__main__":
-    against_mbirjax() if "mbirjax" in sys.argv else main()
+    main()

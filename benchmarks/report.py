@@ -1,5 +1,6 @@
 """Timing, tables, and the smoothing that FBP is allowed."""
 
+import os
 import subprocess
 import sys
 import time
@@ -9,14 +10,14 @@ from scipy.ndimage import gaussian_filter
 
 GAUSSIANS = (0, 0.3, 0.4, 0.5, 0.6, 0.75, 0.9, 1.1, 1.35, 1.65, 2, 2.5, 3.1, 3.8)  # Standard deviations, in voxels.
 # The peak is read from /proc, since `getrusage` would count that of the parent process too.
-RUN = """
+MEASURED = """
 import pathlib, sys, time
-from tomodsm.cli import main
 start = time.perf_counter()
-assert not main(sys.argv[1:])
+{}
 kilobytes = pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
 print(time.perf_counter() - start, int(kilobytes) / 1e6)
 """
+RECON = "from tomodsm.cli import main; assert not main(['recon', *sys.argv[1:]])"
 
 
 def smoothings(volume, across):
@@ -34,9 +35,14 @@ def timed(job):
     return time.perf_counter() - start, result
 
 
-def recon(*words):
+def recon(*words, **environment):
     """Run `tomodsm recon` in a new process, on Linux. Return its seconds, and its peak memory in GB."""
-    done = subprocess.run([sys.executable, "-c", RUN, "recon", *words], check=True, stdout=subprocess.PIPE, text=True)
+    return in_a_new_process(RECON, *words, **environment)
+
+
+def in_a_new_process(code, *words, **environment):
+    command = [sys.executable, "-c", MEASURED.format(code), *words]
+    done = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=os.environ | environment)
     return tuple(map(float, done.stdout.split()[-2:]))
 
 
@@ -48,6 +54,10 @@ def ratio(job, baseline, turns=5):
 
 def geometric_mean(values):
     return np.exp(np.log(values).mean(0))
+
+
+def least_in_bold(scores):
+    return [f"**{score:.2f}**" if score == min(scores) else f"{score:.2f}" for score in scores]
 
 
 def header(*names):

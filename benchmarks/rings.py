@@ -115,7 +115,7 @@ def speed():
     angles = np.linspace(0, np.pi, 1500, endpoint=False)
     sinogram = phantoms.noisy(phantoms.sinogram(phantoms.HEAD, angles, 2048, oversample=1) / 500, "gaussian", 0.02)
     stack = np.array([*itertools.repeat(sinogram, 8)])
-    header("time at 1500 x 2048, one core", "over that of reconstructing a slice")
+    header("time at 1500 x 2048, one core", "over one pass's")
     for name, job in {"ours": lambda: remove_rings(sinogram), "algotom": lambda: algotom(sinogram, 21)}.items():
         row(name, 8 * ratio(job, lambda: tomodsm.reconstruct(stack, angles, workers=1), 3))
 

@@ -1,14 +1,11 @@
 """Time as ratios in one run, with each method's error. Needs `pip install finufft algotom`. About 8 minutes."""
 
-import dataclasses
 import functools
 import os
 import subprocess
 import sys
 import tempfile
-import tracemalloc
 
-import cube
 import finufft
 import numpy as np
 import peers
@@ -85,8 +82,6 @@ def compare(slices, views, columns, span):
     (stack, angles), truth = scan(slices, views, columns, span), phantoms.image(phantoms.HEAD, columns, oversample=1)
     field = np.hypot(*np.mgrid[:columns, :columns] - (columns - 1) / 2) < columns / 2
 
-    given = dataclasses.replace(tomodsm.tune(stack, angles), support="disc", outliers=False)
-
     def error(image):
         return phantoms.error(image * field, truth)
 
@@ -114,7 +109,6 @@ def compare(slices, views, columns, span):
     row(
         f"{slices} x {views} x {columns}" + f", {span} degrees" * (span != 180),
         f"**{whole(lambda: tomodsm.reconstruct(stack, angles, workers=CORES))}**",
-        whole(lambda: tomodsm.reconstruct(stack, angles, workers=CORES, settings=given)),
         f"1 ({gridrec_error(1):.2f})",
         f"{ratio(lambda: peers.gridrec(stack, angles, 1.5, CORES), baseline, 3):.2f} ({gridrec_error(1.5):.2f})",
         whole(lambda: with_finufft(stack, angles)),
@@ -134,8 +128,8 @@ def other_ratios():
     def ours(data=stack, beam=angles, workers=CORES, **settings):
         return lambda: tomodsm.reconstruct(data, beam, workers=workers, **settings)
 
-    def plugin(**options):
-        return lambda: tomopy.recon(stack, angles, 1023.5, True, tomodsm.dsm, ncore=CORES, **options)
+    def plugin():
+        return lambda: tomopy.recon(stack, angles, 1023.5, True, tomodsm.dsm, ncore=CORES)
 
     def gridrec(pad):
         return lambda: peers.gridrec(stack, angles, pad, CORES)
@@ -146,14 +140,7 @@ def other_ratios():
     header("job", "over", "ratio")
     for name, other, job, baseline in [
         ("`tomopy.recon(algorithm=dsm)`, 20 x 1500 x 2048", "gridrec padded 1.5x", plugin(), gridrec(1.5)),
-        ("the same", "gridrec", plugin(), gridrec(1)),
-        ('the same with `backend="native"`', "gridrec", plugin(backend="native"), gridrec(1)),
-        (
-            "`refine=15`, 4 x 1500 x 2048",
-            "gridrec",
-            ours(stack[:4], refine=15),
-            lambda: peers.gridrec(stack[:4], angles, cores=CORES),
-        ),
+        ("`refine=15`, 4 x 1500 x 2048", "one pass", ours(stack[:4], refine=15), ours(stack[:4])),
         ("`volumetric=True`, 96 x 400 x 512", "slice by slice", ours(*tall, volumetric=True), ours(*tall)),
         (
             "the same with `refine=15`",
@@ -162,38 +149,37 @@ def other_ratios():
             ours(*tall, refine=15),
         ),
         ("20 x 1500 x 2048 on one core", "two cores", ours(workers=1), ours()),
-        ("its 20 slices, on one core", "2 slices", ours(workers=1), ours(stack[:2], workers=1)),
-        ("one slice, 720 x 512", "ASTRA's FBP", ours(one, few), lambda: peers.astra_fbp(one[0], few)),
-        ("the same on ASTRA's back-projector", "ASTRA's FBP", in_astra, lambda: peers.astra_fbp(one[0], few)),
-        ("one fan-beam slice, 720 x 512 over a turn", "that parallel one", ours(turn, fan), ours(one, few)),
+        (
+            "one slice of 720 x 512 on ASTRA's back-projector",
+            "ASTRA's FBP",
+            in_astra,
+            lambda: peers.astra_fbp(one[0], few),
+        ),
+        ("one fan-beam slice, 720 x 512 over a turn", "a parallel one", ours(turn, fan), ours(one, few)),
         ("`project`, 720 x 512", "`reconstruct`", lambda: tomodsm.project(np.ones((512, 512)), few), ours(one, few)),
     ]:
         row(name, other, f"{ratio(job, baseline, 3):.3g}")
-    print(f"\nFan-beam error: {phantoms.error(ours(turn, fan)()[0], phantoms.image(phantoms.HEAD, 512, 1)):.2f}")
-    print(f"Seconds a slice at 1500 x 2048, one core: {timed(ours(workers=1))[0] / 20:.3f}")
-    tracemalloc.start()
-    size = ours(stack[:4], workers=1)().nbytes
-    print(f"Working memory of one worker at 1500 x 2048: {(tracemalloc.get_traced_memory()[1] - size) / 1e6:.0f} MB")
-    tracemalloc.stop()
-    normals = cube.spiral_normals(900)
-    planes = cube.plane_integrals(normals, 100, 175)
-    seconds = min(timed(lambda: tomodsm.reconstruct_planes(planes, normals, shape=100))[0] for _ in range(2))
-    print(f"Planes, 100 cubed from 900 normals: {seconds:.1f} s")
+
+
+def start_up():
+    header("in a new process", "seconds")
     first_call = "import tomodsm; tomodsm.reconstruct([[0] * 9 + [1] * 14 + [0] * 9] * 31, [i / 10 for i in range(31)])"
-    scripts = {"`import tomodsm`": "import tomodsm", "first slice ever": first_call, "first slice later": first_call}
+    scripts = {
+        "`import tomodsm`": "import tomodsm",
+        "the first slice ever, which compiles the kernels": first_call,
+        "a first slice later": first_call,
+    }
     with tempfile.TemporaryDirectory() as cache:
         for name, script in scripts.items():
             environment = os.environ | {"NUMBA_CACHE_DIR": cache}
             seconds = timed(functools.partial(subprocess.run, [sys.executable, "-c", script], env=environment))[0]
-            print(f"New process, {name}: {seconds:.2f} s")
+            row(name, f"{seconds:.2g}")
 
 
 if __name__ == "__main__":
-    other_ratios()
     header(
         "slices x views x columns",
         "DSM",
-        "DSM, nothing automatic",
         "gridrec",
         "gridrec, padded 1.5x",
         "DSM on finufft",
@@ -203,3 +189,5 @@ if __name__ == "__main__":
     )
     for case in CASES:
         compare(*case)
+    other_ratios()
+    start_up()

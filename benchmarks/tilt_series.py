@@ -134,7 +134,7 @@ if __name__ == "__main__":
         trials = list(pool.map(trial, range(first, first + count)))
     kinds, counts, errors, unsure, contrasts = map(np.array, zip(*trials, strict=True))
     header("series", "trials", "within a pixel, no notice", "notice", "worse, no notice", "median error")
-    groups = {kind: kinds == kind for kind in KINDS} | {"under 100 counts": counts < 100, "all": counts > 0}
+    groups = {kind: kinds == kind for kind in KINDS} | {"under 100 counts": counts < 100, "**all**": counts > 0}
     for name, some in groups.items():
         right, wrong = ((~unsure & each)[some] for each in (errors <= 1, errors > 1))
         row(

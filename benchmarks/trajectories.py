@@ -1,29 +1,23 @@
-"""Laminography, helices and wobbling circles. `speed` needs `pip install itk-rtk`.
+"""Laminography, helices and wobbling circles.
 
 python benchmarks/trajectories.py quality [PICTURE] | speed | length FOLDER
 """
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import rays
 from cone import cone
-from report import geometric_mean, header, recon, row, smoothings, timed
+from report import geometric_mean, header, ratio, recon, row, smoothings
 from scipy.ndimage import map_coordinates
 
 import tomodsm
 from tomodsm import VectorBeam
-from tomodsm.backends.cone_projector import ConeProjector
-from tomodsm.backends.ray_projector import RayProjector
-from tomodsm.backends.view_backprojector import ViewBackprojector
-from tomodsm.core.sharing import Sweep
 from tomodsm.examples import phantoms
-from tomodsm.geometry import Cone, Grid, Lattice
 from tomodsm.geometry.detectors import Detectors
-from tomodsm.geometry.trajectory import Trajectory
 from tomodsm.io.output.pictures import save_sheet
-from tomodsm.numerics import machine
 from tomodsm.watcher import Recorder
 
 SHAPE, COLUMNS, TURN = (32, 96, 96), 112, np.arange(0, 360, 2)
@@ -106,59 +100,15 @@ def quality(picture=None):
         save_sheet(Path(picture), images, 9, (-0.1, 1.2))
 
 
-def rtk_back_projection(frames, beam, size):
-    import itk
-    from itk import RTK
-
-    kind, geometry = itk.Image[itk.F, 3], RTK.ThreeDCircularProjectionGeometry.New()
-    for source, middle, along, upward in beam.vectors.reshape(-1, 4, 3):
-        points, steps = map(itk.Point[itk.D, 3], (source, middle)), map(itk.Vector[itk.D, 3], (along / 2, upward / 2))
-        assert geometry.AddProjection(*points, *steps)
-    views = itk.image_from_array(frames)
-    views.SetSpacing([2, 2, 1])
-    views.SetOrigin([1 - size, 1 - size, 0])
-    empty = RTK.ConstantImageSource[kind].New(
-        Size=[size] * 3, Spacing=[1] * 3, Origin=[(1 - size) / 2] * 3, Constant=0.0
-    )
-    spread = RTK.FDKBackProjectionImageFilter[kind, kind].New(Geometry=geometry)
-    spread.SetInput(0, empty.GetOutput())
-    spread.SetInput(1, views)
-    spread.Update()
-
-
 def speed(size=256):
-    circle, workers, lattice = cone(np.arange(360), 600), machine.cores(), Lattice(Grid((size, size)), size)
-    beam, slices = wobbling(VectorBeam.helix(circle, 0), skew=0), range(size)  # RTK's pixels must be rectangles.
-    data = phantoms.noisy(
-        rays.line_integrals([rays.ball(1, (5, 0, 0), (100, 90, 80))], beam, size, size, 1), "photons", 10_000
-    )
-    frames, volume = np.ascontiguousarray(data.swapaxes(0, 1)), np.zeros(lattice.shape, np.float32)
-    detectors = Detectors.of(beam, (size, size))
-    sweep = Sweep.of(Trajectory.of(detectors), 0)
-
-    def general():
-        nodes = sweep.nodes(lattice, slices, size / 2)
-        weights = sweep.weights(np.arange(360), nodes, workers)[0]
-        projector = ViewBackprojector(lattice, slices, size / 2, nodes, workers)
-        for some in (np.s_[first : first + 32] for first in range(0, 360, 32)):
-            projector.add(frames[some], 0, sweep.detectors.subset(some), weights[some], volume)
-
-    pair = RayProjector(detectors, lattice, slices, workers)
-    jobs = {
-        "the circular cone's back-projector": lambda: ConeProjector(
-            Cone.of(circle, size, size), lattice, slices, size / 2, workers, True
-        ).adjoint(data, volume),
-        "RTK's, from a matrix for each view": lambda: rtk_back_projection(frames, beam, size),
-        "ours for any trajectory": general,
-        "refinement's projector": lambda: pair.forward(volume, np.empty_like(data)),
-        "its adjoint": lambda: pair.adjoint(data, volume),
-        "one whole pass of a circle": lambda: tomodsm.reconstruct(data, circle, shape=size),
-        "one whole pass of the wobble": lambda: tomodsm.reconstruct(data, beam, shape=lattice.shape, voxel_size=1),
-    }
-    seconds = {name: min(timed(job)[0] for _ in range(2)) for name, job in jobs.items()}
-    header("256 cubed from 360 views", "seconds", "over the first", "over RTK's")
-    for name, time in seconds.items():
-        row(name, f"{time:.1f}", *(time / each for each in list(seconds.values())[:2]))
+    """`cone.py speed` has the circle beside RTK."""
+    circle = cone(np.arange(360), 600)
+    beam = wobbling(VectorBeam.helix(circle, 0))
+    ball = [rays.ball(1, (5, 0, 0), (100, 90, 80))]
+    data = phantoms.noisy(rays.line_integrals(ball, beam, size, size, 1), "photons", 10_000)
+    header("256 cubed from 360 views", "one pass, over that of a plain circle")
+    wobbled = partial(tomodsm.reconstruct, data, beam, shape=(size,) * 3, voxel_size=1)
+    row("a circle that wobbles", ratio(wobbled, partial(tomodsm.reconstruct, data, circle, shape=size), 2))
 
 
 def length(folder):
@@ -169,7 +119,7 @@ def length(folder):
         [rays.ball(0.01, (0, 0, 0), (100, 100, 1e5))], VectorBeam.helix(cone([0], 600), 0), 32, 256
     )[:, 0]
     header("turns", "seconds", "peak memory in GB")
-    for turns in (2, 6, 60):  # The first only compiles.
+    for turns in (2, 4, 40):  # The first only compiles.
         with h5py.File(scan := Path(folder, "helix.h5"), "w") as file:
             frames = file.create_dataset("data", (360 * turns, *view.shape), np.float32, chunks=(1, *view.shape))
             for turn in range(turns):

@@ -1,10 +1,9 @@
-"""From a file of raw counts to a volume on disk: the command beside the same job in TomoPy. About 10 minutes.
+"""From a file of raw counts to a volume on disk: the command beside the same job in TomoPy. About 5 minutes.
 
 python benchmarks/whole_job.py FOLDER    (needs 10 GB free there; Linux)
 """
 
 import os
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -13,14 +12,15 @@ import h5py
 import hdf5plugin
 import numpy as np
 import tifffile
-from report import header, row, timed
+from report import header, in_a_new_process, recon, row, timed
 
 from tomodsm.examples import phantoms
 from tomodsm.geometry import ParallelBeam
 
 VIEWS, COLUMNS, CENTER = 1500, 2048, 1030.3
 PHASE = "--delta-beta 100 --energy 20 --distance 50 --pixel-size 0.001"
-STEPS = f"--rings --columns 8:2040 --tilt 0.05 --dtype uint16 {PHASE}".split()
+STEPS = f"--columns 8:2040 --tilt 0.05 --dtype uint16 {PHASE}".split()
+IN_TOMOPY = "import whole_job; whole_job.in_tomopy(*sys.argv[1:])"
 
 
 def write_scan(path, rows):
@@ -57,44 +57,30 @@ def in_tomopy(scan, output):
     )
 
 
-def process(words, folder, **environment):
-    """Return the seconds and the peak bytes of a new Python process."""
-    (folder / "out.tif").unlink(missing_ok=True)
-    os.sync()
-    started = subprocess.Popen([sys.executable, *words], stdout=subprocess.DEVNULL, env=os.environ | environment)
-    seconds, (_, status, usage) = timed(lambda: os.wait4(started.pid, 0))
-    if status:
-        sys.exit("the run failed")
-    return seconds, usage.ru_maxrss * 1024
-
-
-def command(folder, *flags, **environment):
-    words = ["-m", "tomodsm", "recon", folder / "scan.h5", "-o", folder / "out.tif", "--memory", "2GB", "--quiet"]
-    return process([*words, "--overwrite", *flags], folder, **environment)
-
-
 def main(folder):
-    write_scan(folder / "scan.h5", 32)
-    command(folder, "--rings")  # Fills the caches.
+    scan, output = folder / "scan.h5", folder / "out.tif"
+
+    def command(*flags, **environment):
+        output.unlink(missing_ok=True)
+        os.sync()
+        return recon(scan, "-o", output, "--memory", "2GB", "--quiet", "--overwrite", *flags, **environment)
+
+    write_scan(scan, 32)
+    command()  # Fills the caches.
     results = {
-        "`--rings`, centre found, 32 rows": min(command(folder, "--rings") for _ in range(3)),
-        "centre given, no rings": min(command(folder, "--center", str(CENTER)) for _ in range(3)),
-        "centre found, and every step but `--bin` and `--align`": min(command(folder, *STEPS) for _ in range(2)),
-        "the same with `--bin 2`": min(command(folder, *STEPS, "--bin", "2") for _ in range(2)),
-        "`--rings`, centre found, first run ever": command(folder, "--rings", NUMBA_CACHE_DIR=str(folder / "cache")),
-        "the same job in TomoPy": process([__file__, folder / "scan.h5", folder / "out.tif"], folder),
+        "no flag, 32 rows": min(command() for _ in range(2)),
+        "with a crop, a tilt, phase retrieval and 16-bit output": min(command(*STEPS) for _ in range(2)),
+        "no flag, the first run ever": command(NUMBA_CACHE_DIR=str(folder / "cache")),
+        "the same job in TomoPy": in_a_new_process(IN_TOMOPY, scan, output, PYTHONPATH=str(Path(__file__).parent)),
     }
-    write_scan(folder / "scan.h5", 320)
-    results["`--rings`, centre found, 320 rows"] = command(folder, "--rings")
-    header("job", "seconds", "over the first row", "peak memory")
+    write_scan(scan, 320)
+    results["no flag, 320 rows"] = command()
+    header("job", "seconds", "over the first row", "peak memory in GB")
     first = next(iter(results.values()))[0]
     for name, (seconds, peak) in results.items():
-        row(name, f"{seconds:.1f}", seconds / first, f"{peak / 1e9:.2f} GB")
+        row(name, f"{seconds:.0f}", seconds / first, peak)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) == 3:
-        in_tomopy(*sys.argv[1:])
-    else:
-        with tempfile.TemporaryDirectory(dir=sys.argv[1]) as temporary:
-            main(Path(temporary))
+    with tempfile.TemporaryDirectory(dir=sys.argv[1]) as temporary:
+        main(Path(temporary))
