@@ -31,7 +31,6 @@ nav:
       - api.md
   - For contributors:
       - architecture.md
-      - simd.md
 markdown_extensions:
   - tables
   - toc

@@ -70,7 +70,7 @@ def porosity():
     )
     like_dimmest = tomodsm.tune(noisy(paths, 400), HALF, **METHODS["refined"]).as_options()
     for name, settings in (METHODS | {"refined like the dimmest": like_dimmest}).items():
-        for photons in (20_000, 2000, 400):
+        for photons in (20_000, 400):
             volume = tomodsm.reconstruct(data := noisy(paths, photons), HALF, **settings) / DENSITY
             found = np.mean(volume[tuple(places[sizes < 3].T)] < 0.5)
             wall = ndimage.zoom(volume[:, 58:70, 44:84], (1, 10, 1), order=1, grid_mode=True, mode="nearest") > 0.5

@@ -17,6 +17,7 @@ from tomodsm.numerics import machine
 from tomodsm.watcher import current
 
 # Empirical, from trials on simulated samples:
+# The held-out error falls until the last step. Stopping at its first plateau left 15% more.
 STEPS, _WARM_UP = 1400, 10
 _PARTS, _PATCHES, _PATCH = 2, 2, (16, 24, 24)  # A step's parts, which threads share; patches in each; and their shape.
 _ADDED = 0.58  # Times the noise, to the input. It is what a split of three views to one gives.

@@ -1,6 +1,11 @@
 """The parts of our FFT. Sixteen rows at a time are transposed into a block of lanes, and transformed together.
 
-The transform is decimation in frequency (Gentleman and Sande 1966). `docs/simd.md` explains the whole.
+1. After the transpose, one value holds the same sample of every row. Each two rows count as the real and imaginary
+   parts of one, so sixteen rows cost eight complex transforms.
+2. The block is transformed in place by decimation in frequency (Gentleman and Sande 1966), with radices 2, 3, 4 and 5.
+   No data move between lanes, so the code reads like a scalar FFT. Lengths must come from `fast_length`.
+3. The result is left in digit-reversed order. A recipe says where each wanted sample lies and what to multiply it by,
+   so reordering, padding, cropping and filtering all happen in the one copy out.
 """
 
 from functools import lru_cache

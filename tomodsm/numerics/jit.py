@@ -2,6 +2,8 @@
 
 A kernel allocates nothing and returns no array: its caller passes what it needs. Numba can then leave out reference
 counting, which halves the time to compile. Assigning one array to a slice of another costs seconds too, so loop.
+
+Kernels use no infinity and no NaN, which are undefined under `fastmath`.
 """
 
 import functools
