@@ -85,7 +85,7 @@ def scans(folder):
         ("neutron", folder / "neutron_360.tif", pipeline.Reading(angles="0..360"), measured.NEUTRON_CENTER, "0"),
         ("TIFF stack", folder / "tiff_stack", pipeline.Reading(), 85.9, "82"),
     ]:
-        stack, beam = pipeline.load_sinograms(path, reading, pipeline.Setup(center=center, rows=rows))
+        stack, beam = pipeline.load_sinograms(path, reading, pipeline.Setup(center=center, rows=rows, as_given=True))
         yield name, stack[0], beam
 
 

@@ -6,6 +6,7 @@ The line integrals are exact. An alignment's error is the root mean square miss 
 tilt over the frame, whichever is greatest, less what would only move the whole object or the axis.
 """
 
+import dataclasses
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
@@ -20,6 +21,7 @@ from tomodsm.pipeline import Reading, Setup
 from tomodsm.pipeline.acquisition import Acquisition
 from tomodsm.pipeline.inspection import examining
 from tomodsm.pipeline.options import Resources
+from tomodsm.preparation.center.search import NoCenterError
 from tomodsm.watcher import Recorder, watching
 
 SIZE = 96
@@ -116,7 +118,12 @@ def aligned(truth):
         reading = Reading(logged=truth.is_dark_field, bright_field=not truth.is_dark_field)
         acquired = Acquisition.of(path, reading, Setup(align=True))
         with examining(acquired, "a series", 0, "", Resources(workers=1)) as examination:
-            placed = examination.geometry.placed
+            try:
+                placed = examination.geometry.placed
+            except NoCenterError:
+                return np.inf, True, contrast
+    if placed.shifts is None:  # The judge preferred the views as they were, and a notice says so.
+        return error_of(dataclasses.replace(placed, shifts=0 * truth.shifts), truth), True, contrast
     said = " ".join(message for _, message in watcher.heard)
     # A view that a grid bar hides is named as left where it was, and its miss counts in the error.
     left_one = "is not moved" in said and not np.delete(placed.shifts, truth.dark, axis=0).any(axis=1).all()
@@ -133,7 +140,7 @@ if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
         trials = list(pool.map(trial, range(first, first + count)))
     kinds, counts, errors, unsure, contrasts = map(np.array, zip(*trials, strict=True))
-    header("series", "trials", "within a pixel, no notice", "notice", "worse, no notice", "median error")
+    header("series", "trials", "within a pixel, no notice", "notice, or refused", "worse, no notice", "median error")
     groups = {kind: kinds == kind for kind in KINDS} | {"under 100 counts": counts < 100, "**all**": counts > 0}
     for name, some in groups.items():
         right, wrong = ((~unsure & each)[some] for each in (errors <= 1, errors > 1))

@@ -21,7 +21,7 @@ from tomodsm.operators.projector import ProjectorPair
 from tomodsm.operators.trial import trial_pairs
 
 FEWEST = 16  # Limit: views and columns. With fewer, any geometry fits.
-_LEFT_OUT = 3  # Limit: one view in so many.
+FOLDS = 3  # Limit: one view in so many is left out.
 _NEAR_THE_CENTER = np.arange(-2, 2.1, 0.2)  # Limit: pixels, within which the axis is sought if that is forgiven.
 _SIGMAS = 3  # Standard errors, by which a gain must be sure.
 # Empirical, from trials on right and wrong geometries:
@@ -51,6 +51,10 @@ class Verdict(NamedTuple):
         """Not much over 1, if the geometry is right."""
         return math.exp(np.log(self.by_view).mean() / 2)
 
+    def pooled(self, other: "Verdict") -> "Verdict":
+        """Return it with the views of another fold too."""
+        return self._replace(by_view=np.concatenate([self.by_view, other.by_view]))
+
     def gain_over(self, other: "Verdict") -> float:
         """Return by how many times it is surely better. The views are the same, so they are compared in pairs."""
         logs = np.log(other.by_view / self.by_view) / 2
@@ -58,19 +62,27 @@ class Verdict(NamedTuple):
 
 
 def verdict(
-    coarse: CoarseScan, noise: float, *, forgiven: Forgiven, rows: range | None = None, steps: int = STEPS
+    coarse: CoarseScan,
+    noise: float,
+    *,
+    forgiven: Forgiven,
+    rows: range | None = None,
+    steps: int = STEPS,
+    fold: int = 0,
 ) -> Verdict:
-    """Judge a scan's layout, by some of its binned `rows`. `noise` is that of one binned ray."""
+    """Judge a scan's layout, by some of its binned `rows`. `noise` is that of one binned ray.
+
+    Each `fold` leaves out other views.
+    """
     layout, rows = coarse.layout, rows or range(len(coarse.values))
     values = coarse.values[rows.start : rows.stop] / np.float32(unit := np.abs(coarse.values).max() or 1)
     scan = layout.rays.scan
-    outer = (
-        [-int(scan.left_is_near)] if widens_field(scan) else [0, -1]
-    )  # An offset axis's near end is no end of the field.
+    # An offset axis's near end is no end of the field.
+    outer = [-int(scan.left_is_near)] if widens_field(scan) else [0, -1]
     ends = np.abs(values[..., outer] - np.quantile(values, 0.02))
     wider = _WIDER if np.quantile(ends, 0.9) > 0.1 * np.ptp(values) else 1.05
     along_path = np.argsort(layout.angles[coarse.views], kind="stable")
-    left_out = np.sort(along_path[1:-1:_LEFT_OUT])
+    left_out = np.sort(along_path[1 + fold : -1 : FOLDS])
     fitted = np.setdiff1d(along_path, left_out)
 
     lattice, pair_of = trial_pairs(layout.beam, layout.shape[1:], coarse.binning, coarse.views, rows, wider)

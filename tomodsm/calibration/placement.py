@@ -10,7 +10,7 @@ from tomodsm.axes import PerView, Shifts, Sinograms
 from tomodsm.calibration.axis import FoundAxis, KnownAxis
 from tomodsm.calibration.coarse import CoarseScan, binned_views
 from tomodsm.calibration.hearing import Hearing
-from tomodsm.calibration.judge import FEWEST, Verdict, verdict
+from tomodsm.calibration.judge import FEWEST, FOLDS, Verdict, verdict
 from tomodsm.calibration.results import Finding
 from tomodsm.core.weights import Circle
 from tomodsm.geometry import VectorBeam
@@ -54,6 +54,10 @@ class Comparison:
     def is_clear(self) -> bool:
         return self.gain > _CLEARLY
 
+    @property
+    def is_likely(self) -> bool:
+        return self.other.misfit > _CLEARLY * self.guess.misfit
+
     def finding(self, size: str) -> Finding:
         return Finding("geometry", size, self.other.misfit, self.guess.misfit)
 
@@ -72,7 +76,17 @@ def compared(coarse: CoarseScan, guess: Placement, other: Placement) -> Comparis
     change = np.diff(small.values, axis=2).var(axis=1).sum(axis=1)
     first = int(np.convolve(change, np.ones(min(_BAND, len(change))), "valid").argmax())
     band = range(first, min(first + _BAND, len(change))) if coarse.layout.rays.sinogram_rows else None
-    return Comparison(*(verdict(small.about(each), noise, forgiven="nothing", rows=band) for each in (guess, other)))
+    both = small.about(guess), small.about(other)
+
+    def judged(fold: int) -> list[Verdict]:
+        return [verdict(each, noise, forgiven="nothing", rows=band, fold=fold) for each in both]
+
+    heard = Comparison(*judged(0))
+    if heard.is_likely and not heard.is_clear:  # The rest of the views can settle it.
+        for fold in range(1, FOLDS):
+            of_guess, of_other = judged(fold)
+            heard = Comparison(heard.guess.pooled(of_guess), heard.other.pooled(of_other))
+    return heard
 
 
 def settled(
@@ -168,6 +182,8 @@ class Aligner:
         binning, views = alignment.reduction(layout.shape), np.arange(layout.shape[0])
         values = binned_views(self.scan.glance, layout.shape[1:], views, binning)
         evidence = ReducedFrames.of(np.ascontiguousarray(values.swapaxes(0, 1)))
+        if not evidence.is_isolated:  # Only its details count, since no trial volume holds a wide film's thickness.
+            values = np.ascontiguousarray(evidence.values.swapaxes(0, 1))
         coarse = CoarseScan(values, binning, views, layout).with_views(np.flatnonzero(evidence.usable))
         plain = replace(plain, shifts=None)  # The values are without the stated ones.
         placed, heard = self._aligned(evidence, self.known.tilt)
@@ -185,9 +201,8 @@ class Aligner:
         size = f"the views moved by {down:.2g} rows and {across:.2g} columns"
         size += f", and the axis tilts by {placed.tilt:g} degrees" if placed.tilt and self.known.tilt is None else ""
         shifts = placed.shifts + (0 if stated.shifts is None else stated.shifts)
-        return replace(placed, shifts=shifts.round(3)), comparison.finding(size) if comparison else Finding(
-            "geometry", size
-        )
+        finding = comparison.finding(size) if comparison else Finding("geometry", size)
+        return replace(placed, shifts=shifts.round(3)), finding
 
     def _aligned(self, evidence: ReducedFrames, tilt: float | None) -> tuple[Placement, list[tuple[str, str]]]:
         layout, region, known = self.scan.layout, self.scan.layout.region, self.known
