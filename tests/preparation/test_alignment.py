@@ -27,8 +27,8 @@ def test_each_kind_is_aligned_without_a_doubt(seed):
     assert (error < 0.5, is_unsure) == (True, False)
 
 
-@pytest.mark.parametrize("seed", [3029, 3044], ids=["a step in its thickness", "faint and with few views"])
-def test_the_judge_keeps_a_wide_films_right_alignment(seed):
+@pytest.mark.parametrize("seed", [3029, 3044, 4020, 4026], ids=["an uneven film", "a faint film", "a bar", "30 counts"])
+def test_the_judge_keeps_a_right_alignment(seed):
     assert tilt_series.aligned(tilt_series.series(seed))[0] < 0.5
 
 

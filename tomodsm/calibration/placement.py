@@ -182,8 +182,8 @@ class Aligner:
         binning, views = alignment.reduction(layout.shape), np.arange(layout.shape[0])
         values = binned_views(self.scan.glance, layout.shape[1:], views, binning)
         evidence = ReducedFrames.of(np.ascontiguousarray(values.swapaxes(0, 1)))
-        if not evidence.is_isolated:  # Only its details count, since no trial volume holds a wide film's thickness.
-            values = np.ascontiguousarray(evidence.values.swapaxes(0, 1))
+        # The judge sees what alignment does: no trial volume could hold a grid bar, or a wide film's thickness.
+        values = np.ascontiguousarray(evidence.values.swapaxes(0, 1))
         coarse = CoarseScan(values, binning, views, layout).with_views(np.flatnonzero(evidence.usable))
         plain = replace(plain, shifts=None)  # The values are without the stated ones.
         placed, heard = self._aligned(evidence, self.known.tilt)
@@ -194,7 +194,10 @@ class Aligner:
         comparison = compared(coarse, placed, plain)
         is_too_small = min(coarse.values.shape[1:]) < FEWEST  # To be judged. Alignment was then asked for.
         if not (is_too_small or (comparison and comparison.is_clear)):
-            return None
+            has_no_rival = not self.found and self.known.center is None  # As they are, the views show no centre.
+            if not (has_no_rival and comparison and comparison.is_likely):
+                return None
+            doubt("the alignment is unsure, since the views fit only a little better for it; check the slices")
         replay(heard)
         assert placed.shifts is not None
         down, across = np.sqrt(np.mean(placed.shifts**2, axis=0))
