@@ -10,7 +10,7 @@ dependencies:
   - charset-normalizer >=3.3
   - cyclopts >=4.0
   - fabio >=2024.9
-  - filelock >=3.13
+  - filelock >=3.21
   - h5py >=3.12.1
   - hdf5plugin >=4.4
   - imagecodecs >=2024.9.22
