@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from common import LOPSIDED, counted, half_turn, radii
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from tomodsm import ParallelBeam, reconstruct
@@ -32,6 +32,7 @@ def test_padding_with_zeros_changes_nothing(name, left, right):
 
 
 @given(st.integers(0, 10**6), st.sampled_from([48, 96, 400]))
+@example(257, 48)  # The tube's shadow is as level as a truncated object's.
 def test_the_zeros_of_exact_data_and_of_few_counts_are_air(seed, size):
     rng = np.random.default_rng(seed)
     radius, wall, filling = rng.uniform(0.3, 0.95), rng.uniform(0.01, 0.2), rng.uniform(0, 1)

@@ -12,6 +12,7 @@ from tomodsm.survey.statistics import robust_sigma
 
 _BEYOND_CHANCE = 8  # Limit: times the zeros that the ends would have at the rate of the columns beside them.
 _PROFILE = 6  # Limit: columns beside the zeros that are looked at.
+_WAVERING = 0.1  # Limit: the variance of a width that is one column less in about a tenth of the views.
 # Empirical. The edge of a round body, or of a wall, departed from a straight line by more.
 _STRAIGHT, _LEVEL = 0.02, 0.15  # Shares of the mean level: the greatest departure, and the greatest rise or fall.
 
@@ -48,7 +49,9 @@ def filled_with_zeros(views: Sinogram) -> Array | None:
     totals = zeros.sum(axis=0)[~is_blank]
     if not zeros.any() or totals.max() > columns - 2 * _PROFILE:
         return None
-    if np.ptp(totals) > 1 and np.mean(zeros.all(axis=0)) > 0.1:
+    # A shift moves the two ends together. A faint shadow's edges each waver by themselves, if only by one column.
+    wavers = totals.var() > max(np.diff(zeros[:, ~is_blank], axis=0).var() / 2, _WAVERING)
+    if (np.ptp(totals) > 1 or wavers) and np.mean(zeros.all(axis=0)) > 0.1:
         return None
     profiles = np.abs(_beside(views, zeros)).astype(float)
     typical, inward = np.median(profiles, axis=0), np.arange(1, _PROFILE)
