@@ -122,9 +122,10 @@ def aligned(truth):
                 placed = examination.geometry.placed
             except NoCenterError:
                 return np.inf, True, contrast
-    if placed.shifts is None:  # The judge preferred the views as they were, and a notice says so.
-        return error_of(dataclasses.replace(placed, shifts=0 * truth.shifts), truth), True, contrast
     said = " ".join(message for _, message in watcher.heard)
+    if placed.shifts is None:  # The judge preferred the views as they were.
+        unmoved = dataclasses.replace(placed, shifts=np.zeros_like(truth.shifts))
+        return error_of(unmoved, truth), "are left where they are" in said, contrast
     # A view that a grid bar hides is named as left where it was, and its miss counts in the error.
     left_one = "is not moved" in said and not np.delete(placed.shifts, truth.dark, axis=0).any(axis=1).all()
     return error_of(placed, truth), left_one or "alignment is unsure" in said, contrast

@@ -23,8 +23,8 @@ from tomodsm.watcher import Recorder
 SHAPE, COLUMNS, TURN = (32, 96, 96), 112, np.arange(0, 360, 2)
 
 
-def wobbling(beam, skew=0.02):
-    jitter = np.random.default_rng(0).normal(0, 1, beam.vectors.shape) * np.repeat([2, 2, skew, skew], 3)
+def wobbling(beam):
+    jitter = np.random.default_rng(0).normal(0, 1, beam.vectors.shape) * np.repeat([2, 2, 0.02, 0.02], 3)
     return VectorBeam(beam.vectors + jitter)
 
 
